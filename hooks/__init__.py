@@ -1,0 +1,1 @@
+"""OCI hooks. Each reads the container state on stdin and works in any bundle."""

@@ -1,0 +1,1 @@
+"""Checkpoints on disk: their format, and publishing, verifying, matching and claiming them."""

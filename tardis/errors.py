@@ -1,0 +1,85 @@
+"""Errors that name a cause, a remedy and a stable reason code."""
+
+from __future__ import annotations
+
+import errno
+
+
+class TardisError(Exception):
+    """Something went wrong that a user can act on. `reason` is the code that logs and metrics carry."""
+
+    reason = "error"
+
+    def __init__(self, message: str, *, hint: str = "", reason: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.hint = hint
+        if reason:
+            self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.message}. {self.hint}" if self.hint else self.message
+
+
+class SettingsError(TardisError):
+    reason = "bad_setting"
+
+
+class ConfigError(TardisError):
+    """A bundle's config.json cannot be found, read or edited."""
+
+    reason = "bad_config"
+
+
+class LayerError(TardisError):
+    """The writable layer cannot be saved, applied or put back."""
+
+    reason = "layer_failed"
+
+
+class CheckpointError(TardisError):
+    """A checkpoint could not be taken. The container runs on."""
+
+    reason = "checkpoint_failed"
+
+
+class RestoreError(TardisError):
+    """A checkpoint cannot be used: it is damaged, belongs to something else, or CRIU failed."""
+
+    reason = "restore_failed"
+
+
+class RefusedError(TardisError):
+    """The container must not start. Every other error in a create falls back to plain runc."""
+
+    reason = "refused"
+
+
+class StorageError(RefusedError):
+    """The storage or work directory that a job asked for is refused, absent or not answering."""
+
+    reason = "storage_unavailable"
+
+
+class ClaimError(RefusedError):
+    """Another container holds the job."""
+
+    reason = "claim_held"
+
+
+_REASON_BY_ERRNO = {errno.ENOSPC: "disk_full", errno.EDQUOT: "disk_full", errno.EROFS: "read_only"}
+
+
+def reason_of(error: BaseException) -> str:
+    if isinstance(error, TardisError):
+        return error.reason
+    if isinstance(error, OSError):
+        return _REASON_BY_ERRNO.get(error.errno or 0, "io_error")
+    return "internal_error"
+
+
+def nearest(word: str, valid: list[str]) -> str:
+    """The valid spelling that is closest to `word`."""
+    import difflib
+
+    return max(valid, key=lambda name: difflib.SequenceMatcher(None, word.lower(), name.lower()).ratio())

@@ -1,0 +1,126 @@
+"""Atomic writes, bounded reads, locks, and names that are safe as one path component."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import json
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from tardis.errors import TardisError
+
+MAX_JSON_DEPTH = 64
+MAX_NAME = 255
+
+
+def write_atomic(path: Path, data: bytes, *, mode: int = 0o600, durable: bool = True) -> None:
+    """Replace `path` so that readers see all of the old content or all of the new.
+
+    With `durable` the new content also survives a power cut, as far as the device honours a flush.
+    An existing file keeps its owner and mode. A crash can leave a `.tmp-*` file beside it.
+    """
+    temporary = path.with_name(f".tmp-{os.urandom(8).hex()}")
+    try:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                old = path.stat()
+                os.fchmod(file.fileno(), stat.S_IMODE(old.st_mode))
+                os.fchown(file.fileno(), old.st_uid, old.st_gid)
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+    if durable:
+        sync(path.parent)
+
+
+def write_json(path: Path, value: object, *, durable: bool = True) -> None:
+    write_atomic(path, json.dumps(value, indent=1).encode() + b"\n", durable=durable)
+
+
+def sync(path: Path) -> None:
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # Some network file systems cannot sync a directory.
+            raise
+    finally:
+        os.close(fd)
+
+
+def make_private_directory(path: Path) -> None:
+    """`mkdir -p` that gives each new level mode 0700 and makes it durable."""
+    if not path.is_dir():
+        make_private_directory(path.parent)
+        path.mkdir(0o700, exist_ok=True)
+        sync(path.parent)
+
+
+def open_regular(path: Path, *, follow: bool = False) -> BinaryIO:
+    """Open a file for reading. Anything else is refused: opening a FIFO, say, would never return."""
+    fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK | (0 if follow else os.O_NOFOLLOW))
+    if not stat.S_ISREG(os.fstat(fd).st_mode):
+        os.close(fd)
+        raise OSError(errno.EINVAL, "Not a regular file", str(path))
+    return open(fd, "rb")
+
+
+def read_json(path: Path, limit: int = 1 << 20) -> dict[str, Any]:
+    """The JSON object in `path`. Raises ValueError if it is something else, too large or too deep."""
+    with open_regular(path, follow=True) as file:
+        if os.fstat(file.fileno()).st_size > limit:
+            raise ValueError(f"it is larger than the limit of {limit >> 20} MiB")
+        return parse_json(file.read())
+
+
+def parse_json(raw: bytes) -> dict[str, Any]:
+    too_deep = ValueError(f"it is nested deeper than the limit of {MAX_JSON_DEPTH}")
+    try:
+        value = json.loads(raw.decode("utf-8-sig", "surrogateescape"))
+    except RecursionError:
+        raise too_deep from None
+    if not isinstance(value, dict):
+        raise ValueError("it is not a JSON object")
+    level: list[Any] = [value]
+    for _ in range(MAX_JSON_DEPTH):
+        children = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
+        if not (level := [item for item in children if isinstance(item, dict | list)]):
+            return value
+    raise too_deep
+
+
+@contextlib.contextmanager
+def locked(path: Path, timeout: float, busy: TardisError) -> Iterator[None]:
+    """Hold a lock between processes, or raise `busy`. It does not exclude threads, and must not be nested."""
+    import fasteners
+
+    lock = fasteners.InterProcessLock(path)
+    if not lock.acquire(timeout=timeout, delay=0.002, max_delay=0.05):
+        lock.lockfile.close()
+        raise busy
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def encode_name(name: str) -> str:
+    """`name` as one path component: percent-encoded outside `A-Za-z0-9_.-`, and so is a leading dot."""
+    raw = name.encode(errors="surrogateescape")
+    return re.sub(rb"^\.|[^A-Za-z0-9_.-]", lambda match: b"%%%02X" % match[0][0], raw).decode()
+
+
+def decode_name(component: str) -> str:
+    raw = re.sub(rb"%([0-9A-F]{2})", lambda match: bytes([int(match[1], 16)]), os.fsencode(component))
+    return raw.decode(errors="surrogateescape")

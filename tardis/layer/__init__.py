@@ -1,0 +1,1 @@
+"""The writable layer: locate, archive, apply, undo."""

@@ -1,0 +1,141 @@
+"""The log: one file of JSON lines, shared by every Tardis process on the node."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from pythonjsonlogger.json import JsonFormatter
+
+from tardis.errors import TardisError, reason_of
+from tardis.settings import Settings
+
+VERSION = 1
+CALL_ID_VARIABLE = "TARDIS_CALL_ID"
+_MAX_TEXT = 8192
+
+_logger = logging.getLogger("tardis")
+_logger.propagate = False
+_logger.addHandler(logging.NullHandler())
+_context: dict[str, object] = {}
+
+
+class _Appender(logging.Handler):
+    """Opens the file for each line, so rotation needs no signal, and appends the line in one write."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+        self.setFormatter(JsonFormatter())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        line = self.format(record).encode() + b"\n"
+        try:
+            self._append(line)
+        except OSError:
+            # Standard error may be a container's, so the system log is the only other place.
+            _to_syslog(line)
+
+    def _append(self, line: bytes) -> None:
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK | os.O_NOCTTY
+        try:
+            fd = os.open(self.path, flags, 0o640)
+        except FileNotFoundError:
+            self.path.parent.mkdir(0o750, parents=True, exist_ok=True)
+            fd = os.open(self.path, flags, 0o640)
+        try:
+            os.write(fd, line)
+        finally:
+            os.close(fd)
+
+
+def _to_syslog(line: bytes) -> None:
+    import socket
+
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
+        syslog.sendto(b"<28>tardis: " + line, socket.MSG_DONTWAIT, "/dev/log")
+
+
+def setup(settings: Settings, component: str) -> None:
+    """Start logging. A process that a Tardis call started shares that call's id."""
+    _logger.handlers = [_Appender(settings.log_file)]
+    _logger.setLevel(settings.log_level.upper())
+    _context.clear()
+    bind(component=component, call_id=os.environ.get(CALL_ID_VARIABLE) or os.urandom(8).hex())
+
+
+def bind(**fields: object) -> None:
+    """Add `fields` to every later line of this process."""
+    _context.update(fields)
+
+
+def child_environment() -> dict[str, str]:
+    """Our environment, plus what joins a child's lines, and its hooks', to this call."""
+    return {**os.environ, CALL_ID_VARIABLE: str(_context.get("call_id", ""))}
+
+
+def debug(event: str, message: str, **fields: object) -> None:
+    _write(logging.DEBUG, event, message, fields)
+
+
+def info(event: str, message: str, **fields: object) -> None:
+    _write(logging.INFO, event, message, fields)
+
+
+def warning(event: str, message: str, **fields: object) -> None:
+    _write(logging.WARNING, event, message, fields)
+
+
+def error(event: str, message: str, **fields: object) -> None:
+    _write(logging.ERROR, event, message, fields)
+
+
+def failure(event: str, consequence: str, cause: BaseException, **fields: object) -> None:
+    """An ERROR with the reason code and remedy of `cause`, or its traceback if it is a bug of ours."""
+    if isinstance(cause, TardisError):
+        text = cause.message
+        fields["hint"] = cause.hint or None
+    elif isinstance(cause, OSError):
+        text = str(cause)
+    else:
+        import traceback
+
+        text = f"{type(cause).__name__}: {cause}"
+        fields["traceback"] = "".join(traceback.format_exception(cause))[-_MAX_TEXT:]
+    error(event, f"{consequence}: {text}", reason=reason_of(cause), **fields)
+
+
+def _write(level: int, event: str, message: str, fields: dict[str, object]) -> None:
+    if not _logger.isEnabledFor(level):
+        return
+    now = time.time()
+    line = {
+        "time": time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(now)) + f".{int(now % 1 * 1e6):06d}Z",
+        "level": logging.getLevelName(level),
+        "event": event,
+        "message": message,
+        "version": VERSION,
+        "pid": os.getpid(),
+        **_context,
+        **fields,
+    }
+    _logger.log(level, {key: _plain(value) for key, value in line.items() if value is not None})
+
+
+def _plain(value: object) -> Any:
+    """`value` as JSON that any reader takes: bytes that are not UTF-8 are spelled \\xNN."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return round(value, 3)
+    if isinstance(value, int):
+        return value
+    text = str(value)[:_MAX_TEXT]
+    try:
+        return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    except UnicodeEncodeError:
+        return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,1 @@
+"""runc's command line, and calling the real runc and its CRIU."""

@@ -1,0 +1,152 @@
+"""Node settings: /etc/tardis/config.toml, or the file that TARDIS_CONFIG names."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tardis import units
+from tardis.errors import SettingsError, nearest
+
+DEFAULT_FILE = "/etc/tardis/config.toml"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Durations are seconds and sizes are bytes. docs/settings.md explains each key."""
+
+    runc: Path | None = None
+    ctr: Path | None = None
+    checkpoint_dir: Path = Path("/var/lib/tardis/checkpoint")
+    work_dir: Path = Path("/var/lib/tardis/work")
+    state_dir: Path = Path("/var/lib/tardis/state")
+    log_file: Path = Path("/var/log/tardis/tardis.log")
+    log_level: str = "info"
+    log_all_calls: bool = False
+    allowed_host_paths: tuple[Path, ...] | None = None
+    oci_schema: Path | None = None
+    compression: str = "auto"
+    checkpoint_timeout: float = 600
+    stop_timeout: float = 110
+    restore_timeout: float | None = None
+    store_timeout: float = 30
+    claim_wait: float = 45
+    claim_lease: float = 30
+    cloud: str = "none"
+    metadata_url: str | None = None
+    metrics_address: str = "127.0.0.1:9479"
+    gc_max_age: float | None = None
+    gc_max_size: int | None = None
+    managed_ebs: bool | None = None
+    ebs_max_size: int = 500 * units.GIB
+    ebs_wait: float = 90
+    ec2_url: str | None = None
+
+    # Not a key: the mistakes that were found in the file. A key with a mistake keeps its default.
+    problems: tuple[str, ...] = ()
+
+    def check(self) -> Settings:
+        if self.problems:
+            raise SettingsError("; ".join(self.problems))
+        return self
+
+
+def _path(value: object) -> Path:
+    return Path(units.absolute_path(value))
+
+
+def _paths(value: object) -> tuple[Path, ...]:
+    return tuple(_path(item) for item in (value if isinstance(value, list) else [value]))
+
+
+def _url(value: object) -> str:
+    if not re.fullmatch(r"https?://\S+", text := units.tidy(str(value))):
+        raise ValueError("expected a URL that starts with http:// or https://")
+    return text.rstrip("/")
+
+
+def _address(value: object) -> str:
+    text = units.tidy(str(value))
+    if text.lower() in ("", "off", "false"):
+        return ""
+    match = re.fullmatch(r"\S+:([0-9]{1,5})", text)
+    if not match or int(match[1]) > 65535:
+        raise ValueError("expected HOST:PORT, or off")
+    return text
+
+
+PARSERS: dict[str, Callable[[object], object]] = {
+    "runc": _path,
+    "ctr": _path,
+    "checkpoint_dir": _path,
+    "work_dir": _path,
+    "state_dir": _path,
+    "log_file": _path,
+    "log_level": lambda value: units.choice(value, ["debug", "info", "warning", "error"]),
+    "log_all_calls": units.switch,
+    "allowed_host_paths": _paths,
+    "oci_schema": _path,
+    "compression": lambda value: units.choice(value, ["auto", "always", "never"]),
+    "checkpoint_timeout": units.duration,
+    "stop_timeout": units.duration,
+    "restore_timeout": units.duration,
+    "store_timeout": units.duration,
+    "claim_wait": units.duration,
+    "claim_lease": units.duration,
+    "cloud": lambda value: units.choice(value, ["none", "aws", "google", "azure"]),
+    "metadata_url": _url,
+    "metrics_address": _address,
+    "gc_max_age": units.duration,
+    "gc_max_size": units.size,
+    "managed_ebs": units.switch,
+    "ebs_max_size": units.size,
+    "ebs_wait": units.duration,
+    "ec2_url": _url,
+}
+
+
+def file() -> Path:
+    return Path(os.environ.get("TARDIS_CONFIG") or DEFAULT_FILE)
+
+
+def load() -> Settings:
+    """Never raises: the wrapper needs the keys that are right even to report the ones that are wrong."""
+    path = file()
+    try:
+        table = _read(path)
+    except (OSError, ValueError, RecursionError) as error:
+        if isinstance(error, FileNotFoundError) and str(path) == DEFAULT_FILE:
+            return Settings()
+        return Settings(problems=(f"{path}: {getattr(error, 'strerror', None) or error}",))
+    values: dict[str, Any] = {}
+    problems = []
+    for key, value in table.items():
+        if key in PARSERS:
+            try:
+                values[key] = PARSERS[key](value)
+            except ValueError as error:
+                problems.append(f"{path}: {key} = {value!r}: {error}")
+        elif isinstance(value, dict):
+            problems.append(f"{path}: [{key}]: settings have no tables; put its keys at the top level")
+        else:
+            problems.append(f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?")
+    return Settings(**values, problems=tuple(problems))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    raw = path.read_bytes()
+    import tomllib
+
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
+        raise ValueError(f'{error} in {line.strip()!r}; write key = "value", with the quotes') from error

@@ -1,0 +1,89 @@
+"""Values as people type them. Each parser raises ValueError with a phrase that says what it takes."""
+
+from __future__ import annotations
+
+import re
+import signal
+from collections.abc import Sequence
+
+from tardis.errors import nearest
+
+GIB = 1 << 30
+_ON, _OFF = ["1", "true", "yes", "on"], ["0", "false", "no", "off"]
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_LONG_UNITS = {"sec": "s", "second": "s", "min": "m", "minute": "m", "hr": "h", "hour": "h", "day": "d"}
+_NUMBER = r"[0-9]{1,15}(?:\.[0-9]+)?"
+
+
+def tidy(text: str) -> str:
+    """Drop the spaces and stray quotes that YAML, env files and shells leave around a value."""
+    return text.strip(" \t\r\n\u00a0\ufeff\"'\u201c\u201d\u2018\u2019")
+
+
+def choice(value: object, valid: Sequence[str]) -> str:
+    word = tidy(str(value)).lower()
+    if word not in valid:
+        raise ValueError(f"expected one of {', '.join(valid)}; did you mean {nearest(word, list(valid))}?")
+    return word
+
+
+def switch(value: object) -> bool:
+    return choice(value, _ON + _OFF) in _ON
+
+
+def duration(value: object) -> float:
+    """Seconds, from `90`, `90s`, `10m` or `1h30m`."""
+    text = tidy(str(value)).lower().replace(" ", "")
+    if re.fullmatch(_NUMBER, text):
+        text += "s"
+    seconds = 0.0
+    if len(text) < 64 and re.fullmatch(f"(?:{_NUMBER}[a-z]+)+", text):
+        parts = re.findall(f"({_NUMBER})([a-z]+)", text)
+        scales = [_SECONDS.get(_LONG_UNITS.get(unit.removesuffix("s"), unit)) for _, unit in parts]
+        if all(scales):
+            seconds = sum(float(n) * (scale or 0) for (n, _), scale in zip(parts, scales, strict=True))
+    if seconds <= 0:
+        raise ValueError("expected a duration above zero, such as 90s, 10m or 1h")
+    return seconds
+
+
+def size(value: object) -> int:
+    """Bytes, from `20`, `20G`, `20GB`, `20Gi` or `20GiB`, which all mean 20 GiB, as they do to EBS."""
+    match = re.fullmatch(rf"({_NUMBER}) *(?:([kmgt])i?b?|(b))?", tidy(str(value)).lower())
+    count = int(float(match[1]) * 1024 ** "bkmgt".index(match[2] or match[3] or "g")) if match else 0
+    if count <= 0:
+        raise ValueError("expected a size above zero, such as 20, 20G or 500MiB")
+    return count
+
+
+def absolute_path(value: object) -> str:
+    text = tidy(value) if isinstance(value, str) else ""
+    if not text.startswith("/") or re.search(r"[\0\n]", text):
+        raise ValueError("expected an absolute path")
+    return "/" + "/".join(part for part in text.split("/") if part not in ("", "."))
+
+
+def signal_number(value: object) -> int:
+    """From `15`, `TERM`, `sigterm` or `SIGRTMIN+3`."""
+    name = tidy(str(value)).upper().removeprefix("SIG")
+    if re.fullmatch("[0-9]{1,2}", name) and 0 < int(name) <= signal.SIGRTMAX:
+        return int(name)
+    known = {key.removeprefix("SIG"): int(number) for key, number in signal.Signals.__members__.items()}
+    known |= {f"RTMIN+{n}": signal.SIGRTMIN + n for n in range(1, signal.SIGRTMAX - signal.SIGRTMIN)}
+    if name not in known:
+        raise ValueError(f"expected a signal's name or number; did you mean {nearest(name, list(known))}?")
+    return known[name]
+
+
+def show_duration(seconds: float) -> str:
+    for unit in "dhm":
+        if seconds >= 2 * _SECONDS[unit]:
+            return f"{seconds / _SECONDS[unit]:.0f}{unit}"
+    return f"{seconds:.0f}s" if seconds >= 10 else f"{max(seconds, 0):.2g}s"
+
+
+def show_size(count: int) -> str:
+    for power, unit in ((4, "TiB"), (3, "GiB"), (2, "MiB"), (1, "KiB")):
+        if count >= 1024**power:
+            return f"{count / 1024**power:.1f} {unit}"
+    return f"{count} B"

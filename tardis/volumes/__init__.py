@@ -1,0 +1,1 @@
+"""Where a job's checkpoint and work directory live."""

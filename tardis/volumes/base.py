@@ -1,0 +1,41 @@
+"""What a kind of storage has to provide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from tardis.bundle.job import Job
+from tardis.bundle.options import Options
+from tardis.settings import Settings
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Where one job's data is on this node, while it is attached."""
+
+    kind: str
+    job: Job
+    # The checkpoint is at <store>/<namespace>/<job>.
+    store: Path
+    work: Path
+
+
+class Provider(Protocol):
+    """One kind of storage, as a module. Every call may be repeated, and raises StorageError.
+
+    The caller holds a per-job lock on this node around `attach`, `detach` and `destroy`.
+    """
+
+    def locate(self, job: Job, options: Options, settings: Settings) -> Volume:
+        """Say where the job's data will be, or refuse the request. Changes nothing."""
+
+    def attach(self, volume: Volume, options: Options, settings: Settings) -> None:
+        """Make the volume's paths usable, before a create."""
+
+    def detach(self, volume: Volume, settings: Settings) -> None:
+        """Let another node have the volume: no container of the job runs here any more."""
+
+    def destroy(self, volume: Volume, settings: Settings) -> None:
+        """Give the storage up: the job has finished and left nothing to keep."""

@@ -1,0 +1,1 @@
+"""`tardis-runc`: one module for each runc subcommand that Tardis handles."""
