@@ -1,0 +1,1 @@
+"""Tests, benchmarks and demos that run on real engines, inside the testbed."""

@@ -1,0 +1,75 @@
+"""Fixtures and rules for the tests that need real engines."""
+
+import os
+import re
+import secrets
+from pathlib import Path
+
+import pytest
+
+from integration.testbed.containerd import Containerd
+from integration.testbed.node import Node, nodes
+
+HERE = Path(__file__).parent
+LOG_TAIL = 40
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all", default=False):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    nodes[:] = [node for node in nodes if node.alive]
+    if os.geteuid() != 0:
+        pytest.skip("needs root, to run real engines: sudo ./run test")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[2]
+        report.longrepr = (str(HERE), None, reason)  # one line for all that share a reason
+        if os.environ.get("CI") == "true":
+            report.outcome, report.longrepr = "failed", f"no engine test may be skipped in CI. {reason}"
+    if report.failed:
+        for node in nodes:
+            if tail := node.log_text().splitlines()[-LOG_TAIL:]:
+                report.sections.append((f"Tardis log of node {node.name}", "\n".join(tail)))
+    return report
+
+
+@pytest.fixture(scope="module")
+def node():
+    """A node that the tests of one module share."""
+    with Node() as node:
+        yield node
+
+
+@pytest.fixture(scope="module")
+def containerd(node):
+    """containerd on the module's node, with the python image."""
+    containerd = Containerd(node).start()
+    containerd.load("python")
+    return containerd
+
+
+@pytest.fixture
+def fresh_node():
+    """A node for this test alone."""
+    with Node("fresh") as node:
+        yield node
+
+
+@pytest.fixture
+def name(request):
+    """A container id that no other test has."""
+    words = re.findall("[a-z0-9]+", request.node.name.lower().removeprefix("test_"))
+    return f"{'-'.join(words)[:24].rstrip('-')}-{secrets.token_hex(3)}"

@@ -1,0 +1,1 @@
+"""Throwaway nodes with real runc, CRIU and engines. See docs/testing.md."""
