@@ -1,0 +1,12 @@
+"""Build what every test needs, so that no test's time limit has to cover it."""
+
+import sys
+
+from integration.testbed import images, node
+from integration.testbed.cache import TestbedError
+
+try:
+    node.venv_layer()
+    images.get("python")
+except (TestbedError, node.CommandError) as error:
+    sys.exit(f"testbed: {error}")
