@@ -1,0 +1,33 @@
+"""Turning what goes wrong inside this package into a LayerError that names the cause."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from tardis.errors import LayerError, reason_of
+
+_HINTS = {"disk_full": "Free some space and try again"}
+
+
+@contextlib.contextmanager
+def explained(attempt: str) -> Iterator[None]:
+    """ValueError stands for bad input here, and OverflowError for a number that no system call takes."""
+    try:
+        yield
+    except OSError as error:
+        reason = reason_of(error)
+        place = f": {shown(error.filename)}" if error.filename else ""
+        raise LayerError(
+            f"{attempt}: {error.strerror or error}{place}",
+            hint=_HINTS.get(reason, ""),
+            reason="" if reason == "io_error" else reason,
+        ) from error
+    except (ValueError, OverflowError) as error:
+        raise LayerError(f"{attempt}: {error}") from error
+
+
+def shown(path: object) -> str:
+    """A name that the container chose, quoted, short and free of control characters."""
+    text = path.decode(errors="surrogateescape") if isinstance(path, bytes) else str(path)
+    return repr(text if len(text) <= 200 else f"{text[:100]}...{text[-100:]}")

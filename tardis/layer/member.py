@@ -1,0 +1,200 @@
+"""Reading one name of a tree as a Member, and writing a Member into a tree."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import time
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+
+from tardis.layer import tar
+from tardis.layer.failure import shown
+from tardis.layer.tar import Member
+from tardis.layer.tree import Tree, by_descriptor, xattr_names
+
+CHUNK = 1 << 20
+
+# These describe the node or the mount, not the file.
+FOREIGN_XATTRS = (b"trusted.overlay.", b"trusted.tardis.", b"security.selinux", b"security.evm")
+
+_PIN = os.O_PATH | os.O_NOFOLLOW
+_CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+
+Inodes = dict[tuple[int, int], bytes]
+
+
+def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
+    """Describe `path`, and open it: the caller closes the descriptor.
+
+    `inodes` remembers the files with several names, so that each later name becomes a hard link.
+    """
+    directory, name = tree.at(path)
+    # Opening a device or a FIFO acts on it, so the type is checked first.
+    regular = stat.S_ISREG(os.lstat(name, dir_fd=directory).st_mode)
+    fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK if regular else _PIN, dir_fd=directory)
+    try:
+        found = os.fstat(fd)
+        mode, size, link, extents = found.st_mode, found.st_size if regular else 0, b"", None
+        if stat.S_ISREG(mode) != regular:
+            raise ValueError(f"{shown(path)} changed while it was read")
+        xattrs = _xattrs(fd if regular else by_descriptor(fd))
+        if (
+            found.st_nlink > 1
+            and not stat.S_ISDIR(mode)
+            and (first := inodes.setdefault((found.st_dev, found.st_ino), path)) != path
+        ):
+            mode, size, link, xattrs = stat.S_IMODE(mode), 0, first, {}
+        elif stat.S_ISLNK(mode):
+            link = os.readlink(b"", dir_fd=fd)
+        elif found.st_blocks * 512 < size:
+            extents = _extents(fd, size)
+        uid, gid, mtime = found.st_uid, found.st_gid, found.st_mtime_ns
+        return Member(path, mode, uid, gid, mtime, size, link, found.st_rdev, xattrs, extents), fd
+    except BaseException:
+        os.close(fd)
+        raise
+
+
+def content(member: Member, fd: int) -> Iterator[bytes]:
+    """The data of a file that `read` opened."""
+    for offset, length in _spans(member):
+        end = offset + length
+        while offset < end:
+            if not (chunk := os.pread(fd, min(CHUNK, end - offset), offset)):
+                raise ValueError(f"{shown(member.path)} shrank while it was read")
+            offset += len(chunk)
+            yield chunk
+
+
+def copy(source: Tree, target: Tree, path: bytes, inodes: Inodes) -> None:
+    member, fd = read(source, path, inodes)
+    try:
+        write(target, member, lambda size, offset: os.pread(fd, size, offset))
+    finally:
+        os.close(fd)
+
+
+def write(tree: Tree, member: Member, data: tar.ReadAt) -> None:
+    """Put `member` in place of whatever has its name. A directory must exist, and keeps its content."""
+    try:
+        if stat.S_ISREG(member.mode):
+            _write_file(tree, member, data)
+        elif stat.S_ISDIR(member.mode):
+            _set_attributes(tree.directory(member.path), member, bare=False)
+        elif stat.S_IFMT(member.mode):
+            _write_special(tree, member)
+        else:
+            _write_link(tree, member)
+    except OSError as error:
+        error.filename = member.path
+        raise
+
+
+def is_stub(found: os.stat_result | None) -> bool:
+    """Whether this may be a file that runc made to mount on. Unlinking one takes the mount with it."""
+    return found is not None and stat.S_ISREG(found.st_mode) and not found.st_size and found.st_nlink == 1
+
+
+def _write_file(tree: Tree, member: Member, data: tar.ReadAt) -> None:
+    directory, name = tree.at(member.path)
+    try:
+        fd = os.open(name, _CREATE, member.mode & 0o777, dir_fd=directory)
+    except FileExistsError:
+        if not member.size and is_stub(tree.lstat(member.path)):
+            _set_attributes_by_name(tree, member)
+            return
+        tree.remove(member.path)
+        fd = os.open(name, _CREATE, member.mode & 0o777, dir_fd=tree.at(member.path)[0])
+    try:
+        for offset, length in _spans(member):
+            end = offset + length
+            while offset < end:
+                if not (chunk := data(min(CHUNK, end - offset), offset)):
+                    raise ValueError(f"{shown(member.path)} is cut short")
+                while chunk:
+                    written = os.pwrite(fd, chunk, offset)
+                    chunk, offset = chunk[written:], offset + written
+        if member.extents is not None:
+            os.ftruncate(fd, member.size)
+        _set_attributes(fd, member, bare=not tree.passes_on_acl())
+    finally:
+        os.close(fd)
+
+
+def _write_special(tree: Tree, member: Member) -> None:
+    tree.remove(member.path)
+    directory, name = tree.at(member.path)
+    if stat.S_ISLNK(member.mode):
+        os.symlink(member.link, name, dir_fd=directory)
+    else:
+        os.mknod(name, stat.S_IFMT(member.mode), member.device, dir_fd=directory)
+    _set_attributes_by_name(tree, member)
+
+
+def _write_link(tree: Tree, member: Member) -> None:
+    tree.remove(member.path)
+    source, first = tree.at(member.link)
+    source = os.dup(source)
+    try:
+        directory, name = tree.at(member.path)
+        os.link(first, name, src_dir_fd=source, dst_dir_fd=directory, follow_symlinks=False)
+    finally:
+        os.close(source)
+
+
+def _set_attributes_by_name(tree: Tree, member: Member) -> None:
+    directory, name = tree.at(member.path)
+    fd = os.open(name, _PIN, dir_fd=directory)
+    try:
+        if stat.S_IFMT(os.fstat(fd).st_mode) != stat.S_IFMT(member.mode):
+            raise ValueError(f"{shown(member.path)} changed while it was written")
+        _set_attributes(by_descriptor(fd), member, bare=False)
+    finally:
+        os.close(fd)
+
+
+def _set_attributes(target: int | bytes, member: Member, *, bare: bool) -> None:
+    """Change only what differs: any change copies a file of the image up. `bare` means it has no xattrs."""
+    found = os.stat(target)
+    changed = found.st_uid != member.uid or found.st_gid != member.gid
+    if changed:  # First, because it clears set-id bits and capabilities.
+        os.chown(target, member.uid, member.gid)
+    present = {} if bare else _xattrs(target)
+    if present != member.xattrs:
+        changed = True  # An ACL rewrites the mode.
+        for name in present.keys() - member.xattrs.keys():
+            os.removexattr(target, name)
+        for name, value in member.xattrs.items():
+            os.setxattr(target, name, value)
+    if (changed or found.st_mode != member.mode) and not stat.S_ISLNK(member.mode):
+        os.chmod(target, stat.S_IMODE(member.mode))
+    if found.st_mtime_ns != member.mtime:
+        os.utime(target, ns=(time.time_ns(), member.mtime))
+
+
+def _xattrs(target: int | bytes) -> dict[bytes, bytes]:
+    names = xattr_names(target)
+    return {name: os.getxattr(target, name) for name in names if not name.startswith(FOREIGN_XATTRS)}
+
+
+def _spans(member: Member) -> Iterable[tuple[int, int]]:
+    if member.extents is None:
+        return ((0, member.size),)
+    return zip(member.extents[::2], member.extents[1::2], strict=True)
+
+
+def _extents(fd: int, size: int) -> Sequence[int] | None:
+    extents, end = array("q"), 0
+    while end < size:
+        try:
+            start = min(os.lseek(fd, end, os.SEEK_DATA), size)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            start = size  # GNU tar needs an empty extent to mark a hole at the end.
+        last = start == size or len(extents) == 2 * (tar.MAX_EXTENTS - 1)
+        end = size if last else min(os.lseek(fd, start, os.SEEK_HOLE), size)
+        extents.extend((start, end - start))
+    return None if extents[1] == size else extents

@@ -1,0 +1,141 @@
+"""Writing an archive's members into a tree. The archive is untrusted, and is held to its listing."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import itertools
+import os
+import stat
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import zstandard
+
+from tardis.layer import member as members
+from tardis.layer import tar
+from tardis.layer.failure import shown
+from tardis.layer.listing import Listing
+from tardis.layer.tree import Tree
+
+MAX_WINDOW = 8 << 20
+MAX_THREADS = 4
+
+
+def check_size(archive: int, listing: Listing) -> None:
+    if (size := os.fstat(archive).st_size) != sum(listing.parts):
+        raise ValueError(f"the archive has {size} bytes where its listing says {sum(listing.parts)}")
+
+
+def unpack(tree: Tree, archive: int, listing: Listing, wanted: Callable[[bytes], bool] | None = None) -> None:
+    """Write the members that are `wanted`, or all. Their directories must exist."""
+    work = _Work(tree.root, archive, listing, wanted)
+    *parts, last = zip(itertools.accumulate(listing.parts, initial=0), listing.parts, strict=False)
+    parts.sort(key=lambda part: part[1])  # Taken from the end: the largest first.
+
+    def take_parts() -> None:
+        try:
+            while parts and not work.errors:
+                with work.lock:
+                    part = parts.pop() if parts else None
+                if part:
+                    work.unpack_part(*part, last=False)
+        except BaseException as error:
+            work.errors.append(error)
+
+    count = min(len(os.sched_getaffinity(0)), MAX_THREADS, len(parts))
+    threads = [threading.Thread(target=take_parts) for _ in range(count - 1)]
+    for thread in threads:
+        thread.start()
+    take_parts()
+    try:
+        for thread in threads:
+            thread.join()
+    except BaseException as error:  # A signal. No thread may write on while the caller rolls back.
+        work.errors.append(error)
+        for thread in threads:
+            thread.join()
+    if work.errors:
+        raise work.errors[0]
+    work.unpack_part(*last, last=True)
+    if missing := work.files or work.directories:
+        raise ValueError(f"the archive lacks {shown(min(missing))}")
+    if work.bytes:
+        raise ValueError("the archive holds less than its listing says")
+
+
+class _Work:
+    """What the listing still expects, shared by the threads."""
+
+    def __init__(
+        self, root: int, archive: int, listing: Listing, wanted: Callable[[bytes], bool] | None
+    ) -> None:
+        self.root, self.archive, self.wanted = root, archive, wanted
+        self.files = set(listing.files)
+        self.directories = set(listing.directories)
+        self.sockets = set(listing.sockets)
+        self.bytes = listing.bytes
+        self.written: set[bytes] = set()
+        self.errors: list[BaseException] = []
+        self.lock = threading.Lock()
+
+    def unpack_part(self, offset: int, size: int, *, last: bool) -> None:
+        source: Any = _Range(self.archive, offset, size)
+        frame: Any = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW).stream_reader(source)
+        read = io.BufferedReader(frame, 256 << 10).read
+
+        def data(size: int, _offset: int) -> bytes:
+            return b"" if self.errors else read(size)
+
+        try:
+            with contextlib.closing(Tree(self.root)) as tree:
+                while not self.errors and (member := tar.decode(read)):
+                    stored = member.stored
+                    self._admit(member, stored, last)
+                    if member.path in self.sockets and stat.S_ISFIFO(member.mode):
+                        member = member._replace(mode=stat.S_IFSOCK | stat.S_IMODE(member.mode))
+                    if self.wanted is None or self._wants(member, self.wanted):
+                        members.write(tree, member, data)
+                    else:
+                        for start in range(0, stored, members.CHUNK):
+                            tar.exactly(read, min(members.CHUNK, stored - start))
+                    tar.exactly(read, tar.padding(stored))
+            if read(1):  # Reading to the end also verifies the frame's checksum.
+                raise ValueError("the archive goes on after its end")
+        except zstandard.ZstdError as error:
+            raise ValueError(f"the archive is damaged: {error}") from error
+
+    def _admit(self, member: tar.Member, stored: int, last: bool) -> None:
+        kind = stat.S_IFMT(member.mode)
+        expected = self.directories if kind == stat.S_IFDIR else self.files
+        with self.lock:
+            if member.path not in expected or last != (kind in (0, stat.S_IFDIR)):
+                raise ValueError(f"the archive has {shown(member.path)} where its listing does not")
+            if not kind and member.link not in self.written:
+                raise ValueError(f"{shown(member.path)} is a hard link to something outside the archive")
+            expected.remove(member.path)
+            self.written.add(member.path)
+            self.bytes -= stored
+            if self.bytes < 0:
+                raise ValueError("the archive holds more than its listing says")
+        for name in member.xattrs:
+            if name.startswith(members.FOREIGN_XATTRS):
+                raise ValueError(f"{shown(member.path)} has the reserved xattr {shown(name)}")
+
+    @staticmethod
+    def _wants(member: tar.Member, wanted: Callable[[bytes], bool]) -> bool:
+        # A file that is written anew must get its other names back too.
+        return wanted(member.path) or (not stat.S_IFMT(member.mode) and wanted(member.link))
+
+
+class _Range:
+    """A stretch of a file that several threads read at once."""
+
+    def __init__(self, fd: int, offset: int, size: int) -> None:
+        self._fd, self._offset, self._end = fd, offset, offset + size
+
+    def read(self, size: int) -> bytes:
+        data = os.pread(self._fd, min(size, self._end - self._offset), self._offset)
+        self._offset += len(data)
+        return data
