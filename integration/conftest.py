@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from integration.testbed.containerd import Containerd
-from integration.testbed.node import Node, nodes
+from integration.testbed.host import nodes
+from integration.testbed.node import Node
 
 HERE = Path(__file__).parent
 LOG_TAIL = 40

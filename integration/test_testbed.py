@@ -11,10 +11,13 @@ import pytest
 
 from integration.testbed import cache, images
 from integration.testbed.bundle import make_bundle
+from integration.testbed.containerd import Containerd
 from integration.testbed.job import Job, JobError
+from integration.testbed.machine import Rack
 from integration.testbed.node import CommandError, Node, wait_for
 
 PLAIN = {"runtime": "runc", "enable": False}
+NFS_MOUNT = ["--mount", "type=bind,src=/mnt/nfs,dst=/nfs,options=rbind:rw"]
 
 
 def traces(name):
@@ -173,3 +176,58 @@ def test_the_programs_of_the_debian_image_run(containerd, name):
     }.items():
         assert expected in job.ask(f"subprocess.getoutput({command!r})", timeout=120)
     containerd.remove(name)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+def test_machines_share_real_nfs_and_one_can_lose_power():
+    with Rack() as rack:
+        server, client = rack.boot("server"), rack.boot("client")
+        server.serve_nfs("/srv/nfs")
+        client.mount_nfs(server, "/mnt/nfs")
+        assert client.sh("stat -fc %T /mnt/nfs /sys/fs/cgroup").stdout.split() == ["nfs", "cgroup2fs"]
+        job = Containerd(client).start().start_job("job", flags=NFS_MOUNT, **PLAIN)
+        job.do("""
+            Path("/nfs/closed").write_text("sent")
+            cached = open("/nfs/open", "wb", buffering=0)
+            cached.write(b"lost")
+        """)
+        client.power_cut()
+        assert server.path("/srv/nfs/closed").read_text() == "sent"
+        assert server.path("/srv/nfs/open").read_text() == ""
+
+
+NODE_ON_CGROUP_V2 = """
+import json, pathlib
+from integration.testbed import debian
+from integration.testbed.bundle import make_bundle
+from integration.testbed.node import Node
+debian.root = lambda: pathlib.Path("/run/root")
+with Node(tardis=False) as node:
+    config = make_bundle(node, "/tmp/b", "pause")
+    config["linux"].update(cgroupsPath="/limited", resources={"memory": {"limit": 2**26}})
+    node.write("/tmp/b/config.json", json.dumps(config))
+    node.sh("runc run --detach --bundle /tmp/b frozen; runc pause frozen")
+    print(node.run("cat", "/sys/fs/cgroup/limited/memory.max").stdout)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+def test_a_node_works_on_a_host_with_cgroup_v2():
+    with Rack() as rack:
+        host = rack.boot("host")
+        for file in filter(Path.is_file, (cache.CHECKOUT / "integration/testbed").iterdir()):
+            host.write(f"/run/src/integration/testbed/{file.name}", file.read_bytes())
+        script = """
+            mount --mkdir --bind --make-private / /run/root
+            cd /sys/fs/cgroup
+            mkdir -p user.slice/session.scope
+            echo +memory +pids | tee cgroup.subtree_control >user.slice/cgroup.subtree_control
+            echo $$ >user.slice/session.scope/cgroup.procs
+            cd /run/src
+            /opt/tardis/bin/python -
+        """
+        result = host.sh(script, input=NODE_ON_CGROUP_V2, env={"TARDIS_TESTBED": "/run/testbed"})
+        assert int(result.stdout) == 2**26
+        assert host.run("find", "/sys/fs/cgroup", "-name", "tardis-*").stdout == ""

@@ -29,8 +29,9 @@ def plan_cgroups(name: str) -> list[Path]:
             continue
         if not parent.is_dir():  # a container may see only its own part of the hierarchy
             parent = hierarchy
-        if UNIFIED and parent != hierarchy:  # ours holds processes, so its children get no controllers
-            parent = parent.parent
+        if UNIFIED:  # ours holds processes, so its children would get no controllers
+            above = [path for path in (parent, *parent.parents) if path.is_relative_to(hierarchy)]
+            parent = max(above, key=lambda path: len((path / "cgroup.subtree_control").read_text().split()))
         cgroups.append(parent / name)
     return cgroups
 

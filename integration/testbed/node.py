@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import select
-import shlex
 import shutil
 import signal
 import stat
@@ -15,22 +14,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Self
 
-import tomlkit
-
 from integration.testbed import cache, debian, install
 from integration.testbed.cache import CHECKOUT, TestbedError
+from integration.testbed.host import ENVIRONMENT, LOG, CommandError, Host, checked, nodes
 from integration.testbed.waiting import wait_for
 
 __all__ = ["CommandError", "Node", "Process", "wait_for"]
 
 HERE = Path(__file__).parent
-LOG = "/var/log/tardis/tardis.log"
 CACHE = "/testbed"
-ENVIRONMENT = {
-    "PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
-    "HOME": "/root",
-    "LANG": "C.UTF-8",
-}
 HOST_NETWORK = "/proc/self/ns/net"
 HOST_NETWORK_FILES = ["/etc/resolv.conf", "/etc/hosts", "/etc/ssl/certs/ca-certificates.crt", "/etc/pip.conf"]
 JOIN_CGROUPS = 'while [ "$1" != -- ]; do echo 0 >"$1" || exit; shift; done; shift; exec "$@"'
@@ -45,14 +37,6 @@ DEVICES = {
     "fuse": (10, 229),
     "loop-control": (10, 237),
 }
-
-nodes: list["Node"] = []
-"""Every node of this process that a failing test may have used."""
-
-
-class CommandError(subprocess.CalledProcessError):
-    def __str__(self) -> str:
-        return f"`{shlex.join(self.cmd)}` exited {self.returncode}{_transcript(self.stdout, self.stderr)}"
 
 
 class Process:
@@ -92,7 +76,7 @@ class Process:
         return []
 
 
-class Node:
+class Node(Host):
     """A machine for one test or module, used as a context manager. Closing it leaves nothing behind.
 
     `binds` maps host paths to where the node sees them. `netns` is a network namespace to join: another
@@ -163,16 +147,7 @@ class Node:
                     self._background.append(nsenter)
                     Process(nsenter, stdout).kill()
             result = subprocess.CompletedProcess(command, code, _read(stdout), _read(stderr))
-        if code is None:
-            said = _transcript(result.stdout, result.stderr)
-            raise TimeoutError(f"`{shlex.join(command)}` still ran after {timeout:g} s{said}")
-        if check and code:
-            raise CommandError(code, command, result.stdout, result.stderr)
-        return result
-
-    def sh(self, script: str, **options) -> subprocess.CompletedProcess[str]:
-        """Run a bash script that stops at the first failure. Takes the options of `run`."""
-        return self.run("bash", "-ec", script, **options)
+        return checked(result, check, timeout)
 
     def spawn(self, *argv: object, log: str | None = None, env: Mapping[str, str] | None = None) -> Process:
         """Start a command in the background. Its output is appended to `log`, a path on the node."""
@@ -198,32 +173,10 @@ class Node:
         on_disk = any(path.is_relative_to(top) for top in ("/var/lib", "/var/log", "/var/tmp", "/tmp"))
         return self._scratch / ("disk" if on_disk else "upper") / path.relative_to("/")
 
-    def write(self, path: str | PurePosixPath, content: str | bytes, mode: int = 0o644) -> None:
-        """Put a file on the node, in one step, making its directories."""
-        target = self.path(path)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{target.name}.partial")
-        partial.write_bytes(os.fsencode(content))
-        partial.chmod(mode)
-        partial.replace(target)
-
     @contextlib.contextmanager
     def lend(self, file: Path) -> Iterator[str]:
         """Yield the path at which the node can read a file of the testbed's cache."""
         yield f"{CACHE}/{file.relative_to(cache.DIRECTORY)}"
-
-    def configure(self, **settings: object) -> None:
-        """Replace the node's Tardis settings. A dictionary becomes a table."""
-        self.write("/etc/tardis/config.toml", tomlkit.dumps(json.loads(json.dumps(settings, default=str))))
-
-    def log(self, container: str | None = None, event: str | None = None) -> list[dict]:
-        """The records of the Tardis log, oldest first."""
-        whole_lines = self.log_text().split("\n")[:-1]
-        return [
-            record
-            for record in map(json.loads, whole_lines)
-            if container in (None, record.get("container")) and event in (None, record.get("event"))
-        ]
 
     def log_text(self) -> str:
         if self._keeper is None:
@@ -371,9 +324,3 @@ def _stream() -> IO[bytes]:
 
 def _read(file: IO[bytes]) -> str:
     return os.pread(file.fileno(), os.fstat(file.fileno()).st_size, 0).decode(errors="surrogateescape")
-
-
-def _transcript(stdout: str, stderr: str) -> str:
-    streams = {"stdout": stdout, "stderr": stderr}
-    text = "".join(f"\n--- {name}\n{said[-8000:].rstrip()}" for name, said in streams.items() if said)
-    return text.encode(errors="backslashreplace").decode()

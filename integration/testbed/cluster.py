@@ -1,0 +1,257 @@
+"""A Kubernetes cluster of throwaway nodes: a control plane and two workers, on a bridge with no route out."""
+
+import contextlib
+import json
+import secrets
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Self, TypeVar
+
+from integration.testbed import cache, cluster_programs, images
+from integration.testbed.cache import TestbedError
+from integration.testbed.node import Node, Process, wait_for
+
+T = TypeVar("T")
+
+ADDRESSES = {"control": "10.77.0.1", "a": "10.77.0.2", "b": "10.77.0.3"}
+STORE = "/mnt/tardis"
+SCRATCH = "/mnt/scratch"
+KUBECONFIG = "/root/.kube/config"
+DEPLOY = "/src/deploy/kubernetes"
+
+# The host may withhold CAP_SYS_RESOURCE and the hugetlb controller.
+CONTAINERD = """\
+version = 3
+
+[plugins."io.containerd.cri.v1.images".pinned_images]
+sandbox = "tardis.test/pause:latest"
+
+[plugins."io.containerd.cri.v1.runtime"]
+restrict_oom_score_adj = true
+disable_hugetlb_controller = true
+disable_apparmor = true
+cni.bin_dirs = ["/usr/lib/cni"]
+"""
+KUBELET = {
+    "apiVersion": "kubelet.config.k8s.io/v1beta1",
+    "kind": "KubeletConfiguration",
+    "authentication": {"anonymous": {"enabled": True}, "webhook": {"enabled": False}},
+    "authorization": {"mode": "AlwaysAllow"},
+    "cgroupDriver": "cgroupfs",
+    "cgroupsPerQOS": False,
+    "enforceNodeAllocatable": [],
+    "evictionHard": {"memory.available": "1Mi"},
+    "imageGCHighThresholdPercent": 100,  # the disk is the host's, and no image can be pulled again
+    "failSwapOn": False,
+    "featureGates": {"KubeletInUserNamespace": True, "KubeletCrashLoopBackOffMax": True},
+    "crashLoopBackOff": {"maxContainerRestartPeriod": "2s"},
+    "makeIPTablesUtilChains": False,
+    "oomScoreAdj": 0,
+    "resolvConf": "",
+}
+# A node has no systemd. This does for containerd what systemd would, and notes every call.
+SYSTEMCTL = """\
+#!/bin/sh
+echo "$*" >>/var/log/systemctl.log
+case "$*" in
+is-system-running) echo running ;;
+*restart*containerd.service) kill "$(cat /run/containerd.pid)" ;;
+esac
+"""
+SUPERVISE_CONTAINERD = "while :; do containerd & echo $! >/run/containerd.pid; wait; sleep 0.2; done"
+
+
+class Cluster:
+    """A context manager. The workers start without Tardis: `install_tardis` applies the shipped manifests.
+
+    Every node sees the host's `store` at STORE, as it would a network file system, and `scratch` at SCRATCH.
+    """
+
+    def __enter__(self) -> Self:
+        layer = cluster_programs.kubernetes_layer()
+        self._daemons: dict[str, Process] = {}
+        with contextlib.ExitStack() as stack:
+            top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=cache.directory("clusters"))))
+            self.store, self.scratch = top / "store", top / "scratch"
+            self.store.mkdir()
+            self.scratch.mkdir()
+            binds = {self.store: STORE, self.scratch: SCRATCH}
+            self.workers = {
+                name: stack.enter_context(Node(name, binds, layers=[layer], tardis=False))
+                for name in ADDRESSES
+            }
+            self.control = self.workers.pop("control")
+            self._connect()
+            self._start_control_plane()
+            self._on_workers(self._start_worker)
+            self.wait(self._ready, "the nodes to be ready", 300)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def install_tardis(self) -> None:
+        """Do what docs/kubernetes.md says, with an import in place of the registry."""
+        self.load_node_image()
+        self.kubectl("label", "nodes", *self.workers, "tardis=enabled")
+        self.kubectl("apply", "-k", DEPLOY)
+        self.wait_for_daemonset()
+
+    def load_node_image(self) -> None:
+        """Give the workers a new build of the DaemonSet's image."""
+        with tempfile.TemporaryDirectory(dir=self.scratch) as build:
+            archive = Path(SCRATCH, cluster_programs.node_image(Path(build)).relative_to(self.scratch))
+            self._on_workers(lambda node: node.run(*ctr("images", "import", "--local"), archive, timeout=600))
+
+    def wait_for_daemonset(self) -> None:
+        def rolled_out() -> bool:
+            daemonset = self.get("daemonset", "tardis", "--namespace=tardis")
+            status = daemonset["status"]
+            counts = {status.get(key) for key in ("updatedNumberScheduled", "numberReady")}
+            current = status.get("observedGeneration") == daemonset["metadata"]["generation"]
+            return current and counts == {len(self.workers)}
+
+        self.wait(rolled_out, "the DaemonSet", 300)
+
+    def kubectl(self, *args: object, **options) -> subprocess.CompletedProcess[str]:
+        """Run `kubectl`, with the options of `Node.run`."""
+        return self.control.run("kubectl", *args, **options)
+
+    def get(self, *args: object) -> dict:
+        return json.loads(self.kubectl("get", "--output=json", *args).stdout)
+
+    def apply(self, manifest: dict) -> None:
+        self.kubectl("apply", "--filename=-", input=json.dumps(manifest))
+
+    def pods(self, *args: object) -> list[dict]:
+        return self.get("pods", *args)["items"]
+
+    @contextlib.contextmanager
+    def only(self, worker: str) -> Iterator[None]:
+        """Meanwhile, new pods can go to no other node."""
+        self.kubectl("cordon", *(name for name in self.workers if name != worker))
+        try:
+            yield
+        finally:
+            self.kubectl("uncordon", *self.workers)
+
+    def drain(self, worker: str, *flags: str) -> None:
+        self.kubectl("drain", worker, "--ignore-daemonsets", *flags, timeout=300)
+
+    def wait(self, predicate: Callable[[], T], what: str, timeout: float = 120) -> T:
+        """Like `wait_for`, but a failure says what the cluster was doing."""
+
+        def check() -> T:
+            for name, daemon in self._daemons.items():
+                if daemon.poll() is not None:
+                    raise TestbedError(f"{name} exited:\n{daemon.output()[-4000:]}")
+            return predicate()
+
+        try:
+            return wait_for(check, what, timeout)
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}\n{self.describe()}") from None
+
+    def describe(self) -> str:
+        commands = [
+            ["get", "nodes,pods", "--all-namespaces", "--output=wide"],
+            ["get", "events", "--all-namespaces", "--field-selector=type=Warning"],
+            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=install"],
+            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=agent"],
+        ]
+        return "\n".join(self.kubectl(*command, check=False).stdout[-4000:] for command in commands)
+
+    def _on_workers(self, action: Callable[[Node], object]) -> None:
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(action, self.workers.values()))
+
+    def _start(self, node: Node, program: str, *argv: str) -> None:
+        self._daemons[f"{program} on {node.name}"] = node.spawn(program, *argv, log=f"/var/log/{program}.log")
+
+    def _connect(self) -> None:
+        self.control.sh("ip link add eth0 type bridge")
+        for name, node in self.workers.items():
+            # Only a process outside both nodes can name the other's network namespace.
+            ip = ["nsenter", f"--net={self.control.netns}", "ip"]
+            peer = ["peer", "name", "eth0", "netns", str(node.pid)]
+            cache.run_tool(*ip, "link", "add", f"to-{name}", "type", "veth", *peer)
+            self.control.sh(f"ip link set to-{name} master eth0 up")
+        for node in (self.control, *self.workers.values()):
+            node.sh(f"ip address add {ADDRESSES[node.name]}/24 dev eth0; ip link set eth0 up")
+
+    def _start_control_plane(self) -> None:
+        control, address, token = self.control, ADDRESSES["control"], secrets.token_hex(16)
+        key, certificate = "/etc/kubernetes/key.pem", "/etc/kubernetes/certificate.pem"
+        control.write("/etc/kubernetes/tokens", f"{token},admin,admin,system:masters\n")
+        control.run(
+            *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=cluster"),
+            *("-addext", f"subjectAltName=IP:{address}", "-keyout", key, "-out", certificate),
+        )
+        server = {"server": f"https://{address}:6443", "certificate-authority": certificate}
+        kubeconfig = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "clusters": [{"name": "test", "cluster": server}],
+            "users": [{"name": "admin", "user": {"token": token}}],
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "admin"}}],
+            "current-context": "test",
+        }
+        for node in (control, *self.workers.values()):
+            node.write(certificate, control.path(certificate).read_bytes())
+            node.write(KUBECONFIG, json.dumps(kubeconfig))
+        self._start(control, "etcd", "--data-dir=/run/etcd")
+        self._start(
+            control,
+            "kube-apiserver",
+            f"--advertise-address={address}",
+            "--etcd-servers=http://127.0.0.1:2379",
+            "--watch-cache=false",  # it needs a newer etcd than conda-forge has
+            "--allow-privileged",
+            "--kubelet-preferred-address-types=InternalIP",
+            "--token-auth-file=/etc/kubernetes/tokens",
+            f"--tls-cert-file={certificate}",
+            f"--tls-private-key-file={key}",
+            f"--service-account-key-file={key}",
+            f"--service-account-signing-key-file={key}",
+            "--service-account-issuer=https://cluster.test",
+            "--service-cluster-ip-range=10.96.0.0/24",
+        )
+        self.wait(lambda: not self.kubectl("get", "--raw=/readyz", check=False).returncode, "the API", 300)
+        client = [f"--kubeconfig={KUBECONFIG}", "--leader-elect=false", "--secure-port=0"]
+        self._start(control, "kube-scheduler", *client)
+        self._start(
+            control,
+            "kube-controller-manager",
+            *client,
+            f"--service-account-private-key-file={key}",
+            f"--root-ca-file={certificate}",
+        )
+
+    def _start_worker(self, node: Node) -> None:
+        address = ADDRESSES[node.name]
+        addresses = {"type": "host-local", "subnet": f"10.88.{address.rpartition('.')[2]}.0/24"}
+        bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
+        network = {"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]}
+        node.write("/etc/cni/net.d/pods.conflist", json.dumps(network))
+        node.write("/etc/containerd/config.toml", CONTAINERD)
+        node.write("/etc/kubernetes/kubelet.json", json.dumps(KUBELET))
+        node.write("/usr/local/sbin/systemctl", SYSTEMCTL, 0o755)
+        node.spawn("sh", "-c", SUPERVISE_CONTAINERD, log="/var/log/containerd.log")
+        wait_for(lambda: not node.run("ctr", "version", check=False).returncode, "containerd", 120)
+        for image in ("pause", cluster_programs.example_image()):
+            images.load(node, image, *ctr("images", "import", "--local"))
+        config = "--config=/etc/kubernetes/kubelet.json"
+        self._start(node, "kubelet", config, f"--kubeconfig={KUBECONFIG}", f"--node-ip={address}")
+
+    def _ready(self) -> bool:
+        untainted = [node for node in self.get("nodes")["items"] if not node["spec"].get("taints")]
+        return len(untainted) == len(self.workers) and bool(self.get("serviceaccounts")["items"])
+
+
+def ctr(*args: str) -> list[str]:
+    """A `ctr` command for the kubelet's containers."""
+    return ["ctr", "--namespace=k8s.io", *args]
