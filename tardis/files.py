@@ -124,3 +124,28 @@ def encode_name(name: str) -> str:
 def decode_name(component: str) -> str:
     raw = re.sub(rb"%([0-9A-F]{2})", lambda match: bytes([int(match[1], 16)]), os.fsencode(component))
     return raw.decode(errors="surrogateescape")
+
+
+@contextlib.contextmanager
+def short_path(path: Path) -> Iterator[Path]:
+    """Another name for `path` that fits the 108 bytes of a Unix socket's address."""
+    fd = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield Path(f"/proc/{os.getpid()}/fd/{fd}", path.name)
+    finally:
+        os.close(fd)
+
+
+def remove_tree(path: Path) -> None:
+    """Remove `path`, if it is there, however deep it is. Links are not followed, nor other file systems."""
+    try:
+        path.unlink(missing_ok=True)
+    except (IsADirectoryError, PermissionError):
+        import subprocess
+
+        command = ["rm", "-rf", "--one-file-system", "--", str(path)]
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, env={"PATH": os.defpath}
+        )
+        if done.returncode:
+            raise OSError(done.stderr.decode(errors="replace").strip().partition("\n")[0]) from None

@@ -6,6 +6,7 @@ import contextlib
 import logging
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,15 @@ def failure(event: str, consequence: str, cause: BaseException, **fields: object
         text = f"{type(cause).__name__}: {cause}"
         fields["traceback"] = "".join(traceback.format_exception(cause))[-_MAX_TEXT:]
     error(event, f"{consequence}: {text}", reason=reason_of(cause), **fields)
+
+
+@contextlib.contextmanager
+def tolerated(event: str, consequence: str) -> Iterator[None]:
+    """For a step whose failure is worth an ERROR but must not undo or hide what was already done."""
+    try:
+        yield
+    except (TardisError, OSError) as cause:
+        failure(event, consequence, cause)
 
 
 def _write(level: int, event: str, message: str, fields: dict[str, object]) -> None:

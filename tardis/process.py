@@ -1,0 +1,81 @@
+"""Processes, known in a way that survives the reuse of their pids."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@functools.cache
+def boot_id() -> str:
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+
+
+def _stat(pid: int) -> list[bytes]:
+    """The fields of /proc/PID/stat from the third on, or none if the process is gone."""
+    try:
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
+            return file.read().rpartition(b")")[2].split()
+    except OSError:
+        return []
+
+
+@dataclass(frozen=True)
+class Process:
+    pid: int
+    # In clock ticks since boot.
+    started: int
+    boot: str
+
+    @classmethod
+    def of(cls, pid: int) -> Process:
+        fields = _stat(pid)
+        return cls(pid, int(fields[19]) if fields else -1, boot_id())
+
+    def alive(self) -> bool:
+        fields = _stat(self.pid)
+        if not fields or (int(fields[19]), boot_id()) != (self.started, self.boot):
+            return False
+        # A process whose first thread has ended shows as a zombie while its other threads run.
+        return fields[0] not in (b"Z", b"X") or int(fields[17]) > 1
+
+    def kill(self, number: int = signal.SIGKILL) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            if self.alive():
+                os.kill(self.pid, number)
+
+
+def all_pids() -> list[int]:
+    return [int(name) for name in os.listdir("/proc") if name.isdigit()]
+
+
+def descendants(pid: int) -> list[int]:
+    found = [pid]
+    for parent in found:
+        for children in Path(f"/proc/{parent}/task").glob("*/children"):
+            with contextlib.suppress(OSError):
+                found += map(int, children.read_text().split())
+    return found[1:]
+
+
+def name(pid: int) -> str:
+    try:
+        return os.fsdecode(Path(f"/proc/{pid}/comm").read_bytes().rstrip(b"\n"))
+    except OSError:
+        return "?"
+
+
+def wait_until(condition: Callable[[], object], timeout: float) -> bool:
+    deadline, pause = time.monotonic() + timeout, 0.002
+    while not condition():
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(pause)
+        pause = min(pause * 1.5, 0.05)
+    return True

@@ -1,0 +1,177 @@
+"""runc's command line: parsing it, and the rewrites that Tardis makes. All pure."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+DEFAULT_ROOT = "/run/runc"
+
+# A trailing = marks an option that takes a value.
+_GLOBAL = "root= log= log-format= rootless= criu= debug systemd-cgroup"
+_CREATE = "bundle= console-socket= pidfd-socket= pid-file= no-pivot no-new-keyring preserve-fds="
+_CRIU = (
+    "image-path= work-path= tcp-established tcp-skip-in-flight link-remap ext-unix-sk shell-job file-locks "
+    "manage-cgroups-mode= empty-ns= auto-dedup lazy-pages"
+)
+_RESTORE_ONLY = "detach no-subreaper lsm-profile= lsm-mount-context="
+_GRAMMAR = {
+    "create": _CREATE,
+    "run": f"{_CREATE} detach keep no-subreaper",
+    "restore": f"{_CRIU} {_RESTORE_ONLY} bundle= console-socket= pid-file= no-pivot",
+    "checkpoint": f"{_CRIU} parent-path= leave-running status-fd= page-server= pre-dump",
+    "start": "",
+    "resume": "",
+    "kill": "all",
+    "delete": "force",
+}
+_SHORT = {"b": "bundle", "d": "detach", "f": "force", "a": "all"}
+_TRUE, _FALSE = ("1", "t", "T", "true", "True", "TRUE"), ("0", "f", "F", "false", "False", "FALSE")
+
+
+class NotHandledError(Exception):
+    """runc has to see this command line as it is."""
+
+
+class UnparsableError(NotHandledError):
+    """It may be meant for Tardis, but runc's grammar as we know it does not allow it."""
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    value: str | bool
+    # As the caller spelled it.
+    words: tuple[str, ...]
+
+
+def option(name: str, value: object = True) -> Option:
+    if value is True:
+        return Option(name, True, (f"--{name}",))
+    return Option(name, str(value), (f"--{name}", str(value)))
+
+
+@dataclass(frozen=True)
+class Invocation:
+    global_options: tuple[Option, ...]
+    subcommand: str
+    options: tuple[Option, ...]
+    id: str
+    # What follows the id: kill's signal.
+    operands: tuple[str, ...] = ()
+
+    @property
+    def global_words(self) -> list[str]:
+        return [word for each in self.global_options for word in each.words]
+
+    @property
+    def argv(self) -> list[str]:
+        options = [word for each in self.options for word in each.words]
+        separator = ["--"] if self.id.startswith("-") else []
+        return [*self.global_words, self.subcommand, *options, *separator, self.id, *self.operands]
+
+    def value(self, name: str) -> str:
+        found = self._last(name)
+        return found if isinstance(found, str) else ""
+
+    def flag(self, name: str) -> bool:
+        return self._last(name) is True
+
+    def _last(self, name: str) -> str | bool | None:
+        return {each.name: each.value for each in (*self.global_options, *self.options)}.get(name)
+
+    @property
+    def root(self) -> Path:
+        return Path(os.path.abspath(self.value("root") or DEFAULT_ROOT))
+
+    @property
+    def namespace(self) -> str:
+        return self.root.name or "runc"
+
+    @property
+    def bundle(self) -> Path:
+        return Path(os.path.abspath(self.value("bundle")))
+
+    @property
+    def detached(self) -> bool:
+        """Whether runc returns while the container lives."""
+        return self.subcommand == "create" or self.flag("detach")
+
+    def without(self, *names: str) -> Invocation:
+        return replace(self, options=tuple(each for each in self.options if each.name not in names))
+
+    def leading(self, *options: Option) -> Invocation:
+        """With `options` first, in place of any of the same names."""
+        return replace(self, options=options + self.without(*(each.name for each in options)).options)
+
+
+def parse(argv: Sequence[str]) -> Invocation:
+    words = list(argv)
+    global_options = []
+    while words and _is_option(words[0]):
+        global_options.append(_take_option(words, _GLOBAL))
+    if words[:1] == ["--"]:
+        del words[0]
+    if not words or (subcommand := words.pop(0)) not in _GRAMMAR:
+        raise NotHandledError
+    options, operands = [], []
+    while words and words[0] != "--":
+        if _is_option(words[0]):
+            options.append(_take_option(words, _GRAMMAR[subcommand]))
+        else:
+            operands.append(words.pop(0))
+    operands += words[1:]
+    if not 1 <= len(operands) <= (2 if subcommand == "kill" else 1):
+        raise UnparsableError(f"{subcommand} takes one container id")
+    if not re.fullmatch(r"[A-Za-z0-9_+.-]+", operands[0]) or operands[0] in (".", ".."):
+        raise UnparsableError("runc does not allow this container id")
+    return Invocation(tuple(global_options), subcommand, tuple(options), operands[0], tuple(operands[1:]))
+
+
+def _is_option(word: str) -> bool:
+    return word.startswith("-") and word not in ("-", "--")
+
+
+def _take_option(words: list[str], grammar: str) -> Option:
+    word = words.pop(0)
+    name, equals, value = word[1:].removeprefix("-").partition("=")
+    name = _SHORT.get(name, name)
+    if name in ("h", "help", "v", "version"):
+        raise NotHandledError
+    if f"{name}=" in grammar.split():
+        if equals:
+            return Option(name, value, (word,))
+        if words:
+            return Option(name, words[0], (word, words.pop(0)))
+    elif name in grammar.split() and (not equals or value in _TRUE + _FALSE):
+        return Option(name, value not in _FALSE, (word,))
+    raise UnparsableError(f"option --{name} is unknown or incomplete")
+
+
+def as_restore(call: Invocation, image_path: Path, work_path: Path) -> Invocation:
+    """The `restore` that stands in for a `create`, a `run`, or an engine's own `restore`."""
+    # restore rejects these. The restored process has its own keyring and descriptors.
+    kept = call.without("no-new-keyring", "preserve-fds", "pidfd-socket", "keep", "detach")
+    detach = [option("detach")] if call.detached else []
+    paths = option("image-path", image_path), option("work-path", work_path)
+    return replace(kept.leading(*detach, *paths), subcommand="restore")
+
+
+def redirected(checkpoint: Invocation, image_path: Path, *, leave_running: bool) -> Invocation:
+    """A `checkpoint` that writes its images and its log to `image_path`."""
+    kept = checkpoint.without("work-path", "leave-running")
+    return kept.leading(option("image-path", image_path), *([option("leave-running")] * leave_running))
+
+
+def for_log(argv: Sequence[str]) -> list[str]:
+    """`argv` without what follows `exec`, which holds a container's variables and commands."""
+    words = list(argv)
+    try:
+        parse(words)
+    except NotHandledError:
+        if "exec" in words:
+            return [*words[: words.index("exec") + 1], "..."]
+    return words

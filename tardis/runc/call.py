@@ -1,0 +1,93 @@
+"""Running the real runc as a child."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import log, process
+from tardis.errors import TardisError
+from tardis.process import Process
+from tardis.runc import binary
+from tardis.runc.argv import Invocation
+
+
+@dataclass(frozen=True)
+class Runc:
+    """The real runc, with the options that make it see one container's state and cgroups."""
+
+    path: Path
+    options: tuple[str, ...]
+
+    @classmethod
+    def like(cls, path: Path, call: Invocation) -> Runc:
+        kept = [each for each in call.global_options if each.name in ("systemd-cgroup", "rootless", "criu")]
+        return cls(path, ("--root", str(call.root), *(word for each in kept for word in each.words)))
+
+    def run(self, *argv: str, timeout: float = 20) -> None:
+        command = [str(self.path), *self.options, *argv]
+        try:
+            done = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout, env=environment()
+            )
+        except subprocess.TimeoutExpired:
+            raise TardisError(f"runc {argv[0]} did not end in {timeout:g}s", reason="timeout") from None
+        if done.returncode:
+            said = done.stderr.decode(errors="replace").strip()
+            raise TardisError(f"runc {argv[0]} failed: {said}", reason="runc_failed")
+
+
+def environment() -> dict[str, str]:
+    return log.child_environment() | {"PATH": binary.search_path()}
+
+
+def spawn(runc: Path, argv: Sequence[str], **variables: str) -> subprocess.Popen[bytes]:
+    """Start runc on the descriptors that we were given."""
+    return subprocess.Popen([str(runc), *argv], close_fds=False, env=environment() | variables)
+
+
+def wait(child: subprocess.Popen[bytes]) -> int:
+    """Stand in for `child` for as long as its caller would wait: pass signals on, and its exit code back."""
+    signals = signal.valid_signals() - {signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU}
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+    try:
+        while child.poll() is None:
+            received = signal.sigtimedwait(signals, 1)
+            # What the terminal sends, with a positive code, has reached the child already.
+            if received and received.si_signo != signal.SIGCHLD and received.si_code <= 0:
+                child.send_signal(received.si_signo)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    return child.returncode if child.returncode >= 0 else 128 - child.returncode
+
+
+def end(runc: Process, patience: float = 0) -> None:
+    """End a runc that is running CRIU. Its children go first: runc then cleans up after them."""
+    if process.wait_until(lambda: not runc.alive(), patience):
+        return
+    for pid in process.descendants(runc.pid):
+        Process.of(pid).kill()
+    if not process.wait_until(lambda: not runc.alive(), 3):
+        for pid in [*process.descendants(runc.pid), runc.pid]:
+            Process.of(pid).kill()
+
+
+def report(call: Invocation, message: str) -> None:
+    """Fail as runc does: an engine shows the last error in the `--log` file, and a person sees stderr."""
+    text = "tardis: " + "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+    if path := call.value("log"):
+        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+        line = json.dumps({"level": "error", "msg": text, "time": now})
+        if call.value("log-format") != "json":
+            line = f'time="{now}" level=error msg={json.dumps(text)}'
+        with contextlib.suppress(OSError), open(path, "a") as file:
+            file.write(line + "\n")
+    with contextlib.suppress(OSError):
+        print(text, file=sys.stderr)

@@ -1,0 +1,90 @@
+"""One sentence from CRIU's log of thousands of lines."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from tardis import files
+
+_WINDOW = 4 << 20
+# The first pattern that any error line matches wins.
+_CAUSES = [
+    (r"No space left on device|Disk quota exceeded", "the disk is full", "disk_full"),
+    (r"io_uring", "the container uses io_uring, which CRIU cannot save", "unsupported"),
+    (r"nvidia|/dev/kfd|/dev/dri", "the container uses a GPU, which CRIU cannot save", "unsupported"),
+    (
+        r"Can't dump that handle",
+        "the container has an inotify or fanotify watch on a file that CRIU cannot find again",
+        "unsupported",
+    ),
+    (
+        r"anon_inode:\[?([\w-]+)",
+        "the container holds a descriptor of the kind {0}, which CRIU cannot save",
+        "unsupported",
+    ),
+    (
+        r"Can't dump file \d+ of that type \[\d+\] \((chr|blk) (\d+):(\d+)",
+        "the container has the device {1}:{2} open, which CRIU cannot save",
+        "unsupported",
+    ),
+    (
+        r"Can't lookup mount=\d+ for fd=(-?\d+) path=(.*)",
+        "descriptor {0} is {1}, a file from outside the container, which CRIU cannot save",
+        "unsupported",
+    ),
+    (
+        r"External socket is used|half of stream unix connection",
+        "the container is connected to a Unix socket outside it, which CRIU cannot save",
+        "unsupported",
+    ),
+    (
+        r"Can't dump nested (\w+) namespace",
+        "the container has a nested {0} namespace, which CRIU cannot save",
+        "unsupported",
+    ),
+    (
+        r"File (.*) has bad size (\d+) \(expect (\d+)\)",
+        "the open file /{0} changed after the checkpoint: it has {1} bytes and had {2}",
+        "file_changed",
+    ),
+    (
+        r"File (.*) has bad (mode|build-ID)",
+        "the {1} of the open file /{0} changed after the checkpoint",
+        "file_changed",
+    ),
+    (r"Can't open file (.*?)(?: on restore)?: No such file", "the open file /{0} is gone", "file_changed"),
+    (
+        r"Can't bind inet socket.*Cannot assign requested address",
+        "a socket was bound to an address that this container does not have; bind to 0.0.0.0 instead",
+        "address_changed",
+    ),
+]
+
+
+def failure(log_file: Path) -> tuple[str, str] | None:
+    """What was in CRIU's way, and a reason code. None if its log names no error."""
+    try:
+        with files.open_regular(log_file) as file:
+            file.seek(max(0, file.seek(0, 2) - _WINDOW))
+            text = file.read(_WINDOW).decode(errors="surrogateescape")
+    except OSError:
+        return None
+    errors = re.findall(r"Error \([^)\n]*\): (.{1,1000})", text)
+    for pattern, sentence, reason in _CAUSES:
+        for line in errors:
+            if match := re.search(pattern, line):
+                return sentence.format(*match.groups()), reason
+    return (f"CRIU said: {errors[0].strip()}", "criu_failed") if errors else None
+
+
+def last_error(runc_log: Path) -> str:
+    """The last error in a log or the standard error of runc, in either of its formats."""
+    try:
+        with files.open_regular(runc_log, follow=True) as file:
+            file.seek(max(0, file.seek(0, 2) - 65536))
+            text = file.read().decode(errors="replace")
+    except OSError:
+        return ""
+    found = re.findall(r'(?:level=error msg=|"level":\s*"error",\s*"msg":\s*)"((?:[^"\\]|\\.)*)"', text)
+    return str(found[-1]).replace('\\"', '"') if found else ""

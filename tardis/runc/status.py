@@ -1,0 +1,85 @@
+"""What runc knows of a container. Read from its state file: `runc state` has no start time or cgroup."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import files, mounts, process
+from tardis.process import Process
+
+_MNT_DETACH = 2
+
+
+@dataclass(frozen=True)
+class Status:
+    init: Process
+    bundle: Path | None
+    # The cgroup that can be frozen.
+    cgroup: Path | None
+    memory_cgroup: Path | None
+
+    def pids(self) -> list[int]:
+        """Every process of the container, exec'd ones included."""
+        found = {self.init.pid, *process.descendants(self.init.pid)}
+        for listing in self.cgroup.glob("**/cgroup.procs") if self.cgroup else ():
+            found.update(map(int, listing.read_text().split()))
+        return sorted(found - {0})
+
+    def paused(self) -> bool:
+        return any(file.read_text().strip() != thawed for file, thawed in self._freezer())
+
+    def thaw(self) -> None:
+        for file, thawed in self._freezer():
+            file.write_text(thawed)
+
+    def _freezer(self) -> list[tuple[Path, str]]:
+        if not self.cgroup:
+            return []
+        versions = (self.cgroup / "freezer.state", "THAWED"), (self.cgroup / "cgroup.freeze", "0")
+        return [(file, thawed) for file, thawed in versions if file.exists()]
+
+    def memory(self) -> int:
+        """Roughly how many bytes a dump will hold, or 0 if that is not known."""
+        try:
+            lines = ((self.memory_cgroup or Path("/nonexistent")) / "memory.stat").read_text().splitlines()
+        except OSError:
+            return 0
+        counts = {name: int(count) for name, count in map(str.split, lines)}
+        return counts.get("anon", counts.get("total_rss", 0)) + counts.get("shmem", 0)
+
+
+def read(root: Path, container_id: str) -> Status | None:
+    try:
+        state = files.read_json(root / container_id / "state.json", 64 << 20)
+    except (OSError, ValueError):
+        return None
+    labels = dict(
+        label.partition("=")[::2] for label in reversed(state.get("config", {}).get("labels") or [])
+    )
+    cgroups = {name: Path(path) for name, path in (state.get("cgroup_paths") or {}).items()}
+    return Status(
+        Process(state.get("init_process_pid", 0), state.get("init_process_start", -1), process.boot_id()),
+        Path(labels["bundle"]) if "bundle" in labels else None,
+        cgroups.get("freezer") or cgroups.get(""),
+        cgroups.get("memory") or cgroups.get(""),
+    )
+
+
+def running(root: Path, container_id: str) -> Status | None:
+    status = read(root, container_id)
+    return status if status and status.init.alive() else None
+
+
+def unmount_restore_root(root: Path, container_id: str) -> None:
+    """A killed `runc restore` leaves the container's root mounted in its state directory.
+
+    `runc delete --force` would then remove the container's files through that mount.
+    """
+    leftover = root / container_id / "criu-root"
+    if leftover.exists():
+        for mount in mounts.table():
+            if mount.point == leftover.resolve():
+                ctypes.CDLL(None).umount2(os.fsencode(leftover), _MNT_DETACH)

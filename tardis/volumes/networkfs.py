@@ -1,0 +1,48 @@
+"""A network file system that the operator mounted on every node: TARDIS_NETWORKFS_HOST_PATH."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis import log, mounts
+from tardis.bundle.job import Job
+from tardis.bundle.options import Options
+from tardis.errors import StorageError
+from tardis.settings import Settings
+from tardis.volumes import policy
+from tardis.volumes.base import Volume
+
+_TYPES = "9p afs beegfs ceph cifs fuse gfs2 glusterfs gpfs lustre nfs nfs4 ocfs2 smb3 virtiofs wekafs"
+
+
+def is_network_mount(path: Path) -> bool:
+    return mounts.holding(path).type.partition(".")[0] in _TYPES.split()
+
+
+def locate(job: Job, options: Options, settings: Settings) -> Volume:
+    base = policy.resolve("TARDIS_NETWORKFS_HOST_PATH", options.networkfs_host_path or "", job, settings)
+    return Volume("networkfs", job, base / "checkpoint", base / "work" / job.path)
+
+
+def attach(volume: Volume, options: Options, settings: Settings) -> None:
+    base = volume.store.parent
+    if not base.is_dir():
+        raise StorageError(
+            f"TARDIS_NETWORKFS_HOST_PATH is {base}, and this node has no such directory",
+            hint="Mount the network file system there",
+            reason="storage_missing",
+        )
+    if not is_network_mount(base):
+        log.warning(
+            "storage.not_network",
+            f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
+            "not a network file system: checkpoints there may die with this node",
+        )
+
+
+def detach(volume: Volume, settings: Settings) -> None:
+    """Every node has it all the time. The job's claim keeps them apart."""
+
+
+def destroy(volume: Volume, settings: Settings) -> None:
+    """The file system is the operator's, and other jobs use it."""

@@ -1,0 +1,127 @@
+"""Work on a store, done in a child process so that it can be abandoned.
+
+A read or write on a stalled mount cannot be interrupted, and a process with such a thread cannot even
+exit. So whoever has to answer an engine never touches a store itself. Use from one thread only.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import gc
+import os
+import pickle
+import select
+import signal
+import time
+from collections.abc import Callable
+from typing import Generic, NoReturn, TypeVar
+
+from tardis.errors import TardisError
+
+T = TypeVar("T")
+_PULSE, _RESULT = b".", b"="
+_PR_SET_PDEATHSIG = 1
+_pipe_to_parent: int | None = None
+
+
+def pulse() -> None:
+    """Tell the waiting parent that the work is getting on."""
+    if _pipe_to_parent is not None:
+        os.write(_pipe_to_parent, _PULSE)
+
+
+class Worker(Generic[T]):
+    """Runs `work` in a child that holds none of our descriptors. It dies with us unless `detached`."""
+
+    def __init__(self, work: Callable[[], T], *, detached: bool = False) -> None:
+        self._pipe, pipe_to_parent = os.pipe()
+        parent = os.getpid()
+        self._pid = os.fork()
+        if self._pid == 0:
+            _serve(work, pipe_to_parent, None if detached else parent)
+        os.close(pipe_to_parent)
+
+    def result(self, timeout: float, late: TardisError, *, patient: bool = False) -> T:
+        """What the work returned or raised. Raises `late` after `timeout`; a pulse renews it if `patient`."""
+        deadline, received = time.monotonic() + timeout, b""
+        while select.select([self._pipe], [], [], max(deadline - time.monotonic(), 0))[0]:
+            if not (chunk := os.read(self._pipe, 1 << 16)):
+                break
+            received = (received + chunk).lstrip(_PULSE)
+            if patient:
+                deadline = time.monotonic() + timeout
+        else:
+            self.abandon()
+            raise late
+        self.abandon()
+        if not received:
+            raise TardisError("a helper process of Tardis was killed", reason="killed")
+        value: T
+        value, error = pickle.loads(received.removeprefix(_RESULT))
+        if error:
+            raise error
+        return value
+
+    def abandon(self) -> None:
+        if self._pid:
+            os.kill(self._pid, signal.SIGKILL)
+            os.close(self._pipe)
+            # Reap it, or a runc that we exec inherits the zombie. One that is stuck has to be left.
+            for _ in range(200):
+                if os.waitpid(self._pid, os.WNOHANG)[0]:
+                    break
+                time.sleep(0.001)
+            self._pid = 0
+
+
+def bounded(work: Callable[[], T], stall: float, late: TardisError) -> T:
+    """Run `work`, or raise `late` once it has gone `stall` seconds without a pulse."""
+    return Worker(work).result(stall, late, patient=True)
+
+
+def in_background(work: Callable[[], object], limit: float) -> None:
+    """Start `work`, which may outlive us by `limit` seconds and has to log its own failures."""
+
+    def run() -> None:
+        global _pipe_to_parent
+        if os.fork() == 0:
+            os.close(_pipe_to_parent or 0)
+            _pipe_to_parent = None
+            os.setsid()
+            os.chdir("/")
+            signal.alarm(int(limit))
+            with contextlib.suppress(BaseException):
+                work()
+            os._exit(0)
+
+    Worker(run, detached=True).result(10, TardisError("a background process did not start"))
+
+
+def _serve(work: Callable[[], object], pipe: int, parent: int | None) -> NoReturn:
+    global _pipe_to_parent
+    try:
+        # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
+        gc.freeze()
+        if parent is not None:
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+            if os.getppid() != parent:
+                os._exit(1)
+        null = os.open(os.devnull, os.O_RDWR)
+        for fd in (0, 1, 2):
+            os.dup2(null, fd)
+        os.closerange(3, pipe)
+        os.closerange(pipe + 1, 2**31 - 1)
+        _pipe_to_parent = pipe
+        try:
+            outcome = pickle.dumps((work(), None))
+        except (TardisError, OSError) as error:
+            outcome = pickle.dumps((None, error))
+        except Exception:
+            import traceback
+
+            outcome = pickle.dumps((None, RuntimeError(traceback.format_exc())))
+        with open(pipe, "wb") as stream:
+            stream.write(_RESULT + outcome)
+    finally:
+        os._exit(0)
