@@ -1,0 +1,40 @@
+"""`tardis install`: set this node up."""
+
+from __future__ import annotations
+
+import click
+
+from tardis import settings
+from tardis.cli import changes
+from tardis.install import host, plan, services
+from tardis.install.engines import ENGINES
+
+
+@click.command("install")
+@click.option(
+    "--engine",
+    "engines",
+    multiple=True,
+    type=click.Choice(list(ENGINES), case_sensitive=False),
+    help="Register with this engine only. May be repeated.",
+)
+@changes.dry_run_option
+@click.option(
+    "--restart",
+    is_flag=True,
+    help="Restart the agent, and have the engines read their changed configuration. Containers run on.",
+)
+def command(engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
+    """Set this node up: the runtime in each engine, the agent, log rotation.
+
+    Your own settings and comments stay. It is safe to repeat, and `tardis uninstall` undoes it.
+    """
+    with changes.explained():
+        planned = plan.install(host.ROOT, host.scripts_directory(), settings.load().check(), engines)
+        changes.describe(planned, dry_run)
+        if dry_run:
+            return
+        changes.make(planned)
+        if services.has_agent_unit():
+            services.agent("restart" if restart else "start")
+        changes.tell_engines(planned, restart)
