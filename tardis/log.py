@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import logging
 import os
 import time
@@ -16,7 +17,8 @@ from tardis.errors import TardisError, reason_of
 from tardis.settings import Settings
 
 VERSION = 1
-CALL_ID_VARIABLE = "TARDIS_CALL_ID"
+CALL_VARIABLE = "TARDIS_CALL"
+_SUBJECT = "namespace", "container", "job", "pod_namespace", "pod_name"
 _MAX_TEXT = 8192
 
 _logger = logging.getLogger("tardis")
@@ -66,7 +68,8 @@ def setup(settings: Settings, component: str) -> None:
     _logger.handlers = [_Appender(settings.log_file)]
     _logger.setLevel(settings.log_level.upper())
     _context.clear()
-    bind(component=component, call_id=os.environ.get(CALL_ID_VARIABLE) or os.urandom(8).hex())
+    bind(component=component, call_id=os.urandom(8).hex())
+    bind(**_inherited())
 
 
 def bind(**fields: object) -> None:
@@ -74,9 +77,30 @@ def bind(**fields: object) -> None:
     _context.update(fields)
 
 
+@contextlib.contextmanager
+def about(**fields: object) -> Iterator[None]:
+    """Like `bind`, for the lines inside this block."""
+    before = dict(_context)
+    bind(**fields)
+    try:
+        yield
+    finally:
+        _context.clear()
+        bind(**before)
+
+
 def child_environment() -> dict[str, str]:
     """Our environment, plus what joins a child's lines, and its hooks', to this call."""
-    return {**os.environ, CALL_ID_VARIABLE: str(_context.get("call_id", ""))}
+    subject = {key: plain(_context[key]) for key in _SUBJECT if _context.get(key)}
+    return {**os.environ, CALL_VARIABLE: json.dumps({"call_id": _context.get("call_id"), **subject})}
+
+
+def _inherited() -> dict[str, object]:
+    try:
+        found = json.loads(os.environ.get(CALL_VARIABLE, "{}"))
+        return {key: str(found[key]) for key in ("call_id", *_SUBJECT) if found.get(key)}
+    except (ValueError, AttributeError):
+        return {}
 
 
 def debug(event: str, message: str, **fields: object) -> None:
@@ -133,13 +157,13 @@ def _write(level: int, event: str, message: str, fields: dict[str, object]) -> N
         **_context,
         **fields,
     }
-    _logger.log(level, {key: _plain(value) for key, value in line.items() if value is not None})
+    _logger.log(level, {key: plain(value) for key, value in line.items() if value is not None})
 
 
-def _plain(value: object) -> Any:
+def plain(value: object) -> Any:
     """`value` as JSON that any reader takes: bytes that are not UTF-8 are spelled \\xNN."""
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float):
         return round(value, 3)
     if isinstance(value, int):

@@ -38,6 +38,14 @@ class Process:
         fields = _stat(pid)
         return cls(pid, int(fields[19]) if fields else -1, boot_id())
 
+    @classmethod
+    def current(cls) -> Process:
+        return cls.of(os.getpid())
+
+    def exists(self) -> bool:
+        """Alive, or ended and not yet reaped."""
+        return self.started >= 0 and self == Process.of(self.pid)
+
     def alive(self) -> bool:
         fields = _stat(self.pid)
         if not fields or (int(fields[19]), boot_id()) != (self.started, self.boot):
@@ -79,3 +87,17 @@ def wait_until(condition: Callable[[], object], timeout: float) -> bool:
         time.sleep(pause)
         pause = min(pause * 1.5, 0.05)
     return True
+
+
+class Deadline:
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._start = time.monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def left(self) -> float:
+        return max(self.seconds - self.elapsed, 0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
+import math
 import os
 import pickle
 import select
@@ -42,18 +43,22 @@ class Worker(Generic[T]):
             _serve(work, pipe_to_parent, None if detached else parent)
         os.close(pipe_to_parent)
 
-    def result(self, timeout: float, late: TardisError, *, patient: bool = False) -> T:
-        """What the work returned or raised. Raises `late` after `timeout`; a pulse renews it if `patient`."""
+    def result(self, timeout: float, late: TardisError, stall: tuple[float, TardisError] | None = None) -> T:
+        """What the work returned or raised. Raises `late` after `timeout`.
+
+        `stall` is how long it may go without a pulse, and what is raised then.
+        """
         deadline, received = time.monotonic() + timeout, b""
-        while select.select([self._pipe], [], [], max(deadline - time.monotonic(), 0))[0]:
-            if not (chunk := os.read(self._pipe, 1 << 16)):
+        while True:
+            left, too_long = max(deadline - time.monotonic(), 0), late
+            if stall and stall[0] < left:
+                left, too_long = stall
+            ready = select.select([self._pipe], [], [], left)[0]
+            if ready and not (chunk := os.read(self._pipe, 1 << 16)):
                 break
-            received = (received + chunk).lstrip(_PULSE)
-            if patient:
-                deadline = time.monotonic() + timeout
-        else:
-            self.abandon()
-            raise late
+            if not ready or not ((received := (received + chunk).lstrip(_PULSE)) or left):
+                self.abandon()
+                raise too_long
         self.abandon()
         if not received:
             raise TardisError("a helper process of Tardis was killed", reason="killed")
@@ -62,6 +67,12 @@ class Worker(Generic[T]):
         if error:
             raise error
         return value
+
+    def __enter__(self) -> Worker[T]:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.abandon()
 
     def abandon(self) -> None:
         if self._pid:
@@ -77,7 +88,7 @@ class Worker(Generic[T]):
 
 def bounded(work: Callable[[], T], stall: float, late: TardisError) -> T:
     """Run `work`, or raise `late` once it has gone `stall` seconds without a pulse."""
-    return Worker(work).result(stall, late, patient=True)
+    return Worker(work).result(math.inf, late, (stall, late))
 
 
 def in_background(work: Callable[[], object], limit: float) -> None:

@@ -116,6 +116,12 @@ class Containerd:
     def wait_stopped(self, id: str, timeout: float = 60) -> None:
         wait_for(lambda: self.status(id) in ("STOPPED", None), f"container {id} to stop", timeout)
 
+    def restart_task(self, id: str) -> None:
+        """Start a container that has ended again, on the writable layer that it has."""
+        self.wait_stopped(id)
+        self.ctr("tasks", "delete", id)
+        self.ctr("tasks", "start", "--detach", "--log-uri", f"file://{self._output(id)}", id)
+
     def remove(self, id: str) -> int | None:
         """Delete the task, killing it if it runs, and the container. Return the task's exit code, if any."""
         status, code = self.status(id), None

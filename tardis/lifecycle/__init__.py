@@ -1,1 +1,1 @@
-"""What happens to an enabled container: admitted, restored, checkpointed, settled."""
+"""A container's life under Tardis: admitted, restored, checkpointed, retired. Every trigger comes here."""

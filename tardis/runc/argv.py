@@ -103,6 +103,9 @@ class Invocation:
     def without(self, *names: str) -> Invocation:
         return replace(self, options=tuple(each for each in self.options if each.name not in names))
 
+    def replacing(self, new: Option) -> Invocation:
+        return replace(self, options=tuple(new if each.name == new.name else each for each in self.options))
+
     def leading(self, *options: Option) -> Invocation:
         """With `options` first, in place of any of the same names."""
         return replace(self, options=options + self.without(*(each.name for each in options)).options)

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,13 +53,28 @@ def spawn(runc: Path, argv: Sequence[str], **variables: str) -> subprocess.Popen
     return subprocess.Popen([str(runc), *argv], close_fds=False, env=environment() | variables)
 
 
-def wait(child: subprocess.Popen[bytes]) -> int:
+def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: str) -> subprocess.Popen[bytes]:
+    """Start runc out of reach of the terminal's signals: a CRIU that is killed can take its process along."""
+    with output.open("wb") as file:
+        return subprocess.Popen(
+            [str(runc), *argv],
+            stdin=subprocess.DEVNULL,
+            stdout=file,
+            stderr=file,
+            env=environment() | variables,
+            start_new_session=True,
+        )
+
+
+def wait(child: subprocess.Popen[bytes], heard: Callable[[int], None] = lambda number: None) -> int:
     """Stand in for `child` for as long as its caller would wait: pass signals on, and its exit code back."""
     signals = signal.valid_signals() - {signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU}
     before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:
         while child.poll() is None:
             received = signal.sigtimedwait(signals, 1)
+            if received:
+                heard(received.si_signo)
             # What the terminal sends, with a positive code, has reached the child already.
             if received and received.si_signo != signal.SIGCHLD and received.si_code <= 0:
                 child.send_signal(received.si_signo)

@@ -15,6 +15,8 @@ from tardis import files
 # The annotation that names a container's CRIU configuration. runc reads it once, at create.
 ANNOTATION = "org.criu.config"
 DEFAULT_CONFIG = "/etc/criu/runc.conf"
+# On every dump and restore. The cgroups are the engine's to make, and their names change with the id.
+COMMON = ("manage-cgroups=ignore",)
 _ACTION_SCRIPT = Path(__file__).with_name("action.sh")
 
 
@@ -33,12 +35,12 @@ def configure(path: Path, inherited: str, options: Iterable[str] = ()) -> None:
 
 
 class Gate:
-    """Holds CRIU at one step of a dump or a restore. Unless it is opened, that dump or restore fails."""
+    """Holds CRIU at some steps of a dump or a restore. Unless it is opened, that dump or restore fails."""
 
     option = f"action-script {quote(_ACTION_SCRIPT)}"
 
-    def __init__(self, prefix: Path, action: str) -> None:
-        self.variables = {"TARDIS_GATE": str(prefix), "TARDIS_GATE_ACTION": action}
+    def __init__(self, prefix: Path, *actions: str) -> None:
+        self.variables = {"TARDIS_GATE": str(prefix), "TARDIS_GATE_ACTIONS": " ".join(actions)}
         self._paths = [prefix.with_suffix(".ask"), prefix.with_suffix(".answer")]
         for path in self._paths:
             os.mkfifo(path, 0o600)
@@ -62,7 +64,7 @@ class Gate:
 
 
 @contextlib.contextmanager
-def gate(directory: Path, action: str) -> Iterator[Gate]:
+def gate(directory: Path, *actions: str) -> Iterator[Gate]:
     # A name of its own, so that the CRIU of a call that was killed cannot answer to this one.
-    with contextlib.closing(Gate(directory / f"gate-{os.urandom(4).hex()}", action)) as made:
+    with contextlib.closing(Gate(directory / f"gate-{os.urandom(4).hex()}", *actions)) as made:
         yield made

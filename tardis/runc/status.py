@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import ctypes
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from tardis import files, mounts, process
 from tardis.process import Process
-
-_MNT_DETACH = 2
+from tardis.runc import criu
 
 
 @dataclass(frozen=True)
@@ -20,6 +17,9 @@ class Status:
     # The cgroup that can be frozen.
     cgroup: Path | None
     memory_cgroup: Path | None
+    criu_config: Path | None
+    # Created and not started.
+    waits_for_start: bool
 
     def pids(self) -> list[int]:
         """Every process of the container, exec'd ones included."""
@@ -30,6 +30,12 @@ class Status:
 
     def paused(self) -> bool:
         return any(file.read_text().strip() != thawed for file, thawed in self._freezer())
+
+    def freeze(self) -> None:
+        if not self._freezer():
+            raise OSError("the container's cgroup has no freezer")
+        for file, thawed in self._freezer():
+            file.write_text("1" if thawed == "0" else "FROZEN")
 
     def thaw(self) -> None:
         for file, thawed in self._freezer():
@@ -65,6 +71,8 @@ def read(root: Path, container_id: str) -> Status | None:
         Path(labels["bundle"]) if "bundle" in labels else None,
         cgroups.get("freezer") or cgroups.get(""),
         cgroups.get("memory") or cgroups.get(""),
+        Path(labels[criu.ANNOTATION]) if criu.ANNOTATION in labels else None,
+        (root / container_id / "exec.fifo").exists(),
     )
 
 
@@ -82,4 +90,4 @@ def unmount_restore_root(root: Path, container_id: str) -> None:
     if leftover.exists():
         for mount in mounts.table():
             if mount.point == leftover.resolve():
-                ctypes.CDLL(None).umount2(os.fsencode(leftover), _MNT_DETACH)
+                mounts.detach(mount.point)

@@ -1,0 +1,16 @@
+"""tardis-hook-rootfs: puts a checkpoint's files in at prestart, and rolls them back at poststop."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+
+def main() -> int:
+    # runc keeps calling poststop long after the restore. That must cost next to nothing.
+    plan = sys.argv[2].removeprefix("--plan=") if len(sys.argv) == 3 else ""
+    if plan.startswith("/") and not os.path.exists(f"{plan}/plan.json"):
+        return 0
+    from tardis.hooks import rootfs_stages
+
+    return rootfs_stages.main()

@@ -1,0 +1,92 @@
+"""The stages of tardis-hook-rootfs, under the wrapper (--plan) or in a bare bundle (--checkpoint)."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from tardis import files, log
+from tardis.bundle import config
+from tardis.errors import LayerError
+from tardis.hooks import common
+from tardis.layer import overlay
+from tardis.lifecycle import marks, rootfs
+from tardis.process import Process
+from tardis.runc import argv
+
+NAME = "tardis-hook-rootfs"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        NAME, description="An OCI hook that restores a container's writable layer."
+    )
+    parser.add_argument(
+        "stage",
+        choices=["prestart", "poststop", "rollback"],
+        help="poststop rolls back only if the container never came up; rollback always does",
+    )
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--checkpoint", type=Path, help="the checkpoint's directory")
+    source.add_argument("--plan", type=Path, help="set by tardis-runc")
+    parser.add_argument("--undo", type=Path, help="where to keep what a rollback needs (BUNDLE/.tardis-undo)")
+    parser.add_argument("--bundle", type=Path, help="in place of the OCI state on standard input")
+    arguments = parser.parse_args()
+
+    def work(bundle: Path, state: dict[str, Any]) -> None:
+        undo_dir = (arguments.plan or arguments.undo or bundle / ".tardis-undo").resolve()
+        if arguments.stage == "prestart":
+            _prestart(bundle, arguments.checkpoint, undo_dir)
+        elif arguments.plan or arguments.stage == "rollback":
+            rootfs.roll_back(undo_dir)
+        elif plan := rootfs.read_plan(undo_dir):
+            _poststop(plan, undo_dir)
+
+    return common.run(NAME, arguments.bundle, work)
+
+
+def _prestart(bundle: Path, checkpoint: Path | None, undo_dir: Path) -> None:
+    started = time.monotonic()
+    if checkpoint:
+        _plan_alone(config.read(bundle), checkpoint.absolute(), undo_dir)
+    elif not (plan := rootfs.read_plan(undo_dir)) or not plan.owner.alive():
+        return
+    rootfs.put_in(undo_dir)
+    if checkpoint:
+        marks.write(config.read(bundle), marks.Mark(marks.RAN))
+    log.info("restore.files_in", "the checkpoint's files are in place", duration=time.monotonic() - started)
+
+
+def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None:
+    from tardis.checkpoint import manifest, verify
+
+    if not (layer := overlay.locate(bundle.rootfs)):
+        raise LayerError(f"{bundle.rootfs} is not an overlay, so it has no writable layer to restore")
+    verify.verify(checkpoint, manifest.read(checkpoint))
+    mark = rootfs.recover(bundle)
+    ours = "plan.*", "error.json", *(f"{name}.*" for name in (rootfs.LAYER, rootfs.SHM))
+    for leftover in (path for pattern in ours for path in undo_dir.glob(pattern)):
+        files.remove_tree(leftover)
+    owner = Process.of(os.getppid())
+    rootfs.write_plan(
+        undo_dir, rootfs.Plan(bundle.path, checkpoint, owner, rootfs.MERGE, layer.upper, mark, None, {})
+    )
+
+
+def _poststop(plan: rootfs.Plan, undo_dir: Path) -> None:
+    """poststop also follows a normal end, and a checkpoint. Only a failed start runs both in one runc."""
+    if plan.owner == Process.of(os.getppid()) and not _stays_with_its_container(plan.owner.pid):
+        rootfs.roll_back(undo_dir)
+    else:
+        rootfs.disarm(undo_dir)
+
+
+def _stays_with_its_container(pid: int) -> bool:
+    words = os.fsdecode(Path(f"/proc/{pid}/cmdline").read_bytes()).split("\0")[1:-1]
+    with contextlib.suppress(argv.NotHandledError):
+        return not argv.parse(words).detached
+    return False

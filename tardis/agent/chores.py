@@ -1,0 +1,122 @@
+"""What the agent has done in child processes, and when: timed checkpoints, releases, and housekeeping."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+from tardis import process
+from tardis.lifecycle import task
+from tardis.settings import Settings
+from tardis.state import Record
+
+# An engine's own `delete` usually comes first, and saves us the work.
+_RELEASE_AFTER, _RETIRE_AFTER = 1, 60
+_RETRY = 60
+# A timed checkpoint that takes longer than this no longer keeps the others waiting.
+_STUCK = 60
+_HOUSEKEEPING_EVERY = 3600
+_MAX_TASKS = 8
+
+
+@dataclass
+class _Plan:
+    checkpoint_at: float
+    digested: bool = False
+    ended_at: float | None = None
+    tries: int = 0
+    retry_at: float = 0
+    action: str = ""
+    child: subprocess.Popen[bytes] | None = None
+    started_at: float = 0
+
+
+class Chores:
+    def __init__(self) -> None:
+        self._plans: dict[str, _Plan] = {}
+        self._housekeeper: subprocess.Popen[bytes] | None = None
+        self._housekeeping_at = time.monotonic() + 600
+        self._limits: object = None, None
+
+    def tick(self, records: list[Record], settings: Settings, *, doomed: bool) -> None:
+        now, present = time.monotonic(), {record.run for record in records}
+        for run, plan in list(self._plans.items()):
+            if plan.child and plan.child.poll() is not None:
+                plan.child.communicate()
+                plan.child = None
+            if run not in present and not plan.child:
+                del self._plans[run]
+        for record in records:
+            if record.run not in self._plans:
+                self._plans[record.run] = _Plan(now + first_delay(record))
+        for record in sorted(records, key=lambda each: self._plans[each.run].checkpoint_at):
+            self._attend(record, self._plans[record.run], settings, doomed, now)
+        self._keep_house(settings, now)
+
+    def _attend(self, record: Record, plan: _Plan, settings: Settings, doomed: bool, now: float) -> None:
+        interval = record.options.checkpoint_interval
+        if plan.child:
+            if interval and plan.action == "checkpoint":
+                # A job whose checkpoints take longer than its interval still gets to run.
+                plan.checkpoint_at = max(plan.checkpoint_at, now + min(interval, now - plan.started_at))
+        elif record.operation and not record.operation.owner.alive():
+            self._retrying(record, plan, "release", now)
+        elif record.exited_at or not (record.init or record.alive()):
+            plan.ended_at = plan.ended_at or now
+            rebooted = record.creator.boot != process.boot_id()
+            if (rebooted or now - plan.ended_at > _RETIRE_AFTER) and not _known_to_runc(record):
+                self._retrying(record, plan, "retire", now)
+            elif now - plan.ended_at > _RELEASE_AFTER and record.epoch and not record.released:
+                self._retrying(record, plan, "release", now)
+        elif record.init and not (doomed or record.operation or record.stop_requested or record.fenced):
+            plan.tries = 0
+            if interval and now >= plan.checkpoint_at and not self._busy("checkpoint", now):
+                plan.checkpoint_at = now + interval
+                if (running := record.status()) and not running.paused():
+                    self._start(
+                        record, plan, now, "checkpoint", "interval", settings.checkpoint_timeout, True
+                    )
+            elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
+                plan.digested = True
+                self._start(record, plan, now, "digest")
+
+    def _retrying(self, record: Record, plan: _Plan, action: str, now: float) -> None:
+        if now >= plan.retry_at and sum(bool(each.child) for each in self._plans.values()) < _MAX_TASKS:
+            plan.tries += 1
+            plan.retry_at = now + min(2 ** min(plan.tries, 8) / 2, _RETRY)
+            self._start(record, plan, now, action)
+
+    def _start(self, record: Record, plan: _Plan, now: float, action: str, *arguments: object) -> None:
+        plan.action, plan.started_at = action, now
+        plan.child = task.start(record, action, *arguments)
+
+    def _busy(self, action: str, now: float) -> bool:
+        plans = self._plans.values()
+        return any(each.child and each.action == action and now - each.started_at < _STUCK for each in plans)
+
+    def _keep_house(self, settings: Settings, now: float) -> None:
+        if self._housekeeper and self._housekeeper.poll() is None:
+            return
+        limits = settings.gc_max_age, settings.gc_max_size
+        if now >= self._housekeeping_at or limits != self._limits:
+            self._housekeeping_at, self._limits = now + _HOUSEKEEPING_EVERY, limits
+            self._housekeeper = subprocess.Popen(
+                [sys.executable, "-P", "-m", "tardis.agent.housekeeping"],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+
+
+def first_delay(record: Record) -> float:
+    """Containers that start together get their first checkpoint at different times in its second half."""
+    interval = record.options.checkpoint_interval or 0
+    share = 0.5 + int(record.run, 16) % 1000 / 2000
+    since = max(record.created, record.checkpoint_time or 0)
+    return max(0, interval * share - max(0, time.time() - since))
+
+
+def _known_to_runc(record: Record) -> bool:
+    return (record.container.root / record.container.id).exists()

@@ -1,0 +1,160 @@
+"""Learning each container's exit code: from `ctr events` where there is a containerd, else from the kernel."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import functools
+import os
+import selectors
+import struct
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import log
+from tardis.agent import ctr
+from tardis.settings import Settings
+from tardis.state import Record, State
+
+# Linux 6.15: struct pidfd_info, of which we need `mask` at its start and `exit_code` at its end.
+_PIDFD_GET_INFO, _PIDFD_INFO_EXIT, _PIDFD_INFO = 0xC040FF0B, 8, struct.Struct("Q52xi")
+# How long ctr's event, and then the kernel's answer, may take after the process has ended.
+_EVENT_WAIT, _KERNEL_WAIT = 0.7, 1.2
+_RETRY = 2
+
+
+@dataclass
+class _Watch:
+    record: Record
+    pidfd: int | None
+    ended_at: float | None = None
+    kernel_code: int | None = None
+
+
+class Exits:
+    def __init__(self, state: State, selector: selectors.BaseSelector) -> None:
+        self._state, self._selector = state, selector
+        self._watches: dict[str, _Watch] = {}
+        self._streams: dict[str, ctr.Stream] = {}
+        self._retry_at: dict[str, float] = {}
+
+    @property
+    def waiting(self) -> bool:
+        return any(watch.ended_at for watch in self._watches.values())
+
+    def ready(self) -> bool:
+        return all([stream.ready() for stream in self._streams.values()])  # noqa: C419  Each has to be asked.
+
+    def tick(self, records: list[Record], settings: Settings) -> None:
+        wanted = {record.run: record for record in records if record.init and not record.exited_at}
+        for run, watch in list(self._watches.items()):
+            if run not in wanted or wanted[run].init != watch.record.init:
+                self._forget(run)
+        for run in wanted.keys() - self._watches.keys():
+            self._watch(wanted[run])
+        for address in {
+            record.containerd for record in records if record.containerd and not record.exited_at
+        }:
+            if address not in self._streams and time.monotonic() >= self._retry_at.get(address, 0):
+                self._subscribe(address, settings)
+        for watch in [each for each in self._watches.values() if each.ended_at]:
+            self._ask_kernel(watch)
+
+    def close(self) -> None:
+        for stream in self._streams.values():
+            stream.close()
+
+    def _watch(self, record: Record) -> None:
+        assert record.init
+        watch = self._watches[record.run] = _Watch(record, None)
+        with contextlib.suppress(OSError):
+            watch.pidfd = os.pidfd_open(record.init.pid)
+        if watch.pidfd is not None and not record.init.exists():
+            os.close(watch.pidfd)
+            watch.pidfd = None
+        if watch.pidfd is None:
+            watch.ended_at = None if record.init.alive() else time.monotonic()
+        else:
+            self._selector.register(watch.pidfd, selectors.EVENT_READ, functools.partial(self._ended, watch))
+
+    def _ended(self, watch: _Watch) -> None:
+        if watch.pidfd is not None and not watch.ended_at:
+            watch.ended_at, watch.kernel_code = time.monotonic(), _zombie_code(watch.record)
+            self._selector.unregister(watch.pidfd)
+
+    def _forget(self, run: str) -> None:
+        watch = self._watches.pop(run)
+        if watch.pidfd is not None:
+            if not watch.ended_at:
+                self._selector.unregister(watch.pidfd)
+            os.close(watch.pidfd)
+            watch.pidfd = None
+
+    def _ask_kernel(self, watch: _Watch) -> None:
+        waited = time.monotonic() - (watch.ended_at or 0)
+        if watch.pidfd is not None and (reaped := _reaped_code(watch.pidfd)) is not None:
+            watch.kernel_code = reaped
+        if watch.record.containerd in self._streams and waited < _EVENT_WAIT:
+            return
+        if watch.kernel_code is not None or waited > _KERNEL_WAIT:
+            self._note(watch.record, watch.kernel_code, "kernel")
+
+    def _subscribe(self, address: str, settings: Settings) -> None:
+        self._retry_at[address] = time.monotonic() + _RETRY
+        if (program := ctr.program(settings)) and os.path.exists(address):
+            with contextlib.suppress(OSError):
+                stream = self._streams[address] = ctr.Stream(program, address)
+                self._selector.register(stream, selectors.EVENT_READ, functools.partial(self._read, address))
+
+    def _read(self, address: str) -> None:
+        if (exits := self._streams[address].read()) is None:
+            self._selector.unregister(self._streams[address])
+            self._streams.pop(address).close()
+        for event in exits or ():
+            for record in [watch.record for watch in self._watches.values()]:
+                ours = record.container.namespace, record.container.id, record.init and record.init.pid
+                if record.containerd == address and ours == (event.namespace, event.container, event.pid):
+                    self._note(record, event.code, "ctr")
+
+    def _note(self, record: Record, code: int | None, source: str) -> None:
+        self._forget(record.run)
+        with log.about(**record.log_fields()), log.tolerated("state.failed", "an exit code was not stored"):
+            # A failed restore takes its init back, and the fresh start's has not ended.
+            if (
+                (current := self._state.refresh(record))
+                and current.init == record.init
+                and not current.exited_at
+            ):
+                self._state.update(record, exit_code=code, exited_at=time.time())
+                message = (
+                    "the container's exit code is not known"
+                    if code is None
+                    else f"the container exited {code}"
+                )
+                log.info("container.exited", message, exit_code=code, source=source)
+
+
+def _as_shells_do(wait_status: int) -> int:
+    code = os.waitstatus_to_exitcode(wait_status)
+    return code if code >= 0 else 128 - code
+
+
+def _zombie_code(record: Record) -> int | None:
+    """Works on any kernel, if the engine has not reaped the process yet."""
+    assert record.init
+    with contextlib.suppress(OSError, IndexError, ValueError):
+        fields = Path(f"/proc/{record.init.pid}/stat").read_bytes().rpartition(b")")[2].split()
+        if fields[0] == b"Z" and int(fields[19]) == record.init.started:
+            return _as_shells_do(int(fields[49]))
+    return None
+
+
+def _reaped_code(pidfd: int) -> int | None:
+    with contextlib.suppress(OSError, ValueError):
+        mask, status = _PIDFD_INFO.unpack(
+            fcntl.ioctl(pidfd, _PIDFD_GET_INFO, _PIDFD_INFO.pack(_PIDFD_INFO_EXIT, 0))
+        )
+        if mask & _PIDFD_INFO_EXIT:
+            return _as_shells_do(status)
+    return None

@@ -1,0 +1,119 @@
+"""The agent's loop. It never touches a store: threads and child processes do."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import selectors
+import signal
+import socket
+import time
+from typing import Any
+
+import tardis
+from tardis import log
+from tardis import settings as node_settings
+from tardis.agent import server
+from tardis.agent.chores import Chores
+from tardis.agent.exits import Exits
+from tardis.agent.leases import Leases
+from tardis.agent.metrics import Metrics
+from tardis.agent.notices import Notices
+from tardis.agent.roster import Roster
+from tardis.lifecycle import agent_link
+from tardis.settings import Settings
+from tardis.state import State
+
+
+def serve(*, replace: bool) -> int:
+    """Run until told to stop. Returns at once, with 0, if the node has an agent and `replace` is off."""
+    os.environ.pop(log.CALL_VARIABLE, None)
+    settings = node_settings.load()
+    log.setup(settings, "agent")
+    with server.sole_agent(settings, replace=replace) as listener:
+        if listener:
+            try:
+                Agent(settings, listener).run()
+            except Exception as error:
+                log.failure("agent.crashed", "the agent ends", error)
+                return agent_link.CRASHED
+    return 0
+
+
+class Agent:
+    def __init__(self, settings: Settings, listener: socket.socket) -> None:
+        self._settings, self._settings_stamp = settings, _stamp()
+        self._selector = selectors.DefaultSelector()
+        state = State(settings.state_dir)
+        self._roster = Roster(state)
+        self._exits = Exits(state, self._selector)
+        self._leases, self._chores, self._notices = Leases(state), Chores(), Notices(state)
+        self._metrics = Metrics(self._roster)
+        self._server = server.Server(listener, self._selector, self._answer)
+        self._stopping = False
+
+    def run(self) -> None:
+        wake, waker = socket.socketpair()
+        waker.setblocking(False)
+        signal.set_wakeup_fd(waker.fileno(), warn_on_full_buffer=False)
+        self._selector.register(wake, selectors.EVENT_READ, lambda: wake.recv(64))
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._stop)
+        signal.signal(signal.SIGHUP, lambda *_: None)
+        self._apply_settings()
+        log.info("agent.started", f"Tardis {tardis.__version__} is watching this node")
+        _tell_systemd(b"READY=1")
+        with contextlib.closing(self._exits):
+            while not self._stopping and agent_link.socket_path(self._settings).exists():
+                self._tick()
+                for key, _ in self._selector.select(self._pause()):
+                    key.data()
+        log.info("agent.stopped", "the agent was told to stop")
+
+    def _tick(self) -> None:
+        if (stamp := _stamp()) != self._settings_stamp:
+            self._settings_stamp, fresh = stamp, node_settings.load()
+            if fresh.state_dir == self._settings.state_dir:
+                self._settings = fresh
+                self._apply_settings()
+        records = self._roster.refresh()
+        self._exits.tick(records, self._settings)
+        self._server.release(self._exits.ready())
+        self._leases.tick(records)
+        self._chores.tick(records, self._settings, doomed=self._notices.doomed)
+
+    def _pause(self) -> float:
+        if self._server.waiting or self._exits.waiting:
+            return 0.02
+        return min(1, *(record.lease / 10 for record in self._roster.records if record.shared), 1)
+
+    def _apply_settings(self) -> None:
+        log.setup(self._settings, "agent")
+        for problem in self._settings.problems:
+            log.error("settings.invalid", problem, reason="bad_setting")
+        self._metrics.listen(self._settings.metrics_address)
+        self._notices.watch(self._settings)
+
+    def _answer(self, request: dict[str, Any]) -> dict[str, object]:
+        if request.get("request") == "count":
+            self._metrics.count(request)
+        elif request.get("request") == "stop":
+            self._stop()
+        return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time()}
+
+    def _stop(self, *_: object) -> None:
+        self._stopping = True
+
+
+def _stamp() -> tuple[int, ...] | None:
+    try:
+        found = node_settings.file().stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_mtime_ns, found.st_size
+
+
+def _tell_systemd(message: bytes) -> None:
+    if address := os.environ.pop("NOTIFY_SOCKET", ""):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.sendto(message, "\0" + address[1:] if address[0] == "@" else address)

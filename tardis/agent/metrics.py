@@ -1,0 +1,95 @@
+"""Prometheus metrics. Wrappers and tasks report their outcomes over the agent's socket."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+from wsgiref.simple_server import WSGIServer
+
+import prometheus_client
+from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from tardis import log
+from tardis.agent.roster import Roster
+
+_SECONDS = 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600
+_TRIGGERS = "engine", "stop", "notice", "interval", "manual", "shutdown"
+
+
+class _Jobs(Collector):
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        def gauge(name: str, meaning: str) -> GaugeMetricFamily:
+            # Prometheus keeps the label `job` for itself, and Kubernetes' discovery adds `namespace`.
+            return GaugeMetricFamily(name, meaning, labels=["tardis_job"])
+
+        age = gauge(
+            "tardis_checkpoint_age_seconds", "Since a running job's last checkpoint, or else its start."
+        )
+        interval = gauge("tardis_checkpoint_interval_seconds", "A running job's TARDIS_CHECKPOINT_INTERVAL.")
+        frozen = gauge("tardis_job_frozen", "1 while a job is frozen because its claim cannot be renewed.")
+        running = [record for record in self._roster.records if record.init and not record.exited_at]
+        for name, record in {log.plain(str(each.job)): each for each in running}.items():
+            age.add_metric([name], max(time.time() - (record.checkpoint_time or record.created), 0))
+            frozen.add_metric([name], record.fenced)
+            if record.options.checkpoint_interval:
+                interval.add_metric([name], record.options.checkpoint_interval)
+        yield from (age, interval, frozen)
+        yield GaugeMetricFamily("tardis_containers", "Enabled containers that are running.", len(running))
+
+
+class Metrics:
+    def __init__(self, roster: Roster) -> None:
+        prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = registry = CollectorRegistry()
+        registry.register(_Jobs(roster))
+        labels = ["outcome", "reason"]
+        self._counts = {
+            "checkpoint": Counter(
+                "tardis_checkpoints", "Checkpoints.", [*labels, "trigger"], registry=registry
+            ),
+            "restore": Counter("tardis_restores", "Restores.", labels, registry=registry),
+        }
+        self._seconds, self._bytes = {}, {}
+        for kind in self._counts:
+            meaning = f"How long each successful {kind} took."
+            self._seconds[kind] = Histogram(
+                f"tardis_{kind}_duration_seconds", meaning, buckets=_SECONDS, registry=registry
+            )
+            self._bytes[kind] = Counter(
+                f"tardis_{kind}_bytes", f"Stored bytes of all {kind}s.", registry=registry
+            )
+        self._counts["restore"].labels("succeeded", "")
+        for trigger in _TRIGGERS:
+            self._counts["checkpoint"].labels("succeeded", "", trigger)
+        self._address = ""
+        self._server: WSGIServer | None = None
+
+    def count(self, report: dict[str, Any]) -> None:
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            kind = report["operation"]
+            trigger = [report["trigger"]] if kind == "checkpoint" else []
+            self._counts[kind].labels(report["outcome"], report.get("reason", ""), *trigger).inc()
+            if report["outcome"] == "succeeded":
+                self._seconds[kind].observe(report["seconds"])
+                self._bytes[kind].inc(report.get("bytes") or 0)
+
+    def listen(self, address: str) -> None:
+        if address == self._address:
+            return
+        if self._server:
+            self._server.shutdown()
+            self._server.server_close()
+        self._address, self._server = address, None
+        if address:
+            host, _, port = address.rpartition(":")
+            with log.tolerated("metrics.failed", f"there are no metrics at {address}"):
+                self._server = prometheus_client.start_http_server(
+                    int(port), host.strip("[]"), self.registry
+                )[0]

@@ -1,0 +1,98 @@
+"""Acting on a preemption notice: refuse new containers, and checkpoint the ones that run."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+
+from tardis import files, log, process
+from tardis.agent import clouds
+from tardis.errors import TardisError
+from tardis.lifecycle import admit, batch
+from tardis.process import Deadline
+from tardis.settings import Settings
+from tardis.state import State
+
+_POLL = 1
+# A machine that outlives its deadline by this long, with no notice standing, was spared or hibernated.
+_REPRIEVE = 600
+
+
+class Notices:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._thread: threading.Thread | None = None
+        self._tried: set[str] = set()
+        self.doomed = False
+
+    def watch(self, settings: Settings) -> None:
+        self._settings, self._poll = settings, clouds.watcher(settings)
+        self.doomed = admit.is_doomed(settings)
+        if not self._thread and (self.doomed or settings.cloud != "none"):
+            self._thread = threading.Thread(target=self._run, daemon=True)
+            self._thread.start()
+
+    def _run(self) -> None:
+        failing, deadline = False, None
+        spared_at = time.monotonic() + _REPRIEVE
+        while True:
+            try:
+                notice, failing = self._poll(), False
+                if notice:
+                    deadline = deadline or self._doom(notice)
+                    spared_at = time.monotonic() + notice.seconds_left + _REPRIEVE
+                elif self.doomed and time.monotonic() > spared_at:
+                    deadline = None
+                    self._spare()
+            except Exception as error:
+                if not failing:
+                    log.failure("notice.poll_failed", "a preemption notice may be missed", error)
+                failing = True
+            if deadline:
+                with log.tolerated("notice.failed", "not every container was tried"):
+                    self._checkpoint_all(deadline)
+            time.sleep(_POLL)
+
+    def _doom(self, notice: clouds.Notice) -> Deadline:
+        self.doomed = True
+        message = f"{notice.cloud} will take this machine in {notice.seconds_left:.0f}s"
+        log.warning("notice.received", message, cloud=notice.cloud, seconds_left=notice.seconds_left)
+        with log.tolerated("notice.failed", "new containers are not refused"):
+            files.write_atomic(admit.doomed_file(self._settings), process.boot_id().encode(), durable=False)
+        return Deadline(notice.seconds_left)
+
+    def _spare(self) -> None:
+        with contextlib.suppress(OSError, TardisError):
+            admit.doomed_file(self._settings).unlink()
+        self.doomed, self._tried = False, set()
+        log.warning("notice.withdrawn", "this machine was not taken, and accepts enabled containers again")
+
+    def _checkpoint_all(self, deadline: Deadline) -> None:
+        """Again at each poll, for containers that were still being created when the notice came."""
+        ready = [r for r in self._state.records() if r.init and not r.exited_at and r.run not in self._tried]
+        if not (entries := batch.smallest_first(ready)):
+            return
+        self._tried |= {entry.record.run for entry in entries}
+        saved: list[str] = []
+
+        def changed(entry: batch.Entry) -> None:
+            if entry.succeeded:
+                saved.append(str(entry.record.job))
+                message = f"saved with {deadline.left:.0f}s left"
+                log.info("notice.saved", message, seconds_left=deadline.left, **entry.record.log_fields())
+            elif entry.outcome:
+                message = f"not saved: {entry.outcome['error']}"
+                log.error(
+                    "notice.not_saved", message, reason=entry.outcome["reason"], **entry.record.log_fields()
+                )
+
+        jobs = [str(entry.record.job) for entry in entries]
+        log.info("notice.plan", f"checkpointing {len(jobs)} containers, smallest first", jobs=jobs)
+        # Clouds are often late, so a checkpoint is not given up at the deadline.
+        batch.run(entries, self._state, "notice", self._settings.checkpoint_timeout, False, changed)
+        failed = sorted(set(jobs) - set(saved))
+        report = log.error if failed else log.info
+        report(
+            "notice.done", f"{len(saved)} of {len(jobs)} containers were saved", saved=saved, failed=failed
+        )

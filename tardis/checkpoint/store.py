@@ -1,0 +1,183 @@
+"""One job's generations on a store. docs/format.md has the layout.
+
+Whatever changes the current checkpoint is a rename into or out of `fence`, a directory inside the job's
+claim. A claim that was taken over has lost that directory, so the rename fails on the server, however
+late it comes. Everything here can stall: a wrapper calls it from a worker.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import files, log
+from tardis.bundle.job import Job
+from tardis.checkpoint import manifest
+from tardis.errors import StorageError
+
+NOTE_VERSION = 1
+_GENERATION = re.compile(r"gen-([0-9]{1,9})")
+
+
+@dataclass(frozen=True, order=True)
+class Store:
+    job: Job
+    base: Path
+
+    @property
+    def link(self) -> Path:
+        return self.base / self.job.path
+
+    @property
+    def home(self) -> Path:
+        return self.link.parent / ".jobs" / self.link.name
+
+    def current(self) -> Path | None:
+        """The checkpoint that the next create would try. It may be damaged, or even gone."""
+        try:
+            target = os.readlink(self.link)
+        except FileNotFoundError:
+            return None
+        except OSError:
+            if self.link.is_dir() and not os.listdir(self.link):
+                return None
+            if any((self.link / name).exists() for name in (manifest.NAME, "inventory.img", "dump.log")):
+                return self.link
+        else:
+            generation = self.link.parent / target
+            if generation.parent == self.home and _GENERATION.fullmatch(generation.name):
+                return generation
+        raise StorageError(
+            f"{self.link} is where the job's checkpoint goes, and it is something else",
+            hint="Move it away, or give the job another name",
+            reason="path_refused",
+        )
+
+    def generations(self) -> list[Path]:
+        """Oldest first."""
+        numbered = ((_GENERATION.fullmatch(name), name) for name in _names(self.home))
+        return [self.home / name for _, name in sorted((int(n[1]), name) for n, name in numbered if n)]
+
+    def aside(self) -> list[Path]:
+        current = self.current()
+        return [each for each in self.generations() if each != current]
+
+    def saved(self) -> list[Path]:
+        """Files that a restore wound back."""
+        return [self.home / name for name in sorted(_names(self.home)) if name.startswith("saved-")]
+
+    def begin(self, fence: Path) -> Path:
+        """An empty directory for the next generation, in place of any that was left unfinished."""
+        self.abandon(fence)
+        generation = fence / self._next_name()
+        generation.mkdir(0o700)
+        return generation
+
+    def abandon(self, fence: Path) -> None:
+        """Drop what was begun under `fence` and not committed."""
+        with contextlib.suppress(FileNotFoundError):
+            # A link that is still here was never renamed into place.
+            meant = self.link.parent / os.readlink(fence / "next")
+            if meant.exists() and not (fence / meant.name).exists() and (fence / "next.is-new").exists():
+                self.discard(meant, fence)
+        for name in _names(fence):
+            self.trash(fence / name)
+
+    def commit(self, generation: Path, fence: Path) -> Path:
+        """Make a synced generation the current one. The one before it is then among those set aside."""
+        self._adopt(fence)
+        final = self.home / generation.name
+        (fence / "next").unlink(missing_ok=True)
+        (fence / "next").symlink_to(final.relative_to(self.link.parent))
+        if generation != final:
+            (fence / "next.is-new").touch()
+            generation.rename(final)
+            files.sync(self.home)
+        (fence / "next").replace(self.link)
+        files.sync(self.link.parent)
+        (fence / "next.is-new").unlink(missing_ok=True)
+        _note_of(final).unlink(missing_ok=True)
+        return final
+
+    def withdraw(self, fence: Path) -> Path | None:
+        """Leave the job without a current checkpoint. Returns the generation that was."""
+        self._adopt(fence)
+        if generation := self.current():
+            self.link.replace(fence / "withdrawn")
+            files.sync(self.link.parent)
+        return generation if generation and generation.exists() else None
+
+    def discard(self, generation: Path, fence: Path | None = None) -> None:
+        """Take a generation that is not the current one away. `purge` frees its space."""
+        self.trash(generation.rename(fence / f"old-{generation.name}") if fence else generation)
+        _note_of(generation).unlink(missing_ok=True)
+
+    def trash(self, path: Path) -> None:
+        path.rename(self.home.parent / f".trash-{os.urandom(8).hex()}")
+
+    def purge(self) -> None:
+        for name in _names(self.home.parent):
+            if name.startswith(".trash-"):
+                files.remove_tree(self.home.parent / name)
+
+    def _adopt(self, fence: Path) -> None:
+        """Turn a real directory at the job's path into a generation, since a link cannot replace it."""
+        if self.link.is_symlink() or not self.link.is_dir():
+            return
+        if not self.current():
+            self.link.rmdir()
+            return
+        fence.stat()
+        final = self.link.rename(self.home / self._next_name(fence))
+        self.link.symlink_to(final.relative_to(self.link.parent))
+
+    def _next_name(self, *others: Path) -> str:
+        names = [name for directory in (self.home, *others) for name in _names(directory)]
+        return f"gen-{max((int(n[1]) for n in map(_GENERATION.match, names) if n), default=0) + 1}"
+
+
+def jobs_in(base: Path) -> list[Store]:
+    """Every job that has anything in the store at `base`."""
+    found = set()
+    for namespace in _names(base):
+        if not namespace.startswith(".") and (base / namespace / ".jobs").is_dir():
+            names = _names(base / namespace / ".jobs")
+            names += [n for n in _names(base / namespace) if (base / namespace / n / "dump.log").exists()]
+            found |= {(namespace, name) for name in names if not name.startswith(".")}
+    return [Store(Job(*map(files.decode_name, pair)), base) for pair in sorted(found)]
+
+
+def note_aside(generation: Path, reason: str, message: str) -> None:
+    """Say why a generation is not current. It stays without the note too, as on a full disk."""
+    with contextlib.suppress(OSError):
+        note = {"version": NOTE_VERSION, "time": time.time(), "reason": reason, "message": message}
+        files.write_json(_note_of(generation), note, durable=False)
+    log.warning(
+        "checkpoint.set_aside",
+        f"a checkpoint was set aside as {generation.name}: {message}",
+        reason=reason,
+        path=generation,
+        hint="`tardis recover` brings it back",
+    )
+
+
+def why_aside(generation: Path) -> str | None:
+    try:
+        return str(files.read_json(_note_of(generation))["message"])
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def _note_of(generation: Path) -> Path:
+    return generation.with_name(f"{generation.name}.aside")
+
+
+def _names(directory: Path) -> list[str]:
+    try:
+        return os.listdir(directory)
+    except (FileNotFoundError, NotADirectoryError):
+        return []

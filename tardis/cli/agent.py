@@ -1,0 +1,25 @@
+"""`tardis agent`: the node's long-running part, in the foreground."""
+
+from __future__ import annotations
+
+import click
+
+from tardis import settings
+from tardis.errors import TardisError
+from tardis.lifecycle import agent_link
+
+
+@click.command("agent")
+@click.option("--replace", is_flag=True, help="Take over from an agent that is running.")
+def command(replace: bool) -> None:
+    """Watch this node: exit codes, claims, timers, preemption notices, metrics.
+
+    tardis-runc starts an agent if there is none, so this is for a service manager.
+    """
+    from tardis.agent.main import serve
+
+    if not replace and (other := agent_link.ask(settings.load(), "ping")):
+        raise TardisError(
+            f"an agent is running, as process {other['pid']}", hint="Use --replace", reason="busy"
+        )
+    raise SystemExit(serve(replace=replace))

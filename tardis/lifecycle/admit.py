@@ -1,0 +1,188 @@
+"""Letting an enabled container in: its record, its volume, its job's claim and its config."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import log, process, volumes
+from tardis.bundle import config, edits, engine, job
+from tardis.bundle import options as variables
+from tardis.bundle.config import Bundle, Spec
+from tardis.bundle.options import Options
+from tardis.errors import ClaimError, RefusedError, StorageError, TardisError
+from tardis.lifecycle import agent_link, retire, rootfs, storage
+from tardis.process import Process
+from tardis.runc import criu
+from tardis.runc.call import Runc
+from tardis.settings import Settings
+from tardis.state import Container, Record, State
+from tardis.volumes import directories, policy
+from tardis.volumes.base import Volume
+
+# runc kills a hook that takes longer. The restore's own deadline comes first.
+_ROOTFS_HOOK_TIMEOUT = 86400
+
+
+@dataclass(frozen=True)
+class Applicant:
+    """An enabled container, as its engine asked for it."""
+
+    container: Container
+    runc: Runc
+    bundle: Bundle
+    options: Options
+    problems: tuple[variables.Problem, ...]
+
+    @property
+    def pod(self) -> job.Pod | None:
+        return job.pod_of(self.bundle.annotations)
+
+    @property
+    def job(self) -> job.Job:
+        return job.identify(self.container.namespace, self.container.id, self.pod, self.options)
+
+
+def applicant(container: Container, runc: Runc, bundle: Bundle) -> Applicant | None:
+    """None for a container that did not opt in. Mistakes in its variables are logged either way."""
+    if engine.is_auxiliary(bundle):
+        return None
+    options, problems = variables.parse(bundle.variables)
+    found = Applicant(container, runc, bundle, options, tuple(problems))
+    log.bind(
+        job=found.job, pod_namespace=found.pod and found.pod.namespace, pod_name=found.pod and found.pod.name
+    )
+    for problem in problems:
+        log.error("variable.invalid", problem.message, variable=problem.variable, reason="bad_variable")
+    return found if options.enable else None
+
+
+def admit(new: Applicant, settings: Settings) -> tuple[Record, bool]:
+    """The container's record, and whether its job has anything to restore. Raises RefusedError."""
+    if is_doomed(settings):
+        raise RefusedError(
+            "this node has had its preemption notice, and starts no more enabled containers",
+            hint="Create the container on another node",
+            reason="node_doomed",
+        )
+    record, any_checkpoint = _enrol(new, settings)
+    try:
+        _prepare_bundle(record, new.bundle, any_checkpoint, settings)
+    except RefusedError:
+        retire.retire(record, settings)
+        raise
+    return record, any_checkpoint
+
+
+def adopt(running: Applicant, init: Process, settings: Settings) -> Record:
+    """Take on a container that was created without Tardis's help."""
+    log.warning("container.adopted", "this container has no record, so it gets one now")
+    record = State(settings.state_dir).update(_enrol(running, settings)[0], init=init)
+    agent_link.watch(settings)
+    return record
+
+
+def doomed_file(settings: Settings) -> Path:
+    """Holds the boot id, once the cloud has said that it will take this machine."""
+    return settings.state_dir / "doomed"
+
+
+def is_doomed(settings: Settings) -> bool:
+    return doomed_file(settings).exists() and doomed_file(settings).read_bytes() == process.boot_id().encode()
+
+
+def criu_config(record: Record, settings: Settings) -> Path:
+    return State(settings.state_dir).directory(record.container) / "criu.conf"
+
+
+def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
+    state = State(settings.state_dir)
+    record = Record(
+        new.container,
+        new.runc,
+        new.bundle.path,
+        _locate(new, settings),
+        new.options,
+        new.pod,
+        run=os.urandom(8).hex(),
+        created=time.time(),
+        creator=Process.current(),
+        containerd=engine.containerd_address(),
+    )
+    for other in state.records(record.job):
+        if not other.released and not other.alive():
+            with contextlib.suppress(TardisError):
+                retire.release(other, settings, wait=0)
+    if state.add(record):
+        raise ClaimError(f"the container {new.container} is already being created")
+    try:
+        storage.attach(record, settings)
+    except RefusedError:
+        state.remove(record.container, record.run)
+        raise
+    try:
+        _ensure_agent(record, settings)
+        return storage.hold(record, settings)
+    except RefusedError:
+        storage.let_go(record, settings)
+        state.remove(record.container, record.run)
+        raise
+
+
+def _locate(new: Applicant, settings: Settings) -> Volume:
+    if fatal := [problem.message for problem in new.problems if problem.fatal]:
+        raise StorageError("; ".join(fatal), reason="bad_variable")
+    if max(map(len, new.job.path.parts)) > 255:
+        raise StorageError("the job's name is too long for a directory", reason="bad_variable")
+
+    def work() -> Volume:
+        volume = volumes.provider(volumes.kind_for(new.options)).locate(new.job, new.options, settings)
+        policy.check_out_of_reach(volume, new.bundle, settings)
+        return volume
+
+    where = new.options.networkfs_host_path or new.options.checkpoint_host_path or settings.checkpoint_dir
+    return storage.bounded(f"the store {where}", settings.store_timeout, work)
+
+
+def _ensure_agent(record: Record, settings: Settings) -> None:
+    try:
+        agent_link.ensure(settings)
+    except TardisError as error:
+        if record.volume.kind == "networkfs":
+            message = f"nothing would renew the job's claim: {error.message}"
+            raise ClaimError(message, hint=error.hint, reason=error.reason) from None
+        log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
+
+
+def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:
+    destination = record.options.workdir_container_path
+    replaced_cwd = None
+
+    def change(spec: Spec) -> None:
+        nonlocal replaced_cwd
+        if destination:
+            replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
+        else:
+            edits.remove_workdir(spec)
+        edits.use_criu_config(spec, criu_config(record, settings))
+        if any_checkpoint:
+            argument = f"--plan={rootfs.plan_link(State(settings.state_dir), record.container)}"
+            edits.register_hook(spec, edits.ROOTFS_HOOK, [argument], _ROOTFS_HOOK_TIMEOUT)
+        else:
+            edits.remove_hook(spec, edits.ROOTFS_HOOK)
+
+    try:
+        criu.configure(criu_config(record, settings), edits.inherited_criu_config(bundle.spec))
+        config.edit(record.bundle, change, settings.oci_schema)
+    except (TardisError, OSError) as error:
+        if destination and not isinstance(error, RefusedError):
+            raise StorageError(f"the work directory cannot be mounted: {error}") from error
+        raise
+    if destination:
+        storage.on_store(record, settings, lambda: directories.make_work(record.volume, *bundle.host_user()))
+        log.info("workdir.mounted", f"the work directory is at {destination}", path=record.volume.work)
+    if replaced_cwd:
+        log.warning("workdir.cwd_replaced", f"the cwd was {replaced_cwd} and is now {destination}")

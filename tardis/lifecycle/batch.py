@@ -1,0 +1,84 @@
+"""Checkpointing several containers, so that as many as possible are done by a deadline."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from tardis.lifecycle import task
+from tardis.state import Record, State
+
+# One keeps the disk busy while the other waits for CRIU. More would only delay the first to finish.
+_AT_ONCE = 2
+# One that is stuck, on its store say, stops counting after this long.
+_STUCK = 10
+
+
+@dataclass
+class Entry:
+    record: Record
+    # Roughly how many bytes of memory there are to save.
+    expected: int
+    child: subprocess.Popen[bytes] | None = None
+    dumped: int = 0
+    moved_at: float = 0
+    outcome: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def succeeded(self) -> bool:
+        return "checkpoint" in self.outcome
+
+
+def smallest_first(records: Iterable[Record]) -> list[Entry]:
+    entries = [Entry(record, running.memory()) for record in records if (running := record.status())]
+    return sorted(entries, key=lambda entry: entry.expected)
+
+
+def run(
+    entries: list[Entry],
+    state: State,
+    trigger: str,
+    timeout: float,
+    leave_running: bool,
+    changed: Callable[[Entry], None],
+) -> None:
+    """Fill in each entry's outcome. `changed` hears of progress, and last of the outcome."""
+    waiting, active = list(entries), list[Entry]()
+    while waiting or active:
+        now = time.monotonic()
+        if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < _AT_ONCE:
+            active.append(entry := waiting.pop(0))
+            arguments = "checkpoint", trigger, timeout, leave_running
+            entry.child, entry.moved_at = task.start(entry.record, *arguments, own_call_id=False), now
+            continue
+        time.sleep(0.02)
+        for entry in list(active):
+            if entry.child and entry.child.poll() is not None:
+                entry.outcome = _outcome(entry.child)
+                active.remove(entry)
+                changed(entry)
+            elif (dumped := _dumped(entry.record, state)) > entry.dumped:
+                entry.dumped, entry.moved_at = dumped, now
+                changed(entry)
+
+
+def _outcome(child: subprocess.Popen[bytes]) -> dict[str, Any]:
+    try:
+        return dict(json.loads(child.communicate()[0]))
+    except ValueError:
+        return {"error": f"its process ended with status {child.returncode}", "reason": "killed"}
+
+
+def _dumped(record: Record, state: State) -> int:
+    current = state.refresh(record)
+    if current and current.operation and current.operation.images:
+        with contextlib.suppress(OSError):
+            images = os.scandir(current.operation.images)
+            return sum(each.stat().st_size for each in images if each.name.startswith("pages-"))
+    return 0

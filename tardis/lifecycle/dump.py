@@ -1,0 +1,141 @@
+"""One `runc checkpoint`, held at CRIU's last step: every image is complete and the process still lives."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+from tardis import log, process
+from tardis.bundle import edits
+from tardis.bundle.config import Bundle
+from tardis.checkpoint import publish
+from tardis.errors import CheckpointError
+from tardis.lifecycle import admit, inside, places
+from tardis.process import Deadline, Process
+from tardis.runc import argv, call, criu, explain
+from tardis.runc.argv import Invocation
+from tardis.runc.status import Status
+from tardis.settings import Settings
+from tardis.state import Record
+
+_ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
+_DUMP_ONLY = (
+    # A connection that is not accepted yet would fail the dump.
+    "skip-in-flight",
+    # The largest that CRIU takes. By default, a deleted file above 1 MiB fails the dump.
+    "ghost-limit 4095M",
+    # Overlayfs cannot name the file of an inotify watch, so CRIU has to look for it.
+    "irmap-scan-path /",
+)
+# CRIU writes none of these until it has stopped every process.
+_SIGNS_OF_A_FREEZE = "files.img", "pages-1.img"
+
+
+class Dump:
+    def __init__(
+        self,
+        record: Record,
+        running: Status,
+        images: Path,
+        gate: criu.Gate,
+        deadline: Deadline,
+        settings: Settings,
+    ) -> None:
+        self.record, self.running, self.images, self.settings = record, running, images, settings
+        self._gate, self._deadline = gate, deadline
+        self._output = Path(gate.variables["TARDIS_GATE"]).with_name("runc.out")
+        self._runc: subprocess.Popen[bytes]
+        self._at_gate = False
+        self._keep_tcp_asked = False
+        self.options: list[str] = []
+
+    def start(self, bundle: Bundle, original: Invocation, leave_running: bool) -> Process:
+        self._keep_tcp_asked = original.flag("tcp-established")
+        # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
+        keep_tcp = self._keep_tcp_asked or not inside.talks_to_the_outside(inside.tree(self.running))
+        self.options = [*_ALWAYS, "tcp-established" if keep_tcp else "tcp-close"]
+        self.options += ["shell-job"] * original.flag("shell-job")
+        lock = [] if self._keep_tcp_asked else ["network-lock skip"]
+        config = admit.criu_config(self.record, self.settings)
+        options = [*criu.COMMON, *self.options, *_DUMP_ONLY, *lock, self._gate.option]
+        criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
+
+        modified = argv.redirected(original, self.images, leave_running=leave_running)
+        variables = dict(self._gate.variables)
+        if self.running.criu_config != config:
+            # runc did not create this container with our file, and its flags override this variable.
+            variables["CRIU_CONFIG_FILE"] = str(config)
+            flags = [argv.option(name) for name in self.options if name not in ("tcp-close", "link-remap")]
+            modified = modified.leading(*flags, argv.option("manage-cgroups-mode", "ignore"))
+        log.info("call.modified", "checkpointing", argv=original.argv, modified_argv=modified.argv)
+        self._runc = call.spawn_quietly(self.record.runc.path, modified.argv, self._output, **variables)
+        return Process.of(self._runc.pid)
+
+    def await_freeze(self) -> None:
+        while not any((self.images / name).exists() for name in _SIGNS_OF_A_FREEZE):
+            if self._reached(0.004):
+                break
+        connected_since = "tcp-established" in self.options and not self._keep_tcp_asked
+        if connected_since and inside.talks_to_the_outside(inside.tree(self.running)):
+            self.options[self.options.index("tcp-established")] = "tcp-close"
+
+    def await_images(self) -> None:
+        self._reached(self._deadline.left)
+
+    def let_go(self) -> None:
+        """CRIU now ends the process, or thaws it."""
+        self._gate.open()
+        if not process.wait_until(lambda: self._runc.poll() is not None, max(self._deadline.left, 10)):
+            raise self.too_slow()
+        if self._runc.returncode:
+            raise self._failure()
+
+    def criu_version(self) -> str:
+        with contextlib.suppress(OSError), (self.images / "dump.log").open("rb") as file:
+            if found := re.search(rb"Version: ([\w.+-]+)", file.read(1 << 16)):
+                return found[1].decode()
+        return ""
+
+    def copy_logs(self, directory: str) -> None:
+        """Some callers read these from the --work-path that they gave."""
+        for name in publish.LATE if directory else ():
+            with contextlib.suppress(OSError):
+                Path(directory).mkdir(0o700, parents=True, exist_ok=True)
+                shutil.copyfile(self.images / name, Path(directory, name))
+
+    def too_slow(self) -> CheckpointError:
+        return CheckpointError(
+            f"it did not end within {self._deadline.seconds:.0f}s",
+            hint="Raise checkpoint_timeout, or stop_timeout for a checkpoint on stop",
+            reason="timeout",
+        )
+
+    def _reached(self, timeout: float) -> bool:
+        self._at_gate = self._at_gate or self._gate.wait(self._runc, timeout) is not None
+        if not self._at_gate and self._runc.poll() is not None:
+            raise self._failure()
+        if not self._at_gate and not self._deadline.left:
+            raise self.too_slow()
+        return self._at_gate
+
+    def _failure(self) -> CheckpointError:
+        hint = places.keep_log(self.images / "dump.log", self.record, self.settings)
+        said = explain.last_error(self._output) or self._output.read_text(errors="replace").strip()[-500:]
+        fallback = said or f"runc checkpoint exited {self._runc.returncode}", "runc_failed"
+        message, reason = explain.failure(self.images / "dump.log") or fallback
+        if reason.endswith("_failed") and not shutil.disk_usage(self.images).free >> 20:
+            message, reason = "the disk is full", "disk_full"
+        return CheckpointError(message, hint=hint, reason=reason)
+
+
+@contextlib.contextmanager
+def prepared(
+    record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, settings: Settings
+) -> Iterator[Dump]:
+    """Leaving this without `let_go` fails the dump, and the process runs on."""
+    with criu.gate(scratch, "post-dump") as gate:
+        yield Dump(record, running, images, gate, deadline, settings)

@@ -1,0 +1,45 @@
+"""The note on a writable layer that says how it stands to the job's checkpoints. Engines reuse layers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from tardis import process
+from tardis.bundle.config import Bundle
+from tardis.layer import overlay
+
+_VERSION = "1"
+# The job has run on the layer since the checkpoint that is named, if any.
+RAN = "ran"
+# The layer is just as the checkpoint that is named has it.
+SAVED = "saved"
+# A restore is changing the layer. Its undo directory is named.
+RESTORING = "restoring"
+
+
+@dataclass(frozen=True)
+class Mark:
+    state: str
+    subject: str = ""
+    # A power cut can take files that were never synced, so SAVED holds for one boot.
+    boot: str = ""
+
+    def text(self) -> str:
+        return " ".join((_VERSION, self.state, self.boot or process.boot_id(), self.subject))
+
+
+def parse(text: str | None) -> Mark | None:
+    if not text:
+        return None
+    version, state, boot, subject = [*text.split(" ", 3), "", "", ""][:4]
+    return Mark(state, subject, boot) if version == _VERSION else Mark(RAN)
+
+
+def read(bundle: Bundle) -> Mark | None:
+    layer = overlay.locate(bundle.rootfs)
+    return parse(overlay.read_mark(layer)) if layer else None
+
+
+def write(bundle: Bundle, mark: Mark | None) -> None:
+    if layer := overlay.locate(bundle.rootfs):
+        overlay.write_mark(layer, mark.text() if mark else "")

@@ -1,0 +1,47 @@
+"""What `runc create` does to a container's namespaces and `runc restore` does not."""
+
+from __future__ import annotations
+
+import ctypes
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import Callable
+from typing import TypeVar
+
+from tardis import worker
+from tardis.errors import RestoreError
+
+T = TypeVar("T")
+_SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
+_IFREQ = "16sH22x"
+
+
+def bring_loopback_up(pid: int) -> None:
+    def work() -> None:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
+            _, flags = struct.unpack(
+                _IFREQ, fcntl.ioctl(control, _SIOCGIFFLAGS, struct.pack(_IFREQ, b"lo", 0))
+            )
+            fcntl.ioctl(control, _SIOCSIFFLAGS, struct.pack(_IFREQ, b"lo", flags | _IFF_UP))
+
+    _within(f"/proc/{pid}/ns/net", work)
+
+
+def hostname(namespace: str) -> str:
+    return _within(namespace, socket.gethostname)
+
+
+def set_hostname(namespace: str, name: str) -> None:
+    """CRIU writes the old hostname into a UTS namespace that it joins, such as a pod's."""
+    _within(namespace, lambda: socket.sethostname(name))
+
+
+def _within(namespace: str, work: Callable[[], T]) -> T:
+    def entered() -> T:
+        if ctypes.CDLL(None, use_errno=True).setns(os.open(namespace, os.O_RDONLY), 0):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), namespace)
+        return work()
+
+    return worker.bounded(entered, 10, RestoreError(f"{namespace} could not be entered", reason="timeout"))

@@ -1,0 +1,169 @@
+"""A container's use of its job's volume: attaching it, holding the claim, and letting both go."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from tardis import files, log, process, volumes, worker
+from tardis.checkpoint import claim as claims
+from tardis.checkpoint.claim import Claim, Holder
+from tardis.checkpoint.store import Store
+from tardis.errors import StorageError, TardisError, reason_of
+from tardis.process import Process
+from tardis.runc import status
+from tardis.settings import Settings
+from tardis.state import Container, Record, State
+from tardis.volumes import directories, networkfs
+
+T = TypeVar("T")
+# A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
+_GRACE = 3
+_BACKGROUND_LIMIT = 3600
+
+
+def store_of(record: Record) -> Store:
+    return Store(record.job, record.volume.store)
+
+
+def claim_of(record: Record) -> Claim:
+    return Claim(store_of(record), record.epoch, record.run)
+
+
+def stalled(where: object, seconds: float) -> StorageError:
+    return StorageError(
+        f"{where} did not answer for {seconds:g}s",
+        hint="Check that mount, or raise store_timeout",
+        reason="storage_stalled",
+    )
+
+
+def bounded(where: object, stall: float, work: Callable[[], T]) -> T:
+    """Do `work` on a store. Every way in which the store can fail becomes a StorageError."""
+    try:
+        return worker.bounded(work, stall, stalled(where, stall))
+    except OSError as error:
+        reason = reason_of(error)
+        raise StorageError(
+            f"{where} cannot be used: {error}", reason=reason.replace("io_error", "")
+        ) from None
+
+
+def on_store(record: Record, settings: Settings, work: Callable[[], T]) -> T:
+    return bounded(f"the store {record.volume.store}", settings.store_timeout, work)
+
+
+def attach(record: Record, settings: Settings) -> None:
+    volume = record.volume
+    patience = settings.store_timeout + (settings.ebs_wait if volume.kind == "ebs" else 0)
+    busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
+
+    def work() -> None:
+        with State(settings.state_dir).job_lock(record.job, patience - 1, busy):
+            worker.pulse()
+            volumes.provider(volume.kind).attach(volume, record.options, settings)
+        directories.make_store(volume)
+        _remember(volume.store, settings)
+
+    bounded(f"the store {volume.store}", patience, work)
+
+
+def holder(run: str, settings: Settings, record: Record | None = None) -> Holder:
+    names = (str(record.container.root), record.container.id) if record else ("", "")
+    pod = f"{record.pod.namespace}/{record.pod.name}" if record and record.pod else ""
+    node = State(settings.state_dir).node_id()
+    return Holder(run, os.uname().nodename, node, Process.current(), settings.claim_lease, *names, pod)
+
+
+def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Settings) -> bool | None:
+    """Whether a claim's holder is alive, where this node can tell without waiting for its lease."""
+    if (other.node, other.process.boot) == (me.node, process.boot_id()):
+        if not other.container:
+            return other.process.alive()
+        record = State(settings.state_dir).load(Container(Path(other.root), other.container))
+        if record and record.run == other.run:
+            return record.alive() or bool(record.operation and record.operation.owner.alive())
+        # Without its record, only runc knows. A record of a later run means that this one has ended.
+        return not record and status.running(Path(other.root), other.container) is not None
+    # Machines made from one disk image share a node id, so a reboot is only believed on a private disk.
+    return False if exclusive or (other.node == me.node and not shared) else None
+
+
+def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
+    """Get the job's claim. Also says whether the job has anything to restore."""
+    store, me = store_of(record), holder(record.run, settings, record)
+    # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
+    grace = settings.claim_wait if record.pod else _GRACE
+
+    def work() -> tuple[int, bool, bool]:
+        store.current()
+        shared = record.volume.kind == "networkfs" or networkfs.is_network_mount(store.base)
+        exclusive = record.volume.kind == "ebs"
+        claim, before = claims.acquire(
+            store, me, lambda other: lives(other, me, shared, exclusive, settings), settings.claim_wait, grace
+        )
+        if before and before.phase == claims.FINISHED:
+            remove_checkpoint(claim)
+        return claim.epoch, shared, bool(store.current() or store.generations())
+
+    epoch, shared, any_checkpoint = on_store(record, settings, work)
+    changes = {"epoch": epoch, "shared": shared, "lease": me.lease, "released": False}
+    return State(settings.state_dir).update(record, **changes), any_checkpoint
+
+
+def announce_leaving(record: Record) -> None:
+    """Have the job's next container wait for this one. A stalled store must not hold a signal up."""
+    with contextlib.suppress(TardisError):
+        bounded("the store", 0.5, lambda: claim_of(record).announce(claims.LEAVING))
+
+
+def remove_checkpoint(claim: Claim) -> None:
+    if generation := claim.store.withdraw(claim.fence):
+        claim.store.discard(generation, claim.fence)
+        log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
+
+
+def let_go(record: Record, settings: Settings, *, destroy: bool = False) -> Record:
+    """Free the space of what was removed and give the volume up, in the background: engines do not wait."""
+    state, volume = State(settings.state_dir), record.volume
+    record = state.update(record, detached=True)
+
+    def work() -> None:
+        purge(record)
+        busy = StorageError(f"the volume of {record.job} stayed busy")
+        with (
+            log.tolerated("storage.release_failed", "the volume was not given up"),
+            state.job_lock(record.job, 600, busy),
+        ):
+            if all(other.detached or other.run == record.run for other in state.records(record.job)):
+                provider = volumes.provider(volume.kind)
+                (provider.destroy if destroy else provider.detach)(volume, settings)
+
+    worker.in_background(work, _BACKGROUND_LIMIT)
+    return record
+
+
+def purge(record: Record) -> None:
+    with log.tolerated("storage.purge_failed", "removed files still take up space"):
+        store_of(record).purge()
+        directories.purge_work(record.volume)
+
+
+def purge_later(record: Record) -> None:
+    worker.in_background(lambda: purge(record), _BACKGROUND_LIMIT)
+
+
+def known_stores(settings: Settings) -> list[Path]:
+    """The default store, and every other that a container on this node has used."""
+    links = sorted((settings.state_dir / "stores").glob("*"))
+    return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *(each.readlink() for each in links)]))
+
+
+def _remember(base: Path, settings: Settings) -> None:
+    with contextlib.suppress(OSError):
+        files.make_private_directory(settings.state_dir / "stores")
+        (settings.state_dir / "stores" / f"{zlib.crc32(bytes(base)):08x}").symlink_to(base)

@@ -1,0 +1,24 @@
+"""`delete`: a job that finished loses its checkpoint and its bind mount. Any other keeps both."""
+
+from __future__ import annotations
+
+from tardis import log
+from tardis.lifecycle import retire
+from tardis.runc import call
+from tardis.wrapper.context import Context
+
+
+def handle(context: Context) -> int:
+    record = context.record()
+    running = record.status()
+    if not running:
+        retire.retire(record, context.settings)
+        context.pass_through()
+    if not (context.call.flag("force") or running.waits_for_start):
+        context.pass_through()
+    record = context.state.update(record, stop_requested=True)
+    code = call.wait(call.spawn(context.real_runc, context.words))
+    if not record.status():
+        with log.tolerated("container.untracked", "the container's record is left to the agent"):
+            retire.retire(record, context.settings)
+    return code

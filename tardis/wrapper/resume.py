@@ -1,0 +1,16 @@
+"""`resume`: skipped after a checkpoint that ended the container. An engine may send it twice."""
+
+from __future__ import annotations
+
+from tardis.runc.call import report
+from tardis.wrapper.context import Context
+
+
+def handle(context: Context) -> int:
+    record = context.record()
+    if record.skip_resume and not record.status():
+        return context.skip("a checkpoint ended the container")
+    if record.fenced:
+        report(context.call, "the container stays frozen until its job's claim can be renewed")
+        return 1
+    context.pass_through()
