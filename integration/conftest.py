@@ -1,5 +1,6 @@
 """Fixtures and rules for the tests that need real engines."""
 
+import json
 import os
 import re
 import secrets
@@ -12,7 +13,7 @@ from integration.testbed.host import nodes
 from integration.testbed.node import Node
 
 HERE = Path(__file__).parent
-LOG_TAIL = 40
+LOG_TAIL = 20
 
 
 def pytest_addoption(parser):
@@ -42,9 +43,20 @@ def pytest_runtest_makereport():
             report.outcome, report.longrepr = "failed", f"no engine test may be skipped in CI. {reason}"
     if report.failed:
         for node in nodes:
-            if tail := node.log_text().splitlines()[-LOG_TAIL:]:
-                report.sections.append((f"Tardis log of node {node.name}", "\n".join(tail)))
+            if tail := [line for line in node.log_text().splitlines() if "call.intercepted" not in line]:
+                report.sections.append(
+                    (f"Tardis log of node {node.name}", "\n".join(map(_brief, tail[-LOG_TAIL:])))
+                )
     return report
+
+
+def _brief(line):
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return line
+    words = [record.get(key, "") for key in ("level", "container", "event", "message", "traceback")]
+    return " ".join([record["time"][14:23], *filter(None, words)])
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,8 @@ from integration.testbed.node import wait_for
 
 TASKS = "/run/containerd/io.containerd.runtime.v2.task/default"
 LISTING = """sorted(
-    (str(p), p.lstat().st_mode, p.is_file() and p.read_text()) for p in [*Path('/image').rglob('*'), *Path('/').glob('new*')]
+    (str(p), p.lstat().st_mode, p.is_file() and p.read_text())
+    for p in [*Path('/image').rglob('*'), *Path('/').glob('new*')]
 )"""
 
 
@@ -75,7 +76,7 @@ def test_a_checkpoint_of_the_container_with_its_task(containerd, name):
 )
 def test_each_location_holds_the_checkpoint_and_the_work_directory(containerd, node, name, env, store, work):
     env = {**env, "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
-    job = containerd.start_job(name, env, flags=["--user", "1000:1000"])
+    job = containerd.start_job(name, env)
     token = job.token()
     assert job.ask("os.getcwd()") == "/work"
     job.do("Path('result').write_text('42')")
@@ -85,7 +86,7 @@ def test_each_location_holds_the_checkpoint_and_the_work_directory(containerd, n
     assert node.path(f"{work}/default/{name}/result").read_text() == "42"
     assert not node.path("/var/tmp/loses").exists()
 
-    job = containerd.start_job(name, env, flags=["--user", "1000:1000"])
+    job = containerd.start_job(name, env)
     assert job.token() == token
     assert job.ask("Path('result').read_text()") == "42"
 
@@ -121,6 +122,13 @@ def test_results_stay_unless_the_job_says_delete(containerd, node, name, cleanup
     assert node.path(f"/var/lib/tardis/work/default/{name}/result").exists() == (cleanup == "keep")
     wait_for(lambda: not list(node.path("/var/lib/tardis/work/default").glob(".trash-*")), "the purge")
     assert node.path("/etc/passwd").exists()
+
+
+def test_the_containers_user_owns_the_work_directory(containerd, name):
+    job = containerd.start_job(
+        name, {"TARDIS_WORKDIR_CONTAINER_PATH": "/work"}, flags=["--user", "1000:1000"]
+    )
+    assert job.ask("os.stat('.')[4:6], Path('result').write_text('42')") == ((1000, 1000), 2)
 
 
 def test_a_mounted_destination_fails_the_create(containerd, node, name):

@@ -1,4 +1,4 @@
-"""Learning each container's exit code: from `ctr events` where there is a containerd, else from the kernel."""
+"""Each container's exit code: from `ctr events` where there is a containerd, else from the kernel."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ class Roster:
         self.records: list[Record] = []
 
     def refresh(self) -> list[Record]:
-        known = {}
+        known: dict[str, tuple[object, Record]] = {}
         for path in self._state.record_files():
             stamp, record = self._known.get(path, (None, None))
             try:

@@ -55,7 +55,7 @@ def added_workdir(spec: Spec) -> dict[str, str]:
 
 
 def add_workdir(spec: Spec, source: Path, destination: str) -> str | None:
-    """Bind `source` at `destination` and make that the cwd. Returns the cwd that it replaces, if one was set."""
+    """Bind `source` at `destination` and make that the cwd. Returns the cwd that was set, if any."""
     added = added_workdir(spec)
     if (added.get("source"), added.get("destination")) != (str(source), destination):
         remove_workdir(spec)

@@ -150,12 +150,11 @@ def acquire(
                 return claim, seen
             if now - start > wait + lease:
                 raise ClaimError(f"the claim on the job {store.job} keeps changing hands")
-        elif known or beats:
-            if now - start > (min(grace, wait) if seen.phase == RUNNING else wait):
-                raise ClaimError(
-                    f"the job {store.job} is held by {seen.holder}, which is {seen.phase}",
-                    hint="Stop that container first, or give this one another TARDIS_JOB",
-                )
+        elif (known or beats) and now - start > (min(grace, wait) if seen.phase == RUNNING else wait):
+            raise ClaimError(
+                f"the job {store.job} is held by {seen.holder}, which is {seen.phase}",
+                hint="Stop that container first, or give this one another TARDIS_JOB",
+            )
         if seen and not told and now - start > 0.5:
             log.info("claim.waiting", f"waiting for {seen.holder}, which is {seen.phase}")
             told = True

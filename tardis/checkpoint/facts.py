@@ -98,7 +98,7 @@ def machine_differences(then: Facts) -> list[str]:
 
 
 def differences(then: Facts, now: Facts) -> list[str]:
-    """Each reason why the checkpoint is not this container's. Arguments can be secrets, and are not quoted."""
+    """Each reason why the checkpoint is not this container's. Arguments may be secret: none is quoted."""
     found = machine_differences(then)
     if then.command != now.command:
         pairs = enumerate(zip((*then.command, None), (*now.command, None), strict=False))

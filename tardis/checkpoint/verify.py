@@ -109,7 +109,7 @@ def _check(directory: Path, name: str, file: File, copy_to: Path | None) -> None
             copy = stack.enter_context(contextlib.closing(_Decoded(copy_to / name, file.decoded_size)))
             sink = copy.write
             if file.encoding == "zstd":
-                sink = zstandard.ZstdDecompressor().stream_writer(copy, write_size=_CHUNK).write  # type: ignore[arg-type]
+                sink = zstandard.ZstdDecompressor().stream_writer(copy, write_size=_CHUNK).write
         digest = xxhash.xxh3_128()
         try:
             while chunk := source.read(_CHUNK):

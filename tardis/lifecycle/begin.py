@@ -1,4 +1,4 @@
-"""Around a container's start: clearing its id, starting afresh, and staying with a runc that does not detach."""
+"""Around a container's start: clearing its id, starting afresh, and staying with `runc run`."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tardis import files, log, process, worker
 from tardis.bundle import config, edits
 from tardis.checkpoint import claim as claims
-from tardis.errors import ConfigError, LayerError, RefusedError, TardisError
+from tardis.errors import ConfigError, RefusedError, TardisError
 from tardis.lifecycle import marks, rootfs, storage
 from tardis.lifecycle.marks import Mark
 from tardis.runc import call, criu, status
@@ -91,7 +91,7 @@ def after_restore(record: Record, settings: Settings) -> Record:
 
 def not_rolled_back(error: Exception) -> RefusedError:
     return RefusedError(
-        f"a failed restore could not be rolled back: {error.message if isinstance(error, LayerError) else error}",
+        f"a failed restore could not be rolled back: {getattr(error, 'message', error)}",
         hint="Put that right and create the container again, which finishes the rollback",
         reason="rollback_failed",
     )

@@ -119,7 +119,7 @@ class _Restore:
             self.choice.images,
             Process.current(),
             self.choice.layer,
-            layer and layer.upper,
+            layer.upper if layer else None,
             self.choice.mark,
             work,
             found.open_files if found else {},
@@ -164,7 +164,7 @@ class _Restore:
         def on_store() -> None:
             claim.check()
             self._keep_what_was_wound_back()
-            history.write(claim, replace(self.choice.history, restored=found and found.id))
+            history.write(claim, replace(self.choice.history, restored=found.id if found else None))
 
         storage.on_store(self.record, self.settings, on_store)
         self.record = self.state.update(

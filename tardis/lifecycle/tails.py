@@ -19,7 +19,7 @@ _VERSION = 1
 
 def cut(work: Path, sizes: Mapping[str, int], undo_dir: Path) -> None:
     """Each tail is saved in `undo_dir` before any file is touched."""
-    grown = []
+    grown: list[dict[str, object]] = []
     for name, size in sizes.items():
         with _opened(work, name) as file:
             now = file.seek(0, os.SEEK_END)

@@ -52,9 +52,10 @@ def take(record: Record, request: Request, settings: Settings) -> Manifest:
         log.failure("checkpoint.failed", "no checkpoint was taken", error, trigger=request.trigger)
         agent_link.count(settings, "checkpoint", "failed", reason=reason_of(error), trigger=request.trigger)
         raise
+    fate = "runs on" if taken.left_running else "ended"
     log.info(
         "checkpoint.succeeded",
-        f"saved {units.show_size(taken.size)}, and the container {'runs on' if taken.left_running else 'ended'}",
+        f"saved {units.show_size(taken.size)}, and the container {fate}",
         trigger=request.trigger,
         checkpoint=taken.id,
         path=storage.store_of(record).link,

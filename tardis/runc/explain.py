@@ -8,9 +8,16 @@ from pathlib import Path
 from tardis import files
 
 _WINDOW = 4 << 20
+# CRIU begins by probing the kernel, and logs each feature that is missing as an error.
+_AFTER_PROBES = re.compile(r"Dumping processes \(pid|Reading image tree")
 # The first pattern that any error line matches wins.
 _CAUSES = [
     (r"No space left on device|Disk quota exceeded", "the disk is full", "disk_full"),
+    (
+        r"Can't get rlimit \d+: Operation not permitted",
+        "this node lacks CAP_SYS_RESOURCE, which CRIU needs for a process that is not root's",
+        "unsupported",
+    ),
     (r"io_uring", "the container uses io_uring, which CRIU cannot save", "unsupported"),
     (r"nvidia|/dev/kfd|/dev/dri", "the container uses a GPU, which CRIU cannot save", "unsupported"),
     (
@@ -70,7 +77,8 @@ def failure(log_file: Path) -> tuple[str, str] | None:
             text = file.read(_WINDOW).decode(errors="surrogateescape")
     except OSError:
         return None
-    errors = re.findall(r"Error \([^)\n]*\): (.{1,1000})", text)
+    errors = re.findall(r"Error \([^)\n]*\): (.{1,1000})", _AFTER_PROBES.split(text, 1)[-1])
+    errors = [line for line in errors if "RLIMIT_NOFILE for self" not in line]
     for pattern, sentence, reason in _CAUSES:
         for line in errors:
             if match := re.search(pattern, line):

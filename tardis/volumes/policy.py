@@ -20,8 +20,8 @@ from tardis.volumes.base import Volume
 WORK_MARK = ".tardis-work"
 _TOO_BROAD = "/ /home /opt /root /tmp /var /var/lib /var/tmp"
 _SYSTEM = (
-    "/bin /boot /dev /etc /lib /lib32 /lib64 /libx32 /nix /opt/cni /opt/containerd /proc /run /sbin /snap /sys "
-    "/usr /var/cache /var/log /var/spool /var/vcap/data/garden /var/vcap/data/grootfs"
+    "/bin /boot /dev /etc /lib /lib32 /lib64 /libx32 /nix /opt/cni /opt/containerd /proc /run /sbin /snap "
+    "/sys /usr /var/cache /var/log /var/spool /var/vcap/data/garden /var/vcap/data/grootfs"
 )
 _IN_VAR_LIB = "apt cloud cni containerd containers docker dpkg etcd k0s kubelet rancher rpm systemd tardis"
 
