@@ -1,0 +1,118 @@
+"""`tardis checkpoint`: checkpoint running containers by hand, under any engine."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeElapsedColumn
+
+from tardis import log, units
+from tardis import settings as node_settings
+from tardis.cli import output
+from tardis.errors import TardisError, nearest
+from tardis.lifecycle import batch
+from tardis.state import Record, State
+
+_SHORT_ID = 12
+
+
+def _names(record: Record) -> set[str]:
+    container = record.container
+    return {str(record.job), record.job.name, str(container), container.id, container.id[:_SHORT_ID]}
+
+
+def _running(state: State) -> list[Record]:
+    return [record for record in state.records() if record.init and record.init.alive()]
+
+
+def _complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
+    try:
+        running = _running(State(node_settings.load().state_dir))
+    except OSError:
+        return []
+    names = {name for record in running for name in (str(record.job), record.job.name)}
+    return sorted(name for name in names if name.startswith(typed) and name.isprintable())
+
+
+@click.command("checkpoint")
+@click.argument("names", nargs=-1, metavar="[JOB]...", shell_complete=_complete)
+@click.option("--all", "everything", is_flag=True, help="Every enabled container that runs on this node.")
+@click.option("--leave-running", is_flag=True, help="Let the container run on afterwards.")
+@click.option("--shutdown", is_flag=True, help="Do nothing unless the system is going down.")
+@click.option("--json", "as_json", is_flag=True, help="Print the outcomes as JSON.")
+def command(
+    names: tuple[str, ...], everything: bool, leave_running: bool, shutdown: bool, as_json: bool
+) -> None:
+    """Checkpoint running jobs, which ends their containers.
+
+    JOB is NAMESPACE/JOB, a job's name, or a container's id. A container whose checkpoint fails runs on.
+    """
+    if bool(names) == everything:
+        raise click.UsageError("Name a job, or pass --all.")
+    if shutdown and not _going_down():
+        return
+    settings = node_settings.load()
+    log.setup(settings, "cli")
+    state = State(settings.state_dir)
+    running = _running(state)
+    chosen = running if everything else list({(r := _find(name, running)).run: r for name in names}.values())
+    entries = batch.smallest_first(chosen)
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        DownloadColumn(True),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        bars = {
+            e.record.run: progress.add_task(output.text(e.record.job), total=e.expected or None)
+            for e in entries
+        }
+
+        def changed(entry: batch.Entry) -> None:
+            # What is left once the memory is dumped is the sync, so the bar stops short until then.
+            done = entry.expected if entry.outcome else min(entry.dumped, entry.expected * 0.95)
+            progress.update(bars[entry.record.run], completed=done)
+
+        trigger = "shutdown" if shutdown else "manual"
+        batch.run(entries, state, trigger, settings.checkpoint_timeout, leave_running, changed)
+    _report(entries, leave_running, as_json)
+    raise SystemExit(0 if all(entry.succeeded for entry in entries) else 1)
+
+
+def _find(name: str, running: list[Record]) -> Record:
+    exact = [record for record in running if name == str(record.job)]
+    found = exact or [record for record in running if name in _names(record)]
+    if len(found) > 1:
+        choices = ", ".join(sorted(str(record.job) for record in found))
+        raise TardisError(f"{name} could be any of {choices}", hint="Name it in full", reason="ambiguous")
+    if not found:
+        hint = f"Did you mean {nearest(name, [str(each.job) for each in running])}?" if running else ""
+        raise TardisError(f"no enabled container of {name} runs on this node", hint=hint, reason="not_found")
+    return found[0]
+
+
+def _report(entries: list[batch.Entry], leave_running: bool, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps([{"job": log.plain(e.record.job), **e.outcome} for e in entries], indent=2))
+        return
+    if not entries:
+        click.echo("No enabled container runs on this node.")
+    for entry in entries:
+        if entry.succeeded:
+            size, fate = units.show_size(entry.outcome["bytes"]), "runs on" if leave_running else "has ended"
+            click.echo(output.text(f"{entry.record.job}: saved {size}. The container {fate}."))
+        else:
+            click.echo(output.text(f"{entry.record.job}: not saved: {entry.outcome['error']}"), err=True)
+
+
+def _going_down() -> bool:
+    try:
+        said = subprocess.run(["systemctl", "is-system-running"], capture_output=True, text=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise TardisError(f"systemd did not say whether the system is going down: {error}") from None
+    return said.stdout.strip() == "stopping"
