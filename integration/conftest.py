@@ -86,3 +86,10 @@ def name(request):
     """A container id that no other test has."""
     words = re.findall("[a-z0-9]+", request.node.name.lower().removeprefix("test_"))
     return f"{'-'.join(words)[:24].rstrip('-')}-{secrets.token_hex(3)}"
+
+
+@pytest.fixture
+def configure(node):
+    """Changes the settings of the module's node until the test ends."""
+    yield node.configure
+    node.configure()

@@ -22,3 +22,32 @@ def events(node, id):
 
 def reasons(node, id, event):
     return [line["reason"] for line in node.log(id, event)]
+
+
+def create(containerd, id, env=None, **options):
+    """Try to run the standard job, and return what ctr said."""
+    flags = [*containerd.job_flags(id), *options.pop("flags", [])]
+    made = containerd.run(id, env={"TARDIS_ENABLE": 1, **(env or {})}, flags=flags, check=False, **options)
+    if made.returncode:
+        containerd.remove(id)
+    return made
+
+
+def agent_pid(node):
+    return node.log(event="agent.started")[-1]["pid"]
+
+
+def files_of(job):
+    """The names, modes and content of the image's samples and of /new*, as the job sees them."""
+    return job.ask("""sorted(
+        (str(p), p.lstat().st_mode, p.is_file() and p.read_text())
+        for p in [*Path('/image').rglob('*'), *Path('/').glob('new*')]
+    )""")
+
+
+def change_files(job):
+    job.do("""
+        import shutil
+        Path('/new').write_text('new'); Path('/image/replace.txt').write_text('changed')
+        os.remove('/image/delete.txt'); shutil.rmtree('/image/delete-dir'); os.chmod('/image/keep.txt', 0o600)
+    """)

@@ -2,15 +2,11 @@
 
 import pytest
 
-from integration.scenes import STORE, checkpoint, events, generations, reasons
+from integration.scenes import STORE, change_files, checkpoint, events, files_of, generations, reasons
 from integration.testbed.containerd import Containerd
 from integration.testbed.node import wait_for
 
 TASKS = "/run/containerd/io.containerd.runtime.v2.task/default"
-LISTING = """sorted(
-    (str(p), p.lstat().st_mode, p.is_file() and p.read_text())
-    for p in [*Path('/image').rglob('*'), *Path('/').glob('new*')]
-)"""
 
 
 def test_two_cycles_keep_memory_new_files_and_deletions(containerd, node, name):
@@ -18,11 +14,11 @@ def test_two_cycles_keep_memory_new_files_and_deletions(containerd, node, name):
     token = job.token()
     for cycle, doomed in enumerate(["/image/delete.txt", "/image/delete-dir/a.txt"]):
         job.do(f"Path('/new{cycle}').write_text('{cycle}'); os.remove('{doomed}')")
-        files = job.ask(LISTING)
+        files = files_of(job)
         assert checkpoint(containerd, name) == 137
         job = containerd.start_job(name)
         assert job.token() == token
-        assert job.ask(LISTING) == files
+        assert files_of(job) == files
         assert not job.ask(f"os.path.exists('{doomed}')")
     assert containerd.output(name).count("job started") == 1
     assert generations(node, name) == ["gen-2"]
@@ -150,19 +146,15 @@ def test_a_cwd_that_is_set_is_replaced_with_a_warning(containerd, node, name):
 
 def test_a_failed_restore_leaves_the_fresh_start_an_untouched_file_system(containerd, node, name):
     job = containerd.start_job(name)
-    token, untouched = job.token(), job.ask(LISTING)
-    job.do("""
-        import shutil
-        Path('/new').write_text('new'); Path('/image/replace.txt').write_text('changed')
-        os.remove('/image/delete.txt'); shutil.rmtree('/image/delete-dir'); os.chmod('/image/keep.txt', 0o600)
-        Path('/control/needed').touch(); needed = open('/control/needed')
-    """)
+    token, untouched = job.token(), files_of(job)
+    change_files(job)
+    job.do("Path('/control/needed').touch(); needed = open('/control/needed')")
     checkpoint(containerd, name)
     (job.control / "needed").unlink()
 
     job = containerd.start_job(name)
     assert job.token() != token
-    assert job.ask(LISTING) == untouched
+    assert files_of(job) == untouched
     story = events(node, name)
     assert (
         story.index("restore.files_in") < story.index("restore.rolled_back") < story.index("restore.failed")
@@ -191,12 +183,12 @@ def test_a_crash_and_a_restart_on_the_newer_layer_lose_no_file(containerd, node,
     checkpoint(containerd, name)
     job = containerd.start_job(name)
     job.do("Path('/new').write_text('newer'); Path('/new2').write_text('newest')")
-    files = job.ask(LISTING)
+    files = files_of(job)
     job.exit(3)
     containerd.restart_task(name)
 
     assert job.token() != token
-    assert job.ask(LISTING) == files
+    assert files_of(job) == files
     assert reasons(node, name, "restore.failed") == ["layer_newer"]
     assert generations(node, name) == ["gen-1"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from integration.testbed.cache import CHECKOUT
 
 VENV = Path("/opt/tardis")
-TEST_TOOLS = ["moto[ec2,server]", "pytest", "pytest-timeout", "hypothesis"]
+TEST_TOOLS = ["moto[ec2,server]", "mfusepy", "pytest", "pytest-timeout", "hypothesis"]
 ENTRY_POINT = """\
 #!{venv}/bin/python
 import sys

@@ -1,0 +1,147 @@
+"""`kill -9` of the wrapper or a hook at each step. The next call recovers, and nothing is lost or stays frozen."""
+
+import itertools
+
+import pytest
+
+from integration.scenes import STATE, STORE, change_files, checkpoint, create, files_of, generations
+from integration.testbed.node import wait_for
+from integration.testbed.tripwire import Tripwire
+
+WRAPPER, HOOK = "tardis-runc-python", "tardis-hook-rootfs"
+pytestmark = [
+    pytest.mark.timeout(1500),
+    pytest.mark.parametrize(
+        "stride", [pytest.param(7, id="some"), pytest.param(1, id="all", marks=pytest.mark.slow)]
+    ),
+]
+
+
+@pytest.fixture(scope="module")
+def tripwire(node):
+    return Tripwire(node)
+
+
+def each_step(tripwire, program, word, stride, action, before=lambda: None):
+    """Yields after each `action` that was killed, one step later each time, and after one that was not."""
+    for step in itertools.count(stride // 2 + 1, stride):
+        before()
+        tripwire.arm(program, word, step)
+        action()
+        fired = tripwire.disarm()
+        print(f"step {step}: {fired}")
+        assert fired or step > stride, "the tripwire never fired"
+        yield
+        if not fired:
+            return
+
+
+def test_a_checkpoint(containerd, node, name, tripwire, stride):
+    job = containerd.start_job(name)
+    token = job.token()
+    change_files(job)
+    files = files_of(job)
+    checkpoint(containerd, name)
+    containerd.start_job(name)
+
+    def action():
+        containerd.ctr("tasks", "checkpoint", name, check=False)
+
+    def settled():
+        try:
+            return containerd.status(name) == "STOPPED" or job.token(timeout=0.5) == token
+        except TimeoutError:
+            return False
+
+    for _ in each_step(tripwire, WRAPPER, "checkpoint", stride, action):
+        wait_for(settled, "the job to run on, or to have ended")
+        containerd.remove(name)
+        assert containerd.start_job(name).token() == token
+        assert files_of(job) == files
+    checkpoint(containerd, name)
+    assert len(generations(node, name)) <= 2
+
+
+def test_a_restore(containerd, node, name, tripwire, stride):
+    job = containerd.start_job(name)
+    token = job.token()
+    change_files(job)
+    files = files_of(job)
+    checkpoint(containerd, name)
+    for _ in each_step(tripwire, WRAPPER, "create", stride, lambda: create(containerd, name)):
+        if containerd.status(name) != "RUNNING":
+            containerd.start_job(name)
+        assert job.token() == token
+        assert files_of(job) == files
+        containerd.remove(name)
+        assert node.run("pgrep", "-f", "^python3 -u /job.py", check=False).stdout.count("\n") == running_jobs(
+            containerd
+        )
+
+
+def running_jobs(containerd):
+    return containerd.ctr("tasks", "list").stdout.count("RUNNING")
+
+
+@pytest.mark.parametrize("stage", ["prestart", "poststop"])
+def test_the_hook_of_a_restore_that_fails(containerd, node, name, tripwire, stride, stage):
+    job = containerd.start_job(name)
+    token, untouched = job.token(), files_of(job)
+    change_files(job)
+    job.do("Path('/control/needed').touch(); needed = open('/control/needed')")
+    checkpoint(containerd, name)
+    (job.control / "needed").unlink()
+    for _ in each_step(tripwire, HOOK, stage, stride, lambda: containerd.start_job(name)):
+        assert job.token() != token
+        assert files_of(job) == untouched
+        containerd.remove(name)
+        node.run("ln", "-s", f".jobs/{name}/gen-1", f"{STORE}/default/{name}")
+    (job.control / "needed").touch()
+    assert containerd.start_job(name).token() == token
+
+
+def test_a_restore_onto_a_layer_that_is_used_again(containerd, node, name, tripwire, stride):
+    """The layer outlives the killed call, so whatever was half done to it has to be undone."""
+    job = containerd.start_job(name, {"TARDIS_CHECKPOINT_INTERVAL": "1h"})
+    token = job.token()
+    change_files(job)
+    files = files_of(job)
+    node.run("tardis", "checkpoint", "--leave-running", name)
+
+    def start():
+        return containerd.ctr(
+            "tasks", "start", "--detach", "--log-uri", "file:///dev/null", name, check=False
+        )
+
+    def crash_and_start():
+        job.do("Path('/newer').write_text('newer')")
+        containerd.ctr("tasks", "delete", "--force", name)
+        start()
+
+    for rounds, _ in enumerate(each_step(tripwire, WRAPPER, "create", stride, crash_and_start), 1):
+        if containerd.status(name) != "RUNNING":
+            assert start().returncode == 0
+        assert job.token() == token
+        assert files_of(job) == files
+        saved = node.sh(
+            f"for f in {STORE}/default/.jobs/{name}/saved-*/layer.tar.zst; do tar -tf $f; done || true"
+        )
+        assert saved.stdout.count("./newer\n") >= rounds
+
+
+def test_a_delete(containerd, node, name, tripwire, stride):
+    def finish():
+        containerd.start_job(name)
+        checkpoint(containerd, name)
+        containerd.start_job(name).exit(0)
+        containerd.wait_stopped(name)
+
+    def delete():
+        containerd.ctr("tasks", "delete", name, check=False)
+
+    for _ in each_step(tripwire, WRAPPER, "delete", (stride + 1) // 2, delete, before=finish):
+        containerd.remove(name)
+        assert not node.path(f"{STORE}/default/{name}").is_symlink()
+        assert generations(node, name) == []
+        assert not list(node.path(f"{STATE}/containers").glob(f"default_{name}_*/record.json"))
+    assert not node.log(name, "restore.failed")
