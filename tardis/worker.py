@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
+import itertools
 import math
 import os
 import pickle
@@ -33,14 +34,14 @@ def pulse() -> None:
 
 
 class Worker(Generic[T]):
-    """Runs `work` in a child that holds none of our descriptors. It dies with us unless `detached`."""
+    """Runs `work` in a child that has no descriptor of ours but `keep`. It dies with us unless `detached`."""
 
-    def __init__(self, work: Callable[[], T], *, detached: bool = False) -> None:
+    def __init__(self, work: Callable[[], T], *, detached: bool = False, keep: int | None = None) -> None:
         self._pipe, pipe_to_parent = os.pipe()
         parent = os.getpid()
         self._pid = os.fork()
         if self._pid == 0:
-            _serve(work, pipe_to_parent, None if detached else parent)
+            _serve(work, pipe_to_parent, None if detached else parent, keep)
         os.close(pipe_to_parent)
 
     def result(self, timeout: float, late: TardisError, stall: tuple[float, TardisError] | None = None) -> T:
@@ -86,9 +87,9 @@ class Worker(Generic[T]):
             self._pid = 0
 
 
-def bounded(work: Callable[[], T], stall: float, late: TardisError) -> T:
+def bounded(work: Callable[[], T], stall: float, late: TardisError, keep: int | None = None) -> T:
     """Run `work`, or raise `late` once it has gone `stall` seconds without a pulse."""
-    return Worker(work).result(math.inf, late, (stall, late))
+    return Worker(work, keep=keep).result(math.inf, late, (stall, late))
 
 
 def in_background(work: Callable[[], object], limit: float) -> None:
@@ -109,7 +110,7 @@ def in_background(work: Callable[[], object], limit: float) -> None:
     Worker(run, detached=True).result(10, TardisError("a background process did not start"))
 
 
-def _serve(work: Callable[[], object], pipe: int, parent: int | None) -> NoReturn:
+def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int | None) -> NoReturn:
     global _pipe_to_parent
     try:
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
@@ -121,8 +122,8 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None) -> NoRetur
         null = os.open(os.devnull, os.O_RDWR)
         for fd in (0, 1, 2):
             os.dup2(null, fd)
-        os.closerange(3, pipe)
-        os.closerange(pipe + 1, 2**31 - 1)
+        for below, above in itertools.pairwise(sorted({2, pipe, keep or pipe, 2**31 - 1})):
+            os.closerange(below + 1, above)
         _pipe_to_parent = pipe
         try:
             outcome = pickle.dumps((work(), None))

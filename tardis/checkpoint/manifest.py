@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,8 +77,22 @@ def encode(manifest: Manifest) -> bytes:
 
 
 def read(directory: Path) -> Manifest:
+    return decode(read_bytes(directory))
+
+
+def read_bytes(directory: Path) -> bytes:
     try:
-        value = files.read_json(directory / NAME, MAX_SIZE)
+        with files.open_regular(directory / NAME, follow=True) as file:
+            if os.fstat(file.fileno()).st_size > MAX_SIZE:
+                raise damaged(f"{NAME}: it is larger than the limit of {MAX_SIZE >> 20} MiB")
+            return file.read()
+    except FileNotFoundError:
+        raise damaged(f"{NAME} is missing") from None
+
+
+def decode(raw: bytes) -> Manifest:
+    try:
+        value = files.parse_json(raw)
         version = value.get("version")
         if type(version) is int and version > VERSION:
             raise NewerFormatError(
@@ -87,8 +102,6 @@ def read(directory: Path) -> Manifest:
         if value.pop("checksum", None) != _checksum(value) or version != VERSION:
             raise ValueError("its checksum does not match")
         return _checked(records.load(Manifest, value))
-    except FileNotFoundError:
-        raise damaged(f"{NAME} is missing") from None
     except ValueError as error:
         raise damaged(f"{NAME}: {error}") from None
 
@@ -104,6 +117,8 @@ def peek(directory: Path | None) -> Manifest | None:
 def _checked(manifest: Manifest) -> Manifest:
     if not re.fullmatch(r"[0-9a-f]{1,64}", manifest.id):
         raise ValueError("its id is not a hexadecimal number")
+    if not 0 <= manifest.created < 1 << 36:
+        raise ValueError("its time of creation is not a time")
     if unknown := set(manifest.options) - OPTIONS:
         raise ValueError(f"it asks for the CRIU option {min(unknown)!r}")
     for name, file in manifest.files.items():

@@ -42,10 +42,10 @@ def stalled(where: object, seconds: float) -> StorageError:
     )
 
 
-def bounded(where: object, stall: float, work: Callable[[], T]) -> T:
+def bounded(where: object, stall: float, work: Callable[[], T], keep: int | None = None) -> T:
     """Do `work` on a store. Every way in which the store can fail becomes a StorageError."""
     try:
-        return worker.bounded(work, stall, stalled(where, stall))
+        return worker.bounded(work, stall, stalled(where, stall), keep)
     except OSError as error:
         reason = reason_of(error)
         raise StorageError(
@@ -67,7 +67,7 @@ def attach(record: Record, settings: Settings) -> None:
             worker.pulse()
             volumes.provider(volume.kind).attach(volume, record.options, settings)
         directories.make_store(volume)
-        _remember(volume.store, settings)
+        remember(volume.store, settings)
 
     bounded(f"the store {volume.store}", patience, work)
 
@@ -163,7 +163,7 @@ def known_stores(settings: Settings) -> list[Path]:
     return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *(each.readlink() for each in links)]))
 
 
-def _remember(base: Path, settings: Settings) -> None:
+def remember(base: Path, settings: Settings) -> None:
     with contextlib.suppress(OSError):
         files.make_private_directory(settings.state_dir / "stores")
         (settings.state_dir / "stores" / f"{zlib.crc32(bytes(base)):08x}").symlink_to(base)
