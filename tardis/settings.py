@@ -43,6 +43,7 @@ class Settings:
     gc_max_age: float | None = None
     gc_max_size: int | None = None
     managed_ebs: bool | None = None
+    ebs_cluster: str = "default"
     ebs_max_size: int = 500 * units.GIB
     ebs_wait: float = 90
     ec2_url: str | None = None
@@ -68,6 +69,12 @@ def _url(value: object) -> str:
     if not re.fullmatch(r"https?://\S+", text := units.tidy(str(value))):
         raise ValueError("expected a URL that starts with http:// or https://")
     return text.rstrip("/")
+
+
+def _name(value: object) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{1,100}", text := units.tidy(str(value))):
+        raise ValueError("expected up to 100 letters, digits, dots, dashes and underscores")
+    return text
 
 
 def _address(value: object) -> str:
@@ -104,6 +111,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "gc_max_age": units.duration,
     "gc_max_size": units.size,
     "managed_ebs": units.switch,
+    "ebs_cluster": _name,
     "ebs_max_size": units.size,
     "ebs_wait": units.duration,
     "ec2_url": _url,
