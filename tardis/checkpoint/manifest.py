@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import xxhash
 
@@ -71,6 +72,18 @@ def damaged(what: str) -> RestoreError:
     return RestoreError(f"the checkpoint is damaged: {what}", reason="damaged")
 
 
+def opened(path: Path) -> BinaryIO:
+    """A checkpoint's file. OSError is left for a store that fails, which says nothing of the checkpoint."""
+    try:
+        return files.open_regular(path)
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR):
+            raise damaged(f"{path.name} is missing") from None
+        if error.errno in (errno.ELOOP, errno.EINVAL, errno.ENXIO):
+            raise damaged(f"{path.name} is not a regular file") from None
+        raise
+
+
 def encode(manifest: Manifest) -> bytes:
     value = {"version": VERSION, **records.dump(manifest)}
     return json.dumps(value | {"checksum": _checksum(value)}, indent=1).encode() + b"\n"
@@ -81,13 +94,10 @@ def read(directory: Path) -> Manifest:
 
 
 def read_bytes(directory: Path) -> bytes:
-    try:
-        with files.open_regular(directory / NAME, follow=True) as file:
-            if os.fstat(file.fileno()).st_size > MAX_SIZE:
-                raise damaged(f"{NAME}: it is larger than the limit of {MAX_SIZE >> 20} MiB")
-            return file.read()
-    except FileNotFoundError:
-        raise damaged(f"{NAME} is missing") from None
+    with opened(directory / NAME) as file:
+        if os.fstat(file.fileno()).st_size > MAX_SIZE:
+            raise damaged(f"{NAME}: it is larger than the limit of {MAX_SIZE >> 20} MiB")
+        return file.read()
 
 
 def decode(raw: bytes) -> Manifest:
@@ -110,7 +120,7 @@ def peek(directory: Path | None) -> Manifest | None:
     """The manifest, if there is one that can be used."""
     try:
         return read(directory) if directory else None
-    except (RestoreError, NotADirectoryError):
+    except RestoreError:
         return None
 
 

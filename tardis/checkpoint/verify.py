@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import BinaryIO
 
 import xxhash
 import zstandard
 
-from tardis import files, worker
+from tardis import worker
 from tardis.checkpoint import manifest as manifests
-from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged
+from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged, opened
 from tardis.errors import RestoreError
 
 _CHUNK = 1 << 20
@@ -32,7 +30,7 @@ def verify(directory: Path, manifest: Manifest | None, copy_to: Path | None = No
         if copy_to:
             for name in os.listdir(directory):
                 if (directory / name).is_file():
-                    with _opened(directory / name) as source, (copy_to / name).open("xb") as copy:
+                    with opened(directory / name) as source, (copy_to / name).open("xb") as copy:
                         while copy.write(source.read(_CHUNK)):
                             worker.pulse()
         return
@@ -49,7 +47,7 @@ def verify(directory: Path, manifest: Manifest | None, copy_to: Path | None = No
 
 
 def ended_well(dump_log: Path) -> bool:
-    with _opened(dump_log) as file:
+    with opened(dump_log) as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
         return _SUCCESS in file.read().rstrip().rpartition(b"\n")[2]
 
@@ -57,17 +55,6 @@ def ended_well(dump_log: Path) -> bool:
 def _check_dump_log(directory: Path) -> None:
     if not ended_well(directory / "dump.log"):
         raise damaged("dump.log does not end with CRIU's line of success")
-
-
-def _opened(path: Path) -> BinaryIO:
-    try:
-        return files.open_regular(path)
-    except OSError as error:
-        if error.errno == errno.ENOENT:
-            raise damaged(f"{path.name} is missing") from None
-        if error.errno in (errno.ELOOP, errno.EINVAL, errno.ENXIO):
-            raise damaged(f"{path.name} is not a regular file") from None
-        raise
 
 
 class _Decoded:
@@ -101,7 +88,7 @@ class _Decoded:
 def _check(directory: Path, name: str, file: File, copy_to: Path | None) -> None:
     stored = name + SUFFIXES[file.encoding]
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(_opened(directory / stored))
+        source = stack.enter_context(opened(directory / stored))
         if (size := os.fstat(source.fileno()).st_size) != file.size:
             raise damaged(f"{stored} has {size} bytes and should have {file.size}")
         copy = sink = None

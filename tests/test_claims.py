@@ -1,0 +1,111 @@
+"""Claims and commits, on a plain directory."""
+
+import multiprocessing
+import threading
+
+import pytest
+
+from tardis.checkpoint import claim as claims
+from tardis.checkpoint.store import Store
+from tardis.errors import ClaimError
+from tests import stored
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(stored.JOB, tmp_path / "store")
+
+
+def acquire(store, run, lives=None, wait=0.1, lease=0.2):
+    return claims.acquire(store, stored.holder(run, lease), lambda _: lives, wait, wait)[0]
+
+
+def commit(claim):
+    generation = claim.store.begin(claim.fence)
+    stored.generation(generation, claim.store.base.parent / "dump")
+    return claim.store.commit(generation, claim.fence)
+
+
+def test_a_holder_that_beats_is_never_taken_over(store):
+    first, stop = acquire(store, "a", lease=5), threading.Event()
+
+    def beat():
+        while not stop.wait(0.01):
+            first.renew()
+
+    threading.Thread(target=beat).start()
+    try:
+        with pytest.raises(ClaimError, match="held by container c-a on host-a"):
+            acquire(store, "b")
+    finally:
+        stop.set()
+    first.announce(claims.RELEASED)
+    assert acquire(store, "b").epoch == 2
+
+
+def test_a_silent_holder_can_no_longer_commit_or_withdraw(store):
+    old = acquire(store, "a")
+    commit(old)
+    unfinished = store.begin(old.fence)
+    newest = commit(acquire(store, "b"))
+    with pytest.raises(ClaimError, match="taken over by container c-b"):
+        old.renew()
+    for late in (lambda: store.commit(unfinished, old.fence)), (lambda: store.withdraw(old.fence)):
+        with pytest.raises(FileNotFoundError):
+            late()
+    assert store.current() == newest
+
+
+def test_a_holder_that_beats_at_the_last_moment_keeps_the_job(store):
+    old = acquire(store, "a")
+    seen = claims.look(store)
+    old.renew()
+    assert claims._take(store, stored.holder("b"), seen) is None
+    assert old.renew()
+
+
+def test_a_commit_that_was_cut_off_before_the_link_is_dropped(store, monkeypatch):
+    claim = acquire(store, "a")
+    first = commit(claim)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        generation = store.begin(claim.fence)
+        patch.setattr("tardis.files.sync", lambda _: 1 / 0)
+        store.commit(generation, claim.fence)
+    assert len(store.generations()) == 2
+    acquire(store, "b", lives=False)
+    assert (store.current(), store.generations()) == (first, [first])
+
+
+def test_a_real_directory_at_the_jobs_path_becomes_a_generation(store, tmp_path):
+    claim = acquire(store, "a")
+    stored.generation(store.link, tmp_path / "dump")
+    assert store.current() == store.link
+    newest = commit(claim)
+    [earlier] = store.aside()
+    assert store.current() == newest and (earlier / "manifest.json").exists()
+
+
+def contend(store, run, barrier, winners):
+    for _ in range(20):
+        barrier.wait()
+        try:
+            won = acquire(store, run, lives=True, wait=0)
+            winners.put(run)
+        except ClaimError:
+            won = None
+        barrier.wait()
+        if won:
+            won.announce(claims.RELEASED)
+
+
+def test_each_race_of_eight_has_one_winner(store):
+    context = multiprocessing.get_context("spawn")
+    barrier, winners = context.Barrier(8, timeout=60), context.SimpleQueue()
+    racers = [context.Process(target=contend, args=(store, f"r{n}", barrier, winners)) for n in range(8)]
+    for racer in racers:
+        racer.start()
+    for racer in racers:
+        racer.join()
+    assert [racer.exitcode for racer in racers] == [0] * 8
+    assert len(list(iter(lambda: None if winners.empty() else winners.get(), None))) == 20
+    assert claims.look(store).epoch == 20

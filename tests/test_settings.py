@@ -1,0 +1,118 @@
+"""Settings and variables, as people type them."""
+
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+from tardis import settings, units
+from tardis.bundle import config, options
+
+DOCS = Path(__file__).parent.parent / "docs" / "settings.md"
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    def load(raw):
+        (tmp_path / "config.toml").write_bytes(raw if isinstance(raw, bytes) else raw.encode())
+        monkeypatch.setenv("TARDIS_CONFIG", str(tmp_path / "config.toml"))
+        return settings.load()
+
+    return load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_file_from_any_editor(load, encoding, newline):
+    found = load(
+        f'# café{newline}checkpoint_dir = "/my store/"{newline}claim_wait = 5'.encode(encoding)
+    ).check()
+    assert (found.checkpoint_dir, found.claim_wait) == (Path("/my store"), 5)
+
+
+@pytest.mark.parametrize("value", ["20", '"20"', '"20G"', '"20 GB"', '"20GiB"', '"20gi"', '"20480M"'])
+def test_sizes(load, value):
+    assert load(f"gc_max_size = {value}").check().gc_max_size == 20 << 30
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("90", 90), ("90s", 90), ("10 min", 600), ("1h30m", 5400), ("7d", 604800), ("250ms", 0.25)],
+)
+def test_durations(text, seconds):
+    assert units.duration(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('log_fiel = "/x"', "unknown key 'log_fiel'; did you mean log_file?"),
+        ('cloud = "asw"', "did you mean aws?"),
+        ('state_dir = "state"', "state_dir = 'state': expected an absolute path"),
+        ("claim_wait = -1", "claim_wait = -1: expected a duration"),
+        ("gc_max_size = 20G", "'gc_max_size = 20G'; write key = \"value\""),
+        ('[tardis]\nrunc = "/x"', "settings have no tables"),
+    ],
+)
+def test_a_mistake_is_named_with_its_file(load, tmp_path, text, said):
+    [problem] = load(text).problems
+    assert problem.startswith(f"{tmp_path}/config.toml: ") and said in problem
+
+
+def test_a_mistake_leaves_the_other_keys(load):
+    assert load('cloud = "x"\nclaim_wait = 5').claim_wait == 5
+
+
+def parse(*env):
+    return options.parse(config.Bundle(Path(), {"process": {"env": list(env)}}).variables)
+
+
+@pytest.mark.parametrize(
+    ("value", "on"),
+    [
+        ("1", True),
+        (" 'True' ", True),
+        ('"YES"', True),
+        ("on\r", True),
+        ("0", False),
+        ("Off", False),
+        ("", False),
+    ],
+)
+def test_switches(value, on):
+    assert parse(f"TARDIS_ENABLE={value}") == (options.Options(enable=on), [])
+
+
+def test_defaults_and_duplicates():
+    assert parse("TARDIS_ENABLE") == options.parse({}) == (options.Options(), [])
+    assert parse("TARDIS_JOB=a", "TARDIS_JOB=b")[0].job == "b"
+
+
+@pytest.mark.parametrize(
+    ("entry", "said", "fatal"),
+    [
+        ("TARDIS_RESTORE=requierd", "did you mean required?", False),
+        ("TARDIS_STOP_SIGNAL=TREM", "did you mean TERM?", False),
+        ("TARDIS_CHECKPOINT_INTERVALL=secret", "did you mean TARDIS_CHECKPOINT_INTERVAL?", False),
+        ("TARDIS_WORKDIR_CONTAINER_PATH=/a/../b", "without ..", True),
+        ("TARDIS_MANAGED_EBS_SIZE_GB=lots", "expected a size", True),
+    ],
+)
+def test_a_bad_variable(entry, said, fatal):
+    found, [problem] = parse(entry)
+    assert (found, problem.fatal) == (options.Options(), fatal)
+    assert said in problem.message and "secret" not in problem.message
+
+
+def test_the_reference_lists_every_name_and_no_other():
+    listed = set(re.findall(r"^\| `(\w+)` \|", DOCS.read_text(), re.MULTILINE))
+    assert listed == settings.PARSERS.keys() | options.PARSERS.keys()
+    assert settings.PARSERS.keys() == {field.name for field in fields(settings.Settings)} - {"problems"}
+
+
+def test_the_reference_has_the_real_defaults():
+    rows = re.findall(r"^\| `([a-z0-9_]+)` \| `([^`]+)` \|", DOCS.read_text(), re.MULTILINE)
+    assert len(rows) > 10
+    for key, default in rows:
+        assert settings.PARSERS[key](default) == getattr(settings.Settings(), key), key

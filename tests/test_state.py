@@ -1,0 +1,51 @@
+"""Records of containers."""
+
+import os
+from dataclasses import replace
+
+from tardis.state import Container, State
+from tests import stored
+
+FLAGS = ["skip_start", "skip_resume", "stop_requested", "fenced", "released", "detached", "shared"]
+
+
+def test_fifty_writers_lose_no_change(tmp_path):
+    state = State(tmp_path / "state")
+    records = [stored.record(tmp_path, f"c{number}") for number in range(8)]
+    for record in records:
+        assert state.add(record) is None
+    go, start = os.pipe()
+    children = []
+    for record in records:
+        for flag in FLAGS:
+            if not (pid := os.fork()):
+                code = 1
+                try:
+                    os.close(start)
+                    os.read(go, 1)
+                    for value in (True, False) * 3 + (True,):
+                        assert getattr(state.update(record, **{flag: value}), flag) == value
+                        assert getattr(state.load(record.container), flag) == value
+                    code = 0
+                finally:
+                    os._exit(code)
+            children.append(pid)
+    os.close(start)
+    os.close(go)
+    assert [os.waitpid(pid, 0)[1] for pid in children] == [0] * 56
+    assert sorted(state.records(), key=lambda each: each.container.id) == [
+        replace(record, **dict.fromkeys(FLAGS, True)) for record in records
+    ]
+
+
+def test_an_earlier_container_of_the_same_id_cannot_change_or_remove_the_record(tmp_path):
+    state, old = State(tmp_path / "state"), stored.record(tmp_path)
+    state.add(new := replace(old, run="2"))
+    assert state.add(old) == new
+    state.update(old, exit_code=0)
+    state.remove(old.container, old.run)
+    assert state.load(new.container) == new
+
+
+def test_two_roots_with_one_namespace_are_kept_apart(tmp_path):
+    assert Container(tmp_path / "a/moby", "tc").key != Container(tmp_path / "b/moby", "tc").key
