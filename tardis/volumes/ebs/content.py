@@ -1,0 +1,33 @@
+"""What a mounted volume holds. It is deleted only if that is nothing, so anything unknown counts."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis.volumes import policy
+from tardis.volumes.base import Volume
+from tardis.volumes.ebs import holdings
+
+
+def of(volume: Volume) -> str:
+    point, link = volume.store.parent, volume.store / volume.job.path
+    home = link.parent / ".jobs" / link.name
+    if link.is_symlink() or any(home.glob("gen-*")):
+        return holdings.CHECKPOINT
+    skeleton = {point / "lost+found", link, home, *home.parents, volume.work, *volume.work.parents}
+    # Where Tardis keeps notes of its own, and what it has thrown away.
+    ours = {
+        home: ("claim-*",),
+        home.parent: (".trash-*", ".claim-*"),
+        volume.work.parent: (".trash-*",),
+        volume.work.parent.parent: (policy.WORK_MARK,),
+    }
+
+    def is_bare(directory: Path) -> bool:
+        return all(
+            any(map(entry.match, ours.get(directory, ())))
+            or (entry in skeleton and entry.is_dir() and not entry.is_symlink() and is_bare(entry))
+            for entry in directory.iterdir()
+        )
+
+    return holdings.NOTHING if is_bare(point) else holdings.RESULTS
