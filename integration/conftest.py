@@ -4,6 +4,7 @@ import json
 import os
 import re
 import secrets
+import time
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from integration.testbed.node import Node
 
 HERE = Path(__file__).parent
 LOG_TAIL = 20
+_began = []
 
 
 def pytest_addoption(parser):
@@ -28,6 +30,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
+    _began[:] = [time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime())]
     nodes[:] = [node for node in nodes if node.alive]
     if os.geteuid() != 0:
         pytest.skip("needs root, to run real engines: sudo ./run test")
@@ -43,11 +46,16 @@ def pytest_runtest_makereport():
             report.outcome, report.longrepr = "failed", f"no engine test may be skipped in CI. {reason}"
     if report.failed:
         for node in nodes:
-            if tail := [line for line in node.log_text().splitlines() if "call.intercepted" not in line]:
+            if tail := [line for line in node.log_text().splitlines() if _is_news(line)]:
                 report.sections.append(
                     (f"Tardis log of node {node.name}", "\n".join(map(_brief, tail[-LOG_TAIL:])))
                 )
     return report
+
+
+def _is_news(line):
+    when = re.search(r'"time": "([^"]*)"', line)
+    return "call.intercepted" not in line and not (when and [when[1]] < _began)
 
 
 def _brief(line):

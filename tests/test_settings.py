@@ -1,9 +1,12 @@
 """Settings and variables, as people type them."""
 
+import json
 import re
+import tomllib
 from dataclasses import fields
 from pathlib import Path
 
+import jsonschema
 import pytest
 
 from tardis import settings, units
@@ -116,3 +119,13 @@ def test_the_reference_has_the_real_defaults():
     assert len(rows) > 10
     for key, default in rows:
         assert settings.PARSERS[key](default) == getattr(settings.Settings(), key), key
+
+
+def test_the_schema_has_every_key_and_takes_the_documented_values():
+    schema = json.loads((Path(settings.__file__).parent / "schemas" / "settings.json").read_text())
+    assert schema["properties"].keys() == settings.PARSERS.keys()
+    jsonschema.validate(
+        tomllib.loads(re.search(r"```toml\n(.*?)```", DOCS.read_text(), re.DOTALL)[1]), schema
+    )
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"claim_wait": "soon"}, schema)

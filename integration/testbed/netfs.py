@@ -28,12 +28,14 @@ class NetFs:
 def serve(directory, mount_point):
     import mfusepy
 
-    os.chdir(directory)
     os.umask(0)
     keys = "atime", "ctime", "mtime"
 
     class Passthrough(mfusepy.Operations):
         use_ns = True
+
+        def init(self, path):
+            os.chdir(directory)  # libfuse has just changed to /
 
         def getattr(self, path, fh=None):
             found = os.fstat(fh) if path is None else os.lstat(f".{path}")

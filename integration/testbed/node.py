@@ -247,7 +247,7 @@ class Node(Host):
         if not (answer := self._answer()):
             raise TestbedError(f"node {self.name} did not start:\n{_read(errors)}")
         started = json.loads(answer)
-        self.pid, self._cgroups, self.alive = started["pid"], started["cgroups"], True
+        self.pid, self.cgroups, self.alive = started["pid"], started["cgroups"], True
 
     def _answer(self) -> bytes:
         ready, _, _ = select.select([self._keeper.stdout], [], [], 120)
@@ -261,7 +261,7 @@ class Node(Host):
         enter = ["nsenter", f"--target={self.pid}", "--mount", "--pid", "--net", "--ipc", "--uts", "--cgroup"]
         variables = [f"{name}={value}" for name, value in {**ENVIRONMENT, **(env or {})}.items()]
         return subprocess.Popen(
-            ["sh", "-c", JOIN_CGROUPS, "sh", *self._cgroups, "--", *enter, "env", "-i", *variables, *argv],
+            ["sh", "-c", JOIN_CGROUPS, "sh", *self.cgroups, "--", *enter, "env", "-i", *variables, *argv],
             stdin=stdin,
             stdout=stdout,
             stderr=stderr,

@@ -1,0 +1,1 @@
+"""`./run bench`: Tardis beside Podman, containerd and bare runc."""

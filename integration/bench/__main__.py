@@ -1,0 +1,126 @@
+"""Runs the contestants in turns, and prints medians, spreads and ratios as Markdown."""
+
+import argparse
+import os
+import re
+import statistics
+import sys
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+from integration.bench import contestants, overhead
+from integration.bench.stage import LARGE, REFERENCE, TINY, Stage
+from integration.testbed.node import Node
+
+LIMITED = "/var/tmp/limited"
+SUITES = "tiny", "reference", "large", "limited", "pass-through", "agent"
+PEERS = "Podman", "containerd"
+# The suite, the figure, whose over whose (the lowest of several), and the target.
+RATIOS = [
+    *(("reference", each, "Tardis", PEERS, 0.5) for each in ("checkpoint", "restore")),
+    *(("reference", each, "Tardis, no engine", ["floor"], 1.3) for each in ("checkpoint", "restore")),
+    *(("tiny", each, "Tardis", ["Podman"], 1) for each in ("checkpoint", "restore")),
+    ("pass-through", "ctr run --rm", "Tardis", ["runc"], 1.1),
+    *(("pass-through", each, "Tardis", ["runc"], 1.25) for each in ("state", "ps", "exec")),
+    *(("limited", each, "Tardis", ["Podman"], 1) for each in ("checkpoint", "bytes")),
+    ("limited", "frozen", "Tardis, timed", ["runc, local disk"], 1.3),
+    *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
+]
+
+
+def entrants(stage: Stage, suite: str) -> dict:
+    if suite == "pass-through":
+        return {
+            name: partial(overhead.pass_through, stage, runtime)
+            for name, runtime in (("Tardis", "tardis-runc"), ("runc", "runc"))
+        }
+    if suite == "agent":
+        return {"Tardis": partial(overhead.idle_agent, stage)}
+    if suite == "limited":
+        stage.limited_store(LIMITED)
+        return {
+            "Tardis": partial(contestants.tardis, stage, REFERENCE, LIMITED),
+            "Podman": partial(contestants.podman, stage, REFERENCE, LIMITED, synced=True),
+            "Tardis, timed": partial(contestants.frozen_by_tardis, stage, REFERENCE, LIMITED),
+            "runc, local disk": partial(contestants.frozen_by_runc, stage, REFERENCE),
+        }
+    workload = {"tiny": TINY, "reference": REFERENCE, "large": LARGE}[suite]
+    everyone = {
+        "Tardis": contestants.tardis,
+        "Podman": contestants.podman,
+        "containerd": contestants.containerd,
+        "Tardis, no engine": contestants.tardis_bare,
+        "floor": contestants.floor,
+    }
+    chosen = {name: partial(measure, stage, workload) for name, measure in everyone.items()}
+    if suite == "large":
+        chosen["Tardis"] = partial(overhead.with_peak_memory, stage, chosen["Tardis"])
+        chosen["Tardis, reference"] = partial(contestants.tardis, stage, REFERENCE)
+        del chosen["Tardis, no engine"]
+    return chosen
+
+
+def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
+    chosen = [item for item in entrants(stage, suite).items() if not only or item[0] in only]
+    samples = defaultdict(lambda: defaultdict(list))
+    for turn in range({"pass-through": 20 * rounds, "large": min(rounds, 3), "agent": 1}.get(suite, rounds)):
+        # Nobody always goes first.
+        for name, contestant in chosen[turn % len(chosen) :] + chosen[: turn % len(chosen)]:
+            for figure, value in contestant().items():
+                samples[name][figure].append(value)
+        print(".", end="", file=sys.stderr, flush=True)
+    return samples
+
+
+def cell(figure: str, values: list[float]) -> str:
+    if not values:
+        return ""
+    scale, unit = (
+        (1e-6, " MB") if figure == "bytes" else (1, "") if figure[-1] == "B" or "%" in figure else (1, " s")
+    )
+    if unit == " s" and statistics.median(values) < 0.2:
+        scale, unit = 1000, " ms"
+    middle, low, high = (
+        f"{float(f'{pick(values) * scale:.3g}'):g}" for pick in (statistics.median, min, max)
+    )
+    return f"{middle}{unit}" + (f" ({low} to {high})" if low != high else "")
+
+
+def report(suite: str, samples: dict) -> None:
+    figures = list(dict.fromkeys(figure for each in samples.values() for figure in each))
+    print(f"\n\n| {suite} | {' | '.join(figures)} |\n|{'---|' * (len(figures) + 1)}")
+    for name, each in samples.items():
+        print(f"| {name} | {' | '.join(cell(figure, each.get(figure, [])) for figure in figures)} |")
+    print()
+    for _, figure, ours, theirs, target in (each for each in RATIOS if each[0] == suite):
+        if all(name in samples for name in (ours, *theirs)):
+            best = min(theirs, key=lambda name: statistics.median(samples[name][figure]))
+            ratio = statistics.median(samples[ours][figure]) / statistics.median(samples[best][figure])
+            verdict = "met" if ratio <= target else "MISSED"
+            print(f"- {figure}: {ours} / {best} = {ratio:.2f}; target {target}: {verdict}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("./run bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}; all by default")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--only", action="append", default=[], metavar="CONTESTANT")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"there is no suite {min(unknown)}")
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE") >> 30
+    print(
+        f"{os.cpu_count()} cores ({model[1] if model else os.uname().machine}), {memory} GiB, Linux {os.uname().release}"
+    )
+    for suite in arguments.suites or SUITES:
+        with Node("bench") as node:
+            stage = Stage(node)
+            contestants.tardis(stage, TINY)  # Starts the agent and fills Python's and Tardis's caches.
+            with overhead.bystander(stage):
+                report(suite, measure(stage, suite, arguments.rounds, arguments.only))
+
+
+if __name__ == "__main__":
+    main()

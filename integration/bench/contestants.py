@@ -1,0 +1,155 @@
+"""One checkpoint and one verified restore by each contestant. Each returns its figures by name."""
+
+import secrets
+
+from integration.bench.stage import Stage, Workload
+from integration.scenes import STORE
+from integration.testbed.bundle import make_bundle
+from integration.testbed.job import Job
+
+# The container keeps the descriptors of runc's caller, and CRIU can only connect pipes again.
+_ON_PIPES = ["bash", "-c", '"$@" </dev/null > >(cat >/dev/null) 2> >(cat >&2)', "on-pipes"]
+
+
+def _name() -> str:
+    return f"bench-{secrets.token_hex(3)}"
+
+
+def tardis(stage: Stage, workload: Workload, store: str = STORE) -> dict:
+    engine, name, env = stage.containerd, _name(), {"TARDIS_CHECKPOINT_HOST_PATH": store}
+    job = engine.start_job(name, env)
+    token = workload.fill(job)
+    stage.settle()
+    figures = {"checkpoint": stage.timed("ctr", "tasks", "checkpoint", name)}
+    figures["bytes"] = stage.size(f"{store}/default/{name}")
+    engine.remove(name)
+    stage.settle()
+    flags = ["--runc-binary=tardis-runc", "--log-uri=file:///dev/null", *engine.job_flags(name)]
+    flags += ["--env=TARDIS_ENABLE=1", f"--env=TARDIS_CHECKPOINT_HOST_PATH={store}"]
+    figures["restore"] = stage.timed("ctr", "run", "--detach", *flags, engine.load("python").name, name)
+    workload.check(job, token)
+    job.exit(0)
+    engine.wait_stopped(name)
+    engine.remove(name)
+    return figures
+
+
+def podman(stage: Stage, workload: Workload, store: str = "/var/tmp", synced: bool = False) -> dict:
+    engine, name = stage.podman, _name()
+    archive = f"{store}/{name}.tar.zst"
+    job = engine.start_job(name, enable=False, runtime="runc")
+    token = workload.fill(job)
+    stage.settle()
+    figures = {"checkpoint": stage.timed("podman", "container", "checkpoint", f"--export={archive}", name)}
+    figures["checkpoint"] += stage.timed("sync", archive) if synced else 0
+    figures["bytes"] = stage.size(archive)
+    engine.remove(name)
+    stage.settle()
+    figures["restore"] = stage.timed("podman", "container", "restore", f"--import={archive}")
+    workload.check(job, token)
+    engine.remove(name)
+    stage.node.run("rm", archive)
+    return figures
+
+
+def containerd(stage: Stage, workload: Workload) -> dict:
+    engine, name = stage.containerd, _name()
+    job = engine.start_job(name, enable=False, runtime="runc")
+    token = workload.fill(job)
+    stage.settle()
+    figures = {
+        "checkpoint": stage.timed("ctr", "containers", "checkpoint", "--rw", "--task", name, f"saved/{name}")
+    }
+    engine.remove(name)
+    stage.settle()
+    figures["restore"] = stage.timed("ctr", "containers", "restore", "--rw", "--live", name, f"saved/{name}")
+    workload.check(job, token)
+    engine.remove(name)
+    engine.ctr("images", "remove", "--sync", f"saved/{name}", timeout=600)
+    return figures
+
+
+class _Bare:
+    """A bundle on an overlay, with no engine."""
+
+    def __init__(self, stage: Stage, runtime: str) -> None:
+        self.stage, self.runtime, self.name = stage, runtime, _name()
+        self.home = f"/var/tmp/{self.name}"
+        self.fresh_bundle()
+        stage.node.run(*_ON_PIPES, runtime, "run", "--detach", "--bundle", self.home, self.name)
+
+    def fresh_bundle(self) -> None:
+        make_bundle(self.stage.node, self.home, env={"TARDIS_ENABLE": "1"})
+        self.job = Job(self.stage.node.path(f"{self.home}/control"))
+
+    def remove(self) -> None:
+        self.stage.node.run(self.runtime, "delete", "--force", self.name)
+        self.stage.node.sh(f"umount {self.home}/rootfs; rm -r {self.home}", timeout=600)
+
+
+def floor(stage: Stage, workload: Workload) -> dict:
+    """The memory alone, with no checksum. The layer is packed off the clock, and unpacked on it."""
+    bare = _Bare(stage, "runc")
+    token, images = workload.fill(bare.job), f"{bare.home}.images"
+    stage.settle()
+    figures = {
+        "checkpoint": stage.timed(
+            "sh", "-ec", f"runc checkpoint --image-path {images} {bare.name}; sync -f {images}"
+        )
+    }
+    stage.node.run(
+        "tar", "-C", f"{bare.home}/rootfs.upper", "-I", "zstd -1", "-cf", f"{images}/layer", ".", timeout=600
+    )
+    bare.remove()
+    bare.fresh_bundle()
+    stage.settle()
+    script = f"tar -C {bare.home}/rootfs -I zstd -xf {images}/layer; "
+    script += f"runc restore --detach --image-path {images} --bundle {bare.home} {bare.name}"
+    figures["restore"] = stage.timed(*_ON_PIPES, "sh", "-ec", script)
+    workload.check(bare.job, token)
+    bare.remove()
+    stage.node.run("rm", "-r", images)
+    return figures
+
+
+def tardis_bare(stage: Stage, workload: Workload) -> dict:
+    """Like the floor, this has no engine's time in it."""
+    bare = _Bare(stage, "tardis-runc")
+    token = workload.fill(bare.job)
+    stage.settle()
+    figures = {"checkpoint": stage.timed("tardis-runc", "checkpoint", bare.name)}
+    bare.remove()
+    bare.fresh_bundle()
+    stage.settle()
+    figures["restore"] = stage.timed(
+        *_ON_PIPES, "tardis-runc", "run", "--detach", "--bundle", bare.home, bare.name
+    )
+    workload.check(bare.job, token)
+    bare.remove()
+    stage.node.run("tardis", "rm", "--all", "--yes", bare.name)
+    return figures
+
+
+def frozen_by_tardis(stage: Stage, workload: Workload, store: str) -> dict:
+    engine, name, env = stage.containerd, _name(), {"TARDIS_CHECKPOINT_HOST_PATH": store}
+    job = engine.start_job(name, env)
+    token = workload.fill(job)
+    stage.settle()
+    frozen = stage.frozen_for(job, "tardis", "checkpoint", "--leave-running", name)
+    engine.remove(name)
+    workload.check(engine.start_job(name, env), token)
+    job.exit(0)
+    engine.wait_stopped(name)
+    engine.remove(name)
+    return {"frozen": frozen}
+
+
+def frozen_by_runc(stage: Stage, workload: Workload) -> dict:
+    bare = _Bare(stage, "runc")
+    workload.fill(bare.job)
+    stage.settle()
+    frozen = stage.frozen_for(
+        bare.job, "runc", "checkpoint", "--leave-running", "--image-path", f"{bare.home}/i", bare.name
+    )
+    bare.remove()
+    return {"frozen": frozen}

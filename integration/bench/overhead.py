@@ -1,0 +1,87 @@
+"""What Tardis costs when it is not checkpointing, and how much memory it needs when it is."""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Iterator
+
+from integration.bench.stage import MIB, Stage
+from integration.scenes import agent_pid
+
+_ROOT = "--root", "/run/containerd/runc/default"
+IDLE_CONTAINERS, IDLE_SECONDS = 100, 60
+
+
+@contextlib.contextmanager
+def bystander(stage: Stage) -> Iterator[None]:
+    stage.containerd.run("bystander", ["sleep", "1000000"], image="busybox")
+    yield
+    stage.containerd.remove("bystander")
+
+
+def pass_through(stage: Stage, runtime: str) -> dict:
+    image = stage.containerd.load("busybox").name
+    return {
+        "ctr run --rm": stage.timed("ctr", "run", "--rm", f"--runc-binary={runtime}", image, "brief", "true"),
+        "state": stage.timed(runtime, *_ROOT, "state", "bystander"),
+        "ps": stage.timed(runtime, *_ROOT, "ps", "--format", "json", "bystander"),
+        "exec": stage.timed(runtime, *_ROOT, "exec", "bystander", "true"),
+    }
+
+
+def _memory(stage: Stage, pid: object, kind: str) -> int:
+    lines = stage.node.path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
+    return sum(int(line.split()[1]) << 10 for line in lines if line.startswith(f"{kind}:"))
+
+
+def with_peak_memory(stage: Stage, measure) -> dict:
+    """Adds the peak, over samples 0.1 s apart, of the summed PSS of wrappers, hooks and their workers."""
+    peak, done = 0, threading.Event()
+
+    def sample() -> None:
+        nonlocal peak
+        while not done.wait(0.1):
+            total = 0
+            for process in stage.node.path("/proc/.").glob("[0-9]*"):
+                with contextlib.suppress(OSError):
+                    if (process / "comm").read_text().startswith("tardis-"):
+                        total += _memory(stage, process.name, "Pss")
+            peak = max(peak, total)
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        figures = measure()
+    finally:
+        done.set()
+        sampler.join()
+    return figures | {"peak MiB": peak / MIB}
+
+
+def idle_agent(stage: Stage) -> dict:
+    ids = [f"idle-{number}" for number in range(IDLE_CONTAINERS)]
+    for id in ids:
+        stage.containerd.run(id, ["sleep", "1000000"], {"TARDIS_ENABLE": 1}, image="busybox")
+    agent = agent_pid(stage.node)
+    [ctr] = stage.node.run("pgrep", "-x", "ctr").stdout.split()
+
+    def cpu_seconds() -> float:
+        """The agent's, its children's, and ctr's."""
+        rows = [
+            stage.node.path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+            for pid in (agent, ctr)
+        ]
+        return sum(int(ticks) for row in rows for ticks in row[11:15]) / os.sysconf("SC_CLK_TCK")
+
+    time.sleep(15)
+    before = cpu_seconds()
+    time.sleep(IDLE_SECONDS)
+    figures = {
+        "% of a core": 100 * (cpu_seconds() - before) / IDLE_SECONDS,
+        "agent RSS MiB": _memory(stage, agent, "Rss") / MIB,
+        "with ctr, PSS MiB": sum(_memory(stage, pid, "Pss") for pid in (agent, ctr)) / MIB,
+    }
+    for id in ids:
+        stage.containerd.remove(id)
+    return figures
