@@ -194,3 +194,16 @@ def test_by_hand(containerd, node, name):
     containerd.wait_stopped(name)
     containerd.remove(name)
     assert containerd.start_job(name, {"TARDIS_JOB": f"job-{name}"}).token() == token
+
+
+def test_a_stop_during_a_checkpoint_is_not_saved_with_the_process(containerd, node, name):
+    job = containerd.start_job(name)
+    token = job.token()
+    job.do(f"{HEAR}; ballast = os.urandom(256 << 20)")
+    command = node.spawn("tardis", "checkpoint", name)
+    wait_for(lambda: node.log(name, "call.modified"), "the checkpoint to begin")
+    stop(containerd, name, check=False)
+    assert command.wait() == 0
+    containerd.remove(name)
+    assert containerd.start_job(name).ask("token, heard") == (token, [])
+    containerd.remove(name)

@@ -90,6 +90,7 @@ class Record:
     # A checkpoint ended the container.
     skip_resume: bool = False
     stop_requested: bool = False
+    signalled_at: float | None = None
     # The agent froze the container, because it could not renew the claim.
     fenced: bool = False
     exit_code: int | None = None

@@ -19,6 +19,7 @@ _RETRY = 60
 _STUCK = 60
 _HOUSEKEEPING_EVERY = 3600
 _MAX_TASKS = 8
+_SHUTDOWN = 300
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Chores:
                 self._retrying(record, plan, "retire", now)
             elif now - plan.ended_at > _RELEASE_AFTER and record.epoch and not record.released:
                 self._retrying(record, plan, "release", now)
-        elif record.init and not (doomed or record.operation or record.stop_requested or record.fenced):
+        elif record.init and not (doomed or record.operation or _is_stopping(record) or record.fenced):
             plan.tries = 0
             if interval and now >= plan.checkpoint_at and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
@@ -116,6 +117,11 @@ def first_delay(record: Record) -> float:
     share = 0.5 + int(record.run, 16) % 1000 / 2000
     since = max(record.created, record.checkpoint_time or 0)
     return max(0, interval * share - max(0, time.time() - since))
+
+
+def _is_stopping(record: Record) -> bool:
+    """A job that is shutting down must not be saved so. But some outlive a signal, as a JVM does QUIT."""
+    return time.time() - (record.signalled_at or 0) < _SHUTDOWN
 
 
 def _known_to_runc(record: Record) -> bool:

@@ -81,7 +81,10 @@ def after_restore(record: Record, settings: Settings) -> Record:
                 raise not_rolled_back(error) from error
             # The engine has unmounted the layer. Its mark leads the next create on it to the undo directory.
             link.unlink()
-        record = state.update(record, init=None, skip_start=False, restored_at=None)
+        never_ran = dict.fromkeys(
+            ["init", "restored_at", "checkpoint", "checkpoint_time", "exit_code", "exited_at"]
+        )
+        record = state.update(record, skip_start=False, **never_ran)
     if link.is_symlink():
         link.unlink()
         files.remove_tree(undo_dir)

@@ -107,7 +107,7 @@ class _Restore:
                     lambda: runc.poll() is not None or self.record.status(), self.deadline.left
                 )
             if relay:
-                relay.pass_on(Path(original.value("console-socket")).absolute())
+                self._pass_terminal_on(relay, Path(original.value("console-socket")).absolute())
         self._finish(original)
         return runc
 
@@ -156,6 +156,16 @@ class _Restore:
             # runc has killed the process, if it ever ran.
             rootfs.rearm(self.undo_dir)
             raise self._failure(runc, original)
+
+    def _pass_terminal_on(self, relay: console.Relay, socket: Path) -> None:
+        """If the engine has stopped listening, a fresh start would fail too. The checkpoint is not at fault."""
+        try:
+            relay.pass_on(socket)
+        except OSError as error:
+            self.record.runc.run("delete", "--force", self.record.container.id)
+            raise RefusedError(
+                f"the console socket {socket} cannot be used: {error}", reason="io_error"
+            ) from None
 
     def _hand_over(self, pid: int, skip_start: bool) -> None:
         """The last steps before the process runs."""

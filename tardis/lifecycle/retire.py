@@ -19,7 +19,7 @@ from tardis.state import Record, State
 from tardis.volumes import directories
 
 # The exit event races `delete`, which an engine gives five seconds in all.
-_EXIT_WAIT = 1.5
+_EXIT_WAIT, _DELETE_WAIT = 1.5, 2
 
 
 def is_ours(found: Manifest | None, record: Record) -> bool:
@@ -52,10 +52,19 @@ def release_locked(record: Record, settings: Settings) -> Record:
     return State(settings.state_dir).update(record, released=True)
 
 
-def retire(record: Record, settings: Settings, wait: float = 2) -> None:
-    """Forget a container that no longer runs."""
+def retire(record: Record, settings: Settings, wait: float | None = None) -> None:
+    """Forget a container that no longer runs. Without `wait`, be as quick as a `delete` has to be."""
+    try:
+        _retire(record, settings, wait or _DELETE_WAIT)
+    except TardisError as error:
+        # The checkpoint that ended the container is still tidying up. The agent retires it afterwards.
+        if wait or error.reason != "busy":
+            raise
+
+
+def _retire(record: Record, settings: Settings, wait: float) -> None:
     state = State(settings.state_dir)
-    settings = replace(settings, store_timeout=min(settings.store_timeout, max(wait, 2)))
+    settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
     operation = record.operation
     if operation and not record.skip_resume and operation.owner != process.Process.current():
         # It would go on to publish the state of a job that may have finished since.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +26,7 @@ LAYER, SHM = "layer", "shm"
 MERGE, EXACT, SKIP = "merge", "exact", "skip"
 _PLAN, _DISARMED, _ERROR = "plan.json", "plan.done", "error.json"
 _VERSION = 1
-_LOCK_TIMEOUT = 60
+_PATIENCE = 60
 
 
 @dataclass(frozen=True)
@@ -121,14 +122,16 @@ def roll_back(undo_dir: Path, bundle: Bundle | None = None) -> bool:
     """Undo all of `put_in`, however far it got. False if there was nothing to undo."""
     if not (undo_dir / _PLAN).exists():
         return False
+    from tardis import worker
     from tardis.layer.apply import undo
     from tardis.lifecycle import tails
 
     with _locked(undo_dir):
         if not (plan := read_plan(undo_dir)):
             return False
-        if plan.work:
-            tails.put_back(plan.work, undo_dir)
+        if plan.work and (undo_dir / tails.INDEX).exists():
+            late = LayerError(f"the work directory {plan.work} does not answer", reason="storage_stalled")
+            worker.bounded(functools.partial(tails.put_back, plan.work, undo_dir), _PATIENCE, late)
         bundle = bundle or config.read(plan.bundle)
         found = trees(bundle)
         layer = found.get(LAYER)
@@ -165,4 +168,4 @@ def rearm(undo_dir: Path) -> None:
 
 def _locked(undo_dir: Path) -> contextlib.AbstractContextManager[None]:
     busy = LayerError("another process is still changing the container's files", reason="timeout")
-    return files.locked(undo_dir / "lock", _LOCK_TIMEOUT, busy)
+    return files.locked(undo_dir / "lock", _PATIENCE, busy)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
-from tardis import files, log
+from tardis import files, log, worker
 from tardis.errors import RestoreError
 
 INDEX = "tails.json"
@@ -41,12 +41,11 @@ def cut(work: Path, sizes: Mapping[str, int], undo_dir: Path) -> None:
 
 
 def put_back(work: Path, undo_dir: Path) -> None:
-    if not (undo_dir / INDEX).exists():
-        return
     for each in files.read_json(undo_dir / INDEX, 64 << 20)["tails"]:
         with _opened(work, each["file"]) as file, (undo_dir / each["tail"]).open("rb") as tail:
             file.seek(each["offset"])
-            shutil.copyfileobj(tail, file)
+            while file.write(tail.read(8 << 20)):
+                worker.pulse()
             file.flush()
             os.fsync(file.fileno())
     (undo_dir / INDEX).unlink()
