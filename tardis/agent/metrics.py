@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
 from wsgiref.simple_server import WSGIServer
 
 import prometheus_client
-from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+import tardis
 from tardis import log
 from tardis.agent.roster import Roster
+from tardis.errors import TardisError
 
 _SECONDS = 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600
 _TRIGGERS = "engine", "stop", "notice", "interval", "manual", "shutdown"
+_RETRY = 2
 
 
 class _Jobs(Collector):
@@ -65,31 +69,59 @@ class Metrics:
             self._bytes[kind] = Counter(
                 f"tardis_{kind}_bytes", f"Stored bytes of all {kind}s.", registry=registry
             )
+        # For alerts: increase() misses the first failure for a reason, since its counter is born at 1.
+        self._last_failure = Gauge(
+            "tardis_last_failure_timestamp_seconds",
+            "When a checkpoint or restore last failed for this reason.",
+            ["operation", "reason"],
+            registry=registry,
+        )
+        Info("tardis_agent", "The version that the agent runs.", registry=registry).info(
+            {"version": tardis.__version__}
+        )
         self._counts["restore"].labels("succeeded", "")
         for trigger in _TRIGGERS:
             self._counts["checkpoint"].labels("succeeded", "", trigger)
         self._address = ""
         self._server: WSGIServer | None = None
+        self._lock = threading.Lock()
 
     def count(self, report: dict[str, Any]) -> None:
         with contextlib.suppress(KeyError, TypeError, ValueError):
-            kind = report["operation"]
+            kind, outcome, reason = report["operation"], report["outcome"], report.get("reason", "")
             trigger = [report["trigger"]] if kind == "checkpoint" else []
-            self._counts[kind].labels(report["outcome"], report.get("reason", ""), *trigger).inc()
-            if report["outcome"] == "succeeded":
+            self._counts[kind].labels(*log.plain([outcome, reason, *trigger])).inc()
+            if outcome == "failed":
+                self._last_failure.labels(kind, log.plain(reason)).set_to_current_time()
+            elif outcome == "succeeded":
                 self._seconds[kind].observe(report["seconds"])
                 self._bytes[kind].inc(report.get("bytes") or 0)
 
     def listen(self, address: str) -> None:
-        if address == self._address:
-            return
-        if self._server:
-            self._server.shutdown()
-            self._server.server_close()
-        self._address, self._server = address, None
-        if address:
+        """Serve at `address`, as soon as it is free. Empty means nowhere."""
+        with self._lock:
+            if address == self._address:
+                return
+            if self._server:
+                self._server.shutdown()
+                self._server.server_close()
+            self._address, self._server = address, None
+        self._bind(address, 0)
+
+    def _bind(self, address: str, tries: int) -> None:
+        with self._lock:
+            if not address or address != self._address or self._server:
+                return
             host, _, port = address.rpartition(":")
-            with log.tolerated("metrics.failed", f"there are no metrics at {address}"):
-                self._server = prometheus_client.start_http_server(
+            try:
+                self._server, _ = prometheus_client.start_http_server(
                     int(port), host.strip("[]"), self.registry
-                )[0]
+                )
+            except (OSError, UnicodeError) as error:
+                # Not at the first try: an agent that has just been replaced keeps its port until it exits.
+                if tries == 1:
+                    cause = TardisError(str(error), hint="Set metrics_address", reason="address_unavailable")
+                    log.failure("metrics.failed", f"there are no metrics at {address}", cause)
+                retry = threading.Timer(_RETRY, self._bind, (address, tries + 1))
+                retry.daemon = True
+                retry.start()

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import importlib
+import io
+import keyword
+import sys
 from typing import Any
 
 import click
 
 import tardis
-from tardis.cli import output
+from tardis.cli import exits, output
 from tardis.errors import TardisError, nearest
 
-_COMMANDS = "agent checkpoint install uninstall"
+_COMMANDS = "list inspect why checkpoint verify recover rm gc export import doctor install uninstall agent"
 
 
 class _Commands(click.Group):
@@ -20,24 +23,30 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in _COMMANDS.split():
-            command: click.Command = importlib.import_module(f"tardis.cli.{cmd_name}").command
+            module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+            command: click.Command = importlib.import_module(f"tardis.cli.{module}").command
             return command
         if not ctx.resilient_parsing:
             ctx.fail(f"No such command {cmd_name!r}. Did you mean {nearest(cmd_name, _COMMANDS.split())}?")
         return None
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except (TardisError, OSError) as error:
-            hint = ". Use sudo" if isinstance(error, PermissionError) else ""
-            click.echo(output.text(f"tardis: {error}{hint}"), err=True)
-            ctx.exit(1)
+            output.complain(error)
+            ctx.exit(exits.code_for(error))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(tardis.__version__, prog_name="tardis")
 def main() -> None:
-    """Containers that outlive their machine."""
+    """Containers that outlive their machine.
+
+    A JOB is NAMESPACE/JOB, or its name alone where that is unique.
+    """

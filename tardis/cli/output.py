@@ -2,7 +2,79 @@
 
 from __future__ import annotations
 
+import json
+import os
+import sys
+import time
+from collections.abc import Iterable, Sequence
+
+import click
+
+from tardis import log, units
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+_UNDECODED = range(0xDC80, 0xDD00)
+
 
 def text(value: object) -> str:
     """Names and messages come from containers' authors: none of it may drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(value))
+    return "".join(char if char.isprintable() else _escaped(char) for char in str(value))
+
+
+def _escaped(char: str) -> str:
+    return f"\\x{ord(char) & 0xFF:02x}" if ord(char) in _UNDECODED else ascii(char)[1:-1]
+
+
+def say(line: object = "") -> None:
+    click.echo(text(line))
+
+
+def note(line: object) -> None:
+    click.echo(text(f"tardis: {line}"), err=True)
+
+
+def complain(error: BaseException) -> None:
+    is_denied = isinstance(error, PermissionError) or "Permission denied" in str(error)
+    note(f"{error}. Use sudo" if is_denied and os.geteuid() != 0 else error)
+
+
+def as_json(value: object) -> None:
+    click.echo(json.dumps(_plain(value), indent=2))
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict):
+        return {log.plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if value is None else log.plain(value)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, header: bool = True) -> None:
+    """Nothing is ever cut off. On a terminal long cells are folded, and in a pipe each row is one line."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=None, pad_edge=False, show_header=header)
+    for heading in headings:
+        grid.add_column(heading, overflow="fold", justify="right" if heading in ("AGE", "SIZE") else "left")
+    for row in rows:
+        grid.add_row(*(Text("-" if cell is None else text(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 1 << 20)
+    with console.capture() as captured:
+        console.print(grid)
+    for line in captured.get().splitlines():
+        click.echo(line.rstrip())
+
+
+def fields(pairs: dict[str, object]) -> None:
+    table(("", ""), [pair for pair in pairs.items() if pair[1] is not None], header=False)
+
+
+def age(since: float) -> str:
+    return units.show_duration(max(round(time.time() - since), 0))
+
+
+def timestamp(moment: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))

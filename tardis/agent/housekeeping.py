@@ -1,0 +1,104 @@
+"""The agent's hourly round, in a process of its own: `python -m tardis.agent.housekeeping`."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import time
+from pathlib import Path
+
+from tardis import files, log, units
+from tardis import settings as node_settings
+from tardis.errors import LayerError, TardisError
+from tardis.layer import image
+from tardis.lifecycle import expiry, rootfs, survey
+from tardis.settings import Settings
+from tardis.state import State
+
+# Over before the next round is due. That one carries on from wherever this one got to.
+DEADLINE = 3000
+_KEEP_FAILURES = 7 * 86400
+# Whoever made something in the trash is still moving files into it, or removing it.
+_TRASH_IN_USE = 600
+
+
+def keep_house(settings: Settings) -> None:
+    # This node's own disk comes first, since it cannot stall.
+    for chore in (_empty_trash, _drop_old_failures, _drop_dead_undo, _prune_digests, _expire):
+        with log.tolerated("housekeeping.failed", "some old files were left"):
+            chore(settings)
+
+
+def _empty_trash(settings: Settings) -> None:
+    for path in _older_than(_TRASH_IN_USE, settings.state_dir / "trash"):
+        files.remove_tree(path)
+
+
+def _drop_old_failures(settings: Settings) -> None:
+    for path in _older_than(_KEEP_FAILURES, settings.state_dir / "failures"):
+        files.remove_tree(path)
+
+
+def _drop_dead_undo(settings: Settings) -> None:
+    # Listed first: a container's record is older than its undo directory.
+    directories = list((settings.state_dir / "undo").glob("*"))
+    runs = {record.run for record in State(settings.state_dir).records()}
+    for directory in directories:
+        # A plan that cannot be read may be a later version's.
+        with contextlib.suppress(LayerError):
+            if directory.name not in runs and not _may_be_rolled_back(directory):
+                files.remove_tree(directory)
+
+
+def _may_be_rolled_back(undo_dir: Path) -> bool:
+    """The next create on a layer finishes the rollback of a restore that was cut off on it."""
+    plan = rootfs.read_plan(undo_dir)
+    return bool(plan and (plan.owner.alive() or (plan.upper and plan.upper.exists())))
+
+
+def _prune_digests(settings: Settings) -> None:
+    image.prune(settings.state_dir / "images")
+
+
+def _expire(settings: Settings) -> None:
+    found = survey.survey(settings)
+    # With a mistake in the settings, the limits or the store may not be the ones that were meant.
+    limits = (None, None) if settings.problems else (settings.gc_max_age, settings.gc_max_size)
+    outcomes = list(expiry.carry_out(expiry.plan(found.jobs, *limits, time.time()), settings))
+    for error in (*found.failures, *outcomes, *expiry.sweep(found, settings)):
+        if isinstance(error, TardisError):
+            log.failure("housekeeping.failed", "a store was left as it is", error)
+    if sizes := [each.item.size for each in outcomes if isinstance(each, expiry.Removal)]:
+        log.info("housekeeping.done", f"freed {units.show_size(sum(sizes))}", bytes=sum(sizes))
+
+
+def _older_than(seconds: float, directory: Path) -> list[Path]:
+    old = []
+    for path in directory.glob("*"):
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - path.lstat().st_mtime > seconds:
+                old.append(path)
+    return old
+
+
+def _give_up(*_: object) -> None:
+    log.error("housekeeping.failed", f"the round did not end within {DEADLINE}s", reason="timeout")
+    os._exit(1)
+
+
+def main() -> int:
+    settings = node_settings.load()
+    log.setup(settings, "housekeeping")
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(DEADLINE)
+    try:
+        keep_house(settings)
+    except Exception as error:
+        log.failure("housekeeping.failed", "the round was given up", error)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

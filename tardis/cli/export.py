@@ -1,0 +1,82 @@
+"""`tardis export`: a job's checkpoint as one file."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from tardis import files, units
+from tardis.checkpoint import transfer, verify
+from tardis.checkpoint.manifest import Manifest
+from tardis.checkpoint.store import Store
+from tardis.cli import jobs, output
+from tardis.errors import TardisError
+from tardis.lifecycle import survey
+from tardis.settings import Settings
+
+
+@click.command("export")
+@click.argument("name", metavar="JOB", shell_complete=jobs.complete)
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
+@click.option("--generation", metavar="gen-N", help="One that was set aside, not the current one.")
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@jobs.store_option
+def command(name: str, file: str, generation: str | None, force: bool, store: str | None) -> None:
+    """Write a job's checkpoint to FILE, or to a pipe with -.
+
+    The file holds all of the job's memory, secrets too. The work directory is not in it.
+    """
+    if file == "-" and sys.stdout.isatty():
+        raise click.UsageError("A checkpoint is not for a terminal: name a file, or pipe it.")
+    settings = jobs.begin(changes=False)
+    [job] = jobs.find([name], store, settings, to_change=False)
+    if not (item := jobs.checkpoint_of(job, generation)):
+        raise jobs.no_checkpoint(job)
+
+    def work(fd: int) -> tuple[Manifest, Path | None]:
+        if item.path == job.store.link and not verify.has_manifest(item.path):
+            raise TardisError(f"{item.path} was made by plain runc", hint="Copy that directory instead")
+        return transfer.export(item.path, fd), _work_directory(job.store, settings)
+
+    with _destination(file, force) as fd:
+        manifest, work_directory = survey.on(job.store.base, settings, lambda: work(fd), keep=fd)
+    output.note(f"exported {job.store.job}: {units.show_size(manifest.size)}, {output.age(item.created)} old")
+    if work_directory:
+        output.note(f"the work directory is not in the file: copy {work_directory} too")
+
+
+@contextlib.contextmanager
+def _destination(file: str, force: bool) -> Iterator[int]:
+    """A file gets its name only once it is whole."""
+    path = Path(file)
+    if file == "-" or path.is_fifo() or path.is_char_device():
+        with open(os.dup(1) if file == "-" else os.open(path, os.O_WRONLY), "wb") as stream:
+            yield stream.fileno()
+        return
+    if os.path.lexists(path) and not (force and path.is_file()):
+        raise TardisError(f"{file} exists", hint="Pass --force to replace a file", reason="exists")
+    partial = path.with_name(f".tardis-export-{os.urandom(4).hex()}")
+    try:
+        fd = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, file) from None
+    try:
+        yield fd
+        os.fsync(fd)
+        partial.replace(path)
+        files.sync(path.parent)
+    finally:
+        os.close(fd)
+        partial.unlink(missing_ok=True)
+
+
+def _work_directory(store: Store, settings: Settings) -> Path | None:
+    """Each kind of volume has its own place for it."""
+    is_default = store.base == settings.checkpoint_dir.resolve()
+    places = [settings.work_dir] * is_default + [store.base / ".work", store.base.parent / "work"]
+    return next((path for place in places if (path := place / store.job.path).is_dir()), None)

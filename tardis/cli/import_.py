@@ -1,0 +1,63 @@
+"""`tardis import`: make an exported checkpoint a job's current one."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+import click
+
+from tardis import files, units
+from tardis.bundle.job import Job
+from tardis.checkpoint import facts, transfer
+from tardis.checkpoint.store import Store
+from tardis.cli import jobs, output
+from tardis.errors import TardisError
+from tardis.lifecycle import custody, survey
+
+
+@click.command("import")
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
+@click.option("--as", "name", metavar="[NAMESPACE/]JOB", help="The job that gets it. Default: its own.")
+@click.option("--set-aside", is_flag=True, help="If the job has a checkpoint, set that one aside.")
+@click.option("--store", metavar="PATH", help="The store that gets it. Default: checkpoint_dir.")
+@output.json_option
+def command(file: str, name: str | None, set_aside: bool, store: str | None, as_json: bool) -> None:
+    """Give a job the checkpoint in FILE, or from a pipe with -.
+
+    Every byte is checked first. A restore runs a checkpoint as root, so import only your own.
+    """
+    if file == "-" and sys.stdin.isatty():
+        raise click.UsageError("Name a file, or pipe one in.")
+    settings = jobs.begin(changes=True)
+    if store is None:
+        base = survey.on(settings.checkpoint_dir, settings, settings.checkpoint_dir.resolve)
+    else:
+        base = jobs.store_at(store, settings, must_exist=False)
+    with open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream:
+        source = transfer.Reader(stream.fileno(), settings.checkpoint_timeout)
+        target = Store(_job(name, source.manifest.job), base)
+        set_aside_for_it = [path.name for path in custody.import_(source, target, set_aside, settings)]
+    manifest = source.manifest
+    if as_json:
+        result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}
+        output.as_json({**result, "set_aside": set_aside_for_it})
+    else:
+        output.say(f"{target.job}: imported {units.show_size(manifest.size)} into {base}.")
+        if set_aside_for_it:
+            output.say(f"{', '.join(set_aside_for_it)} was set aside for it.")
+    for difference in facts.machine_differences(manifest.ran_on):
+        output.note(f"it would not restore on this node: {difference}")
+
+
+def _job(typed: str | None, own: Job) -> Job:
+    job = own
+    if typed is not None:
+        job = Job(*typed.split("/", 1)) if "/" in typed else Job(own.namespace, typed)
+    try:
+        fits = all(0 < len(files.encode_name(part)) <= files.MAX_NAME for part in (job.namespace, job.name))
+    except UnicodeError:
+        fits = False
+    if not fits:
+        raise TardisError(f"{str(job)[:100]!r} cannot be a job's name", hint="Give it another with --as")
+    return job

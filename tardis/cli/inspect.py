@@ -1,0 +1,115 @@
+"""`tardis inspect`: what a checkpoint holds, and whether it would be restored on this node."""
+
+from __future__ import annotations
+
+import collections
+import os
+import shlex
+
+import click
+
+from tardis import units
+from tardis.checkpoint import contents
+from tardis.checkpoint.contents import Contents, Obstacle
+from tardis.checkpoint.summary import Item
+from tardis.cli import exits, jobs, output
+from tardis.layer.listing import Listing
+from tardis.lifecycle import survey
+from tardis.lifecycle.survey import Standing
+
+_SHOWN = 20
+
+
+@click.command("inspect")
+@click.argument("name", metavar="JOB", shell_complete=jobs.complete)
+@click.argument("generation", required=False, metavar="[gen-N]")
+@click.option("--files", "all_files", is_flag=True, help=f"List every changed file, not the first {_SHOWN}.")
+@click.option("--quick", is_flag=True, help="Do not read the images to check them.")
+@jobs.store_option
+@output.json_option
+def command(
+    name: str, generation: str | None, all_files: bool, quick: bool, store: str | None, as_json: bool
+) -> None:
+    """Show what a checkpoint holds, and whether it would restore here.
+
+    Exits 6 if it would not, or if the job has none.
+    """
+    settings = jobs.begin(changes=False)
+    [job] = jobs.find([name], store, settings, to_change=False)
+    if item := jobs.checkpoint_of(job, generation):
+        read_all = not quick
+        found = survey.on(
+            job.store.base, settings, lambda: contents.examine(job.summary, item, read_all=read_all)
+        )
+    else:
+        message = job.summary.problem or "the job has no current checkpoint"
+        found = Contents(None, None, (Obstacle(reason="not_found", message=message),))
+    obstacles = list(found.obstacles)
+    if job.state == "finished" and not generation:
+        obstacles.append(Obstacle(reason="finished", message="the job has finished"))
+    if as_json:
+        verdict = {"restorable": not obstacles, "obstacles": [vars(each) for each in obstacles]}
+        output.as_json({**jobs.describe(job), "checkpoint": item and _describe(item, found), **verdict})
+    else:
+        _show(job, item, found, all_files)
+        _show_verdict(job, obstacles, quick)
+    raise SystemExit(exits.UNUSABLE if obstacles else 0)
+
+
+def _changes(layer: Listing) -> dict[str, list[str]]:
+    kinds = {"written": layer.files, "removed": layer.removed, "replaced": layer.replaced}
+    return {kind: sorted(os.fsdecode(path[1:]) for path in paths) for kind, paths in kinds.items()}
+
+
+def _describe(item: Item, found: Contents) -> dict[str, object]:
+    described = jobs.describe_item(item)
+    if manifest := found.manifest:
+        ran_on = vars(manifest.ran_on) | {"variables": sorted(manifest.ran_on.variables)}
+        described |= {key: getattr(manifest, key) for key in ("node", "tardis", "trigger", "processes")}
+        described |= {"memory": manifest.memory, "open_files": manifest.open_files, "ran_on": ran_on}
+    return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
+
+
+def _show(job: Standing, item: Item | None, found: Contents, all_files: bool) -> None:
+    facts: dict[str, object] = {"Job": job.store.job, "State": job.state, "Held by": job.holder}
+    facts["Path"] = item.path if item else job.store.link
+    if manifest := found.manifest:
+        ran_on, counts = manifest.ran_on, collections.Counter(manifest.processes)
+        facts |= {
+            "Taken": f"{output.timestamp(manifest.created)}, {output.age(manifest.created)} ago",
+            "Trigger": manifest.trigger,
+            "Node": f"{manifest.node}: {ran_on.architecture}, Linux {ran_on.kernel}, CRIU {ran_on.criu}",
+            "Command": shlex.join(ran_on.command),
+            "User": ran_on.user,
+            "Binds": ", ".join(point for point, kind in ran_on.mounts.items() if kind == "bind") or None,
+            "Processes": ", ".join(name if n == 1 else f"{name} ({n})" for name, n in counts.items()),
+            "Memory": units.show_size(manifest.memory),
+            "Open results": ", ".join(manifest.open_files) or None,
+        }
+    facts["Stored"] = item and units.show_size(item.size)
+    output.fields(facts)
+    if found.layer:
+        changes = [(path, kind) for kind, paths in _changes(found.layer).items() for path in paths]
+        output.say()
+        output.say(f"Changed files: {len(changes)}, holding {units.show_size(found.layer.bytes)}")
+        for path, kind in sorted(changes)[: None if all_files else _SHOWN]:
+            output.say(f"  {kind:8}  {path}")
+        if not all_files and changes[_SHOWN:]:
+            output.say(f"  and {len(changes) - _SHOWN} more: --files lists them")
+    if others := [each for each in job.summary.items if each != item]:
+        output.say()
+        rows = [
+            (o.name, o.kind, output.age(o.created), units.show_size(o.size), o.note or o.problem or o.path)
+            for o in others
+        ]
+        output.table(("ALSO", "KIND", "AGE", "SIZE", "NOTE"), rows)
+
+
+def _show_verdict(job: Standing, obstacles: list[Obstacle], quick: bool) -> None:
+    output.say()
+    for obstacle in obstacles:
+        output.say(f"It would not restore here: {obstacle.message}.")
+    if not obstacles:
+        whole = "If its images are whole, it" if quick else "It"
+        when = f", once {job.holder} has ended" if job.holder else ""
+        output.say(f"{whole} would restore here{when}, given the same image, command, user and mounts.")

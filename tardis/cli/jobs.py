@@ -1,0 +1,181 @@
+"""What the commands on stored jobs share: naming a job and a store, and describing them as JSON."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from tardis import log, units
+from tardis import settings as node_settings
+from tardis.bundle.job import Job
+from tardis.checkpoint.summary import SAVED, Item
+from tardis.cli import output
+from tardis.errors import StorageError, TardisError, nearest
+from tardis.lifecycle import survey
+from tardis.lifecycle.survey import Standing, Survey
+from tardis.settings import Settings
+
+_COMPLETION_TIMEOUT = 1
+_SHORT_ID = 12
+
+store_option = click.option(
+    "--store", metavar="PATH", help="Use this store alone. It need not be one that this node knows."
+)
+
+
+class Quantity(click.ParamType):  # type: ignore[type-arg]
+    """A duration or a size, spelled as in the settings."""
+
+    def __init__(self, name: str, parse: Callable[[object], float]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            return self._parse(value)
+        except ValueError as error:
+            self.fail(f"{value!r}: {error}", param, ctx)
+
+
+DURATION, SIZE = Quantity("duration", units.duration), Quantity("size", units.size)
+
+
+def begin(*, changes: bool) -> Settings:
+    """The settings. With a mistake in them nothing is changed, since it could be in the wrong store."""
+    settings = node_settings.load()
+    if changes:
+        log.setup(settings.check(), "cli")
+    for problem in settings.problems:
+        output.note(problem)
+    return settings
+
+
+def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Path:
+    """Also takes the value of TARDIS_NETWORKFS_HOST_PATH, whose store is one level down."""
+
+    def look() -> Path:
+        base = Path(os.path.realpath(typed))
+        if (base / "checkpoint").is_dir() and not (base / "checkpoint/.jobs").exists():
+            return base / "checkpoint"
+        if not typed or not (base if must_exist else base.parent).is_dir():
+            raise StorageError(f"there is no store at {typed!r}", reason="storage_missing")
+        return base
+
+    return survey.on(Path(typed), settings, look)
+
+
+def look_around(store: str | None, settings: Settings, wanted: Callable[[Job], bool] | None = None) -> Survey:
+    """Reports the stores that cannot be read."""
+    only = None if store is None else store_at(store, settings)
+    found = survey.survey(settings, only, wanted or (lambda _: True))
+    for failure in found.failures:
+        output.complain(failure)
+    return found
+
+
+def spellings(job: Job) -> tuple[set[str], set[str]]:
+    """The job's full name, and its short ones. Each also as a table or the log shows it."""
+    is_id = re.fullmatch("[0-9a-f]{64}", job.name)
+    full, short = [str(job)], [job.name, *([job.name[:_SHORT_ID]] if is_id else [])]
+    forms: tuple[Callable[[str], str], ...] = str, output.text, log.plain
+    return {form(name) for name in full for form in forms}, {form(name) for name in short for form in forms}
+
+
+def find(names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool) -> list[Standing]:
+    found = look_around(store, settings, lambda job: not set(names).isdisjoint(set.union(*spellings(job))))
+    if found.failures and to_change:
+        raise StorageError(
+            "nothing was changed, since the job may be in a store that cannot be read",
+            hint="Name its store with --store",
+            reason=found.failures[0].reason,
+        )
+    return list({(job := _one(name, found)).store: job for name in names}.values())
+
+
+def _one(name: str, found: Survey) -> Standing:
+    present = [job for job in found.jobs if not job.is_empty]
+    matches = [job for job in present if name in spellings(job.store.job)[0]]
+    matches = matches or [job for job in present if name in spellings(job.store.job)[1]]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        choices = ", ".join(f"{job.store.job} in {job.store.base}" for job in matches)
+        hint = "Name it in full" if len({job.store.job for job in matches}) > 1 else "Pass --store"
+        raise TardisError(f"{name} could be any of {choices}", hint=hint, reason="ambiguous")
+    if found.failures:
+        raise StorageError(f"{name} is in no store that could be read", reason=found.failures[0].reason)
+    others = sorted(str(job) for job in found.names - {job.store.job for job in found.jobs})
+    hint = f"Did you mean {nearest(name[:255], others)}?" if others else "`tardis list` shows the jobs"
+    raise TardisError(f"no job {name} is stored here", hint=hint, reason="not_found")
+
+
+def checkpoint_of(job: Standing, name: str | None) -> Item | None:
+    """The checkpoint of that name, or else the current one."""
+    if name is None:
+        return job.summary.current
+    if (item := item_of(job, name)).kind == SAVED:
+        raise TardisError(
+            f"{name} holds files, not a checkpoint. They are in {item.path}", reason="not_found"
+        )
+    return item
+
+
+def item_of(job: Standing, name: str) -> Item:
+    for item in job.summary.items:
+        if name == item.name:
+            return item
+    has = ", ".join(item.name for item in job.summary.items) or "nothing"
+    raise TardisError(f"{job.store.job} has no {name}", hint=f"It has {has}", reason="not_found")
+
+
+def no_checkpoint(job: Standing) -> TardisError:
+    hint = "`tardis inspect` shows what it has" if job.summary.items else ""
+    return TardisError(f"{job.store.job} has no current checkpoint", hint=hint, reason="not_found")
+
+
+def complete(context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
+    settings, store = (
+        replace(node_settings.load(), store_timeout=_COMPLETION_TIMEOUT),
+        context.params.get("store"),
+    )
+    try:
+        found = survey.survey(settings, store_at(store, settings) if store else None, lambda _: False)
+    except (TardisError, OSError):
+        return []
+    # A shell puts a completion on the command line without quoting it.
+    names = {name for job in found.names for name in (str(job), job.name)}
+    return sorted(name for name in names if name.startswith(typed) and re.fullmatch(r"[\w./:@+-]+", name))
+
+
+def describe(job: Standing) -> dict[str, object]:
+    summary, holder = job.summary, job.holder
+    return {
+        "job": str(job.store.job),
+        "namespace": job.store.job.namespace,
+        "name": job.store.job.name,
+        "store": job.store.base,
+        "state": job.state,
+        "bytes": summary.size,
+        "holder": holder
+        and {"host": holder.host, "container": holder.container or None, "pod": holder.pod or None},
+        "crashes": summary.crashes,
+        "problem": summary.problem,
+        "items": [describe_item(item) for item in summary.items],
+    }
+
+
+def describe_item(item: Item) -> dict[str, object]:
+    return {
+        "name": item.name,
+        "kind": item.kind,
+        "path": item.path,
+        "id": item.id,
+        "created": output.timestamp(item.created),
+        "bytes": item.size,
+        "note": item.note,
+        "problem": item.problem,
+    }

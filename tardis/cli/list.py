@@ -1,0 +1,43 @@
+"""`tardis list`: the jobs in every store that this node knows."""
+
+from __future__ import annotations
+
+import click
+
+from tardis import units
+from tardis.checkpoint.summary import ASIDE, SAVED
+from tardis.cli import exits, jobs, output
+from tardis.lifecycle.survey import Standing
+
+
+@click.command("list")
+@jobs.store_option
+@output.json_option
+def command(store: str | None, as_json: bool) -> None:
+    """List the jobs in every store that this node knows.
+
+    AGE is that of the current checkpoint. SIZE includes what was set aside.
+    """
+    found = jobs.look_around(store, jobs.begin(changes=False))
+    present = [job for job in found.jobs if not job.is_empty]
+    if as_json:
+        output.as_json([jobs.describe(job) for job in present])
+    elif present:
+        output.table(("JOB", "STATE", "AGE", "SIZE", "ALSO", "HOLDER", "STORE"), map(_row, present))
+    elif found.stores:
+        output.say(f"No job is stored in {', '.join(map(str, found.stores))}.")
+    raise exits.after(found.failures)
+
+
+def _row(job: Standing) -> tuple[object, ...]:
+    summary, holder = job.summary, job.holder
+    also = [f"{count} {kind}" for kind in (ASIDE, SAVED) if (count := len(summary.of_kind(kind)))]
+    return (
+        job.store.job,
+        job.state,
+        summary.current and output.age(summary.current.created),
+        units.show_size(summary.size) if summary.items else None,
+        ", ".join(also) or None,
+        holder and f"{holder.pod or holder.container[:40] or 'tardis'}@{holder.host}",
+        job.store.base,
+    )

@@ -1,0 +1,35 @@
+"""`tardis recover`: bring back a checkpoint that was set aside."""
+
+from __future__ import annotations
+
+import click
+
+from tardis.cli import jobs, output
+from tardis.lifecycle import custody
+
+
+@click.command("recover")
+@click.argument("name", metavar="JOB", shell_complete=jobs.complete)
+@click.argument("generation", required=False, metavar="[gen-N]")
+@jobs.store_option
+@output.json_option
+def command(name: str, generation: str | None, store: str | None, as_json: bool) -> None:
+    """Bring back a checkpoint that was set aside.
+
+    The job's next container restores it. Without gen-N, it is the one that was set aside last.
+    A current checkpoint is set aside in its turn, and the count of crashes is reset. Stop the job first.
+    """
+    settings = jobs.begin(changes=True)
+    [job] = jobs.find([name], store, settings, to_change=True)
+    item, displaced = custody.recover(job, generation, settings)
+    set_aside = [path.name for path in displaced]
+    if as_json:
+        output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})
+    elif item:
+        output.say(f"{job.store.job}: {item.name}, taken {output.age(item.created)} ago, is current again.")
+        if item.note:
+            output.say(f"It was set aside because {item.note}.")
+        if set_aside:
+            output.say(f"{', '.join(set_aside)} was set aside for it.")
+    else:
+        output.say(f"{job.store.job}: the count of crashes was reset, so its checkpoint is tried again.")

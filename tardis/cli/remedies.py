@@ -1,0 +1,85 @@
+"""What to do about each reason code. docs/troubleshooting.md has the same table."""
+
+from __future__ import annotations
+
+_RECOVER = "Stop the job, run `tardis recover JOB`, and start it again."
+
+REMEDIES = {
+    # Why a job had no checkpoint to restore.
+    "first_start": "None, if this was its first run. Otherwise give every container of the job the same "
+    "TARDIS_JOB, and a store that all nodes share.",
+    "never_saved": "Set TARDIS_CHECKPOINT_ON_STOP or TARDIS_CHECKPOINT_INTERVAL, or run "
+    "`tardis checkpoint JOB` before you stop it.",
+    "other_store": "Give every container of the job the same TARDIS_CHECKPOINT_HOST_PATH or "
+    "TARDIS_NETWORKFS_HOST_PATH.",
+    "checkpoint_gone": "Check that the store is mounted, and run `tardis why JOB` on the other nodes.",
+    "finished": "None: a job that exits 0 has finished. One that has more to do must exit with another code.",
+    "expired": "Raise gc_max_age, if jobs wait that long to be started again.",
+    "over_size": "Raise gc_max_size, or remove the jobs that you no longer need.",
+    "removed": "None: someone ran `tardis rm`.",
+    # Why a checkpoint was not restored.
+    "mismatch": "Stop the job and run `tardis recover JOB`. Then create the container as it was, on a CPU "
+    "with the same features. `tardis inspect JOB` shows what it ran on.",
+    "damaged": "Check the store's disk. `tardis verify --aside JOB` shows whether another checkpoint is "
+    "whole, for `tardis recover`.",
+    "newer_format": "Upgrade Tardis on this node. The checkpoint was left as it is.",
+    "crash_loop": f"Find the crash in the job's own output, and mend it. {_RECOVER}",
+    "layer_newer": "None, if the newer files are what you want. To go back to the checkpoint, stop the job, "
+    "run `tardis recover JOB`, and start it again.",
+    "restore_never": "Remove TARDIS_RESTORE=never. `tardis recover JOB` brings the checkpoint back.",
+    "file_changed": f"Put that file back as it was. {_RECOVER}",
+    "address_changed": "Have the job listen on 0.0.0.0. This checkpoint restores only at its old address.",
+    "set_aside": _RECOVER,
+    "superseded": "None, unless you want the earlier checkpoint: `tardis recover JOB` brings it back.",
+    "restore_failed": f"Mend what the message names. {_RECOVER}",
+    "rollback_failed": "Mend what the message names, and create the container again. That ends the rollback.",
+    "layer_gone": "Create the container again, on the same writable layer or on a new one.",
+    # Why a checkpoint was not taken, or either failed.
+    "unsupported": "Have the job do without what the message names, or close it before a checkpoint.",
+    "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",
+    "not_running": "None: only a running container can be checkpointed.",
+    "criu_failed": "Read CRIU's log in the state directory's failures/, and run `tardis doctor`. After a "
+    "failed restore, `tardis recover JOB` brings the checkpoint back.",
+    "runc_failed": "Mend what runc said, and run `tardis doctor`. After a failed restore, "
+    "`tardis recover JOB` brings the checkpoint back.",
+    "checkpoint_failed": "Mend what the message names, and try `tardis checkpoint --leave-running JOB`.",
+    "layer_failed": "Mend the file that the message names. Keep large or deep trees in the work directory.",
+    "timeout": "Raise the timeout that the message names. After a failed restore, `tardis recover JOB` "
+    "brings the checkpoint back.",
+    "killed": "See whether the kernel's log shows the node running out of memory, and try again.",
+    "busy": "Wait for the operation that is under way, and try again.",
+    # Storage and claims.
+    "disk_full": "Free space on that disk, as with `tardis gc`. After a failed restore, "
+    "`tardis recover JOB` brings the checkpoint back.",
+    "read_only": "Mount that file system read-write. The kernel's log says if errors made it read-only.",
+    "io_error": "Check the file that the message names, and the kernel's log.",
+    "storage_missing": "Mount the store on this node, at the path that the job names.",
+    "storage_stalled": "Check the store's mount and its server. If it is only slow, raise store_timeout.",
+    "storage_unavailable": "Mend what the message says of the store, and create the container again.",
+    "path_refused": "Name another path, or add this one to allowed_host_paths.",
+    "workdir_mounted": "Choose another TARDIS_WORKDIR_CONTAINER_PATH, or drop the mount that is there.",
+    "claim_held": "Stop the container that has the job, or give this one another TARDIS_JOB.",
+    "claim_lost": "Find the job's holder with `tardis list`. If this node lost the store only briefly, "
+    "raise claim_lease.",
+    # The node and its settings.
+    "node_doomed": "Create the container on another node: the cloud is taking this one.",
+    "metadata_failed": "Check the settings cloud and metadata_url, and that the node can reach that service.",
+    "agent_unavailable": "Run `tardis agent` by hand to see why it does not start.",
+    "address_unavailable": "Free that port, or change metrics_address. The agent keeps trying.",
+    "bad_setting": "Correct config.toml. Until then, containers start on plain runc.",
+    "bad_variable": "Correct the variable, and create the container again.",
+    "bad_config": "Check the bundle's config.json, and the setting oci_schema.",
+    "install_failed": "Mend what the message names, and run `tardis install` again.",
+    "refused": "Mend what the message names, and create the container again.",
+    "internal_error": "This is a bug in Tardis. Report it with the traceback in `tardis why --json JOB`.",
+    "error": "Mend what the message names, and run `tardis doctor`.",
+    # Of the `tardis` command alone.
+    "not_found": "Check the name with `tardis list`, and pass --store for a store that is new here.",
+    "ambiguous": "Name the job as NAMESPACE/NAME, and pass --store if two stores have it.",
+    "exists": "Choose another name, or pass the flag that the message names.",
+}
+
+
+def remedy(reason: str) -> str:
+    """A log may come from a later Tardis, with codes that this one does not know."""
+    return REMEDIES.get(reason, REMEDIES["error"])

@@ -1,0 +1,54 @@
+"""`tardis rm`: remove what a job has on its store."""
+
+from __future__ import annotations
+
+import click
+
+from tardis import units
+from tardis.checkpoint.summary import CURRENT, Item
+from tardis.cli import exits, jobs, output
+from tardis.errors import StorageError, TardisError
+from tardis.lifecycle import custody
+from tardis.lifecycle.survey import Standing
+
+
+@click.command("rm")
+@click.argument("names", nargs=-1, required=True, metavar="JOB...", shell_complete=jobs.complete)
+@click.option("--aside", is_flag=True, help="Keep the current checkpoint, and remove the rest.")
+@click.option("--only", metavar="NAME", help="Remove this alone: a gen-N or saved-* that `inspect` shows.")
+@jobs.store_option
+@output.json_option
+def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | None, as_json: bool) -> None:
+    """Remove jobs' checkpoints, so that they start afresh.
+
+    Those that were set aside go too, and files that a restore wound back. The work directory stays.
+    A running job's current checkpoint cannot be removed.
+    """
+    if only is not None and (aside or len(names) > 1):
+        raise click.UsageError("--only takes one job, and no --aside.")
+    settings = jobs.begin(changes=True)
+    chosen = jobs.find(names, store, settings, to_change=True)
+    named = None if only is None else jobs.item_of(chosen[0], only)
+
+    def pick(job: Standing) -> list[Item]:
+        if job.summary.problem:
+            raise StorageError(job.summary.problem, hint="Move it away", reason="path_refused")
+        if named:
+            return [item for item in job.summary.items if item.same_as(named)]
+        return [item for item in job.summary.items if not (aside and item.kind == CURRENT)]
+
+    removed, errors = [], []
+    for job in chosen:
+        try:
+            items = custody.remove(job, pick, settings, reason="removed")
+            removed += [{"job": str(job.store.job), **jobs.describe_item(item)} for item in items]
+            if not as_json:
+                what = ", ".join(f"{item.name} ({units.show_size(item.size)})" for item in items)
+                output.say(f"{job.store.job}: {f'removed {what}' if items else 'nothing to remove'}")
+            custody.purge(job.store.base, settings)
+        except TardisError as error:
+            errors.append(error)
+            output.complain(error)
+    if as_json:
+        output.as_json(removed)
+    raise exits.after(errors)

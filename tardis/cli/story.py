@@ -1,0 +1,134 @@
+"""A job's lines of the log as a story: how its last start went, why, and what has gone wrong since."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from tardis.cli.log_files import Line
+
+_STARTS = "job.fresh_start", "restore.succeeded", "create.refused"
+_CREATES = {"create", "run", "restore"}
+# After these the job has a current checkpoint.
+_GAINS = "checkpoint.succeeded", "checkpoint.imported", "checkpoint.recovered", "restore.succeeded"
+_MENDED_BY = {"claim.frozen": "claim.thawed"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    time: str
+    outcome: str
+    # Both are None if all went well.
+    reason: str | None = None
+    cause: str | None = None
+    hint: str | None = None
+
+
+def findings(lines: list[Line]) -> list[Finding]:
+    """Oldest first: the last time that the job lost its progress, its last start, and any trouble since."""
+    starts = [index for index, line in enumerate(lines) if _is_start(line)]
+    found = []
+    if starts:
+        last = _start(lines, starts[-1])
+        earlier = (_start(lines, index) for index in reversed(starts[:-1]) if _lost_progress(lines, index))
+        if not _lost_progress(lines, starts[-1]) and (loss := next(earlier, None)):
+            found.append(loss)
+        found.append(last)
+    if trouble := _trouble(lines, starts[-1] if starts else -1):
+        found.append(trouble)
+    return found
+
+
+def _is_start(line: Line) -> bool:
+    if line["event"] == "call.fallback":
+        return line["message"].removeprefix("plain runc ").partition(" ")[0] in _CREATES
+    return line["event"] in _STARTS
+
+
+def _in_call(lines: list[Line], index: int, event: str) -> Line | None:
+    call = lines[index].get("call_id")
+    return _last([line for line in lines[max(index - 200, 0) : index] if line.get("call_id") == call], event)
+
+
+def _lost_progress(lines: list[Line], index: int) -> bool:
+    return lines[index]["event"] == "job.fresh_start" and bool(_in_call(lines, index, "restore.failed"))
+
+
+def _start(lines: list[Line], index: int) -> Finding:
+    line = lines[index]
+    if line["event"] == "restore.succeeded":
+        return Finding(line["time"], "The job carried on from its checkpoint.")
+    if line["event"] == "create.refused":
+        return _from_line(line, "The job's container was not created.", line)
+    if line["event"] == "call.fallback":
+        return _from_line(line, "The job was started by plain runc, without Tardis's help.", line)
+    outcome = "The job started afresh."
+    if failed := _in_call(lines, index, "restore.failed"):
+        return _from_line(line, outcome, failed)
+    reason, cause, hint = _why_no_checkpoint(lines[:index], line)
+    return Finding(line["time"], outcome, reason, cause, hint)
+
+
+def _why_no_checkpoint(before: list[Line], start: Line) -> tuple[str, str, str | None]:
+    for position in reversed(range(len(before))):
+        line = before[position]
+        event, when = line["event"], line["time"][:19] + "Z"
+        if event == "container.retired" and line["message"] == "the job finished":
+            return _because(reason="finished", cause=f"its last run finished at {when}")
+        if event == "checkpoint.removed" or (event == "restore.failed" and "afresh" in line["message"]):
+            since = _last(before[position:], "checkpoint.failed")
+            return _blame(since or line, "it has had no checkpoint since this")
+        if event in _GAINS:
+            store, path = str(start.get("path", "")), str(line.get("path", ""))
+            if store and path and not path.startswith(f"{store}/"):
+                cause = f"its checkpoint of {when} is {path}, and this container looked in {store}"
+                return _because(reason="other_store", cause=cause)
+            cause = f"it had a checkpoint at {when}, and this node's log does not say what became of that"
+            return _because(reason="checkpoint_gone", cause=cause)
+    if failed := _last(before, "checkpoint.failed"):
+        return _blame(failed, "no checkpoint of it has succeeded")
+    if any(map(_is_start, before)):
+        return _because(reason="never_saved", cause="it ran here before, and nothing asked for a checkpoint")
+    cause = f"{start.get('path', 'its store')} had no checkpoint of it, and this log has no earlier run"
+    return _because(reason="first_start", cause=cause)
+
+
+def _trouble(lines: list[Line], start: int) -> Finding | None:
+    """The last error since the start that nothing has mended. A mistaken variable is logged just before."""
+    since = lines[start + 1 :]
+    mistake = _in_call(lines, start, "variable.invalid") if start >= 0 else None
+    for position in reversed(range(len(since))):
+        line, later = since[position], since[position:]
+        if line["event"] == "checkpoint.removed" and line.get("reason") != "finished":
+            if not _last(later, *_GAINS):
+                return _from_line(line, "The job has no checkpoint now.", line)
+        elif line["level"] == "ERROR":
+            if not _last(later, _MENDED_BY.get(line["event"], "checkpoint.succeeded")):
+                return _from_line(line, f"{_head(line).capitalize()}.", line)
+            break
+    if mistake and mistake.get("reason") != lines[start].get("reason"):
+        return _from_line(mistake, "A variable of the job's was ignored.", mistake)
+    return None
+
+
+def _last(lines: list[Line], *events: str) -> Line | None:
+    return next((line for line in reversed(lines) if line["event"] in events), None)
+
+
+def _head(line: Line) -> str:
+    """A failure's message is its consequence, a colon, and its cause."""
+    head, colon, _ = str(line["message"]).partition(": ")
+    return head if colon and line["event"] != "variable.invalid" else "something went wrong"
+
+
+def _from_line(at: Line, outcome: str, why: Line) -> Finding:
+    cause = str(why["message"]).removeprefix(f"{_head(why)}: ")
+    return Finding(at["time"], outcome, str(why.get("reason", "error")), cause, why.get("hint"))
+
+
+def _blame(line: Line, lead: str) -> tuple[str, str, str | None]:
+    cause = f"{lead}. At {line['time'][:19]}Z, {line['message']}"
+    return str(line.get("reason", "error")), cause, line.get("hint")
+
+
+def _because(*, reason: str, cause: str) -> tuple[str, str, None]:
+    return reason, cause, None
