@@ -1,8 +1,9 @@
-"""Around a container's start: clearing its id, starting afresh, and staying with `runc run`."""
+"""Around a container's start: clearing its id, restoring or starting afresh, and staying with `runc run`."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import subprocess
 import time
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from tardis import log, process
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
 from tardis.errors import ClaimError, RefusedError, TardisError, reason_of
-from tardis.lifecycle import agent_link, marks, repair, retire, rootfs
+from tardis.lifecycle import agent_link, bind_links, marks, repair, retire, rootfs
 from tardis.lifecycle.admit import Applicant
 from tardis.lifecycle.marks import Mark
 from tardis.runc import call, status
@@ -40,6 +41,17 @@ def make_room(container: Container, settings: Settings) -> bool:
     elif container.marker.exists() or state.directory(container).exists():
         state.remove(container)
     return True
+
+
+def restored(record: Record, original: Invocation, settings: Settings) -> subprocess.Popen[bytes] | None:
+    """The runc that restored the job, or None if the job has to start afresh."""
+    from tardis.lifecycle import restore
+
+    state = State(settings.state_dir)
+    # Until the job is back, a signal ends us. That fails the restore, and the checkpoint stays current.
+    call.hold_signals(when=lambda: (state.refresh(record) or record).init)
+    with bind_links.followed(record.bundle, settings):
+        return restore.attempt(record, original, settings)
 
 
 def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
@@ -87,6 +99,7 @@ def started(record: Record, settings: Settings) -> Record:
 def run_unchanged(record: Record, original: Invocation, words: list[str], settings: Settings) -> int:
     """`run`, or an engine's own `restore`. No `start` follows them, so we stay to see the container begin."""
     log.info("call.passed", f"runc {original.subcommand} runs as it was called", argv=words)
+    call.hold_signals()
     runc = call.spawn(record.runc.path, words)
     with _never_fatal():
         process.wait_until(lambda: runc.poll() is not None or record.status(), settings.checkpoint_timeout)
@@ -96,17 +109,30 @@ def run_unchanged(record: Record, original: Invocation, words: list[str], settin
 
 def attend(record: Record, original: Invocation, runc: subprocess.Popen[bytes], settings: Settings) -> int:
     """Wait for runc. If it does not detach, its exit code is the container's, and no `delete` follows."""
-    passed_on: set[int] = set()
-    code = call.wait(runc, passed_on.add)
+    code = call.wait(runc, None if original.detached else functools.partial(_heard, record, settings))
     with _never_fatal():
-        state = State(settings.state_dir)
         if not original.detached:
-            # runc passes on the signals that it gets, so they never come through `kill`.
-            stopped = {"stop_requested": True} if passed_on & record.stop_signals else {}
-            record = state.update(record, exit_code=code, exited_at=time.time(), **stopped)
+            record = State(settings.state_dir).update(record, exit_code=code, exited_at=time.time())
         if (code or not original.detached) and not original.flag("keep"):
             retire.retire(record, settings, wait=settings.store_timeout)
     return code
+
+
+def _heard(record: Record, settings: Settings, number: int, delivered: bool) -> bool:
+    """Do what `kill` does, since runc passes its own signals on. Returns whether this one is still due."""
+    if number not in record.stop_signals:
+        return True
+    state, options = State(settings.state_dir), record.options
+    with _never_fatal():
+        record = state.update(record, stop_requested=True)
+        if options.checkpoint_on_stop and number == options.stop_signal and not delivered:
+            from tardis.lifecycle import take
+
+            # `take` has logged why. The signal is then delivered as it was asked.
+            with contextlib.suppress(Exception):
+                take.take(record, take.Request("stop", settings.stop_timeout), settings)
+            return not (state.refresh(record) or record).skip_resume
+    return True
 
 
 @contextlib.contextmanager

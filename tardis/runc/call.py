@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -17,6 +18,9 @@ from tardis.errors import TardisError
 from tardis.process import Process
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
+
+_ENDING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2
+_held: list[int] = []
 
 
 @dataclass(frozen=True)
@@ -66,21 +70,50 @@ def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: st
         )
 
 
-def wait(child: subprocess.Popen[bytes], heard: Callable[[int], None] = lambda number: None) -> int:
-    """Stand in for `child` for as long as its caller would wait: pass signals on, and its exit code back."""
+def hold_signals(when: Callable[[], object] = lambda: True) -> None:
+    """From now on, keep the signals that would end us for `wait` to pass on, whenever `when` is true."""
+    owner = os.getpid()
+
+    def hold(number: int, _frame: object) -> None:
+        if os.getpid() == owner and when():
+            _held.append(number)
+        else:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    for number in _ENDING:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, hold)
+
+
+def wait(child: subprocess.Popen[bytes], heard: Callable[[int, bool], bool] | None = None) -> int:
+    """Stand in for `child` for as long as its caller would wait: pass signals on, and its exit code back.
+
+    `heard` is told each signal and whether the child has had it already. It returns whether to pass it on.
+    """
+    hold_signals()
+    while received := _next_signal(child):
+        number, delivered = received
+        if (not heard or heard(number, delivered)) and not delivered:
+            child.send_signal(number)
+    return child.returncode if child.returncode >= 0 else 128 - child.returncode
+
+
+def _next_signal(child: subprocess.Popen[bytes]) -> tuple[int, bool] | None:
+    """None once `child` has ended. Signals are blocked only in here: what we start would inherit that."""
     signals = signal.valid_signals() - {signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU}
     before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:
-        while child.poll() is None:
-            received = signal.sigtimedwait(signals, 1)
-            if received:
-                heard(received.si_signo)
-            # What the terminal sends, with a positive code, has reached the child already.
-            if received and received.si_signo != signal.SIGCHLD and received.si_code <= 0:
-                child.send_signal(received.si_signo)
+        while not _held:
+            # What the terminal sends, with a positive code, goes to the child too.
+            if received := signal.sigtimedwait(signals, 1 if child.poll() is None else 0):
+                if received.si_signo != signal.SIGCHLD:
+                    return received.si_signo, received.si_code > 0
+            elif child.poll() is not None:
+                return None
+        return _held.pop(0), False
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
-    return child.returncode if child.returncode >= 0 else 128 - child.returncode
 
 
 def end(runc: Process, patience: float = 0) -> None:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from tardis.bundle import config
 from tardis.errors import RefusedError
-from tardis.lifecycle import admit, begin, restore, retire
+from tardis.lifecycle import admit, begin, engine_restore, retire
 from tardis.wrapper.context import Context
 
 
@@ -18,17 +16,17 @@ def handle(context: Context) -> int:
     if not new:
         context.pass_through(handled=False)
     context.intercept()
-    has_own_images = call.subcommand == "restore" and _holds_images(
-        Path(call.value("image-path") or "checkpoint")
-    )
 
     with begin.falling_back(new, settings):
         settings.check()
         record, any_checkpoint = admit.admit(new, settings)
         try:
-            runc = restore.attempt(record, call, settings) if any_checkpoint and not has_own_images else None
+            own_images = engine_restore.has_own_images(record, call, any_checkpoint, settings)
+            runc = begin.restored(record, call, settings) if any_checkpoint and not own_images else None
+            if not runc and call.subcommand == "restore" and not own_images:
+                raise engine_restore.nothing_to_restore(record)
             if not runc:
-                begin.afresh(record, new.bundle, restores=has_own_images)
+                begin.afresh(record, new.bundle, restores=own_images)
         except RefusedError:
             retire.retire(record, settings)
             raise
@@ -38,8 +36,3 @@ def handle(context: Context) -> int:
     if call.subcommand == "create":
         context.pass_through()
     return begin.run_unchanged(record, call, context.words, settings)
-
-
-def _holds_images(directory: Path) -> bool:
-    """An engine's own checkpoint is empty if we redirected it."""
-    return (directory / "inventory.img").exists()

@@ -13,6 +13,9 @@ def handle(context: Context) -> int:
     running = record.status()
     if not running:
         retire.retire(record, context.settings)
+        # After a stop or a `run --keep`, the caller expects runc to know the container still.
+        if record.init and not (context.container.root / context.container.id).exists():
+            return context.skip("runc has already removed the container")
         context.pass_through()
     if not (context.call.flag("force") or running.waits_for_start):
         context.pass_through()
