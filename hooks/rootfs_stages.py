@@ -41,10 +41,8 @@ def main() -> int:
         undo_dir = (arguments.plan or arguments.undo or bundle / ".tardis-undo").resolve()
         if arguments.stage == "prestart":
             _prestart(bundle, arguments.checkpoint, undo_dir)
-        elif arguments.plan or arguments.stage == "rollback":
+        elif arguments.plan or arguments.stage == "rollback" or _never_came_up(undo_dir):
             rootfs.roll_back(undo_dir)
-        elif plan := rootfs.read_plan(undo_dir):
-            _poststop(plan, undo_dir)
 
     return common.run(NAME, arguments.bundle, work)
 
@@ -77,16 +75,24 @@ def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None
     )
 
 
-def _poststop(plan: rootfs.Plan, undo_dir: Path) -> None:
-    """poststop also follows a normal end, and a checkpoint. Only a failed start runs both in one runc."""
-    if plan.owner == Process.of(os.getppid()) and not _stays_with_its_container(plan.owner.pid):
-        rootfs.roll_back(undo_dir)
-    else:
-        rootfs.disarm(undo_dir)
+def _never_came_up(undo_dir: Path) -> bool:
+    """poststop also follows a normal end, and a checkpoint. A failed start runs both stages in one runc."""
+    if not (plan := rootfs.read_plan(undo_dir)) or plan.owner != Process.of(os.getppid()):
+        return False
+    runc = Path(f"/proc/{plan.owner.pid}")
+    try:
+        call = argv.parse(os.fsdecode((runc / "cmdline").read_bytes()).split("\0")[1:-1])
+    except argv.NotHandledError:
+        return False
+    if call.detached or rootfs.failure(undo_dir):
+        return True
+    # A runc in the foreground runs both stages in any case. Only CRIU's log tells a failure from an end.
+    directory = call.value("work-path") or call.value("image-path") or "checkpoint"
+    return call.subcommand == "restore" and _restore_failed(runc / "cwd" / directory / "restore.log")
 
 
-def _stays_with_its_container(pid: int) -> bool:
-    words = os.fsdecode(Path(f"/proc/{pid}/cmdline").read_bytes()).split("\0")[1:-1]
-    with contextlib.suppress(argv.NotHandledError):
-        return not argv.parse(words).detached
+def _restore_failed(criu_log: Path) -> bool:
+    with contextlib.suppress(OSError), files.open_regular(criu_log) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - 65536))
+        return b"Restoring FAILED" in file.read()
     return False
