@@ -12,6 +12,7 @@ from typing import Self, TypeVar
 
 from integration.testbed import cache, cluster_programs, images
 from integration.testbed.cache import TestbedError
+from integration.testbed.job import Job
 from integration.testbed.node import Node, Process, wait_for
 
 T = TypeVar("T")
@@ -21,6 +22,9 @@ STORE = "/mnt/tardis"
 SCRATCH = "/mnt/scratch"
 KUBECONFIG = "/root/.kube/config"
 DEPLOY = "/src/deploy/kubernetes"
+
+# Every move meets both awkward sandboxes: one with no process.env at all, and one that seems to opt in.
+SANDBOX_VARIABLES = {"a": [], "b": ["TARDIS_ENABLE=1"]}
 
 # The host may withhold CAP_SYS_RESOURCE and the hugetlb controller.
 CONTAINERD = """\
@@ -52,13 +56,23 @@ KUBELET = {
     "oomScoreAdj": 0,
     "resolvConf": "",
 }
+# The kubelet sets these at its start, and no namespace confines them.
+MACHINE_WIDE = [
+    *("vm/overcommit_memory", "vm/panic_on_oom", "kernel/panic", "kernel/panic_on_oops"),
+    *("kernel/keys/root_maxkeys", "kernel/keys/root_maxbytes"),
+]
 # A node has no systemd. This does for containerd what systemd would, and notes every call.
 SYSTEMCTL = """\
 #!/bin/sh
 echo "$*" >>/var/log/systemctl.log
 case "$*" in
 is-system-running) echo running ;;
-*restart*containerd.service) kill "$(cat /run/containerd.pid)" ;;
+*restart*containerd.service)
+  old=$(cat /run/containerd.pid)
+  kill "$old"
+  while [ "$(cat /run/containerd.pid)" = "$old" ]; do sleep 0.1; done
+  timeout 120 sh -c 'until ctr version; do sleep 0.1; done' >/dev/null 2>&1
+  ;;
 esac
 """
 SUPERVISE_CONTAINERD = "while :; do containerd & echo $! >/run/containerd.pid; wait; sleep 0.2; done"
@@ -133,6 +147,7 @@ class Cluster:
     @contextlib.contextmanager
     def only(self, worker: str) -> Iterator[None]:
         """Meanwhile, new pods can go to no other node."""
+        self.kubectl("uncordon", worker)
         self.kubectl("cordon", *(name for name in self.workers if name != worker))
         try:
             yield
@@ -141,6 +156,26 @@ class Cluster:
 
     def drain(self, worker: str, *flags: str) -> None:
         self.kubectl("drain", worker, "--ignore-daemonsets", *flags, timeout=300)
+
+    def crash(self, worker: str) -> None:
+        """End all of a worker's processes at once. It does not come back."""
+        del self._daemons[f"kubelet on {worker}"]
+        self.workers.pop(worker).kill()
+
+    def running(self, name: str, worker: str, count: int = 1, namespace: str = "default") -> list[dict]:
+        """Wait for the pods of a workload from `workloads` to run on that node."""
+
+        def found() -> list[dict]:
+            where = f"--field-selector=status.phase=Running,spec.nodeName={worker}"
+            pods = self.pods(f"--namespace={namespace}", f"--selector=app={name}", where)
+            pods = [pod for pod in pods if "deletionTimestamp" not in pod["metadata"]]
+            return sorted(pods, key=lambda pod: pod["metadata"]["name"]) if len(pods) == count else []
+
+        return self.wait(found, f"{count} of {name} to run on {worker}")
+
+    def job(self, name: str) -> Job:
+        """The handle of the standard job that was given this name, on whichever node it runs."""
+        return Job(self.scratch / "control" / name)
 
     def wait(self, predicate: Callable[[], T], what: str, timeout: float = 120) -> T:
         """Like `wait_for`, but a failure says what the cluster was doing."""
@@ -232,6 +267,7 @@ class Cluster:
         )
 
     def _start_worker(self, node: Node) -> None:
+        _check_sysctls_are_private(node)
         address = ADDRESSES[node.name]
         addresses = {"type": "host-local", "subnet": f"10.88.{address.rpartition('.')[2]}.0/24"}
         bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
@@ -242,7 +278,8 @@ class Cluster:
         node.write("/usr/local/sbin/systemctl", SYSTEMCTL, 0o755)
         node.spawn("sh", "-c", SUPERVISE_CONTAINERD, log="/var/log/containerd.log")
         wait_for(lambda: not node.run("ctr", "version", check=False).returncode, "containerd", 120)
-        for image in ("pause", cluster_programs.example_image()):
+        sandbox = cluster_programs.sandbox_image(SANDBOX_VARIABLES[node.name])
+        for image in (sandbox, cluster_programs.example_image()):
             images.load(node, image, *ctr("images", "import", "--local"))
         config = "--config=/etc/kubernetes/kubelet.json"
         self._start(node, "kubelet", config, f"--kubeconfig={KUBECONFIG}", f"--node-ip={address}")
@@ -250,6 +287,15 @@ class Cluster:
     def _ready(self) -> bool:
         untainted = [node for node in self.get("nodes")["items"] if not node["spec"].get("taints")]
         return len(untainted) == len(self.workers) and bool(self.get("serviceaccounts")["items"])
+
+
+def _check_sysctls_are_private(node: Node) -> None:
+    for key in MACHINE_WIDE:
+        if (
+            node.run("stat", "--file-system", "--format=%T", f"/proc/sys/{key}", check=False).stdout
+            == "proc\n"
+        ):
+            raise TestbedError(f"a kubelet on {node.name} would change the host's {key}")
 
 
 def ctr(*args: str) -> list[str]:

@@ -18,6 +18,16 @@ PREFIX = Path("opt/tardis-node")
 WHEELS = install.VENV / "wheels"
 
 
+class NoMicromambaError(TestbedError):
+    pass
+
+
+def prepare() -> None:
+    """Download and build all that a cluster needs, unless the cache has it."""
+    kubernetes_layer()
+    _dependencies()
+
+
 def kubernetes_layer() -> Path:
     """A layer for a node, with the programs in /usr/local/bin."""
 
@@ -39,6 +49,27 @@ def python_layer() -> Path:
         _micromamba(layer / PREFIX, f"--relocate-prefix=/{PREFIX}", f"python={version}", "pip")
 
     return cache.cached("node-python", (version, PREFIX), build)
+
+
+def example_image() -> images.Image:
+    """The testbed's Python, under the name that the example Job asks for."""
+    return _variant("python", "python:3-slim", {"Env": [images.PATH]})
+
+
+def sandbox_image(variables: list[str]) -> images.Image:
+    """A sandbox has its image's variables and no others."""
+    _, *arguments = images.get("pause").command
+    return _variant("pause", "tardis.test/pause:latest", {"Env": variables, "Cmd": ["/bin/sh", *arguments]})
+
+
+def _variant(base: str, name: str, settings: dict) -> images.Image:
+    layers = images.get(base).layers
+
+    def build(directory: Path) -> None:
+        archive(name, list(layers), settings, directory / "image.tar")
+
+    directory = cache.cached("image", (name, layers, settings), build)
+    return images.Image(name, directory / "image.tar", layers, ())
 
 
 def node_image(scratch: Path) -> Path:
@@ -70,10 +101,10 @@ def node_image(scratch: Path) -> Path:
         (top / path).chmod(0o755)
     cache.run_tool("tar", "-C", top, "-cf", scratch / "top.tar", "opt", "usr")
     layers = [*images.get("busybox").layers, _dependencies(), scratch / "top.tar"]
-    return archive("tardis-node:latest", layers, scratch / "tardis-node.tar")
+    return archive("tardis-node:latest", layers, {"Env": [images.PATH]}, scratch / "tardis-node.tar")
 
 
-def archive(name: str, layers: list[Path], target: Path) -> Path:
+def archive(name: str, layers: list[Path], settings: dict, target: Path) -> Path:
     """Write tar files, lowest first, as a docker-archive that the cache does not keep."""
     digests = []
     for layer in layers:
@@ -82,7 +113,7 @@ def archive(name: str, layers: list[Path], target: Path) -> Path:
     config = {
         "architecture": images.ARCHITECTURE,
         "os": "linux",
-        "config": {"Env": [images.PATH]},
+        "config": settings,
         "rootfs": {"type": "layers", "diff_ids": [f"sha256:{digest}" for digest in digests]},
     }
     manifest = [{"Config": "config.json", "RepoTags": [name], "Layers": [f"{d}.tar" for d in digests]}]
@@ -110,9 +141,8 @@ def _dependencies() -> Path:
 
 def _micromamba(prefix: Path, *arguments: str) -> None:
     if not shutil.which("micromamba"):
-        raise TestbedError(
-            "micromamba is not on root's PATH. The Kubernetes tests use it to get Kubernetes, etcd and a "
-            "Python from conda-forge: install it, and run them again"
+        raise NoMicromambaError(
+            "a cluster needs micromamba on root's PATH, to get Kubernetes, etcd and a Python from conda-forge"
         )
     cache.run_tool(
         *("micromamba", "create", "--yes", "--quiet", "--always-copy", "--prefix", prefix),

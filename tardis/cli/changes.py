@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import click
 
+from tardis.cli import output
 from tardis.install import host, plan, services
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the changes as a diff, and make none.")
@@ -58,6 +59,5 @@ def tell_engines(planned: plan.Plan, restart: bool) -> None:
 
 
 def _say(text: str, colour: str | None = None, err: bool = False) -> None:
-    """The text is partly the user's files: none of it may drive the terminal."""
-    shown = "".join(c if c.isprintable() or c == "\t" else ascii(c)[1:-1] for c in text)
-    click.secho(shown, fg=colour, err=err)
+    """The text is partly the user's files, whose tabs must stay tabs in a diff."""
+    click.secho("\t".join(map(output.text, text.split("\t"))), fg=colour, err=err)

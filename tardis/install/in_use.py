@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def containers(root: Path) -> list[str]:
                 if _is_wrapper(host.read_text(file) or ""):
                     found.add(f"{file.parent.parent.name}/{file.parent.name}")
     for arguments in host.command_lines(root, "conmon"):
-        values = dict(zip(arguments, arguments[1:], strict=False))
+        values = dict(itertools.pairwise(arguments))
         if _is_wrapper(values.get("-r", "")):
             found.add(f"podman/{values.get('-n') or values.get('-c')}")
     return sorted(found)

@@ -27,8 +27,8 @@ class Change:
     engine: str = ""
 
     def diff(self) -> list[str]:
-        names = ["/dev/null" if content is None else str(self.path) for content in (self.before, self.after)]
-        return list(difflib.unified_diff(_lines(self.before), _lines(self.after), *names, lineterm=""))
+        old, new = ("/dev/null" if it is None else str(self.path) for it in (self.before, self.after))
+        return list(difflib.unified_diff(_lines(self.before), _lines(self.after), old, new, lineterm=""))
 
 
 @dataclass(frozen=True)

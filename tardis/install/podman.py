@@ -23,6 +23,6 @@ def locate(root: Path) -> Path:
 def is_registered(text: str) -> bool:
     runtimes = tomllib.loads(text)
     for key in ("engine", "runtimes"):
-        if not isinstance(runtimes := runtimes.get(key), dict):
+        if not isinstance(runtimes := runtimes.get(key, {}), dict):
             return False
     return RUNTIME in runtimes
