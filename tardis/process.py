@@ -11,6 +11,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+_SYS_PIDFD_OPEN = 434
+
+
+def pidfd(pid: int) -> int:
+    """Python lacks os.pidfd_open if it was built for old systems, as conda-forge's and uv's are."""
+    import ctypes
+
+    syscall = ctypes.CDLL(None, use_errno=True).syscall
+    fd: int = syscall(*map(ctypes.c_long, (_SYS_PIDFD_OPEN, pid, 0)))
+    if fd < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return fd
+
 
 @functools.cache
 def boot_id() -> str:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
-import itertools
 import math
 import os
 import pickle
@@ -122,8 +121,10 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int 
         null = os.open(os.devnull, os.O_RDWR)
         for fd in (0, 1, 2):
             os.dup2(null, fd)
-        for below, above in itertools.pairwise(sorted({2, pipe, keep or pipe, 2**31 - 1})):
-            os.closerange(below + 1, above)
+        # Not os.closerange: without close_range(2), in Python's build or the kernel, it tries every number.
+        for fd in {*map(int, os.listdir("/proc/self/fd"))} - {0, 1, 2, pipe, keep or pipe}:
+            with contextlib.suppress(OSError):
+                os.close(fd)
         _pipe_to_parent = pipe
         try:
             outcome = pickle.dumps((work(), None))
