@@ -16,7 +16,7 @@ from tardis.checkpoint import publish
 from tardis.errors import CheckpointError
 from tardis.lifecycle import admit, inside, places
 from tardis.process import Deadline, Process
-from tardis.runc import argv, call, criu, explain
+from tardis.runc import argv, call, criu, explain, sockets
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
@@ -28,9 +28,9 @@ _DUMP_ONLY = (
     "skip-in-flight",
     # The largest that CRIU takes. By default, a deleted file above 1 MiB fails the dump.
     "ghost-limit 4095M",
-    # Overlayfs cannot name the file of an inotify watch, so CRIU has to look for it.
-    "irmap-scan-path /",
 )
+# CRIU fails if the queue of a connection moves while it reads it. With more, that is too likely.
+_MAX_BUSY_CONNECTIONS = 8
 # CRIU writes none of these until it has stopped every process.
 _SIGNS_OF_A_FREEZE = "files.img", "pages-1.img"
 
@@ -55,13 +55,15 @@ class Dump:
 
     def start(self, bundle: Bundle, original: Invocation, leave_running: bool) -> Process:
         self._keep_tcp_asked = original.flag("tcp-established")
-        # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
-        keep_tcp = self._keep_tcp_asked or not inside.talks_to_the_outside(inside.tree(self.running))
+        pids = inside.tree(self.running)
+        keep_tcp = self._keep_tcp_asked or _worth_saving(inside.connections(pids))
         self.options = [*_ALWAYS, "tcp-established" if keep_tcp else "tcp-close"]
         self.options += ["shell-job"] * original.flag("shell-job")
         lock = [] if self._keep_tcp_asked else ["network-lock skip"]
         config = admit.criu_config(self.record, self.settings)
-        options = [*criu.COMMON, *self.options, *_DUMP_ONLY, *lock, self._gate.option]
+        # Overlayfs cannot name the file of an inotify watch, so CRIU has to look for it.
+        search = [f"irmap-scan-path {place}" for place in inside.places_of_watches(pids)]
+        options = [*criu.COMMON, *self.options, *_DUMP_ONLY, *search, *lock, self._gate.option]
         criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
 
         modified = argv.redirected(original, self.images, leave_running=leave_running)
@@ -79,12 +81,12 @@ class Dump:
         while not any((self.images / name).exists() for name in _SIGNS_OF_A_FREEZE):
             if self._reached(0.004):
                 break
-        connected_since = "tcp-established" in self.options and not self._keep_tcp_asked
-        if connected_since and inside.talks_to_the_outside(inside.tree(self.running)):
-            self.options[self.options.index("tcp-established")] = "tcp-close"
 
     def await_images(self) -> None:
         self._reached(self._deadline.left)
+        if "tcp-established" in self.options and not self._keep_tcp_asked:
+            # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
+            inside.end_repair(inside.tree(self.running), sockets.close_those_to_the_outside(self.images))
 
     def let_go(self) -> None:
         """CRIU now ends the process, or thaws it."""
@@ -126,10 +128,25 @@ class Dump:
         hint = places.keep_log(self.images / "dump.log", self.record, self.settings)
         said = explain.last_error(self._output) or self._output.read_text(errors="replace").strip()[-500:]
         fallback = said or f"runc checkpoint exited {self._runc.returncode}", "runc_failed"
-        message, reason = explain.failure(self.images / "dump.log") or fallback
+        held = inside.open_files(inside.tree(self.running))
+        message, reason = explain.failure(self.images / "dump.log", held) or fallback
         if reason.endswith("_failed") and not shutil.disk_usage(self.images).free >> 20:
             message, reason = "the disk is full", "disk_full"
         return CheckpointError(message, hint=hint, reason=reason)
+
+
+def _worth_saving(connections: list[inside.Connection]) -> bool:
+    """CRIU saves the state of all connections or of none, and only those on loopback are of use later."""
+    outside = [each for each in connections if not each.on_loopback]
+    if outside and len(outside) == len(connections):
+        return False
+    if (busy := sum(each.busy for each in outside)) > _MAX_BUSY_CONNECTIONS:
+        log.warning(
+            "checkpoint.loopback_closed",
+            f"{busy} connections to the outside are busy, so a restore will close those on loopback too",
+        )
+        return False
+    return True
 
 
 @contextlib.contextmanager

@@ -3,15 +3,30 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import itertools
 import os
+import re
+import socket
 import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import process
 from tardis.runc.status import Status
 
 _LISTENING, _CLOSED = "0A", "07"
+_SYS_PIDFD_GETFD, _TCP_REPAIR = 438, 19
+_EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
+_PLAIN = re.compile(r"[A-Za-z0-9_./+@-]{1,500}")
+_MAX_PLACES = 2000
+
+
+class Connection(NamedTuple):
+    on_loopback: bool
+    # It has data that is not read, or not acknowledged.
+    busy: bool
 
 
 def tree(running: Status) -> list[int]:
@@ -39,24 +54,69 @@ def open_for_writing(pids: Sequence[int], directory: str, source: Path) -> dict[
     return sizes
 
 
-def talks_to_the_outside(pids: Sequence[int]) -> bool:
-    """Whether any TCP connection has an end that these processes do not hold on loopback."""
+def connections(pids: Sequence[int]) -> list[Connection]:
+    """The TCP connections of which these processes hold an end."""
     ours = {target[8:-1] for _, target in _descriptors(pids) if target.startswith("socket:[")}
-    ends = set()
+    found = []
     for table in ("tcp", "tcp6") if ours else ():
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             for row in map(str.split, Path(f"/proc/{pids[0]}/net/{table}").read_text().splitlines()[1:]):
                 if row[9] in ours and row[3] not in (_LISTENING, _CLOSED):
-                    ends.add((_as_ipv4(row[1]), _as_ipv4(row[2])))
-    return any((remote, local) not in ends or not _is_loopback(local) for local, remote in ends)
+                    found.append(Connection(_is_loopback(row[1]), bool(row[4].strip("0:"))))
+    return found
 
 
-def _as_ipv4(address: str) -> str:
-    return address.removeprefix("0000000000000000FFFF0000")
+def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
+    """Take sockets out of the mode that CRIU leaves them in, in which they close without telling the peer."""
+    targets = {f"socket:[{inode}]" for inode in inodes}
+    syscall = ctypes.CDLL(None).syscall
+    for pid in pids if targets else ():
+        for link in [link for link, target in _descriptors([pid]) if target in targets]:
+            with contextlib.suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as pidfd:
+                arguments = _SYS_PIDFD_GETFD, pidfd.fileno(), int(os.path.basename(link)), 0
+                if (fd := syscall(*map(ctypes.c_long, arguments))) >= 0:
+                    with socket.socket(fileno=fd) as theirs:
+                        theirs.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, 0)
+                        # What lingers after the close must not keep a restored listener from its port.
+                        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+
+
+def open_files(pids: Sequence[int]) -> dict[str, int]:
+    """What their descriptors are called, each with its device number if it is a device, and else 0."""
+    found = {}
+    for link, target in _descriptors(pids):
+        found[target] = 0
+        if target.startswith("/dev/"):  # Anything else may be on a network that does not answer.
+            with contextlib.suppress(OSError):
+                found[target] = os.stat(link).st_rdev
+    return found
+
+
+def places_of_watches(pids: Sequence[int]) -> list[str]:
+    """Where CRIU is to search for watched files, so that it comes to /proc and volumes last.
+
+    Only plain names are given: they go into CRIU's configuration, and the last place covers the rest.
+    """
+    if not any("notify" in target and target.startswith("anon_inode:") for _, target in _descriptors(pids)):
+        return [_EVERYWHERE]
+    root, places = f"/proc/{pids[0]}/root", list[str]()
+    with contextlib.suppress(OSError):
+        table = Path(f"/proc/{pids[0]}/mountinfo").read_text(errors="replace")
+        points = {line.split(" ")[4] for line in table.split("\n") if line}
+        above = {str(parent).rstrip("/") for point in points for parent in Path(point).parents}
+        pending = [""]
+        for directory in pending:
+            with os.scandir(root + directory) as entries:
+                for entry in itertools.islice(entries, _MAX_PLACES - len(places)):
+                    if _PLAIN.fullmatch(path := f"{directory}/{entry.name}") and path not in points:
+                        leads_to_a_mount = path in above and entry.is_dir(follow_symlinks=False)
+                        (pending if leads_to_a_mount else places).append(path)
+        places += reversed(pending[1:])
+    return [*places, _EVERYWHERE]
 
 
 def _is_loopback(address: str) -> bool:
-    host = address.partition(":")[0]
+    host = address.removeprefix("0000000000000000FFFF0000").partition(":")[0]
     return host.endswith("7F") if len(host) == 8 else host == "0" * 24 + "01000000"
 
 

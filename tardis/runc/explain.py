@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from tardis import files
@@ -10,6 +12,10 @@ from tardis import files
 _WINDOW = 4 << 20
 # CRIU begins by probing the kernel, and logs each feature that is missing as an error.
 _AFTER_PROBES = re.compile(r"Dumping processes \(pid|Reading image tree")
+_IO_URING = "the container uses io_uring, which CRIU cannot save"
+_GPU = re.compile(r"/dev/(nvidia|kfd|dri/|dxg)")
+_DEVICE = re.compile(r"Can't dump file \d+ of that type \[\d+\] \((?:chr|blk) (\d+)[:/](\d+)")
+_MAPPED_DEVICE = re.compile(r"Can't handle non-regular mapping")
 # The first pattern that any error line matches wins.
 _CAUSES = [
     (r"No space left on device|Disk quota exceeded", "the disk is full", "disk_full"),
@@ -18,8 +24,7 @@ _CAUSES = [
         "this node lacks CAP_SYS_RESOURCE, which CRIU needs for a process that is not root's",
         "unsupported",
     ),
-    (r"io_uring", "the container uses io_uring, which CRIU cannot save", "unsupported"),
-    (r"nvidia|/dev/kfd|/dev/dri", "the container uses a GPU, which CRIU cannot save", "unsupported"),
+    (r"anon_inode:\[io_uring", _IO_URING, "unsupported"),
     (
         r"Can't dump that handle",
         "the container has an inotify or fanotify watch on a file that CRIU cannot find again",
@@ -31,11 +36,6 @@ _CAUSES = [
         "unsupported",
     ),
     (
-        r"Can't dump file \d+ of that type \[\d+\] \((chr|blk) (\d+):(\d+)",
-        "the container has the device {1}:{2} open, which CRIU cannot save",
-        "unsupported",
-    ),
-    (
         r"Can't lookup mount=\d+ for fd=(-?\d+) path=(.*)",
         "descriptor {0} is {1}, a file from outside the container, which CRIU cannot save",
         "unsupported",
@@ -44,6 +44,11 @@ _CAUSES = [
         r"External socket is used|half of stream unix connection",
         "the container is connected to a Unix socket outside it, which CRIU cannot save",
         "unsupported",
+    ),
+    (
+        r"recv failed \(\d+, want \d+\)",
+        "data moved on a TCP connection while CRIU read it; another try may well succeed",
+        "connection_busy",
     ),
     (
         r"Can't dump nested (\w+) namespace",
@@ -69,8 +74,11 @@ _CAUSES = [
 ]
 
 
-def failure(log_file: Path) -> tuple[str, str] | None:
-    """What was in CRIU's way, and a reason code. None if its log names no error."""
+def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str, str] | None:
+    """What was in CRIU's way, and a reason code. None if its log names no error.
+
+    `held` has what the container's descriptors are called, with their device numbers. The log lacks those.
+    """
     try:
         with files.open_regular(log_file) as file:
             file.seek(max(0, file.seek(0, 2) - _WINDOW))
@@ -83,7 +91,32 @@ def failure(log_file: Path) -> tuple[str, str] | None:
         for line in errors:
             if match := re.search(pattern, line):
                 return sentence.format(*match.groups()), reason
-    return (f"CRIU said: {errors[0].strip()}", "criu_failed") if errors else None
+    if not errors:
+        return None
+    if obstacle := _held_in_the_way(errors, held or {}):
+        return obstacle, "unsupported"
+    return f"CRIU said: {errors[0].strip()}", "criu_failed"
+
+
+def _held_in_the_way(errors: list[str], held: Mapping[str, int]) -> str | None:
+    # Current kernels refuse to pass a ring over a socket, so CRIU fails before it has looked at it.
+    if "anon_inode:[io_uring]" in held:
+        return _IO_URING
+    gpus = sorted(name for name, device in held.items() if device and _GPU.match(name))
+    for line in errors:
+        refused = _DEVICE.search(line)
+        if gpus and (refused or _MAPPED_DEVICE.search(line)):
+            return f"the container uses a GPU ({gpus[0]}), which CRIU cannot save"
+        if refused:
+            major, minor = map(int, refused.groups())
+            names = (
+                name for name, each in held.items() if (os.major(each), os.minor(each)) == (major, minor)
+            )
+            name = next(names, f"{major}:{minor}")
+            return f"the container has the device {name} open, which CRIU cannot save"
+    if any(map(_MAPPED_DEVICE.search, errors)):
+        return "the container has mapped the memory of a device, which CRIU cannot save"
+    return None
 
 
 def last_error(runc_log: Path) -> str:
