@@ -49,12 +49,7 @@ class Placement:
     def _step(self, held: Holdings) -> str:
         """Do the next thing. Returns what to wait for."""
         volume = held.volume
-        present = {each.id for each in (volume, *held.others) if each}
-        self._seen |= present
-        if self._made and self._made[-1] not in self._seen:
-            if self.patience.waited(awaited := f"{self._made[-1]} to appear") < _LONGEST_LAG:
-                return awaited
-            self._seen.add(self._made[-1])
+        self._seen |= {each.id for each in (volume, *held.others) if each}
         if not volume:
             return self._create(held, held.snapshot)
         self._leave_duplicates(held)
@@ -66,7 +61,17 @@ class Placement:
             return f"{volume.id}, which is {volume.attachment or volume.state}"
         return self._attach(volume) if volume.zone == self.ec2.zone else self._move(held, volume)
 
+    def _unlisted(self) -> str:
+        """What we have made and must not make again, though it does not show yet."""
+        if self._made and self._made[-1] not in self._seen:
+            if self.patience.waited(awaited := f"{self._made[-1]} to appear") < _LONGEST_LAG:
+                return awaited
+            self._seen.add(self._made[-1])
+        return ""
+
     def _create(self, held: Holdings, snapshot: Resource | None) -> str:
+        if awaited := self._unlisted():
+            return awaited
         if snapshot and snapshot.state != "completed":
             failed = snapshot.state == "error"
             return self._give_up_on(snapshot, expendable=True) if failed else f"the snapshot {snapshot.id}"
@@ -133,6 +138,8 @@ class Placement:
             return f"{copy.id} to replace {source.id}"
         if held.snapshot:
             return self._create(held, held.snapshot)
+        if awaited := self._unlisted():
+            return awaited
         tags = self._tagged("snapshot", holdings.descent(source.id, source.use))
         try:
             new = self.ec2.call("CreateSnapshot", VolumeId=source.id, TagSpecifications=tags)["SnapshotId"]
