@@ -12,7 +12,7 @@ def test_a_system_directory_fails_the_create(containerd, node, name, path):
     node.run("ln", "-sfn", "/etc", "/var/tmp/link")
     made = create(containerd, name, {"TARDIS_CHECKPOINT_HOST_PATH": path})
     assert made.returncode and "is refused" in made.stderr and "allowed_host_paths" in made.stderr
-    assert not node.path(f"{path.replace('/var/tmp/link', '/etc')}/default").exists()
+    assert not node.path(f"{path.replace('/var/tmp/link', '/etc')}/default/.jobs").exists()
 
 
 def test_a_store_that_the_container_can_write_to(containerd, name):

@@ -147,9 +147,7 @@ def test_a_kill_between_timed_checkpoints_loses_and_doubles_no_result(
 def test_a_rollback_gives_the_tail_back(containerd, node, name):
     env = {"TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
     job = containerd.start_job(name, env)
-    job.do(
-        "out = open('out', 'w', buffering=1); print(1, file=out); Path('in').write_text('a'); data = open('in')"
-    )
+    job.do("out = open('out', 'w', 1); print(1, file=out); Path('in').write_text('a'); data = open('in')")
     node.run("tardis", "checkpoint", "--leave-running", name)
     job.do("print(2, file=out); Path('in').write_text('longer')")
     containerd.remove(name)

@@ -158,7 +158,7 @@ class _Restore:
             raise self._failure(runc, original)
 
     def _pass_terminal_on(self, relay: console.Relay, socket: Path) -> None:
-        """If the engine has stopped listening, a fresh start would fail too. The checkpoint is not at fault."""
+        """Without the engine listening, a fresh start would fail too. The checkpoint is not at fault."""
         try:
             relay.pass_on(socket)
         except OSError as error:

@@ -5,6 +5,7 @@ The agent and `tardis checkpoint` start these, so that neither can hang with a s
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import subprocess
@@ -51,7 +52,9 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
     with log.tolerated("task.failed", f"the agent's {action} of the container failed"):
         if action == "digest":
             os.nice(19)
-            places.image_digest(config.read(record.bundle), settings)
+            # This only fills a cache, and the container may be gone by now.
+            with contextlib.suppress(TardisError):
+                places.image_digest(config.read(record.bundle), settings)
         elif action == "release":
             retire.release(record, settings, wait=settings.checkpoint_timeout)
         elif action == "retire":
