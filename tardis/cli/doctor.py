@@ -1,0 +1,50 @@
+"""`tardis doctor`: whether this node can checkpoint, and what to do if it cannot."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import signal
+import sys
+
+import click
+
+from tardis import log
+from tardis import settings as node_settings
+from tardis.cli import doctor_checks, output
+from tardis.cli.doctor_checks import FAILED, OK, WARNING, Finding
+
+_JSON_VERSION = 1
+_COLOURS = {OK: "green", WARNING: "yellow", FAILED: "red"}
+
+
+@click.command("doctor")
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+def command(as_json: bool) -> None:
+    """Check this node, by checkpointing and restoring a tiny process.
+
+    It also checks the settings, the stores, the log, the agent and each engine's registration. It needs no
+    image and changes nothing. The exit code is 1 if a check failed; a warning does not count.
+    """
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        # So that the trial's container is removed on the way out.
+        signal.signal(number, lambda number, _frame: sys.exit(128 + number))
+    findings = []
+    for finding in doctor_checks.examine(node_settings.load()):
+        findings.append(finding)
+        if not as_json:
+            _show(finding)
+    failed = list(dict.fromkeys(finding.check for finding in findings if finding.status == FAILED))
+    if as_json:
+        checks = [{k: log.plain(v) for k, v in dataclasses.asdict(each).items()} for each in findings]
+        click.echo(json.dumps({"version": _JSON_VERSION, "ok": not failed, "checks": checks}, indent=2))
+    else:
+        click.echo(f"\nThis node is not ready: {', '.join(failed)}." if failed else "\nThis node is ready.")
+    raise SystemExit(1 if failed else 0)
+
+
+def _show(finding: Finding) -> None:
+    status = click.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
+    click.echo(f"{status} {finding.check:<13}{output.text(finding.message)}")
+    if finding.remedy:
+        click.echo(f"{'':<22}{output.text(finding.remedy)}.")

@@ -1,0 +1,232 @@
+"""The checks of `tardis doctor`."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import tardis
+from tardis import files, mounts, process, units
+from tardis import settings as node_settings
+from tardis.cli import doctor_trial
+from tardis.errors import TardisError
+from tardis.install import engines, host, services
+from tardis.lifecycle import admit, agent_link, storage
+from tardis.process import Process
+from tardis.runc import binary
+from tardis.settings import Settings
+from tardis.state import State
+
+OK, WARNING, FAILED = "ok", "warning", "failed"
+_CAP_SYS_RESOURCE = 24
+_LITTLE_SPACE = units.GIB
+_GET_CRIU = "Install CRIU (`apt install criu`, `dnf install criu`) in a directory on the engine's PATH"
+_NEWER_CRIU = "Run `criu check`, and look at /etc/criu/*.conf. A current kernel needs CRIU 4.2 or later"
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: str
+    message: str
+    remedy: str = ""
+
+
+def examine(settings: Settings) -> Iterator[Finding]:
+    yield from _settings(settings)
+    programs = [_runc(settings), _criu()]
+    yield from programs
+    if os.geteuid() != 0:
+        yield Finding("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
+        return
+    if all(finding.status != FAILED for finding in programs):
+        yield _trial(settings)
+    checks: dict[str, Callable[[Settings], Iterator[Finding]]] = {
+        "node": _node,
+        "store": _stores,
+        "log": _log,
+        "agent": _agent,
+        "registration": _registration,
+    }
+    for name, check in checks.items():
+        try:
+            yield from check(settings)
+        except (TardisError, OSError) as error:
+            yield Finding(name, FAILED, f"it could not be checked: {error}", "Put that right and try again")
+
+
+def _settings(settings: Settings) -> Iterator[Finding]:
+    file = node_settings.file()
+    for problem in settings.problems:
+        yield Finding("settings", FAILED, problem, "Correct it: until then, no job is restored")
+    if not settings.problems:
+        yield Finding("settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}")
+
+
+def _runc(settings: Settings) -> Finding:
+    try:
+        runc = binary.find(settings.runc)
+    except TardisError as error:
+        return Finding("runc", FAILED, error.message, error.hint)
+    remedy = f"Install runc, or correct `runc` in {node_settings.file()}"
+    if settings.runc and runc != settings.runc:
+        return Finding("runc", WARNING, f"{settings.runc} is not a real runc, so {runc} is used", remedy)
+    return _program("runc", runc, remedy)
+
+
+def _criu() -> Finding:
+    if not (criu := shutil.which("criu", path=binary.search_path())):
+        return Finding("criu", FAILED, "criu was not found", _GET_CRIU)
+    return _program("criu", Path(criu), _GET_CRIU)
+
+
+def _program(name: str, path: Path, remedy: str) -> Finding:
+    try:
+        done = subprocess.run(
+            [path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=30
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return Finding(name, FAILED, f"{path} does not run: {error}", remedy)
+    if done.returncode or not (version := re.search(r"[0-9]+\.[0-9]\S*", done.stdout)):
+        said = done.stderr.strip()[-300:] or f"exit code {done.returncode}"
+        return Finding(name, FAILED, f"{path} does not give its version: {said}", remedy)
+    return Finding(name, OK, f"{version[0]} at {path}")
+
+
+def _trial(settings: Settings) -> Finding:
+    try:
+        doctor_trial.run(settings)
+    except (TardisError, OSError) as error:
+        message, remedy = (error.message, error.hint) if isinstance(error, TardisError) else (str(error), "")
+        return Finding("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
+    return Finding(
+        "checkpoint", OK, "a process was checkpointed, and came back with its memory and its files"
+    )
+
+
+def _node(settings: Settings) -> Iterator[Finding]:
+    capabilities = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    if capabilities and not int(capabilities[1], 16) >> _CAP_SYS_RESOURCE & 1:
+        message = "root lacks CAP_SYS_RESOURCE here, so CRIU can save only processes that run as root"
+        yield Finding("node", WARNING, message, "Give the engine that capability, or run jobs as root")
+    kernel = tuple(map(int, re.findall(r"[0-9]+", os.uname().release)[:2]))
+    if kernel < (6, 15) and "podman" in engines.installed(host.ROOT):
+        message = "before Linux 6.15, Podman's exit codes can be missed: a finished job keeps its checkpoint"
+        yield Finding("node", WARNING, message, "Remove such a checkpoint with `tardis rm`")
+    if admit.is_doomed(settings):
+        message = "this node has had its preemption notice, and starts no more enabled containers"
+        remedy = f"If the node is to stay after all, remove {admit.doomed_file(settings)}"
+        yield Finding("node", FAILED, message, remedy)
+
+
+def _stores(settings: Settings) -> Iterator[Finding]:
+    """Ours are made when they are first needed. The others are the operator's, and may be mounts."""
+    ours = [settings.checkpoint_dir, settings.work_dir, settings.state_dir]
+    used = storage.bounded(
+        "the state directory", settings.store_timeout, lambda: storage.known_stores(settings)
+    )
+    allowed = settings.allowed_host_paths or ()
+    for path in dict.fromkeys([*ours, *allowed, *used[1:]]):
+        probe = functools.partial(_store, path, path in ours, path in allowed, settings)
+        try:
+            if finding := storage.bounded(path, settings.store_timeout, probe):
+                yield finding
+        except TardisError as error:
+            remedy = error.hint or "Make it a directory that root can write to, with free space"
+            yield Finding("store", FAILED, error.message, remedy)
+
+
+def _store(path: Path, is_ours: bool, is_allowed: bool, settings: Settings) -> Finding | None:
+    if not is_ours and not path.exists():
+        message = f"{path}, of allowed_host_paths, does not exist"
+        return Finding("store", WARNING, message, "Mount it or make it") if is_allowed else None
+    directory = _try_writing(path)
+    kind, free = mounts.holding(directory).type, shutil.disk_usage(directory).free
+    message = f"{path} can be written: {units.show_size(free)} free on {kind}"
+    if kind in ("tmpfs", "ramfs") and path != settings.state_dir:
+        return Finding("store", WARNING, f"{message}, which a reboot empties", "Put it on a disk")
+    if free < _LITTLE_SPACE:
+        remedy = "Free some space: a checkpoint takes as much as the job's memory and new files"
+        return Finding("store", WARNING, message, remedy)
+    return Finding("store", OK, message)
+
+
+def _try_writing(path: Path) -> Path:
+    """Do what a commit does, in `path` or in the directory where it would be made. Returns that."""
+    directory = next(each for each in (path, *path.parents) if os.path.lexists(each))
+    with tempfile.TemporaryDirectory(prefix=".tardis-doctor-", dir=directory) as name:
+        files.write_atomic(Path(name, "file"), bytes(8192))
+        Path(name, "next").symlink_to("file")
+        Path(name, "next").replace(Path(name, "link"))
+    return directory
+
+
+def _log(settings: Settings) -> Iterator[Finding]:
+    def probe() -> None:
+        if settings.log_file.exists():
+            os.close(os.open(settings.log_file, os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY))
+        if settings.log_file.is_file() or not settings.log_file.exists():
+            _try_writing(settings.log_file.parent)
+
+    try:
+        storage.bounded(settings.log_file, settings.store_timeout, probe)
+        yield Finding("log", OK, f"{settings.log_file} can be written")
+    except TardisError as error:
+        yield Finding("log", FAILED, error.message, "Make it writable, or change `log_file`")
+
+
+def _agent(settings: Settings) -> Iterator[Finding]:
+    managed = services.has_agent_unit()
+    remedy = "Run `systemctl restart tardis-agent`" if managed else "Run `tardis agent` as a service"
+    if answer := agent_link.ask(settings, "ping"):
+        if (version := answer.get("version")) == tardis.__version__:
+            yield Finding("agent", OK, f"it answers, as process {answer.get('pid')}")
+        else:
+            yield Finding("agent", WARNING, f"it is version {version}, not {tardis.__version__}", remedy)
+    elif running := [record for record in State(settings.state_dir).records() if record.alive()]:
+        jobs = ", ".join(sorted(str(record.job) for record in running)[:5])
+        yield Finding("agent", FAILED, f"none answers, so nothing watches {jobs}", remedy)
+    else:
+        yield Finding("agent", WARNING, "none answers; the first enabled container starts one", remedy)
+
+
+def _registration(_settings: Settings) -> Iterator[Finding]:
+    found, stale = engines.registrations(), services.stale()
+    first = shutil.which("runc", path=binary.search_path())
+    is_runc = bool(first) and binary.find(None) != Path(first or "")
+    if is_runc:
+        yield Finding("registration", OK, f"{first} is Tardis, for every engine that looks for runc there")
+    elif not found:
+        yield Finding("registration", OK, "no engine that needs it is installed")
+    # A node may well have an engine that is not meant to use Tardis.
+    lacking = WARNING if is_runc or any(each.registered for each in found) else FAILED
+    for each in found:
+        install = f"Run `tardis install --engine {each.engine}`"
+        if not each.registered:
+            yield Finding("registration", lacking, f"{each.engine}: no runtime in {each.file}", install)
+        elif not os.access(host.WRAPPER, os.X_OK):
+            yield Finding("registration", FAILED, f"{each.engine}: {host.WRAPPER} is missing", install)
+        elif each.engine in stale and _predates(each):
+            message = f"{each.engine}: it may not have read {each.file} since that changed"
+            remedy = f"Have it do so: {services.how_to_refresh(each.engine)}"
+            yield Finding("registration", WARNING, message, remedy)
+        else:
+            yield Finding("registration", OK, f"{each.engine}: the runtime is in {each.file}")
+
+
+def _predates(registration: engines.Registration) -> bool:
+    """Whether the engine's daemon was already running when its file last changed."""
+    program = engines.ENGINES[registration.engine].program
+    boot = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
+    starts = [Process.of(pid).started for pid in process.all_pids() if process.name(pid) == program]
+    return any(
+        boot + ticks / os.sysconf("SC_CLK_TCK") < registration.file.stat().st_mtime for ticks in starts
+    )

@@ -1,0 +1,202 @@
+"""The trial of `tardis doctor`: the node's own shell, checkpointed and restored through tardis-runc.
+
+It has settings, a store, a log and an agent of its own, all on a tmpfs in a private mount namespace.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import tomlkit
+
+from tardis import files, mounts, process
+from tardis.bundle.config import Spec
+from tardis.errors import TardisError
+from tardis.install import host
+from tardis.lifecycle import agent_link
+from tardis.runc import binary
+from tardis.runc.call import Runc
+from tardis.settings import Settings
+
+_TIMEOUT = 60
+_CLONE_NEWNS, _MS_REC, _MS_PRIVATE, _PR_SET_PDEATHSIG = 0x20000, 0x4000, 0x40000, 1
+# Where /bin/sh and its libraries may be.
+_SYSTEM = "bin", "lib", "lib64", "nix", "usr"
+# It ends when its standard input does, so it cannot outlive a doctor that is killed.
+_SHELL = 'while read -r line; do eval "$line"; done'
+_REINSTALL = "Install the tardis-runc package again"
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def run(settings: Settings) -> None:
+    """Raises TardisError, whose hint is empty if CRIU is the likely cause."""
+    with _private_directory() as directory, contextlib.ExitStack() as stack:
+        trial, token = _Trial(directory, settings, stack), os.urandom(8).hex()
+        trial.mount_new_layer("first")
+        first = trial.start()
+        if trial.ask(first, f"token={token}; echo {token[::-1]} >/file; echo set") != "set":
+            hint = "Check that plain runc can run a container on this node"
+            raise trial.failure("a container could not be started", hint)
+        trial.checkpoint(first)
+        trial.mount_new_layer("second")
+        answer = trial.ask(trial.start(), 'read -r file </file; echo "$token $file"')
+        if answer != f"{token} {token[::-1]}":
+            raise trial.failure("a process was checkpointed, but did not come back")
+
+
+class _Trial:
+    def __init__(self, directory: Path, settings: Settings, stack: contextlib.ExitStack) -> None:
+        self.directory, self.stack = directory, stack
+        self.id = f"tardis-doctor-{os.urandom(4).hex()}"
+        self.runc = Runc(binary.find(settings.runc), ("--root", str(directory / "runc")))
+        self.wrapper = [str(host.scripts_directory() / "tardis-runc"), *self.runc.options]
+        self.errors = stack.enter_context((directory / "errors").open("ab"))
+        own = {key: directory / key for key in ("checkpoint_dir", "work_dir", "state_dir", "log_file")}
+        values = {**own, "runc": self.runc.path, "oci_schema": settings.oci_schema, "metrics_address": "off"}
+        values |= {"compression": settings.compression, "checkpoint_timeout": f"{_TIMEOUT // 2}s"}
+        (directory / "config.toml").write_text(tomlkit.dumps({k: str(v) for k, v in values.items() if v}))
+        self.environment = {"PATH": binary.search_path(), "TARDIS_CONFIG": str(directory / "config.toml")}
+        self._make_bundle()
+        self._start_agent(replace(settings, state_dir=own["state_dir"]))
+
+    def mount_new_layer(self, name: str) -> None:
+        rootfs, layer = self.directory / "rootfs", self.directory / name
+        if rootfs.is_mount():
+            mounts.detach(rootfs)
+        for part in rootfs, layer / "upper", layer / "work":
+            part.mkdir(parents=True, exist_ok=True)
+        options = f"lowerdir={self.directory}/image,upperdir={layer}/upper,workdir={layer}/work"
+        _mount("overlay", rootfs, options, hint="Load the kernel's overlay module: `modprobe overlay`")
+
+    def start(self) -> subprocess.Popen[bytes]:
+        """`run` in the foreground. The second one restores, or fails."""
+        runc = self._spawn(*self.wrapper, "run", "--bundle", str(self.directory), self.id)
+        self.stack.callback(self._end, runc)
+        return runc
+
+    def ask(self, runc: subprocess.Popen[bytes], command: str) -> str:
+        """The line that the shell answers with, or nothing if it is gone or takes too long."""
+        assert runc.stdin and runc.stdout
+        with contextlib.suppress(BrokenPipeError):
+            runc.stdin.write(command.encode() + b"\n")
+        if not select.select([runc.stdout], [], [], _TIMEOUT)[0]:
+            return ""
+        return runc.stdout.read(4096).decode(errors="replace").strip()
+
+    def checkpoint(self, runc: subprocess.Popen[bytes]) -> None:
+        call = self._spawn(*self.wrapper, "checkpoint", self.id)
+        self.stack.callback(_reap, call)
+        if not _ends(call) or call.returncode or not _ends(runc):
+            raise self.failure("a process could not be checkpointed")
+
+    def failure(self, what: str, hint: str = "") -> TardisError:
+        """With the first cause that Tardis logged, else with runc's last words."""
+        lines = _lines(self.directory / "log_file")
+        logged = [line["message"] for line in map(json.loads, lines) if line["level"] == "ERROR"]
+        causes = [message.partition(": ")[2] or message for message in logged]
+        causes += _lines(self.directory / "errors")[-1:]
+        return TardisError(f"{what}: {causes[0] if causes else 'it gave no answer'}", hint=hint)
+
+    def _make_bundle(self) -> None:
+        (image := self.directory / "image").mkdir()
+        binds = []
+        for path in (Path("/", name) for name in _SYSTEM):
+            if path.is_symlink():
+                (image / path.name).symlink_to(path.readlink())
+            elif path.is_dir():
+                binds.append({"destination": str(path), "source": str(path), "options": ["bind", "ro"]})
+        files.write_json(self.directory / "config.json", _spec(binds), durable=False)
+
+    def _start_agent(self, settings: Settings) -> None:
+        """The wrapper would start one that stays."""
+        agent = self._spawn(sys.executable, "-P", "-m", "tardis.agent", dies_with_us=True)
+        self.stack.callback(_reap, agent)
+        process.wait_until(lambda: agent_link.ask(settings, "ping") or agent.poll() is not None, _TIMEOUT)
+        if not agent_link.ask(settings, "ping"):
+            raise self.failure("an agent could not be started", _REINSTALL)
+
+    def _spawn(self, *argv: str, dies_with_us: bool = False) -> subprocess.Popen[bytes]:
+        return subprocess.Popen(
+            argv,
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.errors,
+            cwd="/",
+            env=self.environment,
+            start_new_session=True,
+            preexec_fn=(lambda: _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if dies_with_us else None,
+        )
+
+    def _end(self, runc: subprocess.Popen[bytes]) -> None:
+        assert runc.stdin
+        runc.stdin.close()
+        _ends(runc, 5)
+        _reap(runc)
+        with contextlib.suppress(TardisError):
+            self.runc.run("delete", "--force", self.id)
+
+
+def _spec(binds: list[Spec]) -> Spec:
+    return {
+        "ociVersion": "1.0.2",
+        "root": {"path": "rootfs"},
+        "process": {
+            "user": {"uid": 0, "gid": 0},
+            "args": ["/bin/sh", "-c", _SHELL],
+            "env": ["TARDIS_ENABLE=1", "TARDIS_RESTORE=required"],
+            "cwd": "/",
+            "noNewPrivileges": True,
+        },
+        "mounts": [
+            {"destination": "/proc", "type": "proc", "source": "proc"},
+            {"destination": "/dev", "type": "tmpfs", "source": "tmpfs"},
+            *binds,
+        ],
+        "linux": {"namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]},
+    }
+
+
+@contextlib.contextmanager
+def _private_directory() -> Iterator[Path]:
+    """This process stays in the new mount namespace, which has all the mounts of the old one."""
+    hint = "Run it on the node itself, as a root that has CAP_SYS_ADMIN"
+    if _libc.unshare(_CLONE_NEWNS) or _libc.mount(None, b"/", None, _MS_REC | _MS_PRIVATE, None):
+        raise TardisError(f"no mount namespace can be made: {os.strerror(ctypes.get_errno())}", hint=hint)
+    with contextlib.ExitStack() as stack:
+        directory = Path(tempfile.mkdtemp(prefix="tardis-doctor-", dir="/run"))
+        stack.callback(directory.rmdir)
+        _mount("tmpfs", directory, "mode=700", hint)
+        stack.callback(mounts.detach, directory)
+        yield directory
+
+
+def _mount(kind: str, point: Path, options: str, hint: str) -> None:
+    if _libc.mount(kind.encode(), bytes(point), kind.encode(), 0, options.encode()):
+        raise TardisError(f"no {kind} can be mounted: {os.strerror(ctypes.get_errno())}", hint=hint)
+
+
+def _ends(child: subprocess.Popen[bytes], timeout: float = _TIMEOUT) -> bool:
+    return process.wait_until(lambda: child.poll() is not None, timeout)
+
+
+def _reap(child: subprocess.Popen[bytes]) -> None:
+    if child.poll() is None:
+        for pid in [*process.descendants(child.pid), child.pid]:
+            process.Process.of(pid).kill()
+        _ends(child, 5)
+
+
+def _lines(path: Path) -> list[str]:
+    return path.read_text(errors="replace").split("\n")[:-1] if path.exists() else []
