@@ -36,6 +36,7 @@ REMEDIES = {
     "layer_gone": "Create the container again, on the same writable layer or on a new one.",
     # Why a checkpoint was not taken, or either failed.
     "unsupported": "Have the job do without what the message names, or close it before a checkpoint.",
+    "connection_busy": "Try again. If it keeps failing, have the job pause its network traffic first.",
     "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",
     "not_running": "None: only a running container can be checkpointed.",
     "criu_failed": "Read CRIU's log in the state directory's failures/, and run `tardis doctor`. After a "
@@ -61,6 +62,22 @@ REMEDIES = {
     "claim_held": "Stop the container that has the job, or give this one another TARDIS_JOB.",
     "claim_lost": "Find the job's holder with `tardis list`. If this node lost the store only briefly, "
     "raise claim_lease.",
+    # Managed EBS.
+    "ebs_off": "Set managed_ebs = true on this node.",
+    "ebs_no_boto3": "Install Tardis with its extra, as `tardis-runc[ebs]`.",
+    "ebs_not_ec2": "Use TARDIS_NETWORKFS_HOST_PATH outside EC2. On EC2, check metadata_url.",
+    "ebs_credentials": "Give the instance a role, and check the node's clock and any keys in /root/.aws.",
+    "ebs_denied": "Allow the action that the message names to the instance's role.",
+    "ebs_unreachable": "Check that this node can reach EC2's API, and create the container again.",
+    "ebs_pending": "Create the container again, which carries on from there, or raise ebs_wait.",
+    "ebs_too_large": "Lower TARDIS_MANAGED_EBS_SIZE_GB, or raise ebs_max_size.",
+    "ebs_in_use": "Stop the job on the instance that has its volume, or give this one another TARDIS_JOB.",
+    "ebs_busy": "End the processes or containers that still have the volume mounted.",
+    "ebs_no_device": "Try again, and check that this is a Nitro instance.",
+    "ebs_disk": "Install e2fsprogs and util-linux, or repair the volume with e2fsck, as the message says.",
+    "ebs_ambiguous": "Leave the job's tag on just the volume that it should carry on with.",
+    "ebs_format": "Upgrade Tardis on this node. The volume was left as it is.",
+    "ebs_failed": "Mend what EC2 said, and create the container again.",
     # The node and its settings.
     "node_doomed": "Create the container on another node: the cloud is taking this one.",
     "metadata_failed": "Check the settings cloud and metadata_url, and that the node can reach that service.",

@@ -94,17 +94,16 @@ def _why_no_checkpoint(before: list[Line], start: Line) -> tuple[str, str, str |
 
 def _trouble(lines: list[Line], start: int) -> Finding | None:
     """The last error since the start that nothing has mended. A mistaken variable is logged just before."""
-    since = lines[start + 1 :]
     mistake = _in_call(lines, start, "variable.invalid") if start >= 0 else None
-    for position in reversed(range(len(since))):
-        line, later = since[position], since[position:]
-        if line["event"] == "checkpoint.removed" and line.get("reason") != "finished":
-            if not _last(later, *_GAINS):
-                return _from_line(line, "The job has no checkpoint now.", line)
-        elif line["level"] == "ERROR":
-            if not _last(later, _MENDED_BY.get(line["event"], "checkpoint.succeeded")):
-                return _from_line(line, f"{_head(line).capitalize()}.", line)
-            break
+    later: set[str] = set()
+    for line in reversed(lines[start + 1 :]):
+        event = line["event"]
+        if event == "checkpoint.removed" and line.get("reason") != "finished" and later.isdisjoint(_GAINS):
+            return _from_line(line, "The job has no checkpoint now.", line)
+        if line["level"] == "ERROR" and _MENDED_BY.get(event, "checkpoint.succeeded") not in later:
+            head = _head(line)
+            return _from_line(line, f"{head[:1].upper()}{head[1:]}.", line)
+        later.add(event)
     if mistake and mistake.get("reason") != lines[start].get("reason"):
         return _from_line(mistake, "A variable of the job's was ignored.", mistake)
     return None

@@ -162,11 +162,11 @@ def _remove(item: Item, store: Store, claim: Claim | None, reason: str) -> None:
         store.trash(item.path)
     elif generation := store.withdraw(claim.fence) if claim and item.kind == CURRENT else item.path:
         store.discard(generation, claim.fence if claim else None)
-    fields = {"reason": reason, "checkpoint": item.id, "bytes": item.size, "path": item.path}
-    if item.kind == CURRENT:
-        log.warning("checkpoint.removed", "the job's checkpoint was removed", **fields)
-    else:
-        log.info("checkpoint.pruned", f"{item.name}, which was not current, was removed", **fields)
+    with log.about(reason=reason, checkpoint=item.id, bytes=item.size, path=item.path):
+        if item.kind == CURRENT:
+            log.warning("checkpoint.removed", "the job's checkpoint was removed")
+        else:
+            log.info("checkpoint.pruned", f"{item.name}, which was not current, was removed")
 
 
 def _with_claim(
