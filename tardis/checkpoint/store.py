@@ -20,6 +20,7 @@ from tardis.checkpoint import manifest
 from tardis.errors import StorageError
 
 NOTE_VERSION = 1
+_DOOMED = "doomed-"
 _GENERATION = re.compile(r"gen-([0-9]{1,9})")
 
 
@@ -78,30 +79,42 @@ class Store:
         return generation
 
     def abandon(self, fence: Path) -> None:
-        """Drop what was begun under `fence` and not committed."""
-        with contextlib.suppress(FileNotFoundError):
-            # A link that is still here was never renamed into place.
-            meant = self.link.parent / os.readlink(fence / "next")
-            if meant.exists() and not (fence / meant.name).exists() and (fence / "next.is-new").exists():
-                self.discard(meant, fence)
+        """Clear the fence: drop what was begun and not committed, and finish removals that were cut off."""
+        for name in _names(fence):
+            generation = self.home / name.removeprefix(_DOOMED)
+            if name.startswith(_DOOMED) and generation.exists() and generation != self.current():
+                self.discard(generation, fence)
         for name in _names(fence):
             self.trash(fence / name)
 
-    def commit(self, generation: Path, fence: Path) -> Path:
-        """Make a synced generation the current one. The one before it is then among those set aside."""
+    def commit(self, generation: Path, fence: Path, *, discard_previous: bool = False) -> Path:
+        """Make a synced generation the current one. The one before it goes, or is among those set aside."""
         self._adopt(fence)
         final = self.home / generation.name
         (fence / "next").unlink(missing_ok=True)
         (fence / "next").symlink_to(final.relative_to(self.link.parent))
+        if discard_previous and (previous := self.current()):
+            _doom(previous, fence)
         if generation != final:
-            (fence / "next.is-new").touch()
+            _doom(final, fence)
             generation.rename(final)
             files.sync(self.home)
         (fence / "next").replace(self.link)
         files.sync(self.link.parent)
-        (fence / "next.is-new").unlink(missing_ok=True)
-        _note_of(final).unlink(missing_ok=True)
+        with log.tolerated("storage.cleanup_failed", "the checkpoint before this one was left"):
+            _note_of(final).unlink(missing_ok=True)
+            self.abandon(fence)
         return final
+
+    def remove_current(self, fence: Path) -> bool:
+        self._adopt(fence)
+        if current := self.current():
+            _doom(current, fence)
+            self.withdraw(fence)
+            self.abandon(fence)
+            if current.exists():
+                self.discard(current, fence)
+        return current is not None
 
     def withdraw(self, fence: Path) -> Path | None:
         """Leave the job without a current checkpoint. Returns the generation that was."""
@@ -170,6 +183,12 @@ def why_aside(generation: Path) -> str | None:
         return str(files.read_json(_note_of(generation))["message"])
     except (OSError, ValueError, KeyError):
         return None
+
+
+def _doom(generation: Path, fence: Path) -> None:
+    """Have `abandon` remove it unless it is current by then. Without the note it only ends up set aside."""
+    with contextlib.suppress(OSError):
+        (fence / f"{_DOOMED}{generation.name}").touch()
 
 
 def _note_of(generation: Path) -> Path:

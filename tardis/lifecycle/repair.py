@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from tardis import files, log, process, worker
@@ -26,6 +27,10 @@ def if_abandoned(record: Record, settings: Settings) -> Record:
     if not operation or operation.owner.alive():
         return record
     log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
+    if not operation.runc:
+        state = State(settings.state_dir)
+        runc = criu.runc_of(state.directory(record.container) / "scratch")
+        record = state.update(record, operation=replace(operation, runc=runc))
     return (after_checkpoint if operation.kind == "checkpoint" else after_restore)(record, settings)
 
 

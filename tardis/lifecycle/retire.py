@@ -94,6 +94,7 @@ def _settle(record: Record) -> bool:
     claim = storage.claim_of(record)
     if claim.taken_over():
         return False
+    claim.store.abandon(claim.fence)
     if not record.released:
         _count_crash(record, claim)
     if record.finished:

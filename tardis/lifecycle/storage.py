@@ -122,8 +122,7 @@ def announce_leaving(record: Record) -> None:
 
 
 def remove_checkpoint(claim: Claim) -> None:
-    if generation := claim.store.withdraw(claim.fence):
-        claim.store.discard(generation, claim.fence)
+    if claim.store.remove_current(claim.fence):
         log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
 
 

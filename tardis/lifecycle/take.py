@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import tardis
-from tardis import files, log, units
+from tardis import log, units
 from tardis.bundle import config, edits, engine
-from tardis.checkpoint import claim as claims
-from tardis.checkpoint import facts, manifest, publish, verify
-from tardis.checkpoint import store as stores
-from tardis.checkpoint.manifest import File, Manifest
+from tardis.checkpoint import facts
+from tardis.checkpoint.manifest import Manifest
 from tardis.errors import CheckpointError, TardisError, reason_of
 from tardis.layer import archive  # noqa: F401  Loaded now, so that the job is not kept frozen for it.
 from tardis.lifecycle import agent_link, dump, inside, marks, places, repair, retire, rootfs, storage
+from tardis.lifecycle.commit import Generation
 from tardis.lifecycle.dump import Dump
 from tardis.lifecycle.marks import Mark
 from tardis.process import Deadline, Process, name
@@ -76,33 +74,29 @@ class _Taking:
         self.bundle = config.read(record.bundle)
         _mind_exec(self.running, engine.is_guardian(self.bundle))
         self.record = _claimed(record, settings)
-        self.claim = storage.claim_of(self.record)
         self.work = edits.added_workdir(self.bundle.spec)
         self.frozen = 0.0
 
     def run(self) -> Manifest:
         operation = Operation("checkpoint", Process.current(), was_paused=self.running.paused())
-        self.record = self.state.update(self.record, operation=operation)
+        self._note(operation=operation)
         store_answers = True
         try:
             scratch = places.scratch(self.record, self.settings)
-            with contextlib.ExitStack() as stack:
-                digest = stack.enter_context(places.ImageDigest(self.bundle, self.settings))
-                self.generation, self.compress, direct = storage.on_store(
-                    self.record, self.settings, self._begin
-                )
-                images = self.generation if direct else scratch / "images"
-                images.mkdir(0o700, exist_ok=True)
-                criu = stack.enter_context(
-                    dump.prepared(self.record, self.running, images, scratch, self.deadline, self.settings)
-                )
+            with (
+                places.ImageDigest(self.bundle, self.settings) as digest,
+                contextlib.closing(Generation(self.record, scratch, self.settings)) as generation,
+                dump.prepared(
+                    self.record, self.running, generation.images, scratch, self.deadline, self.settings
+                ) as criu,
+            ):
                 draft = self._draft(digest.result(min(self.deadline.left / 4, 60)))
                 runc = criu.start(self.bundle, self._call(), self.request.leave_running)
-                self.record = self.state.update(
-                    self.record, operation=replace(operation, runc=runc, images=images)
-                )
-                stack.callback(lambda: criu.copy_logs(self._call().value("work-path")))
-                return self._save(criu, draft, scratch / "complete", stack)
+                self._note(operation=replace(operation, runc=runc, images=generation.images))
+                try:
+                    return generation.seal(self._save(criu, generation, draft))
+                finally:
+                    criu.copy_logs(self._call().value("work-path"))
         except TardisError as error:
             store_answers = error.reason != "storage_stalled"
             raise
@@ -111,34 +105,32 @@ class _Taking:
             if self.record.skip_resume:
                 storage.let_go(retire.release_locked(self.record, self.settings), self.settings)
 
-    def _save(self, criu: Dump, draft: Manifest, complete: Path, stack: contextlib.ExitStack) -> Manifest:
-        def publisher() -> Worker[dict[str, File]]:
-            work = lambda: publish.publish(criu.images, self.generation, self.compress, complete.exists)  # noqa: E731
-            return stack.enter_context(Worker(work))
-
+    def _save(self, criu: Dump, generation: Generation, draft: Manifest) -> Manifest:
         criu.await_freeze()
-        frozen_at = time.monotonic()
+        frozen_at, runs_on = time.monotonic(), self.request.leave_running
         # A job that is to run on gets the cores back first. One that is to end is in a hurry.
-        early = None if self.request.leave_running else publisher()
+        if not runs_on:
+            generation.start_storing()
         draft = self._while_frozen(criu, draft)
-        complete.touch()
-        if not early:
+        if runs_on:
             criu.let_go()
             self.frozen = time.monotonic() - frozen_at
-        taken = self._commit(criu, draft, early or publisher())
-        if early:
-            self.record = self.state.update(self.record, skip_resume=True)
-            criu.let_go()
-            self.frozen = time.monotonic() - frozen_at
-        return self._seal(criu, taken)
 
-    def _begin(self) -> tuple[Path, bool, bool]:
-        self.claim.announce(claims.CHECKPOINTING)
-        local = places.is_local(self.record, self.settings)
-        compress = self.settings.compression == "always" or (
-            self.settings.compression == "auto" and not local
-        )
-        return self.claim.store.begin(self.claim.fence), compress, local and not compress
+        work = Path(self.work["source"]) if self.work else None
+        taken = replace(draft, files=generation.finish_storing(work, self.deadline, criu.too_slow()))
+        with log.tolerated("layer.mark_failed", "the layer was not marked"):
+            marks.write(self.bundle, Mark(marks.RAN if runs_on else marks.SAVED, taken.id))
+        generation.commit(taken)
+        criu.images = generation.images
+        self._note(checkpoint=taken.id, checkpoint_time=taken.created, skip_resume=not runs_on)
+
+        if not runs_on:
+            criu.let_go()
+            self.frozen = time.monotonic() - frozen_at
+        return taken
+
+    def _note(self, **changes: object) -> None:
+        self.record = self.state.update(self.record, **changes)
 
     def _call(self) -> Invocation:
         return self.request.call or argv.parse(
@@ -170,11 +162,9 @@ class _Taking:
 
         def save_files() -> dict[str, int]:
             rootfs.save(self.bundle, criu.images)
-            return (
-                inside.open_for_writing(pids, self.work["destination"], Path(self.work["source"]))
-                if self.work
-                else {}
-            )
+            if not self.work:
+                return {}
+            return inside.open_for_writing(pids, self.work["destination"], Path(self.work["source"]))
 
         with Worker(save_files) as saving:
             criu.await_images()
@@ -188,67 +178,6 @@ class _Taking:
         return replace(
             draft, options=tuple(criu.options), ran_on=ran_on, processes=processes, open_files=open_files
         )
-
-    def _commit(self, criu: Dump, draft: Manifest, publisher: Worker[dict[str, File]]) -> Manifest:
-        store, patience = self.claim.store, self.settings.store_timeout
-        stall = patience, storage.stalled(f"the store {store.base}", patience)
-        try:
-            taken = replace(draft, files=publisher.result(self.deadline.left, criu.too_slow(), stall))
-            if self.work:
-                Worker(lambda: _sync_file_system(Path(self.work["source"]))).result(
-                    self.deadline.left, criu.too_slow()
-                )
-        except OSError as error:
-            storage.on_store(self.record, self.settings, self.claim.check)
-            raise CheckpointError(
-                f"the store {store.base} cannot be written: {error}", reason=reason_of(error)
-            ) from None
-
-        def commit() -> Path:
-            self.claim.check()
-            files.write_atomic(self.generation / manifest.NAME, manifest.encode(taken))
-            return self._replace_current()
-
-        with log.tolerated("layer.mark_failed", "the layer was not marked"):
-            marks.write(self.bundle, Mark(marks.RAN if taken.left_running else marks.SAVED, taken.id))
-        direct = criu.images == self.generation
-        self.generation = storage.on_store(self.record, self.settings, commit)
-        if direct:
-            criu.images = self.generation
-        self.record = self.state.update(self.record, checkpoint=taken.id, checkpoint_time=taken.created)
-        return taken
-
-    def _replace_current(self) -> Path:
-        store, fence = self.claim.store, self.claim.fence
-        had_one, superseded = store.current(), retire.has_our_checkpoint(self.record)
-        before = set(store.aside())
-        final = store.commit(self.generation, fence)
-        with log.tolerated("storage.cleanup_failed", "the checkpoint before this one was left"):
-            for previous in set(store.aside()) - before if had_one else ():
-                if superseded:
-                    store.discard(previous, fence)
-                else:
-                    stores.note_aside(
-                        previous, "superseded", "a container that did not come from it took another"
-                    )
-        return final
-
-    def _seal(self, criu: Dump, taken: Manifest) -> Manifest:
-        """Add what CRIU wrote after the commit. The checkpoint restores without it too."""
-
-        def seal() -> Manifest:
-            if not verify.ended_well(criu.images / "dump.log"):
-                return taken
-            self.claim.check()
-            sealed = replace(
-                taken, files=taken.files | publish.add(criu.images, self.generation, publish.LATE)
-            )
-            files.write_atomic(self.generation / manifest.NAME, manifest.encode(sealed))
-            return sealed
-
-        with log.tolerated("checkpoint.unsealed", "the checkpoint is good, but lacks CRIU's log"):
-            return storage.on_store(self.record, self.settings, seal)
-        return taken
 
 
 def _checkpointable(record: Record) -> Status:
@@ -275,9 +204,3 @@ def _mind_exec(running: Status, is_the_work: bool) -> None:
                 f"Guardian runs a container's work by exec, and {message}", reason="exec_processes"
             )
         log.warning("checkpoint.exec_left", message, processes=names[:20])
-
-
-def _sync_file_system(path: Path) -> None:
-    """Results that the job wrote before the checkpoint must last as long as it does."""
-    if ctypes.CDLL(None, use_errno=True).syncfs(os.open(path, os.O_RDONLY | os.O_DIRECTORY)):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), str(path))

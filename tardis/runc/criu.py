@@ -10,7 +10,8 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from tardis import files
+from tardis import files, process
+from tardis.process import Process
 
 # The annotation that names a container's CRIU configuration. runc reads it once, at create.
 ANNOTATION = "org.criu.config"
@@ -61,6 +62,17 @@ class Gate:
         while self._fds:
             os.close(self._fds.pop())
             self._paths.pop().unlink(missing_ok=True)
+
+
+def runc_of(directory: Path) -> Process | None:
+    """The runc that was started with a gate in `directory`, for a caller that died before it could say."""
+    wanted, found = os.fsencode(f"\0TARDIS_GATE={directory}/"), []
+    for pid in process.all_pids():
+        with contextlib.suppress(OSError):
+            if wanted in b"\0" + Path(f"/proc/{pid}/environ").read_bytes():
+                found.append(Process.of(pid))
+    # Its children have the variable too.
+    return min(found, key=lambda each: (each.started, each.pid), default=None)
 
 
 @contextlib.contextmanager
