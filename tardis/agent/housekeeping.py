@@ -12,9 +12,10 @@ from tardis import files, log, units
 from tardis import settings as node_settings
 from tardis.errors import LayerError, TardisError
 from tardis.layer import image
-from tardis.lifecycle import expiry, rootfs, survey
+from tardis.lifecycle import expiry, rootfs, storage, survey
 from tardis.settings import Settings
 from tardis.state import State
+from tardis.volumes import ebs
 
 # Over before the next round is due. That one carries on from wherever this one got to.
 DEADLINE = 3000
@@ -25,7 +26,7 @@ _TRASH_IN_USE = 600
 
 def keep_house(settings: Settings) -> None:
     # This node's own disk comes first, since it cannot stall.
-    for chore in (_empty_trash, _drop_old_failures, _drop_dead_undo, _prune_digests, _expire):
+    for chore in (_empty_trash, _drop_old_failures, _drop_dead_undo, _prune_digests, _detach, _expire):
         with log.tolerated("housekeeping.failed", "some old files were left"):
             chore(settings)
 
@@ -59,6 +60,12 @@ def _may_be_rolled_back(undo_dir: Path) -> bool:
 
 def _prune_digests(settings: Settings) -> None:
     image.prune(settings.state_dir / "images")
+
+
+def _detach(settings: Settings) -> None:
+    for volume in ebs.maybe_attached(settings):
+        with log.about(job=volume.job):
+            storage.give_up(volume, settings)
 
 
 def _expire(settings: Settings) -> None:

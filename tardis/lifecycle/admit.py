@@ -120,7 +120,10 @@ def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
         raise ClaimError(f"the container {new.container} is already being created")
     try:
         storage.attach(record, settings)
-    except RefusedError:
+    except RefusedError as error:
+        if record.volume.kind == "ebs":
+            # It may be attached by now. A retry gets the time to carry on from there.
+            storage.let_go(record, settings, delay=settings.ebs_wait if error.reason == "ebs_pending" else 0)
         state.remove(record.container, record.run)
         raise
     try:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
+import time
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,11 +21,14 @@ from tardis.runc import status
 from tardis.settings import Settings
 from tardis.state import Container, Record, State
 from tardis.volumes import directories, networkfs
+from tardis.volumes.base import Volume
 
 T = TypeVar("T")
 # A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
 _GRACE = 3
 _BACKGROUND_LIMIT = 3600
+# No other instance can have the job while its volume stays attached here.
+_RELEASE_RETRIES = 5, 30, 120, 600
 
 
 def store_of(record: Record) -> Store:
@@ -63,9 +68,12 @@ def attach(record: Record, settings: Settings) -> None:
     busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
 
     def work() -> None:
-        with State(settings.state_dir).job_lock(record.job, patience - 1, busy):
+        # An engine kills a create that takes too long, so the wait for a detach counts too.
+        wait = process.Deadline(settings.ebs_wait if volume.kind == "ebs" else patience - 1)
+        with State(settings.state_dir).job_lock(record.job, wait.left, busy):
             worker.pulse()
-            volumes.provider(volume.kind).attach(volume, record.options, settings)
+            rest = replace(settings, ebs_wait=max(round(wait.left), 1))
+            volumes.provider(volume.kind).attach(volume, record.options, rest)
         directories.make_store(volume)
         remember(volume.store, settings)
 
@@ -126,24 +134,33 @@ def remove_checkpoint(claim: Claim) -> None:
         log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
 
 
-def let_go(record: Record, settings: Settings, *, destroy: bool = False) -> Record:
+def let_go(record: Record, settings: Settings, *, destroy: bool = False, delay: float = 0) -> Record:
     """Free the space of what was removed and give the volume up, in the background: engines do not wait."""
-    state, volume = State(settings.state_dir), record.volume
-    record = state.update(record, detached=True)
+    record = State(settings.state_dir).update(record, detached=True)
 
     def work() -> None:
         purge(record)
-        busy = StorageError(f"the volume of {record.job} stayed busy")
-        with (
-            log.tolerated("storage.release_failed", "the volume was not given up"),
-            state.job_lock(record.job, 600, busy),
-        ):
-            if all(other.detached or other.run == record.run for other in state.records(record.job)):
-                provider = volumes.provider(volume.kind)
-                (provider.destroy if destroy else provider.detach)(volume, settings)
+        for pause in delay, *_RELEASE_RETRIES:
+            time.sleep(pause)
+            if give_up(record.volume, settings, record.run, destroy=destroy):
+                return
 
     worker.in_background(work, _BACKGROUND_LIMIT)
     return record
+
+
+def give_up(volume: Volume, settings: Settings, run: str = "", *, destroy: bool = False) -> bool:
+    """Detach a volume, unless a container other than `run` has it. False if that failed, which is logged."""
+    state, busy = State(settings.state_dir), StorageError(f"the volume of {volume.job} stayed busy")
+    with (
+        log.tolerated("storage.release_failed", "the volume was not given up"),
+        state.job_lock(volume.job, 600, busy),
+    ):
+        if all(other.detached or other.run == run for other in state.records(volume.job)):
+            provider = volumes.provider(volume.kind)
+            (provider.destroy if destroy else provider.detach)(volume, settings)
+        return True
+    return False
 
 
 def purge(record: Record) -> None:
