@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tardis import log, process, volumes
-from tardis.bundle import config, edits, engine, job
+from tardis.bundle import config, edits, engine, job, nodejs
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
@@ -162,7 +162,7 @@ def _ensure_agent(record: Record, settings: Settings) -> None:
 
 def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:
     destination = record.options.workdir_container_path
-    replaced_cwd = None
+    replaced_cwd, has_nodejs = None, nodejs.would_open_a_ring(bundle)
 
     def change(spec: Spec) -> None:
         nonlocal replaced_cwd
@@ -171,6 +171,8 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
         else:
             edits.remove_workdir(spec)
         edits.use_criu_config(spec, criu_config(record, settings))
+        if has_nodejs:
+            nodejs.refuse_ring(spec)
         if any_checkpoint:
             argument = f"--plan={rootfs.plan_link(State(settings.state_dir), record.container)}"
             edits.register_hook(spec, edits.ROOTFS_HOOK, [argument], _ROOTFS_HOOK_TIMEOUT)
@@ -187,5 +189,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
     if destination:
         storage.on_store(record, settings, lambda: directories.make_work(record.volume, *bundle.host_user()))
         log.info("workdir.mounted", f"the work directory is at {destination}", path=record.volume.work)
+    if has_nodejs:
+        log.info("container.seccomp_added", "Node.js is kept from io_uring, which CRIU cannot save")
     if replaced_cwd:
         log.warning("workdir.cwd_replaced", f"the cwd was {replaced_cwd} and is now {destination}")
