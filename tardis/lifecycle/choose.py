@@ -34,7 +34,7 @@ def choose(record: Record, bundle: Bundle, settings: Settings) -> Choice | None:
     """None if the job has no checkpoint. Raises RestoreError if it has one that cannot be used."""
     mark, scratch = rootfs.recover(bundle), places.scratch(record, settings)
     with places.ImageDigest(bundle, settings) as digest:
-        found = storage.on_store(record, settings, lambda: _read(record, mark, scratch, settings))
+        found = storage.on_store(record, settings, lambda: _read(record, bundle, mark, scratch, settings))
         if found and found.manifest:
             _match(found.manifest, bundle, digest.result(60))
     if found and found.manifest and found.history.restored == found.manifest.id:
@@ -64,7 +64,9 @@ def give_up(record: Record, error: RestoreError, settings: Settings, *, must_res
         storage.on_store(record, settings, set_aside)
 
 
-def _read(record: Record, mark: Mark | None, scratch: Path, settings: Settings) -> Choice | None:
+def _read(
+    record: Record, bundle: Bundle, mark: Mark | None, scratch: Path, settings: Settings
+) -> Choice | None:
     store = storage.store_of(record)
     if not (current := store.current()):
         if unexplained := [each for each in store.generations()[-1:] if not stores.why_aside(each)]:
@@ -85,10 +87,16 @@ def _read(record: Record, mark: Mark | None, scratch: Path, settings: Settings) 
         found = manifest.read(current)
     layer = _layer_mode(record, mark, found)
     encoded = found and any(file.encoding != "identity" for file in found.files.values())
-    copy = scratch / "images" if encoded or not places.is_local(record, settings) else None
+    # In a user namespace CRIU reads its images as that namespace's root, which the store keeps out.
+    mapped = "user" in bundle.namespaces
+    copy = scratch / "images" if encoded or mapped or not places.is_local(record, settings) else None
     if copy:
         files.make_private_directory(copy)
     verify.verify(current, found, copy)
+    if copy and mapped:  # The scratch directory above it stays private.
+        copy.chmod(0o711)
+        for image in copy.glob("*.img"):
+            image.chmod(0o644)
     return Choice(copy or store.link, found, layer, mark, past)
 
 
