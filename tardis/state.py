@@ -196,7 +196,11 @@ class State:
             current = self.load(container)
             if not current or current.run == run:
                 container.marker.unlink(missing_ok=True)
-                files.remove_tree(self.directory(container))
+                # The record goes before the lock's file: whoever locks a new one must find no record.
+                files.remove_tree(self.directory(container) / "record.json")
+                # Such a latecomer keeps the directory from going, and then removes it itself.
+                with contextlib.suppress(OSError):
+                    files.remove_tree(self.directory(container))
 
     def exclusive(self, container: Container, timeout: float) -> contextlib.AbstractContextManager[None]:
         """Held through a checkpoint, and while the container's claim is given up."""

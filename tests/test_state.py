@@ -3,6 +3,8 @@
 import os
 from dataclasses import replace
 
+from tardis import files
+from tardis.lifecycle import retire
 from tardis.state import Container, State
 from tests import stored
 
@@ -49,3 +51,24 @@ def test_an_earlier_container_of_the_same_id_cannot_change_or_remove_the_record(
 
 def test_two_roots_with_one_namespace_are_kept_apart(tmp_path):
     assert Container(tmp_path / "a/moby", "tc").key != Container(tmp_path / "b/moby", "tc").key
+
+
+def test_a_release_that_comes_during_the_removal_finds_no_record_and_leaves_nothing(
+    tmp_path, node_settings, monkeypatch
+):
+    state, record = State(node_settings.state_dir), stored.record(tmp_path)
+    state.add(record)
+    remove_tree, seen = files.remove_tree, []
+
+    def overtaken(path):
+        if path == state.directory(record.container):
+            seen.append(state.load(record.container))
+            raise OSError("Directory not empty")
+        remove_tree(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(files, "remove_tree", overtaken)
+        state.remove(record.container, record.run)
+    assert seen == [None]
+    retire.release(record, node_settings, wait=1)
+    assert state.record_files() == []

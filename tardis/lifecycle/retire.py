@@ -35,6 +35,9 @@ def release(record: Record, settings: Settings, wait: float) -> None:
             current = repair.if_abandoned(current, settings)
             if not current.alive():
                 release_locked(_with_exit_code(current, settings), settings)
+        else:
+            # Locking has made the container's directory again.
+            state.remove(record.container, record.run)
 
 
 def release_locked(record: Record, settings: Settings) -> Record:
