@@ -160,7 +160,7 @@ def test_logrotate_rotates_the_log(node, log):
     node.configure(log_all_calls=True, log_file=log)
     tardis(node, "install")
     node.run(WRAPPER, "state", "before-rotation", check=False)
-    node.run("logrotate", "--force", "/etc/logrotate.d/tardis")
+    node.run("logrotate", "--force", "--state=/tmp/logrotate.state", "/etc/logrotate.d/tardis")
     node.run(WRAPPER, "state", "after-rotation", check=False)
 
     old, new = node.path(f"{log}.1").read_text(), node.path(log).read_text()

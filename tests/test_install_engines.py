@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tardis.install import containerd, docker
-from tardis.install.containerd import V1, V2, V3
+from tardis.install.containerd import V2, V3
 from tardis.install.host import WRAPPER
 
 RUNC = """\
@@ -43,7 +43,7 @@ def start_process(root, pid, *argv, inside="../.."):
     (root / f"proc/{pid}/root").symlink_to(inside)
 
 
-@pytest.mark.parametrize(("version", "plugin"), [(1, V1), (2, V2), (3, V3)])
+@pytest.mark.parametrize(("version", "plugin"), [(2, V2), (3, V3)])
 @pytest.mark.parametrize(
     "saved",
     [str, str.rstrip, lambda text: text.replace("\n", "\r\n"), "\ufeff{}".format],
@@ -67,6 +67,14 @@ def test_containerd_gets_a_copy_of_its_runc_runtime(tmp_path, version, plugin, s
 
 def test_containerd_1_keeps_its_default_runtime(tmp_path):
     assert list(runtimes(containerd.add(tmp_path, None), V2)) == ["runc", "tardis"]
+
+
+@pytest.mark.parametrize("text", ["", "root = '/data'\r\n", '# disabled_plugins = ["cri"]\n[debug]\n'])
+def test_a_file_that_names_no_version_and_no_plugin_becomes_version_2(tmp_path, text):
+    after = add_to_containerd(tmp_path, text)
+    assert text in after and tomllib.loads(after)["version"] == 2
+    assert "tardis" in runtimes(after, V2)
+    assert "\r" not in text or after.count("\r\n") == after.count("\n")
 
 
 def test_a_runtime_of_another_shim_is_no_model(tmp_path):
@@ -137,6 +145,9 @@ def test_a_running_engine_says_where_its_file_is(tmp_path):
     ("text", "cause"),
     [
         ("version = 9", "version = 9"),
+        ("version = 1", "convert it"),
+        ("[plugins.cri]\nsandbox_image = 'pause'", "convert it"),
+        (f'[plugins."{V2}"]\nsandbox_image = "pause"', "convert it"),
         ('version = "2"', "version = '2'"),
         ("version = 2\n[plugins", "line 2|end of document"),
         ("version = 2\nplugins = 3", "plugins is not a table"),

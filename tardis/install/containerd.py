@@ -24,6 +24,7 @@ NEW_FILE = "version = 2\n"  # containerd 1.x and 2.x both read it.
 # The CRI plugin's name in config versions 1, 2, and 3 to 4.
 V1, V2, V3 = "cri", "io.containerd.grpc.v1.cri", "io.containerd.cri.v1.runtime"
 NEWEST_VERSION = 4
+_NAME_PLUGINS = "plugins", "disabled_plugins", "required_plugins"
 BOM = "\ufeff"
 
 Table = dict[str, Any]
@@ -45,7 +46,7 @@ def locate(root: Path) -> Path | None:
 
 def add(root: Path, text: str | None) -> str:
     """`text` with a runtime that is the user's runc runtime in all but its program."""
-    text = NEW_FILE if text is None else text
+    text = NEW_FILE if text is None else _past_version_1(root, text)
     table = _parse(text)
     plugin = _plugin(table)
     settings = _merged(root, plugin)
@@ -80,6 +81,18 @@ def is_registered(text: str) -> bool:
 
 def is_default(root: Path) -> bool:
     return any(_merged(root, plugin).get("default_runtime_name") == RUNTIME for plugin in (V1, V2, V3))
+
+
+def _past_version_1(root: Path, text: str) -> str:
+    """containerd 2 ignores the runtimes in a file of version 1, which a file without a version is."""
+    main, *imported = _load(root).values()
+    if _plugin(main) == V3 or main.get("version") == 2:
+        return text
+    # Only the names of plugins differ between the two versions.
+    if imported or "version" in main or any(main.get(key) for key in _NAME_PLUGINS):
+        raise ValueError("it is in config version 1; convert it to version 2 or 3")
+    line = NEW_FILE.replace("\n", "\r\n") if "\r\n" in text else NEW_FILE
+    return BOM * text.startswith(BOM) + line + text.removeprefix(BOM)
 
 
 def _update(text: str, plugin: str, model: Table) -> str:
@@ -139,9 +152,8 @@ def _load(root: Path) -> dict[Path, Table]:
     """The main file and its imports, in the order in which containerd reads them."""
     # Docker may run a containerd of its own, from a file that it writes under /run at each start.
     given = host.option_values(root, "containerd", "--config", "-config", "-c")
-    main = root / next((name for name in given if not name.startswith(("/run/", "/var/run/"))), FILE).lstrip(
-        "/"
-    )
+    lasting = (name for name in given if not name.startswith(("/run/", "/var/run/")))
+    main = root / next(lasting, FILE).lstrip("/")
     text = host.read_text(main)
     tables = {main: _parse(NEW_FILE if text is None else text)}
     queue = _imports(root, main, tables[main])
