@@ -5,6 +5,7 @@ import json
 import secrets
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -184,7 +185,9 @@ class Cluster:
             for name, daemon in self._daemons.items():
                 if daemon.poll() is not None:
                     raise TestbedError(f"{name} exited:\n{daemon.output()[-4000:]}")
-            return predicate()
+            if not (found := predicate()):
+                time.sleep(0.3)  # kubectl is costly enough to slow what it waits for
+            return found
 
         try:
             return wait_for(check, what, timeout)

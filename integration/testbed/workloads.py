@@ -1,4 +1,4 @@
-"""Kubernetes objects that run the standard job. They are cut from the example Job, so they test its settings."""
+"""Kubernetes objects that run the standard job, cut from the example Job so that they test its settings."""
 
 import yaml
 

@@ -1,0 +1,290 @@
+"""A real two-node cluster, set up by the shipped manifests."""
+
+import json
+
+import pytest
+
+from integration import kubernetes_scenes as scenes
+from integration.kubernetes_scenes import (
+    config_of,
+    id_of,
+    logged,
+    name_of,
+    start,
+    status_of,
+    stored,
+    wait_for_completion,
+    wait_for_restart,
+)
+from integration.testbed import workloads
+from integration.testbed.cluster import DEPLOY
+
+pytestmark = scenes.PATIENCE
+
+MAKE_STATE = """
+import mmap, socket
+Path("/made.txt").write_text(token)
+os.remove("/image/delete.txt")
+Path("/dev/shm/closed").write_text(token)
+with open("/dev/shm/mapped", "w+b") as file:
+    file.truncate(4096)
+    shared = mmap.mmap(file.fileno(), 4096)
+shared[:3] = b"old"
+listener = socket.create_server(("0.0.0.0", 8000))
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with scenes.started() as cluster:
+        cluster.install_tardis()
+        yield cluster
+
+
+@pytest.fixture(autouse=True)
+def tidy(cluster):
+    """A job that is told to go is checkpointed meanwhile, so no test waits for it."""
+    yield
+    cluster.kubectl("delete", "jobs,statefulsets,pods", "--all", "--wait=false")
+
+
+def counted(cluster, pod):
+    """The example's output, as (token, count) pairs."""
+    text = cluster.wait(lambda: cluster.kubectl("logs", name_of(pod)).stdout, "output")
+    return [(token, int(count)) for token, count in map(str.split, text.splitlines())]
+
+
+def test_a_drain_moves_a_job_and_a_stateful_set_with_memory_files_and_shm(cluster):
+    start(cluster, workloads.job("batch", workers=2, TARDIS_WORKDIR_CONTAINER_PATH="/work"), count=2)
+    start(cluster, workloads.stateful_set("set"))
+    jobs = [cluster.job(name) for name in ("batch.0", "batch.1", "set")]
+    for job in jobs:
+        job.do(MAKE_STATE)
+    jobs[0].do("Path('result').write_text(token)")
+    tokens = [job.token() for job in jobs]
+
+    cluster.drain("a")
+
+    pods = [*cluster.running("batch", "b", 2), *cluster.running("set", "b")]
+    assert [job.token() for job in jobs] == tokens
+    assert stored(cluster, "batch") == ["default_batch.0_worker", "default_batch.1_worker"]
+    assert stored(cluster, "set") == ["default_set-0_worker"]
+    assert [job.ask("os.listdir()") for job in jobs[:2]] == [["result"], []]
+    for job, token, pod in zip(jobs, tokens, pods, strict=True):
+        assert not job.ask("os.path.exists('/image/delete.txt')")
+        job.do("shared[3:6] = b'new'")
+        files = "cat /made.txt /dev/shm/closed; head -c 6 /dev/shm/mapped"
+        assert cluster.kubectl("exec", name_of(pod), "--", "sh", "-c", files).stdout == f"{token * 2}oldnew"
+        hostname = cluster.kubectl("exec", name_of(pod), "--", "cat", "/etc/hostname").stdout.strip()
+        assert job.ask("socket.gethostname()") == hostname
+        cluster.workers["b"].sh(f"echo hello >/dev/tcp/{pod['status']['podIP']}/8000")
+        assert job.ask("listener.accept()[0].recv(5)") == b"hello"
+
+    for job in jobs[:2]:
+        job.exit(0)
+    wait_for_completion(cluster, "batch")
+    assert "failed" not in cluster.get("job", "batch")["status"]
+    cluster.wait(lambda: not stored(cluster, "batch"), "the finished Job's checkpoints to go")
+    assert (cluster.store / "work/k8s.io/default_batch.0_worker/result").read_text() == tokens[0]
+    assert [
+        line for node in cluster.workers.values() for line in node.log() if line["level"] == "ERROR"
+    ] == []
+
+
+def test_the_example_job_counts_on(cluster):
+    selector = "--selector=job-name=count"
+
+    def workers(node):
+        pods = cluster.pods(selector, f"--field-selector=status.phase=Running,spec.nodeName={node}")
+        return sorted(pods, key=name_of) if len(pods) == 2 else []
+
+    with cluster.only("b"):
+        cluster.kubectl("apply", f"--filename={DEPLOY}/example-job.yaml")
+        before = [counted(cluster, pod)[-1] for pod in cluster.wait(lambda: workers("b"), "the workers")]
+    cluster.drain("b", "--pod-selector=job-name=count")
+
+    after = [counted(cluster, pod)[0] for pod in cluster.wait(lambda: workers("a"), "the workers to move")]
+    assert before[0][0] != before[1][0]
+    for (old_token, old_count), (token, count) in zip(before, after, strict=True):
+        assert token == old_token and count > old_count
+
+
+def test_a_new_pod_waits_for_one_that_has_not_gone_yet(cluster):
+    manifest = workloads.job("eager")
+    # Kubernetes' defaults: the next pod comes while this one is still in its preStop hook.
+    del manifest["spec"]["podReplacementPolicy"], manifest["spec"]["podFailurePolicy"]
+    hook = {"exec": {"command": ["sh", "-c", "until [ -e /control/eager.0/go ]; do sleep 0.1; done"]}}
+    manifest["spec"]["template"]["spec"]["containers"][0]["lifecycle"] = {"preStop": hook}
+    start(cluster, manifest)
+    job = cluster.job("eager.0")
+    token = job.token()
+
+    drain = cluster.control.spawn("kubectl", "drain", "a", "--ignore-daemonsets", "--pod-selector=app=eager")
+    cluster.wait(lambda: logged(cluster, "b", "eager", "claim.waiting"), "the new pod to wait")
+    job.do("last_words = 'said on a'")
+    (job.control / "go").touch()
+
+    assert drain.wait() == 0
+    cluster.running("eager", "b")
+    assert job.ask("token, last_words") == (token, "said on a")
+
+
+def test_a_stateful_sets_pod_that_is_deleted_by_force_moves_too(cluster):
+    start(cluster, workloads.stateful_set("forced"))
+    token = cluster.job("forced").token()
+    with cluster.only("b"):
+        cluster.kubectl("delete", "pod", "forced-0", "--force", "--grace-period=0")
+        cluster.running("forced", "b")
+    assert cluster.job("forced").token() == token
+
+
+def test_a_container_that_restarts_resumes_from_its_last_checkpoint(cluster):
+    [pod] = start(cluster, workloads.pod("crash", restartPolicy="OnFailure"))
+    job = cluster.job("crash")
+    token = job.token()
+    for step in ("first", "last", "lost"):
+        job.do(f"step = {step!r}; Path('/step').write_text(step); Path('/dev/shm/step').write_text(step)")
+        if step != "lost":
+            cluster.workers["a"].run("tardis", "checkpoint", "--leave-running", "default_crash_worker")
+
+    job.exit(3)
+    wait_for_restart(cluster, pod)
+    assert job.ask("token, step, open('/step').read(), open('/dev/shm/step').read()") == (
+        token,
+        *["last"] * 3,
+    )
+
+
+def test_only_the_enabled_containers_of_a_pod_are_touched(cluster):
+    enabled = [workloads.named_by_pod(f"mixed.{name}", name) for name in ("one", "two")]
+    plain = workloads.container("mixed.plain", "plain") | {"env": []}
+    manifest = workloads.stateful_set("mixed", *enabled, plain)
+    [pod] = start(cluster, manifest)
+    jobs = {name: cluster.job(f"mixed.{name}") for name in ("one", "two", "plain")}
+    tokens = {name: job.token() for name, job in jobs.items()}
+    jobs["plain"].do("""
+        import signal
+        signal.signal(signal.SIGTERM, lambda *_: (Path("/control/mixed.plain/term").touch(), os._exit(0)))
+    """)
+
+    cluster.drain("a", "--pod-selector=app=mixed")
+
+    [moved] = cluster.running("mixed", "b")
+    assert [name for name, job in jobs.items() if job.token() == tokens[name]] == ["one", "two"]
+    assert (jobs["plain"].control / "term").exists()
+    assert stored(cluster, "mixed") == ["default_mixed-0_one", "default_mixed-0_two"]
+    for worker, each in {"a": pod, "b": moved}.items():
+        seen = {line["container"] for line in logged(cluster, worker, "mixed")}
+        assert seen == {id_of(each, "one"), id_of(each, "two")}
+    config = config_of(cluster, "b", id_of(moved, "one"))
+    sandbox = config_of(cluster, "b", config["annotations"]["io.kubernetes.cri.sandbox-id"])
+    assert "TARDIS_ENABLE=1" in sandbox["process"]["env"]
+    configs = [config, sandbox, config_of(cluster, "b", id_of(moved, "plain"))]
+    assert ["org.criu.config" in each["annotations"] for each in configs] == [True, False, False]
+    jobs["plain"].do("signal = __import__('signal'); signal.signal(signal.SIGTERM, lambda *_: os._exit(0))")
+
+
+def test_the_kubelets_checkpoint_api_works_as_it_does_with_runc(cluster):
+    node, members = cluster.workers["a"], {}
+    for name, runtime in {"api-runc": None, "api-tardis": "tardis"}.items():
+        start(cluster, workloads.pod(name, runtimeClassName=runtime, terminationGracePeriodSeconds=1))
+        cluster.job(name).do("Path('/made.txt').touch()")
+        token = cluster.job(name).token()
+        url = f"/api/v1/nodes/a/proxy/checkpoint/default/{name}/worker"
+        [archive] = json.loads(cluster.kubectl("create", f"--raw={url}", "--filename=/dev/null").stdout)[
+            "items"
+        ]
+        members[name] = node.run("tar", "-tf", archive).stdout.split()
+        assert token in node.sh(f"tar -xOf {archive} checkpoint/pages-1.img | grep -ao {token}").stdout
+        assert "made.txt" in node.sh(f"tar -xOf {archive} rootfs-diff.tar | tar -tz").stdout
+        assert cluster.job(name).token() == token
+
+    # These names carry a number that differs from one container to the next.
+    shapes = [sorted(name.translate(dict.fromkeys(b"0123456789")) for name in it) for it in members.values()]
+    assert shapes[0] == shapes[1]
+    assert stored(cluster, "api") == []
+
+    cluster.kubectl("delete", "pod", "api-tardis")
+    start(cluster, workloads.pod("api-tardis"), "b")
+    assert cluster.job("api-tardis").token() == token
+
+
+def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
+    def pod(name):
+        return workloads.pod(name, workloads.named_by_pod("hosts", TARDIS_JOB="hosts"))
+
+    start(cluster, pod("old"))
+    job = cluster.job("hosts")
+    job.do("held = open('/etc/hosts'); Path('/made.txt').touch(); Path('/dev/shm/made').touch()")
+    token = job.token()
+    cluster.kubectl("delete", "pod", "old")
+
+    start(cluster, pod("a-longer-name"), "b")
+    assert job.token() != token
+    assert job.ask("os.uname().nodename, os.path.exists('/made.txt'), os.listdir('/dev/shm')") == (
+        "a-longer-name",
+        False,
+        [],
+    )
+    [failure] = logged(cluster, "b", "hosts", "restore.failed")
+    assert failure["level"] == "ERROR" and "etc/hosts" in failure["message"]
+
+
+@pytest.mark.parametrize("path", ["/var/tmp/elsewhere", "/mnt/tardis/../scratch"])
+def test_a_pod_may_only_name_allowed_host_paths(cluster, name, path):
+    cluster.apply(workloads.pod(name, workloads.named_by_pod(name, TARDIS_NETWORKFS_HOST_PATH=path)))
+
+    def ended():
+        return status_of(cluster.get("pod", name)).get("state", {}).get("terminated")
+
+    assert "not in allowed_host_paths" in cluster.wait(ended, "the pod to fail")["message"]
+    assert not any(node.path(f"{path}/checkpoint").exists() for node in cluster.workers.values())
+
+
+def test_a_job_name_does_not_reach_into_another_namespace(cluster):
+    manifest = workloads.pod("twin", workloads.named_by_pod("twin", TARDIS_JOB="twin"))
+    start(cluster, manifest)
+    token = cluster.job("twin").token()
+    cluster.kubectl("delete", "pod", "twin")
+
+    cluster.kubectl("create", "namespace", "other")
+    cluster.wait(lambda: cluster.get("serviceaccounts", "--namespace=other")["items"], "the namespace")
+    start(cluster, manifest | {"metadata": manifest["metadata"] | {"namespace": "other"}})
+    assert cluster.job("twin").token() != token
+    cluster.kubectl("delete", "pod", "twin", "--namespace=other")
+    assert stored(cluster, "twin") == ["default_twin_worker", "other_twin_worker"]
+
+
+def test_a_moved_container_has_the_new_pods_volumes_and_limits(cluster):
+    cluster.kubectl("create", "configmap", "words", "--from-literal=word=old")
+    manifest = workloads.stateful_set("dressed")
+    spec = manifest["spec"]["template"]["spec"]
+    spec["volumes"] += [{"name": "words", "configMap": {"name": "words"}}, {"name": "empty", "emptyDir": {}}]
+    [container] = spec["containers"]
+    container["resources"] = {"limits": {"memory": "256Mi", "cpu": "500m"}}
+    container["securityContext"] = {"seccompProfile": {"type": "RuntimeDefault"}}
+    container["volumeMounts"] += [
+        {"name": "words", "mountPath": "/words"},
+        {"name": "words", "mountPath": "/etc/word", "subPath": "word"},
+        {"name": "empty", "mountPath": "/empty"},
+    ]
+    start(cluster, manifest)
+    job = cluster.job("dressed")
+    job.do("Path('/empty/made').touch()")
+    token = job.token()
+    account = "Path('/var/run/secrets/kubernetes.io/serviceaccount/token').read_text()"
+    old_account = job.ask(account)
+    cluster.kubectl("patch", "configmap", "words", "--patch", json.dumps({"data": {"word": "new"}}))
+
+    cluster.drain("a", "--pod-selector=app=dressed", "--delete-emptydir-data")
+
+    [pod] = cluster.running("dressed", "b")
+    assert job.token() == token
+    assert job.ask("open('/words/word').read(), open('/etc/word').read()") == ("new", "new")
+    assert job.ask("os.listdir('/empty')") == []
+    assert job.ask(account) != old_account
+    node = cluster.workers["b"]
+    state = json.loads(node.run("runc", "--root=/run/containerd/runc/k8s.io", "state", id_of(pod)).stdout)
+    assert id_of(pod) in node.run("cat", f"/proc/{state['pid']}/cgroup").stdout
+    limit = "cd /sys/fs/cgroup; cat memory.max memory/memory.limit_in_bytes"  # cgroup v2, v1
+    assert int(job.ask(f"os.popen({limit!r}).read()")) == 256 << 20
