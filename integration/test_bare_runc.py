@@ -101,6 +101,25 @@ def test_a_signal_during_a_restore_keeps_the_checkpoint_current(node, name):
     bundle.runc("delete", "--force", name)
 
 
+def test_standard_input_reaches_a_restored_job_and_the_fresh_start_after_a_failure(node, name):
+    script = "exec 3</control/needed; token=$(cat /proc/sys/kernel/random/uuid); echo $token; "
+    bundle = Bundle(
+        node, name, image="busybox", command=["sh", "-c", script + "read x; echo $token $x; cat; exit 3"]
+    )
+    run, lines = ("run", "--bundle", bundle.path, name), "input\n" + 100_000 * "more\n"
+    node.write(f"{bundle.path}/control/needed", "")
+    first = node.spawn("bash", "-c", 'exec tardis-runc "$@" < <(sleep 600)', "bash", *run)
+    token = wait_for(first.output, "the job's token").strip()
+    node.run("tardis", "checkpoint", name)
+    first.wait()
+    assert bundle.runc(*run, input=lines, check=False).stdout == f"{token} {lines}"
+
+    bundle.renew_layer()
+    node.write(f"{bundle.path}/control/needed", "another size")
+    fresh, _, rest = bundle.runc(*run, input=lines, check=False).stdout.partition("\n")
+    assert fresh != token and rest == f"{fresh} {lines}"
+
+
 def test_a_shell_on_a_terminal_carries_on_in_another(node, name):
     bundle = Bundle(node, name, image="busybox", command=["sh"])
     with bundle.editing() as config:

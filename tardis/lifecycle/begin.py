@@ -12,10 +12,10 @@ from tardis import log, process
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
 from tardis.errors import ClaimError, RefusedError, TardisError, reason_of
-from tardis.lifecycle import agent_link, bind_links, marks, repair, retire, rootfs
+from tardis.lifecycle import agent_link, bind_links, marks, repair, retire, rootfs, stop
 from tardis.lifecycle.admit import Applicant
 from tardis.lifecycle.marks import Mark
-from tardis.runc import call, status
+from tardis.runc import call, status, stdin
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
 from tardis.state import Container, Record, State
@@ -51,7 +51,13 @@ def restored(record: Record, original: Invocation, settings: Settings) -> subpro
     # Until the job is back, a signal ends us. That fails the restore, and the checkpoint stays current.
     call.hold_signals(when=lambda: (state.refresh(record) or record).init)
     with bind_links.followed(record.bundle, settings):
-        return restore.attempt(record, original, settings)
+        if original.detached or config.read(record.bundle).process.get("terminal"):
+            return restore.attempt(record, original, settings)
+        with stdin.withheld() as pass_on:
+            if runc := restore.attempt(record, original, settings):
+                with _never_fatal():
+                    pass_on()
+            return runc
 
 
 def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
@@ -122,16 +128,10 @@ def _heard(record: Record, settings: Settings, number: int, delivered: bool) -> 
     """Do what `kill` does, since runc passes its own signals on. Returns whether this one is still due."""
     if number not in record.stop_signals:
         return True
-    state, options = State(settings.state_dir), record.options
     with _never_fatal():
-        record = state.update(record, stop_requested=True)
-        if options.checkpoint_on_stop and number == options.stop_signal and not delivered:
-            from tardis.lifecycle import take
-
-            # `take` has logged why. The signal is then delivered as it was asked.
-            with contextlib.suppress(Exception):
-                take.take(record, take.Request("stop", settings.stop_timeout), settings)
-            return not (state.refresh(record) or record).skip_resume
+        if not delivered:
+            return not stop.ended_by_checkpoint(record, number, settings)
+        State(settings.state_dir).update(record, stop_requested=True, signalled_at=time.time())
     return True
 
 
