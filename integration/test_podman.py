@@ -99,6 +99,18 @@ def test_podmans_own_checkpoint_and_restore_work_in_place(podman, node, name):
     podman.remove(name)
 
 
+def test_a_job_can_still_finish_after_podmans_own_checkpoint_failed(podman, node, name):
+    job = podman.start_job(name)
+    id = podman.id(name)
+    node.run("tardis", "checkpoint", "--leave-running", id)
+    job.do("import socket; server = socket.create_server(('127.0.0.1', 80))")
+    job.do("ends = socket.create_connection(('127.0.0.1', 80)), server.accept()")
+    assert podman.podman("container", "checkpoint", name, check=False).returncode
+    job.exit(0)
+    assert podman.wait(name) == 0
+    assert generations(node, id, namespace="runc") == []
+
+
 @pytest.mark.parametrize("workdir", [False, True], ids=["plain", "work directory"])
 def test_podmans_own_export_gives_a_usable_archive(podman, node, name, workdir):
     job = podman.start_job(name, {"TARDIS_WORKDIR_CONTAINER_PATH": "/work" if workdir else ""})

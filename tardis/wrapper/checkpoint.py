@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from tardis import log
 from tardis.bundle import config, engine
 from tardis.errors import ConfigError, LayerError, TardisError
 from tardis.lifecycle import admit, repair, take
 from tardis.runc import status
-from tardis.runc.call import report
+from tardis.runc.call import report, spawn, wait
 from tardis.wrapper.context import Context
 
 # These make the dump part of something of the caller's own.
@@ -21,13 +22,9 @@ def handle(context: Context) -> int:
     bundle = config.find(call.namespace, call.id, record.bundle if record else running.bundle)
     enabled = None if record else admit.applicant(context.container, context.runc, bundle)
     if engine.builds_its_own_archive(bundle) or any(call.flag(o) or call.value(o) for o in _CALLERS_OWN):
-        if record:
-            context.record()
-            with context.state.exclusive(record.container, settings.checkpoint_timeout):
-                repair.if_abandoned(record, settings)
-            if not call.flag("leave-running") and not call.flag("pre-dump"):
-                context.state.update(record, stop_requested=True)
-        context.pass_through(handled=record is not None)
+        if not record:
+            context.pass_through(handled=False)
+        return _run_unchanged(context)
 
     try:
         if enabled:
@@ -39,3 +36,20 @@ def handle(context: Context) -> int:
         report(call, f"no checkpoint was taken: {error}")
         return 1
     return 0
+
+
+def _run_unchanged(context: Context) -> int:
+    """The lock keeps a timed checkpoint from changing CRIU's configuration meanwhile."""
+    record, call, settings = context.record(), context.call, context.settings
+    with context.state.exclusive(record.container, settings.checkpoint_timeout):
+        record = repair.if_abandoned(context.state.refresh(record) or record, settings)
+        # An end by checkpoint is no crash.
+        ends = not call.flag("leave-running") and not call.flag("pre-dump") and not record.stop_requested
+        if ends:
+            context.state.update(record, stop_requested=True)
+        log.info("call.passed", "runc checkpoint runs as it was called", argv=context.words)
+        code = wait(spawn(context.real_runc, context.words))
+        with log.tolerated("container.untracked", "the container's record may be out of date"):
+            if ends and record.status():
+                context.state.update(record, stop_requested=False)
+    return code
