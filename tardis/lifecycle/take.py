@@ -158,6 +158,9 @@ class _Taking:
 
     def _while_frozen(self, criu: Dump, draft: Manifest) -> Manifest:
         """Everything that has to be from the same instant as the memory."""
+        if engine.is_guardian(self.bundle):
+            # Work may have started since the first look.
+            _mind_exec(self.running, is_the_work=True)
         pids = inside.tree(self.running)
 
         def save_files() -> dict[str, int]:
