@@ -4,6 +4,7 @@ import pytest
 from docker.errors import APIError
 
 from integration.scenes import STORE, generations, reasons
+from integration.testbed.bundle import slow_dumps
 from integration.testbed.docker import Docker
 from integration.testbed.node import wait_for
 
@@ -128,10 +129,11 @@ def test_a_restart_policy_brings_a_crashed_job_back_from_its_timed_checkpoint(do
     assert job.token() == token
 
 
-def test_a_container_with_a_terminal_and_dockers_init_carries_on(docker, name):
+def test_a_terminal_and_dockers_init_survive_a_checkpoint_that_outlasts_the_grace(docker, name):
     container, job = docker.start_job(name, ON_STOP, tty=True, stdin_open=True, init=True)
     token = job.token()
-    container.restart()
+    with slow_dumps(docker.node):
+        container.restart(timeout=1)
     assert job.token() == token
     job.do("print('terminal', os.isatty(1))")
     wait_for(lambda: b"terminal True" in container.logs(), "the job's output")

@@ -6,7 +6,7 @@ import pytest
 
 from integration.scenes import STORE, reasons
 from integration.testbed.bundle import Bundle
-from integration.testbed.job import COMMAND
+from integration.testbed.job import COMMAND, Job
 from integration.testbed.node import wait_for
 
 DEPOT = "/var/tmp/depot"
@@ -96,6 +96,38 @@ def test_a_checkpoint_that_would_drop_the_work_is_refused(node, name):
     node.run("tardis", "checkpoint", name)
     create(bundle)
     assert bundle.job.token() == token
+    bundle.runc("delete", "--force", name)
+
+
+def test_work_that_starts_as_the_checkpoint_begins_is_not_dropped(node, name):
+    bundle = container(node, name)
+    late = f"runc exec --detach {name} sleep 600 </dev/null >/dev/null 2>&1"
+    node.write(
+        f"{bundle.path}/late", f'#!/bin/sh\n[ "$CRTOOLS_SCRIPT_ACTION" != pre-dump ] || {late}\n', 0o755
+    )
+    node.write(f"{bundle.path}/criu.conf", f"action-script {bundle.path}/late\n")
+    with bundle.editing() as config:
+        config["annotations"] = {"org.criu.config": f"{bundle.path}/criu.conf"}
+    create(bundle)
+    token = bundle.job.token()
+    assert "sleep" in node.run("tardis", "checkpoint", name, check=False).stderr
+    assert bundle.job.token() == token and "sleep 600" in bundle.runc("exec", name, "ps").stdout
+    bundle.runc("delete", "--force", name)
+
+
+def test_work_that_has_daemonized_carries_on(node, name):
+    bundle = container(node, name)
+    create(bundle)
+    bundle.job.token()
+    node.run("mkdir", "-p", f"{bundle.path}/control/daemon")
+    bundle.runc("exec", name, "sh", "-c", "setsid python3 /job.py /control/daemon </dev/null >/log 2>&1 &")
+    daemon = Job(bundle.job.control / "daemon")
+    token = daemon.token()
+    node.run("tardis", "checkpoint", name)
+
+    bundle.renew_layer()
+    create(bundle)
+    assert daemon.token() == token
     bundle.runc("delete", "--force", name)
 
 

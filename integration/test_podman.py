@@ -3,6 +3,7 @@
 import pytest
 
 from integration.scenes import STORE, generations, reasons
+from integration.testbed.bundle import slow_dumps
 from integration.testbed.node import wait_for
 from integration.testbed.podman import Podman
 
@@ -69,10 +70,11 @@ def test_a_crash_and_a_start_wind_back_only_a_job_with_an_interval(podman, node,
     podman.remove(name)
 
 
-def test_a_container_with_a_terminal_carries_on(podman, name):
-    job = podman.start_job(name, ON_STOP, flags=["--tty"])
+def test_a_terminal_and_a_network_survive_a_checkpoint_that_outlasts_the_grace(podman, name):
+    job = podman.start_job(name, ON_STOP, flags=["--tty", "--network=bridge"])
     token = job.token()
-    podman.podman("restart", name)
+    with slow_dumps(podman.node):
+        podman.podman("restart", "--time=1", name)
     assert job.token() == token
     job.do("print('terminal', os.isatty(1))")
     wait_for(lambda: "terminal True" in podman.podman("logs", name).stdout, "the job's output")

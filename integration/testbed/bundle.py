@@ -35,6 +35,18 @@ def make_bundle(
     return config
 
 
+@contextlib.contextmanager
+def slow_dumps(node, seconds: int = 3) -> Iterator[None]:
+    """Inside this block, each dump on the node takes that much longer, under any engine."""
+    script = f'#!/bin/sh\n[ "$CRTOOLS_SCRIPT_ACTION" != pre-dump ] || sleep {seconds}\n'
+    node.write("/etc/criu/slow", script, mode=0o755)
+    node.write("/etc/criu/runc.conf", "action-script /etc/criu/slow\n")
+    try:
+        yield
+    finally:
+        node.path("/etc/criu/runc.conf").unlink()
+
+
 class Bundle:
     """The standard job's bundle, in `parent`/ID, and the calls that concern its container."""
 
