@@ -1,0 +1,35 @@
+"""The oldest Python that Tardis supports, as Debian 12 builds it, with Tardis's dependencies as wheels."""
+
+import tempfile
+from pathlib import Path
+
+from integration.testbed import cache, debian, install
+from integration.testbed.node import builder
+
+VERSION = "3.11"
+SUITE = "bookworm"
+PREFIX = Path(f"/opt/python{VERSION}")
+PYTHON = PREFIX / f"bin/python{VERSION}"
+WHEELS = PREFIX / "wheels"
+
+
+def layer() -> Path:
+    """A layer for a node, with PYTHON and WHEELS."""
+    requirements = ["pip", "setuptools", *install.runtime_requirements()]
+
+    def build(target: Path) -> None:
+        prefix = target / PREFIX.relative_to("/")
+        with tempfile.TemporaryDirectory(dir=target) as scratch:
+            Path(scratch).chmod(0o755)
+            root = Path(scratch, "root")
+            debian._mmdebstrap(SUITE, root, "extract", [f"python{VERSION}-venv"], "/" / debian.KEYRING)
+            for part in ("bin", "lib"):
+                (prefix / part).mkdir(parents=True)
+                (root / "usr" / part / PYTHON.name).rename(prefix / part / PYTHON.name)
+        with builder({prefix: PREFIX}) as node:
+            node.run(PYTHON, "-m", "venv", "/tmp/venv", timeout=600)
+            pip = "/tmp/venv/bin/pip", "--no-cache-dir", "--disable-pip-version-check"
+            options = {"env": install._index_settings(), "timeout": 1500}
+            node.run(*pip, "wheel", "--wheel-dir", WHEELS, *requirements, **options)
+
+    return cache.cached("oldest-python", (SUITE, VERSION, debian.root(), requirements), build)
