@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-_SYS_PIDFD_OPEN = 434
+_SYS_PIDFD_OPEN, _PR_SET_PDEATHSIG = 434, 1
 
 
 def pidfd(pid: int) -> int:
@@ -70,6 +70,15 @@ class Process:
         with contextlib.suppress(ProcessLookupError):
             if self.alive():
                 os.kill(self.pid, number)
+
+
+def die_with(parent: int) -> None:
+    """Call in a new child."""
+    import ctypes
+
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
 
 
 def all_pids() -> list[int]:

@@ -7,7 +7,7 @@ exit. So whoever has to answer an engine never touches a store itself. Use from 
 from __future__ import annotations
 
 import contextlib
-import ctypes
+import ctypes  # noqa: F401  Loaded once here, not in each child.
 import gc
 import math
 import os
@@ -18,11 +18,11 @@ import time
 from collections.abc import Callable
 from typing import Generic, NoReturn, TypeVar
 
+from tardis import process
 from tardis.errors import TardisError
 
 T = TypeVar("T")
 _PULSE, _RESULT = b".", b"="
-_PR_SET_PDEATHSIG = 1
 _pipe_to_parent: int | None = None
 
 
@@ -115,9 +115,7 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int 
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
         gc.freeze()
         if parent is not None:
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-            if os.getppid() != parent:
-                os._exit(1)
+            process.die_with(parent)
         null = os.open(os.devnull, os.O_RDWR)
         for fd in (0, 1, 2):
             os.dup2(null, fd)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from tardis import files, log, process, worker
@@ -15,7 +14,7 @@ from tardis.lifecycle import marks, rootfs, storage
 from tardis.lifecycle.marks import Mark
 from tardis.runc import call, criu, status
 from tardis.settings import Settings
-from tardis.state import Operation, Record, State
+from tardis.state import Record, State
 
 # A CRIU that finds its gate closed fails by itself and lets go cleanly, which beats killing it.
 _PATIENCE = 8
@@ -27,10 +26,8 @@ def if_abandoned(record: Record, settings: Settings) -> Record:
     if not operation or operation.owner.alive():
         return record
     log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
-    if not operation.runc:
-        state = State(settings.state_dir)
-        runc = criu.runc_of(state.directory(record.container) / "scratch")
-        record = state.update(record, operation=replace(operation, runc=runc))
+    scratch = State(settings.state_dir).directory(record.container) / "scratch"
+    criu.end_leftovers(scratch, _PATIENCE if operation.kind == "checkpoint" else 2)
     return (after_checkpoint if operation.kind == "checkpoint" else after_restore)(record, settings)
 
 
@@ -69,9 +66,8 @@ def after_restore(record: Record, settings: Settings) -> Record:
     state, container = State(settings.state_dir), record.container
     record = state.refresh(record) or record
     link = rootfs.plan_link(state, container)
-    operation = record.operation or Operation("restore", record.creator)
-    if operation.runc and not (record.init and record.init.alive() and not operation.owner.alive()):
-        call.end(operation.runc, 0 if operation.owner.alive() else 2)
+    if record.operation and record.operation.runc:
+        call.end(record.operation.runc)
     undo_dir = link.resolve()
     if rootfs.read_plan(undo_dir) or not record.status():
         if record.init:

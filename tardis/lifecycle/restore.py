@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import os
 import shutil
 import subprocess
 import time
@@ -90,7 +92,13 @@ class _Restore:
             self._configure_criu(gate)
             log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
             with self._hostname_kept():
-                runc = call.spawn(self.record.runc.path, modified.argv, **gate.variables)
+                # If we are killed, the engine removes the bundle, and runc must not make it again.
+                runc = subprocess.Popen(
+                    [self.record.runc.path, *modified.argv],
+                    close_fds=False,
+                    env=call.environment() | gate.variables,
+                    preexec_fn=functools.partial(process.die_with, os.getpid()),
+                )
                 operation = Operation("restore", Process.current(), Process.of(runc.pid))
                 self.record = self.state.update(self.record, operation=operation)
                 pid = self._reach(gate, runc, original)

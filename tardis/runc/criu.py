@@ -64,15 +64,20 @@ class Gate:
             self._paths.pop().unlink(missing_ok=True)
 
 
-def runc_of(directory: Path) -> Process | None:
-    """The runc that was started with a gate in `directory`, for a caller that died before it could say."""
-    wanted, found = os.fsencode(f"\0TARDIS_GATE={directory}/"), []
-    for pid in process.all_pids():
-        with contextlib.suppress(OSError):
-            if wanted in b"\0" + Path(f"/proc/{pid}/environ").read_bytes():
-                found.append(Process.of(pid))
-    # Its children have the variable too.
-    return min(found, key=lambda each: (each.started, each.pid), default=None)
+def end_leftovers(directory: Path, patience: float) -> None:
+    """End the runc, CRIU and hooks of a caller that had a gate in `directory`, and has died."""
+    wanted = os.fsencode(f"\0TARDIS_GATE={directory}/")
+
+    def leftovers() -> Iterator[Process]:
+        for pid in process.all_pids():
+            with contextlib.suppress(OSError):
+                if wanted in b"\0" + Path(f"/proc/{pid}/environ").read_bytes():
+                    yield Process.of(pid)
+
+    if not process.wait_until(lambda: not any(leftovers()), patience):
+        for each in leftovers():
+            each.kill()
+        process.wait_until(lambda: not any(leftovers()), 2)
 
 
 @contextlib.contextmanager
