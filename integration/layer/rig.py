@@ -5,6 +5,7 @@ import errno
 import hashlib
 import os
 import stat
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -81,14 +82,22 @@ class Rig:
         target = target or self.container()
         saved, original = snapshot(source), snapshot(target)
         listing = self.save(source)
-        assert snapshot(source) == saved
+        assert_same(source, saved)
         self.apply(target, exact)
-        assert snapshot(target) == saved
+        assert_same(target, saved)
         self.undo(target)
-        assert snapshot(target) == original
+        assert_same(target, original)
         self.apply(target, exact)
-        assert snapshot(target) == saved
+        assert_same(target, saved)
         return listing, target
+
+
+def root_of(tree):
+    return tree.root if isinstance(tree, overlay.Overlay) else tree
+
+
+def sh(tree, script):
+    subprocess.run(["bash", "-ec", script], cwd=root_of(tree), check=True)
 
 
 def write(path, content):
@@ -107,10 +116,16 @@ def fill(disk):
     return disk / "filler"
 
 
+def assert_same(tree, expected):
+    found = snapshot(tree)
+    paths = sorted(path for path in found | expected if found.get(path) != expected.get(path))
+    assert not paths, "".join(f"\n{p!a} is {found.get(p)}\n  and should be {expected.get(p)}" for p in paths)
+
+
 def snapshot(tree):
     """All that a layer must keep, by path. It shares no code with what it checks."""
     facts, inodes = {}, {}
-    pending = [(".", os.open(getattr(tree, "root", tree), os.O_PATH))]
+    pending = [(".", os.open(root_of(tree), os.O_PATH))]
     while pending:
         path, fd = pending.pop()
         found, handle = os.fstat(fd), f"/proc/self/fd/{fd}"

@@ -58,7 +58,7 @@ def apply(tree: Overlay | Path, directory: Path, name: str, undo_dir: Path, *, e
         files.write_json(changing, {"version": RECORD_VERSION, "exact": exact, "covered": covered})
 
         from_image = rewind(merged, image, [before], incoming) if exact else []
-        _clear_the_way(merged, incoming, before)
+        _clear_the_way(merged, incoming)
         unpack(merged, archive, incoming)
         _copy_attributes(image, merged, from_image)
         _advance(changing, applied)
@@ -93,7 +93,7 @@ def undo(tree: Overlay | Path, name: str, undo_dir: Path) -> None:
         _advance(changing, undone)
 
 
-def _clear_the_way(merged: Tree, incoming: Listing, before: Listing) -> None:
+def _clear_the_way(merged: Tree, incoming: Listing) -> None:
     """Make the archive's directories, and take out what it removes."""
     for path in incoming.directories[1:]:
         merged.make_directory(path)
@@ -101,7 +101,7 @@ def _clear_the_way(merged: Tree, incoming: Listing, before: Listing) -> None:
         merged.remove(path)
     # A replaced directory is emptied and not removed, since something may be mounted in it.
     if pending := list(incoming.replaced):
-        staying = {*incoming.directories, *incoming.files, *before.directories, *before.files}
+        staying = {*incoming.directories, *incoming.files}
         while pending:
             for path, is_directory in merged.entries(pending.pop()):
                 if path not in staying:

@@ -16,7 +16,7 @@ import zstandard
 from tardis.layer import member as members
 from tardis.layer import tar
 from tardis.layer.failure import shown
-from tardis.layer.listing import Listing
+from tardis.layer.listing import Listing, parent
 from tardis.layer.tree import Tree
 
 MAX_WINDOW = 8 << 20
@@ -77,6 +77,7 @@ class _Work:
         self.sockets = set(listing.sockets)
         self.bytes = listing.bytes
         self.written: set[bytes] = set()
+        self.linked_into: set[bytes] = set()
         self.errors: list[BaseException] = []
         self.lock = threading.Lock()
 
@@ -123,10 +124,12 @@ class _Work:
             if name.startswith(members.FOREIGN_XATTRS):
                 raise ValueError(f"{shown(member.path)} has the reserved xattr {shown(name)}")
 
-    @staticmethod
-    def _wants(member: tar.Member, wanted: Callable[[bytes], bool]) -> bool:
-        # A file that is written anew must get its other names back too.
-        return wanted(member.path) or (not stat.S_IFMT(member.mode) and wanted(member.link))
+    def _wants(self, member: tar.Member, wanted: Callable[[bytes], bool]) -> bool:
+        # A file that is written anew must get its other names back too, and their directories their times.
+        if not stat.S_IFMT(member.mode) and wanted(member.link):
+            self.linked_into.add(parent(member.path))
+            return True
+        return wanted(member.path) or member.path in self.linked_into
 
 
 class _Range:

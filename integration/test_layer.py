@@ -1,0 +1,20 @@
+"""The writable layer on real overlays. The checks mount file systems, so they run on a node."""
+
+from pathlib import Path
+
+import pytest
+
+CHECKS = sorted(path.name for path in Path(__file__).with_name("layer").glob("check_*.py"))
+
+
+@pytest.mark.parametrize("checks", CHECKS)
+def test_on_a_node(node, checks):
+    done = node.run(
+        *("/opt/tardis/bin/python", "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"),
+        *("-c", "/dev/null", "--rootdir=/src/integration/layer", "--confcutdir=/src/integration/layer"),
+        *("--basetemp=/var/tmp/layer", f"/src/integration/layer/{checks}"),
+        timeout=550,
+        check=False,
+    )
+    if done.returncode or "skipped" in done.stdout:
+        pytest.fail(done.stdout + done.stderr, pytrace=False)
