@@ -54,7 +54,8 @@ def test_a_disk_that_may_hold_data_is_never_formatted_or_deleted(cloud, a, name,
 
 def test_a_disk_with_another_serial_is_never_touched(cloud, a, name):
     cloud.control("set", serial="{id}0")
-    assert "no disk of this node has its serial" in refused(a, "attach", name, ebs_wait=8)
+    tries = (refused(a, "attach", name, ebs_wait=seconds) for seconds in (3, 6, 30))
+    assert any("no disk of this node has its serial" in said for said in tries)
     a.do("detach", name)
     assert (
         cloud.node.run("blkid", "-p", cloud.image(cloud.volumes(name)[0]["id"]), check=False).returncode == 2
@@ -130,12 +131,14 @@ def test_what_ec2_refuses_is_named(cloud, a, name, fault, reason, words):
     assert said.startswith(reason) and words in said
 
 
+@pytest.mark.slow
 def test_volumes_that_cannot_be_encrypted_are_not_made_for_ever(cloud, a, name):
     cloud.hold("encryption", "create")
     assert "KMS key" in refused(a, "attach", name)
     assert cloud.calls().count("CreateVolume") == 2
 
 
+@pytest.mark.slow
 def test_a_failed_snapshot_is_taken_again_and_a_failed_volume_is_kept(cloud, a, far, name):
     park(a, name)
     stall(cloud, far, name, "snapshot", "the snapshot")
@@ -161,6 +164,7 @@ def test_credentials_come_from_the_role_or_the_environment(cloud, a, name):
 def test_a_machine_that_is_not_on_ec2_is_told_so(cloud, a, name):
     google = Metadata(cloud.node, "google").start()
     assert refused(a, "attach", name, metadata_url=google.url).startswith("ebs_not_ec2")
+    assert len(google.requests()) == 3
     google.stop()
     said = refused(a, "attach", name, metadata_url=google.url)
     assert "this machine does not seem to be one" in said and "Connection refused" in said

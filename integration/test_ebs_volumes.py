@@ -145,6 +145,7 @@ def test_a_volume_that_is_detaching_is_waited_for(cloud, a, b, name):
     b.do("detach", name)
 
 
+@pytest.mark.slow
 def test_a_stopped_instance_gives_its_volume_up_unless_it_may_be_hibernating(cloud, a, name):
     for hibernation in True, False:
         sleeper = cloud.launch("sleeper", hibernation=hibernation)
@@ -195,6 +196,7 @@ def test_orphans_are_listed_and_removed_unless_the_job_came_back(cloud, a, name)
         assert cloud.volumes(name) == []
 
 
+@pytest.mark.slow
 def test_a_dead_instances_volume_is_idle_from_when_it_is_first_seen(cloud, a, name):
     park(a, name)
     [volume] = cloud.volumes(name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import random
 import time
 from collections.abc import Collection
@@ -17,7 +18,7 @@ UNSURE = "Unsure"
 _THROTTLED = "RequestLimitExceeded", "Throttling", "SnapshotCreationPerVolumeRateExceeded"
 _DENIED = "UnauthorizedOperation", "AccessDenied", "AccessDeniedException", "OptInRequired"
 _BAD_CREDENTIALS = "AuthFailure", "InvalidClientTokenId", "SignatureDoesNotMatch", "RequestExpired"
-_CALL_TIMEOUT = 10
+_SHORTEST_CALL, _LONGEST_CALL = 4, 10
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3
 
 
@@ -164,9 +165,19 @@ def _require_boto3() -> None:
         ) from None
 
 
+def _ask(imds: metadata.Imds, path: str) -> metadata.Reply:
+    """The service throttles an instance that asks a lot, so one failure proves nothing."""
+    for pause in 0.1, 0.5:
+        with contextlib.suppress(metadata.MetadataError):
+            if (reply := imds.get(path)).status in (200, 404):
+                return reply
+        time.sleep(pause)
+    return imds.get(path)
+
+
 def _identity(imds: metadata.Imds) -> tuple[str, str, str]:
     try:
-        reply = imds.get("dynamic/instance-identity/document")
+        reply = _ask(imds, "dynamic/instance-identity/document")
         instance, zone, region = _words(reply, "instanceId", "availabilityZone", "region")
     except metadata.MetadataError as error:
         raise StorageError(
@@ -179,8 +190,8 @@ def _identity(imds: metadata.Imds) -> tuple[str, str, str]:
 
 def _role_credentials(imds: metadata.Imds) -> dict[str, Any]:
     try:
-        role = imds.get("meta-data/iam/security-credentials/").text().partition("\n")[0]
-        reply = imds.get(f"meta-data/iam/security-credentials/{role}")
+        role = _ask(imds, "meta-data/iam/security-credentials/").text().partition("\n")[0]
+        reply = _ask(imds, f"meta-data/iam/security-credentials/{role}")
     except metadata.MetadataError as error:
         raise _no_credentials(error.message) from None
     try:
@@ -213,7 +224,7 @@ def _client(settings: Settings, imds: metadata.Imds, region: str) -> Any:
     import botocore.exceptions
     import botocore.session
 
-    timeout = min(_CALL_TIMEOUT, settings.ebs_wait)
+    timeout = min(max(settings.ebs_wait, _SHORTEST_CALL), _LONGEST_CALL)
     config = botocore.config.Config(
         connect_timeout=timeout / 2,
         read_timeout=timeout,
