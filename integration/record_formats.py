@@ -1,0 +1,31 @@
+"""`python -m integration.record_formats`: add a new format's real checkpoints to tests/formats/.
+
+Those that are there stand for what released versions stored, so they are never written again.
+"""
+
+from integration.scenes import STATE, STORE, checkpoint
+from integration.testbed.cache import CHECKOUT
+from integration.testbed.containerd import Containerd
+from integration.testbed.node import Node, wait_for
+from tardis.checkpoint import manifest
+
+SCRIPT = "echo kept >/new; rm /bin/vi; exec 3>results; echo 1 >&3; echo ready; while :; do sleep 1000; done"
+
+
+def record(containerd: Containerd, encoding: str) -> bytes:
+    node, env = containerd.node, {"TARDIS_ENABLE": 1, "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
+    node.configure(compression="always" if encoding == "zstd" else "never")
+    containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
+    wait_for(lambda: "ready" in containerd.output(encoding), "the job")
+    checkpoint(containerd, encoding)
+    containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
+    node.sh(f"""mkdir /tmp/{encoding}; cd /tmp/{encoding}; cp -a {STORE} store
+        cp {STATE}/containers/default_{encoding}_*/record.json .; tar -czf ../{encoding}.tar.gz store record.json""")
+    return node.path(f"/tmp/{encoding}.tar.gz").read_bytes()
+
+
+if __name__ == "__main__":
+    for encoding in manifest.SUFFIXES:
+        if not (path := CHECKOUT / f"tests/formats/{manifest.VERSION}-{encoding}.tar.gz").exists():
+            with Node() as node:
+                path.write_bytes(record(Containerd(node).start(), encoding))

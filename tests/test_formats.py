@@ -1,0 +1,53 @@
+"""What a release stored opens in every later one. integration/record_formats.py made these on a real engine."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+import tardis
+from tardis import state
+from tardis.checkpoint import claim, history, manifest, verify
+from tardis.checkpoint.store import jobs_in
+from tardis.layer.listing import read_listing
+from tests import stored
+
+FORMATS = Path(__file__).parent / "formats"
+SCHEMA = json.loads((Path(tardis.__file__).parent / "schemas" / "manifest.json").read_text())
+
+
+@pytest.mark.parametrize("encoding", manifest.SUFFIXES)
+@pytest.mark.parametrize("version", range(1, manifest.VERSION + 1))
+def test_a_stored_job_opens_whole(tmp_path, version, encoding):
+    subprocess.run(["tar", "-xzf", FORMATS / f"{version}-{encoding}.tar.gz", "-C", tmp_path], check=True)
+    [store] = jobs_in(tmp_path / "store")
+    found, decoded = manifest.read(store.current()), tmp_path / "decoded"
+    decoded.mkdir()
+    verify.verify(store.current(), found, decoded)
+    assert found.files["pages-1.img"].encoding == encoding
+    assert b"echo kept" in (decoded / "pages-1.img").read_bytes()
+    assert (found.job, found.open_files, found.processes) == (store.job, {"results": 2}, ("sh", "sleep"))
+
+    listing = read_listing(decoded, "layer")
+    assert listing.removed == (b"./usr/bin/vi",)
+    unpacked = subprocess.run(
+        ["tar", "-xOf", decoded / "layer.tar.zst", "./new"], capture_output=True, check=True
+    )
+    assert unpacked.stdout == b"kept\n"
+
+    record, held = state.read(tmp_path / "record.json"), claim.look(store)
+    assert (record.checkpoint, record.epoch, record.run) == (found.id, held.epoch, held.holder.run)
+    assert history.read(store).restored == found.id
+    jsonschema.validate(json.loads((store.current() / manifest.NAME).read_text()), SCHEMA)
+
+
+def test_the_schema_and_the_page_have_every_key_that_is_written(tmp_path):
+    written = json.loads(manifest.encode(stored.generation(tmp_path / "gen", tmp_path / "dump")))
+    jsonschema.validate(written, SCHEMA)
+    assert written.keys() == SCHEMA["properties"].keys()
+    assert written["ran_on"].keys() == SCHEMA["properties"]["ran_on"]["properties"].keys()
+    assert set(SCHEMA["properties"]["options"]["items"]["enum"]) == manifest.OPTIONS
+    page = (FORMATS.parent.parent / "docs" / "format.md").read_text()
+    assert [key for key in written if f"`{key}`" not in page] == []
