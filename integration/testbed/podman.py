@@ -22,7 +22,7 @@ runtime = "runc"
 
 
 class Podman:
-    """`Podman(node)`. Tardis is registered by `tardis install`, as the runtimes `tardis` and `tardis-runc`."""
+    """`Podman(node)`. `tardis install` registers the runtimes `tardis` and `tardis-runc`."""
 
     def __init__(self, node) -> None:
         self.node = node
