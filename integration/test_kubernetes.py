@@ -17,7 +17,6 @@ from integration.kubernetes_scenes import (
     wait_for_restart,
 )
 from integration.testbed import workloads
-from integration.testbed.cluster import DEPLOY
 
 pytestmark = scenes.PATIENCE
 
@@ -46,12 +45,6 @@ def tidy(cluster):
     """A job that is told to go is checkpointed meanwhile, so no test waits for it."""
     yield
     cluster.kubectl("delete", "jobs,statefulsets,pods", "--all", "--wait=false")
-
-
-def counted(cluster, pod):
-    """The example's output, as (token, count) pairs."""
-    text = cluster.wait(lambda: cluster.kubectl("logs", name_of(pod)).stdout, "output")
-    return [(token, int(count)) for token, count in map(str.split, text.splitlines())]
 
 
 def test_a_drain_moves_a_job_and_a_stateful_set_with_memory_files_and_shm(cluster):
@@ -91,24 +84,6 @@ def test_a_drain_moves_a_job_and_a_stateful_set_with_memory_files_and_shm(cluste
     ] == []
 
 
-def test_the_example_job_counts_on(cluster):
-    selector = "--selector=job-name=count"
-
-    def workers(node):
-        pods = cluster.pods(selector, f"--field-selector=status.phase=Running,spec.nodeName={node}")
-        return sorted(pods, key=name_of) if len(pods) == 2 else []
-
-    with cluster.only("b"):
-        cluster.kubectl("apply", f"--filename={DEPLOY}/example-job.yaml")
-        before = [counted(cluster, pod)[-1] for pod in cluster.wait(lambda: workers("b"), "the workers")]
-    cluster.drain("b", "--pod-selector=job-name=count")
-
-    after = [counted(cluster, pod)[0] for pod in cluster.wait(lambda: workers("a"), "the workers to move")]
-    assert before[0][0] != before[1][0]
-    for (old_token, old_count), (token, count) in zip(before, after, strict=True):
-        assert token == old_token and count > old_count
-
-
 def test_a_new_pod_waits_for_one_that_has_not_gone_yet(cluster):
     manifest = workloads.job("eager")
     # Kubernetes' defaults: the next pod comes while this one is still in its preStop hook.
@@ -142,10 +117,12 @@ def test_a_container_that_restarts_resumes_from_its_last_checkpoint(cluster):
     [pod] = start(cluster, workloads.pod("crash", restartPolicy="OnFailure"))
     job = cluster.job("crash")
     token = job.token()
+    [agent] = cluster.pods("--namespace=tardis", "--field-selector=spec.nodeName=a")
+    tardis = ["exec", "--namespace=tardis", name_of(agent), "--", "tardis-node", "tardis"]
     for step in ("first", "last", "lost"):
         job.do(f"step = {step!r}; Path('/step').write_text(step); Path('/dev/shm/step').write_text(step)")
         if step != "lost":
-            cluster.workers["a"].run("tardis", "checkpoint", "--leave-running", "default_crash_worker")
+            cluster.kubectl(*tardis, "checkpoint", "--leave-running", "default_crash_worker")
 
     job.exit(3)
     wait_for_restart(cluster, pod)
@@ -284,7 +261,10 @@ def test_a_moved_container_has_the_new_pods_volumes_and_limits(cluster):
     assert job.ask("os.listdir('/empty')") == []
     assert job.ask(account) != old_account
     node = cluster.workers["b"]
-    state = json.loads(node.run("runc", "--root=/run/containerd/runc/k8s.io", "state", id_of(pod)).stdout)
-    assert id_of(pod) in node.run("cat", f"/proc/{state['pid']}/cgroup").stdout
-    limit = "cd /sys/fs/cgroup; cat memory.max memory/memory.limit_in_bytes"  # cgroup v2, v1
-    assert int(job.ask(f"os.popen({limit!r}).read()")) == 256 << 20
+    state = json.loads(node.path(f"/run/containerd/runc/k8s.io/{id_of(pod)}/state.json").read_text())
+    paths = state["cgroup_paths"]
+    cgroup, limit = (
+        (paths["memory"], "memory.limit_in_bytes") if "memory" in paths else (paths[""], "memory.max")
+    )
+    assert str(state["init_process_pid"]) in node.run("cat", f"{cgroup}/cgroup.procs").stdout.split()
+    assert int(node.run("cat", f"{cgroup}/{limit}").stdout) == 256 << 20

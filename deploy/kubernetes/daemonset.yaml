@@ -38,9 +38,6 @@ spec:
           image: tardis-node
           imagePullPolicy: IfNotPresent
           command: [tardis-node, agent]
-          lifecycle:
-            preStop:
-              exec: { command: [tardis-node, hand-over] }
           securityContext:
             privileged: true
           terminationMessagePolicy: FallbackToLogsOnError

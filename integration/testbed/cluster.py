@@ -279,6 +279,10 @@ class Cluster:
         node.write("/etc/containerd/config.toml", CONTAINERD)
         node.write("/etc/kubernetes/kubelet.json", json.dumps(KUBELET))
         node.write("/usr/local/sbin/systemctl", SYSTEMCTL, 0o755)
+        # The DaemonSet's Python is thousands of files, and a disk takes long to write and remove them.
+        node.sh(
+            "for each in /opt /var/lib/containerd; do mount --mkdir -t tmpfs -o mode=755 fast $each; done"
+        )
         node.spawn("sh", "-c", SUPERVISE_CONTAINERD, log="/var/log/containerd.log")
         wait_for(lambda: not node.run("ctr", "version", check=False).returncode, "containerd", 120)
         sandbox = cluster_programs.sandbox_image(SANDBOX_VARIABLES[node.name])
