@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from integration.scenes import STORE, change_files, checkpoint, create, generations
 from integration.testbed.node import wait_for
 
@@ -106,6 +108,23 @@ def test_the_agent_applies_the_limits_and_spares_a_running_job(containerd, node,
     assert ask(node, "why", f"{name}-idle")["findings"][-1]["reason"] == "over_size"
     containerd.remove(name)
     assert containerd.start_job(name).token() == token
+
+
+@pytest.mark.parametrize("kind", ["tmpfs", "ext4"])
+def test_gc_frees_a_disk_with_no_byte_left(containerd, node, name, kind):
+    store = f"/var/tmp/{name}"
+    mounts = {
+        "tmpfs": f"mount -t tmpfs -o size=32m,mode=700 small {store}",
+        "ext4": f"mkfs.ext4 -q -m0 {store}.img 32M; mount -o loop {store}.img {store}",
+    }
+    node.sh(f"mkdir {store}; {mounts[kind]}")
+    containerd.start_job(name, {"TARDIS_CHECKPOINT_HOST_PATH": store})
+    checkpoint(containerd, name)
+    node.sh(f"cd {store}; cat /dev/zero >filler || sync; while echo x >small$((++n)); do :; done")
+    [removed] = ask(node, "gc", "--max-size=1b", "--store", store)["removed"]
+    assert removed["job"] == f"default/{name}"
+    assert node.sh(f"ls -A {store}/default {store}/default/.jobs | grep -v :").stdout.split() == [".jobs"]
+    node.sh(f"sync; head -c 500K /dev/zero >{store}/room")
 
 
 def test_a_user_who_is_not_root_is_told_to_use_sudo(containerd, node, name):

@@ -130,11 +130,11 @@ def test_an_installation_runs_the_main_job_and_an_upgrade_breaks_nothing(made, i
         put_in(node, installer, python, wheel(made, "next"))
         assert NEXT in node.run("tardis", "--version").stdout
         # The agent from before the upgrade goes on taking checkpoints, by the new code.
-        manifest = node.path(f"{STORE}/default/timed/manifest.json")
+        manifest = f"{STORE}/default/timed/manifest.json"
 
         def is_by_new_code():
             with contextlib.suppress(FileNotFoundError):
-                return json.loads(manifest.read_text())["tardis"] == NEXT
+                return json.loads(node.path(manifest).read_text())["tardis"] == NEXT
 
         wait_for(is_by_new_code, "a timed checkpoint")
         containerd.remove("timed")

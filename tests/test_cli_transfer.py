@@ -86,6 +86,15 @@ def test_the_file_is_private_and_tar_unpacks_it(rig):
     assert content(rig.root / "out") == content(original)
 
 
+def test_a_redirected_output_is_private_too_and_a_link_is_never_replaced(rig):
+    rig.save("job")
+    with (file := rig.root / "job.tar").open("wb") as stream:
+        assert rig.start("export", "job", "-", stdout=stream).wait() == 0
+    assert file.stat().st_mode & 0o777 == 0o600
+    (rig.root / "link").symlink_to(file)
+    rig.run("export", "job", rig.root / "link", "--force", code=exits.EXISTS)
+
+
 def test_a_damaged_checkpoint_leaves_no_file(rig):
     (rig.save("job") / "pages-1.img").write_bytes(bytes(1000))
     (rig.root / "out").mkdir()

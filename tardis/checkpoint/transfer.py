@@ -161,10 +161,7 @@ def _members(manifest: Manifest) -> dict[str, File]:
 
 def _opened(path: Path, file: File) -> BinaryIO:
     worker.pulse()
-    try:
-        source = files.open_regular(path)
-    except FileNotFoundError:
-        raise damaged(f"{path.name} is missing") from None
+    source = manifests.opened(path)
     if (size := os.fstat(source.fileno()).st_size) != file.size:
         source.close()
         raise damaged(f"{path.name} has {size} bytes and should have {file.size}")

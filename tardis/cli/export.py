@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import stat
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,6 +32,7 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
 
     The file holds all of the job's memory, secrets too. The work directory is not in it.
     """
+    file = "-" if file == "/dev/stdout" else file
     if file == "-" and sys.stdout.isatty():
         raise click.UsageError("A checkpoint is not for a terminal: name a file, or pipe it.")
     settings = jobs.begin(changes=False)
@@ -56,10 +58,13 @@ def _destination(file: str, force: bool) -> Iterator[int]:
     path = Path(file)
     if file == "-" or path.is_fifo() or path.is_char_device():
         with open(os.dup(1) if file == "-" else os.open(path, os.O_WRONLY), "wb") as stream:
+            if stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
+                with contextlib.suppress(OSError):
+                    os.fchmod(stream.fileno(), 0o600)
             yield stream.fileno()
         return
-    if os.path.lexists(path) and not (force and path.is_file()):
-        raise TardisError(f"{file} exists", hint="Pass --force to replace a file", reason="exists")
+    if os.path.lexists(path) and not (force and stat.S_ISREG(path.lstat().st_mode)):
+        raise TardisError(f"{file} exists", hint="Pass --force to replace a plain file", reason="exists")
     partial = path.with_name(f".tardis-export-{os.urandom(4).hex()}")
     try:
         fd = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)

@@ -30,7 +30,7 @@ _SHOWN = 20
 def command(
     name: str, generation: str | None, all_files: bool, quick: bool, store: str | None, as_json: bool
 ) -> None:
-    """Show what a checkpoint holds, and whether it would restore here.
+    """Show what a checkpoint holds, and if it would restore here.
 
     Exits 6 if it would not, or if the job has none.
     """

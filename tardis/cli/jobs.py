@@ -59,7 +59,7 @@ def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Path
 
     def look() -> Path:
         base = Path(os.path.realpath(typed))
-        if (base / "checkpoint").is_dir() and not (base / "checkpoint/.jobs").exists():
+        if (base / "checkpoint").is_dir() and not any(base.glob("*/.jobs")):
             return base / "checkpoint"
         if not typed or not (base if must_exist else base.parent).is_dir():
             raise StorageError(f"there is no store at {typed!r}", reason="storage_missing")

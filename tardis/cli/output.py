@@ -35,7 +35,8 @@ def note(line: object) -> None:
 
 def complain(error: BaseException) -> None:
     is_denied = isinstance(error, PermissionError) or "Permission denied" in str(error)
-    note(f"{error}. Use sudo" if is_denied and os.geteuid() != 0 else error)
+    said = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+    note(f"{said}. Use sudo" if is_denied and os.geteuid() != 0 else said)
 
 
 def as_json(value: object) -> None:

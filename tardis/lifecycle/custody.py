@@ -19,7 +19,7 @@ from tardis.checkpoint import store as stores
 from tardis.checkpoint.claim import Claim, Holder
 from tardis.checkpoint.store import Store
 from tardis.checkpoint.summary import ASIDE, CURRENT, SAVED, Item, Summary, summarise
-from tardis.errors import ClaimError, TardisError
+from tardis.errors import ClaimError, TardisError, reason_of
 from tardis.lifecycle import retire, storage, survey
 from tardis.lifecycle.survey import Standing
 from tardis.settings import Settings
@@ -160,8 +160,10 @@ def _make_current(generation: Path, claim: Claim, why: str) -> list[Path]:
 def _remove(item: Item, store: Store, claim: Claim | None, reason: str) -> None:
     if item.kind == SAVED:
         store.trash(item.path)
-    elif generation := store.withdraw(claim.fence) if claim and item.kind == CURRENT else item.path:
-        store.discard(generation, claim.fence if claim else None)
+    elif claim and item.kind == CURRENT:
+        store.remove_current(claim.fence)
+    else:
+        store.discard(item.path, claim.fence if claim else None)
     with log.about(reason=reason, checkpoint=item.id, bytes=item.size, path=item.path):
         if item.kind == CURRENT:
             log.warning("checkpoint.removed", "the job's checkpoint was removed")
@@ -203,6 +205,13 @@ def _held(store: Store, seen: Summary | None, settings: Settings) -> Iterator[Cl
         claim, before = claims.acquire(store, me, lives, wait=0, grace=0)
     except ClaimError as error:
         raise ClaimError(error.message, hint="Stop it, or wait for it to end") from None
+    except OSError as error:
+        # A full disk has no room for a new claim, and is when removing matters most. The last holder's
+        # fence serves as well: it goes as soon as anyone else gets the job.
+        before = claims.look(store) if reason_of(error) == "disk_full" else None
+        if not (before and before.holder and (before.free or lives(before.holder) is False)):
+            raise
+        claim = Claim(store, before.epoch, before.holder.run)
     done = threading.Event()
 
     def renew() -> None:
