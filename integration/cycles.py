@@ -33,9 +33,9 @@ def memory_limit_holds(containerd, name):
 
     job = containerd.start_job(name, flags=flags(0))
     job.do("""
-        import subprocess, threading, zlib
+        import subprocess, threading
         held = os.urandom(1 << 20) * 32
-        child = subprocess.Popen(['sleep', '1000'])
+        child = subprocess.Popen('cat', stdin=subprocess.PIPE)
         threading.Thread(target=time.sleep, args=[1000]).start()
     """)
     for number in (1, 2):
@@ -45,7 +45,7 @@ def memory_limit_holds(containerd, name):
             lines = containerd.node.sh(script).stdout.splitlines()
             cgroups = [line.split(":") for line in lines]
             paths = [path for _, kind, path in cgroups if kind == "memory"] or [row[2] for row in cgroups]
-            assert paths == [f"/{name}-{number}"] * 3, paths
+            assert paths == [f"/{name}-{number}"] * 3, lines
     job.do("fits = b'x' * (100 << 20)")
     job.do("threading.Timer(0.5, lambda: b'x' * (100 << 20)).start()")
     containerd.wait_stopped(name)
