@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 
@@ -11,6 +12,7 @@ def main() -> int:
     plan = sys.argv[2].removeprefix("--plan=") if len(sys.argv) == 3 else ""
     if plan.startswith("/") and not os.path.exists(f"{plan}/plan.json"):
         return 0
+    gc.disable()
     from tardis.hooks import rootfs_stages
 
     return rootfs_stages.main()

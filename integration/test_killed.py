@@ -1,4 +1,4 @@
-"""`kill -9` of the wrapper or a hook at each step. The next call recovers, and nothing is lost or stays frozen."""
+"""`kill -9` of the wrapper or a hook at each step: the next call recovers, and nothing stays frozen."""
 
 import itertools
 
@@ -9,12 +9,12 @@ from integration.testbed.node import wait_for
 from integration.testbed.tripwire import Tripwire
 
 WRAPPER, HOOK = "tardis-runc-python", "tardis-hook-rootfs"
-pytestmark = [
-    pytest.mark.timeout(1500),
-    pytest.mark.parametrize(
-        "stride", [pytest.param(7, id="some"), pytest.param(1, id="all", marks=pytest.mark.slow)]
-    ),
-]
+pytestmark = pytest.mark.timeout(1500)
+
+
+@pytest.fixture(params=[pytest.param(7, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)])
+def stride(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
@@ -62,25 +62,39 @@ def test_a_checkpoint(containerd, node, name, tripwire, stride):
     assert len(generations(node, name)) <= 2
 
 
+def test_a_criu_that_outlives_its_wrapper_does_not_leave_the_job_frozen(containerd, node, name):
+    """ctr pauses the container first, and resumes it as soon as the wrapper has died."""
+    job = containerd.start_job(name)
+    token = job.token()
+    job.do("ballast = os.urandom(512 << 20)")
+    dumping = f"{STORE}/default/.jobs/{name}/claim-*/*/gen-1/pages-1.img"
+    command = node.spawn("ctr", "tasks", "checkpoint", name)
+    [began] = wait_for(lambda: node.log(name, "call.modified"), "the checkpoint to begin")
+    node.sh(f"until [ -e {dumping} ]; do :; done; kill -9 {began['pid']}")
+    command.wait()
+    wait_for(lambda: node.run("pgrep", "criu", check=False).returncode, "CRIU to end")
+    assert job.token() == token
+    containerd.remove(name)
+
+
 def test_a_restore(containerd, node, name, tripwire, stride):
     job = containerd.start_job(name)
     token = job.token()
     change_files(job)
     files = files_of(job)
     checkpoint(containerd, name)
+
+    def jobs():
+        return node.run("pgrep", "-f", "^python3 -u /job.py", check=False).stdout
+
+    others = jobs()
     for _ in each_step(tripwire, WRAPPER, "create", stride, lambda: create(containerd, name)):
         if containerd.status(name) != "RUNNING":
             containerd.start_job(name)
         assert job.token() == token
         assert files_of(job) == files
         containerd.remove(name)
-        assert node.run("pgrep", "-f", "^python3 -u /job.py", check=False).stdout.count("\n") == running_jobs(
-            containerd
-        )
-
-
-def running_jobs(containerd):
-    return containerd.ctr("tasks", "list").stdout.count("RUNNING")
+        assert jobs() == others
 
 
 @pytest.mark.parametrize("stage", ["prestart", "poststop"])

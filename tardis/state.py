@@ -195,9 +195,9 @@ class State:
         with self._locked(container):
             current = self.load(container)
             if not current or current.run == run:
-                container.marker.unlink(missing_ok=True)
                 # The record goes before the lock's file: whoever locks a new one must find no record.
                 files.remove_tree(self.directory(container) / "record.json")
+                container.marker.unlink(missing_ok=True)
                 # Such a latecomer keeps the directory from going, and then removes it itself.
                 with contextlib.suppress(OSError):
                     files.remove_tree(self.directory(container))

@@ -31,6 +31,13 @@ def if_abandoned(record: Record, settings: Settings) -> Record:
     return (after_checkpoint if operation.kind == "checkpoint" else after_restore)(record, settings)
 
 
+def when_idle(record: Record, settings: Settings) -> Record:
+    """The record, once no checkpoint is under way and none has left anything behind."""
+    state = State(settings.state_dir)
+    with state.exclusive(record.container, settings.checkpoint_timeout):
+        return if_abandoned(state.refresh(record) or record, settings)
+
+
 def after_checkpoint(record: Record, settings: Settings, *, touch_store: bool = True) -> Record:
     state = State(settings.state_dir)
     record = state.refresh(record) or record

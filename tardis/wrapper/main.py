@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import sys
 from pathlib import Path
@@ -15,6 +17,9 @@ _MODULES = {"run": "create", "restore": "create"}
 
 
 def main() -> int:
+    # Collecting, during imports and again at exit, only slows a call down. Nothing here makes many cycles.
+    gc.disable()
+    atexit.register(gc.freeze)
     words, settings = sys.argv[1:], node_settings.load()
     try:
         runc = binary.find(settings.runc)

@@ -8,6 +8,11 @@ from tardis.wrapper.context import Context
 
 def handle(context: Context) -> int:
     record = context.record()
+    if record.operation:
+        from tardis.lifecycle import repair
+
+        # A CRIU that outlived its caller would freeze the container again when it gives up.
+        record = repair.when_idle(record, context.settings)
     if record.skip_resume and not record.status():
         return context.skip("a checkpoint ended the container")
     if record.fenced:
