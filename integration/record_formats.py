@@ -20,7 +20,8 @@ def record(containerd: Containerd, encoding: str) -> bytes:
     checkpoint(containerd, encoding)
     containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
     node.sh(f"""mkdir /tmp/{encoding}; cd /tmp/{encoding}; cp -a {STORE} store
-        cp {STATE}/containers/default_{encoding}_*/record.json .; tar -czf ../{encoding}.tar.gz store record.json""")
+        cp {STATE}/containers/default_{encoding}_*/record.json .
+        tar -czf ../{encoding}.tar.gz store record.json""")
     return node.path(f"/tmp/{encoding}.tar.gz").read_bytes()
 
 

@@ -1,4 +1,4 @@
-"""A damaged checkpoint is refused before the process runs. tests/test_verify.py damages every file in every way."""
+"""A damaged checkpoint is refused before the process runs. tests/test_verify.py has more kinds of damage."""
 
 import pytest
 

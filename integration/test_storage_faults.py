@@ -1,4 +1,4 @@
-"""Full, read-only and stalled stores, an unwritable log, damaged state: the job runs on and keeps its checkpoint."""
+"""Full, read-only and stalled stores, an unwritable log, damaged state: nothing is lost or hangs."""
 
 import pytest
 

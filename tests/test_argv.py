@@ -13,7 +13,7 @@ from tardis.runc import argv
     ("line", "subcommand", "namespace", "id", "bundle"),
     [
         (
-            "--root /run/containerd/runc/default --log /l --log-format json create --bundle /b --pid-file /p tc",
+            "--root /runc/default --log /l --log-format json create --bundle /b --pid-file /p tc",
             "create",
             "default",
             "tc",

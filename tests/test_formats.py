@@ -1,4 +1,4 @@
-"""What a release stored opens in every later one. integration/record_formats.py made these on a real engine."""
+"""What a release stored opens in every later one. integration/record_formats.py made the samples."""
 
 import json
 import subprocess

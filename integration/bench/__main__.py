@@ -111,9 +111,8 @@ def main() -> None:
         parser.error(f"there is no suite {min(unknown)}")
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGESIZE") >> 30
-    print(
-        f"{os.cpu_count()} cores ({model[1] if model else os.uname().machine}), {memory} GiB, Linux {os.uname().release}"
-    )
+    cpu = model[1] if model else os.uname().machine
+    print(f"{os.cpu_count()} cores ({cpu}), {memory} GiB, Linux {os.uname().release}")
     for suite in arguments.suites or SUITES:
         with Node("bench") as node:
             stage = Stage(node)

@@ -1,4 +1,4 @@
-"""`kill -9` of a Tardis program at its Nth step, where a step is anything that changes a file or starts a process.
+"""`kill -9` of a Tardis program at its Nth step: a rename, a removal, a new process, a connection.
 
 `Tripwire` has every Python of a node import this file. The product knows nothing of it.
 """
