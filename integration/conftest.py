@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from integration import log_check
 from integration.testbed.containerd import Containerd
 from integration.testbed.host import nodes
 from integration.testbed.node import Node
@@ -34,6 +35,17 @@ def pytest_runtest_setup():
     nodes[:] = [node for node in nodes if node.alive]
     if os.geteuid() != 0:
         pytest.skip("needs root, to run real engines: sudo ./run test")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    result = yield
+    # The testbed's own tests write logs of their own. A whole machine may be unable to answer.
+    if item.path.name != "test_testbed.py":
+        faults = [fault for node in nodes if isinstance(node, Node) for fault in log_check.new_faults(node)]
+        if faults:
+            pytest.fail("\n".join(["The log breaks schemas/log-record.json:", *faults[:10]]), pytrace=False)
+    return result
 
 
 @pytest.hookimpl(wrapper=True)
