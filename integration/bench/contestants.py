@@ -126,7 +126,7 @@ def tardis_bare(stage: Stage, workload: Workload) -> dict:
     )
     workload.check(bare.job, token)
     bare.remove()
-    stage.node.run("tardis", "rm", "--all", "--yes", bare.name)
+    stage.node.run("tardis", "rm", bare.name)
     return figures
 
 

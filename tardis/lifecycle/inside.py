@@ -72,7 +72,7 @@ def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
     syscall = ctypes.CDLL(None).syscall
     for pid in pids if targets else ():
         for link in [link for link, target in _descriptors([pid]) if target in targets]:
-            with contextlib.suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as pidfd:
+            with contextlib.suppress(OSError), open(process.pidfd(pid), "rb", buffering=0) as pidfd:
                 arguments = _SYS_PIDFD_GETFD, pidfd.fileno(), int(os.path.basename(link)), 0
                 if (fd := syscall(*map(ctypes.c_long, arguments))) >= 0:
                     with socket.socket(fileno=fd) as theirs:
