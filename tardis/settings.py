@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import re
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from tardis import units
 from tardis.errors import SettingsError, nearest
 
 DEFAULT_FILE = "/etc/tardis/config.toml"
+# What web pages and word processors make of spaces and quotes.
+_PASTED = str.maketrans("\u00a0\u201c\u201d", ' ""')
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,8 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text.translate(_PASTED))
         where = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
         raise ValueError(f'{error} in {line.strip()!r}; write key = "value", with the quotes') from error

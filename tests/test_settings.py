@@ -63,6 +63,10 @@ def test_a_mistake_is_named_with_its_file(load, tmp_path, text, said):
     assert problem.startswith(f"{tmp_path}/config.toml: ") and said in problem
 
 
+def test_a_line_pasted_from_a_web_page(load):
+    assert load("cloud =\u00a0\u201caws\u201d").check().cloud == "aws"
+
+
 def test_a_mistake_leaves_the_other_keys(load):
     assert load('cloud = "x"\nclaim_wait = 5').claim_wait == 5
 

@@ -6,35 +6,8 @@ import pytest
 
 from integration.ebs_scenes import orphans, park, read, refused, stall
 from integration.testbed import ec2_policy
-from integration.testbed.ec2 import Cloud, Refused
+from integration.testbed.ec2 import Refused
 from integration.testbed.node import wait_for
-
-
-@pytest.fixture(scope="module")
-def cloud():
-    with Cloud() as cloud:
-        yield cloud
-
-
-@pytest.fixture(scope="module")
-def a(cloud):
-    return cloud.launch("a")
-
-
-@pytest.fixture(scope="module")
-def b(cloud):
-    return cloud.launch("b")
-
-
-@pytest.fixture(scope="module")
-def far(cloud):
-    return cloud.launch("far", zone="us-east-1b")
-
-
-@pytest.fixture(autouse=True)
-def _as_new(cloud):
-    yield
-    cloud.reset()
 
 
 def test_the_documented_policy_is_enough_and_every_part_of_it_is_used(cloud, a, far, name):

@@ -3,33 +3,10 @@
 import pytest
 
 from integration.ebs_scenes import park, read, refused, stall
-from integration.testbed.ec2 import Cloud
 from integration.testbed.metadata import Metadata
 from integration.testbed.node import wait_for
 
 MKFS = "/usr/local/sbin/mkfs.ext4"
-
-
-@pytest.fixture(scope="module")
-def cloud():
-    with Cloud() as cloud:
-        yield cloud
-
-
-@pytest.fixture(scope="module")
-def a(cloud):
-    return cloud.launch("a")
-
-
-@pytest.fixture(scope="module")
-def far(cloud):
-    return cloud.launch("far", zone="us-east-1b")
-
-
-@pytest.fixture(autouse=True)
-def _as_new(cloud):
-    yield
-    cloud.reset()
 
 
 @pytest.mark.parametrize(

@@ -5,33 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from integration.scenes import checkpoint, reasons
-from integration.testbed.ec2 import Cloud
 from integration.testbed.node import wait_for
 
 EBS = {"TARDIS_ENABLE_MANAGED_EBS": 1, "TARDIS_MANAGED_EBS_SIZE_GB": 1}
 WORK = EBS | {"TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
-
-
-@pytest.fixture(scope="module")
-def cloud():
-    with Cloud() as cloud:
-        yield cloud
-
-
-@pytest.fixture(scope="module")
-def a(cloud):
-    return cloud.launch("a")
-
-
-@pytest.fixture(scope="module")
-def b(cloud):
-    return cloud.launch("b", zone="us-east-1b")
-
-
-@pytest.fixture(autouse=True)
-def _as_new(cloud):
-    yield
-    cloud.reset()
 
 
 def start(instance, name, env=WORK):
@@ -55,7 +32,7 @@ def complaints(instance, name):
     return [line["message"] for line in instance.node.log(name) if line["level"] != "INFO"]
 
 
-def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, b, name):
+def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, far, name):
     job = start(a, name)
     token = job.token()
     job.do(
@@ -65,7 +42,7 @@ def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, b, n
     assert (volume["type"], volume["encrypted"], volume["gib"], volume["holder"]) == ("gp3", True, 1, a.id)
     assert a.file(name, f"work/default/{name}/diary").read_text() == "a\n"
 
-    for old, new, gib in (a, b, 1), (b, a, 2):
+    for old, new, gib in (a, far, 1), (far, a, 2):
         assert checkpoint(old.containerd, name) == 137
         job = start(new, name, WORK | {"TARDIS_MANAGED_EBS_SIZE_GB": gib})
         assert job.token() == token
@@ -76,7 +53,7 @@ def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, b, n
 
     assert job.ask("Path('/work/diary').read_text(), Path('/layer').read_text()") == ("a\nb\na\n", "kept")
     assert job.ask("os.statvfs('.').f_blocks * os.statvfs('.').f_frsize") > 1.8 * 2**30
-    assert complaints(a, name) + complaints(b, name) == []
+    assert complaints(a, name) + complaints(far, name) == []
 
 
 def test_a_job_is_taken_over_from_an_instance_that_was_terminated(cloud, a, name):
@@ -93,11 +70,11 @@ def test_a_job_is_taken_over_from_an_instance_that_was_terminated(cloud, a, name
     assert doomed.id in a.node.log(name, "ebs.taken_over")[0]["message"]
 
 
-def test_a_job_that_runs_keeps_its_volume(cloud, a, b, name):
+def test_a_job_that_runs_keeps_its_volume(cloud, a, far, name):
     job = start(a, name)
     token = job.token()
-    b.configure(claim_wait=1)
-    assert f"is attached to the instance {a.id}, which is running" in refusal(b, name)
+    far.configure(claim_wait=1)
+    assert f"is attached to the instance {a.id}, which is running" in refusal(far, name)
     assert "is held by container" in refusal(a, f"{name}-2", WORK | {"TARDIS_JOB": name})
 
     assert not {"DetachVolume", "CreateSnapshot"} & set(cloud.calls())
