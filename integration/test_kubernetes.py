@@ -17,6 +17,7 @@ from integration.kubernetes_scenes import (
     wait_for_restart,
 )
 from integration.testbed import workloads
+from integration.testbed.node import wait_for
 
 pytestmark = scenes.PATIENCE
 
@@ -252,6 +253,9 @@ def test_a_moved_container_has_the_new_pods_volumes_and_limits(cluster):
     account = "Path('/var/run/secrets/kubernetes.io/serviceaccount/token').read_text()"
     old_account = job.ask(account)
     cluster.kubectl("patch", "configmap", "words", "--patch", json.dumps({"data": {"word": "new"}}))
+    # Any change to a pod has the kubelet bring its volumes up to date.
+    cluster.kubectl("annotate", "pod", "dressed-0", "touched=yes")
+    wait_for(lambda: "word//deleted" in job.ask("open('/proc/self/mountinfo').read()"), "the update", 150)
 
     cluster.drain("a", "--pod-selector=app=dressed", "--delete-emptydir-data")
 

@@ -39,7 +39,14 @@ def test_the_log_has_each_call_as_it_came_and_as_it_ran(containerd, node, name):
         *restore["argv"][:at],
         *("restore", "--detach", "--image-path", f"{STORE}/default/{name}"),
     ]
-    assert "start" in node.log(name, "call.skipped")[-1]["argv"]
+    wait_for(lambda: len(node.log(name, "call.skipped")) == 3, "the skipped calls' lines")
+    assert sorted(line["argv"][-2] for line in node.log(name, "call.skipped")) == [
+        "delete",
+        "resume",
+        "start",
+    ]
+    again = node.run("tardis-runc", "--root", "/run/containerd/runc/default", "start", name, check=False)
+    assert "cannot start an already running container" in again.stderr
     [hook] = node.log(name, "restore.files_in")
     assert (hook["call_id"], hook["namespace"]) == (restore["call_id"], "default")
     assert "hunter2" not in node.log_text()

@@ -112,3 +112,15 @@ def test_three_crashes_in_a_row_give_the_checkpoint_up(containerd, node, name):
     assert containerd.start_job(name).token() != token
     assert reasons(node, name, "restore.failed") == ["crash_loop"]
     assert generations(node, name) == ["gen-1"]
+
+
+@pytest.mark.parametrize("make", ["echo $1 >$0", "mkdir $0; echo $1 >$0/f"], ids=["file", "directory"])
+def test_a_mount_whose_source_was_replaced_gets_the_new_one(containerd, node, name, make):
+    source = f"/var/tmp/{name}"
+    node.run("sh", "-c", make, source, "old")
+    token = containerd.start_job(name, flags=mount(source)).token()
+    node.run("sh", "-c", f"rm -r $0; {make}", source, "new")
+    checkpoint(containerd, name)
+    job = containerd.start_job(name, flags=mount(source))
+    assert job.token() == token
+    assert job.ask("open('/data/f' if os.path.isdir('/data') else '/data').read()") == "new\n"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import itertools
 import json
 import os
 import re
@@ -136,11 +137,26 @@ def short_path(path: Path) -> Iterator[Path]:
         os.close(fd)
 
 
+def remove_small_tree(path: Path) -> bool:
+    """Remove a directory of a few small files and empty directories, which needs no process. Else False."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        stack.callback(os.close, fd := os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW))
+        entries = list(itertools.islice(stack.enter_context(os.scandir(fd)), 101))
+        if len(entries) > 100 or sum(each.stat(follow_symlinks=False).st_size for each in entries) > 8 << 20:
+            return False
+        for each in entries:
+            (os.rmdir if each.is_dir(follow_symlinks=False) else os.unlink)(each.name, dir_fd=fd)
+        path.rmdir()
+    return not os.path.lexists(path)
+
+
 def remove_tree(path: Path) -> None:
     """Remove `path`, if it is there, however deep it is. Links are not followed, nor other file systems."""
     try:
         path.unlink(missing_ok=True)
     except (IsADirectoryError, PermissionError):
+        if remove_small_tree(path):
+            return
         import subprocess
 
         command = ["rm", "-rf", "--one-file-system", "--", str(path)]

@@ -102,12 +102,11 @@ def name(pid: int) -> str:
 
 
 def wait_until(condition: Callable[[], object], timeout: float) -> bool:
-    deadline, pause = time.monotonic() + timeout, 0.002
+    start = time.monotonic()
     while not condition():
-        if time.monotonic() >= deadline:
+        if (waited := time.monotonic() - start) >= timeout:
             return False
-        time.sleep(pause)
-        pause = min(pause * 1.5, 0.05)
+        time.sleep(min(0.002 + waited / 20, 0.05))
     return True
 
 

@@ -165,7 +165,7 @@ class State:
             with contextlib.suppress(*_UNREADABLE, KeyError, TypeError):
                 value = files.read_json(Path(path))
                 if job is None or value["volume"]["job"] == records.dump(job):
-                    found.append(_parse(value))
+                    found.append(parse(value))
         return found
 
     def add(self, record: Record) -> Record | None:
@@ -233,6 +233,7 @@ class State:
         return self.path / "locks" / f"{kind}-{zlib.crc32(name) % stripes}"
 
     def _save(self, record: Record, durable: bool) -> None:
+        # The script tardis-runc reads this one line by patterns, for skip_start and skip_resume.
         data = json.dumps({"version": VERSION, **records.dump(record)}).encode()
         directory = self.directory(record.container)
         record.container.root.mkdir(0o711, parents=True, exist_ok=True)
@@ -249,10 +250,10 @@ class State:
 
 
 def read(path: Path) -> Record:
-    return _parse(files.read_json(path))
+    return parse(files.read_json(path))
 
 
-def _parse(value: dict[str, Any]) -> Record:
+def parse(value: dict[str, Any]) -> Record:
     if value.get("version") != VERSION:
         raise ValueError(f"its format is {value.get('version')!r}, and this Tardis reads {VERSION}")
     return records.load(Record, value)

@@ -5,11 +5,16 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import tardis
+from tardis.bundle.options import Options
+from tardis.process import wait_until
+from tardis.state import Container, State
+from tests import stored
 
 FRONT = Path(tardis.__file__).parent / "wrapper" / "tardis-runc"
 FAKE_RUNC = """#!/bin/bash
@@ -132,3 +137,24 @@ def test_a_setting_logs_every_call(call, tmp_path, logged):
         file.write("log_all_calls = true\n")
     call("ours/tardis-runc", "exec", "--env", "KEY=secret", "tc", "true")
     assert [line["argv"][2:] for line in logged()] == [["exec", "..."]]
+
+
+@pytest.mark.parametrize("subcommand", ["start", "resume"])
+@pytest.mark.parametrize("flag_is_set", [True, False])
+def test_the_front_skips_by_the_flag_and_not_by_a_name(
+    tmp_path, call, node_settings, logged, subcommand, flag_is_set
+):
+    record = replace(
+        stored.record(tmp_path),
+        container=Container(tmp_path / "root", "tc"),
+        options=Options(job='"operation": null "skip_start": true "skip_resume": true'),
+        **{f"skip_{subcommand}": flag_is_set},
+    )
+    State(node_settings.state_dir).add(record)
+    command = [tmp_path / "ours/tardis-runc", "--root", tmp_path / "root", subcommand, "tc"]
+    environment = os.environ | {"OUT": str(tmp_path), "PATH": f"{tmp_path}/real:/usr/bin:/bin"}
+    code = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, check=False).returncode
+    assert code == (0 if flag_is_set else 42)
+    last = "call.skipped" if flag_is_set else "call.passed"
+    assert wait_until(lambda: [line["event"] for line in logged()] == ["call.intercepted", last], 30)
+    assert not State(node_settings.state_dir).load(record.container).skip_start

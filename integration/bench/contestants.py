@@ -20,7 +20,8 @@ def tardis(stage: Stage, workload: Workload, store: str = STORE) -> dict:
     job = engine.start_job(name, env)
     token = workload.fill(job)
     stage.settle()
-    figures = {"checkpoint": stage.timed("ctr", "tasks", "checkpoint", name)}
+    # Without an image path, ctr goes on to compress a copy of the layer for itself.
+    figures = {"checkpoint": stage.timed("ctr", "tasks", "checkpoint", "--image-path=/run/unused", name)}
     figures["bytes"] = stage.size(f"{store}/default/{name}")
     engine.remove(name)
     stage.settle()

@@ -16,7 +16,7 @@ from tardis.checkpoint import publish
 from tardis.errors import CheckpointError
 from tardis.lifecycle import admit, inside, places
 from tardis.process import Deadline, Process
-from tardis.runc import argv, call, criu, explain, sockets
+from tardis.runc import argv, bind_mounts, call, criu, explain, sockets
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
@@ -84,6 +84,7 @@ class Dump:
 
     def await_images(self) -> None:
         self._reached(self._deadline.left)
+        bind_mounts.use_new_sources(self.images)
         if "tcp-established" in self.options and not self._keep_tcp_asked:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
             inside.end_repair(inside.tree(self.running), sockets.close_those_to_the_outside(self.images))

@@ -59,7 +59,8 @@ def after_checkpoint(record: Record, settings: Settings, *, touch_store: bool = 
             claim.store.abandon(claim.fence)
             claim.announce(claims.LEAVING if record.stop_requested or not running else claims.RUNNING)
 
-    if touch_store:
+    # A checkpoint that ended the container has tidied up, and its claim is released next.
+    if touch_store and (running or not record.skip_resume):
         with log.tolerated("storage.cleanup_failed", "an unfinished checkpoint was left on the store"):
             storage.on_store(record, settings, tidy_store)
     clear_scratch(record, settings)
@@ -122,10 +123,11 @@ def clear_scratch(record: Record, settings: Settings, *also: Path) -> None:
     trash = settings.state_dir / "trash" / os.urandom(8).hex()
     paths = [State(settings.state_dir).directory(record.container) / "scratch", *also]
     try:
-        trash.mkdir(0o700, parents=True)
-        for path in filter(Path.exists, paths):
-            path.rename(trash / path.name)
-        worker.in_background(lambda: files.remove_tree(trash), 3600)
+        if paths := [path for path in paths if not files.remove_small_tree(path)]:
+            trash.mkdir(0o700, parents=True)
+            for path in paths:
+                path.rename(trash / path.name)
+            worker.in_background(lambda: files.remove_tree(trash), 3600)
     except OSError:
         for path in paths:
             files.remove_tree(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import importlib
+import os
 import sys
 from pathlib import Path
 
@@ -21,6 +22,10 @@ def main() -> int:
     gc.disable()
     atexit.register(gc.freeze)
     words, settings = sys.argv[1:], node_settings.load()
+    if record := os.environ.pop("TARDIS_SKIPPED", ""):
+        from tardis.wrapper import skipped
+
+        return skipped.handle(words, record, settings)
     try:
         runc = binary.find(settings.runc)
     except TardisError as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from tardis.runc.call import report
+from tardis.wrapper import skipped
 from tardis.wrapper.context import Context
 
 
@@ -14,7 +15,7 @@ def handle(context: Context) -> int:
         # A CRIU that outlived its caller would freeze the container again when it gives up.
         record = repair.when_idle(record, context.settings)
     if record.skip_resume and not record.status():
-        return context.skip("a checkpoint ended the container")
+        return context.skip(skipped.WHY["resume"])
     if record.fenced:
         report(context.call, "the container stays frozen until its job's claim can be renewed")
         return 1

@@ -1,0 +1,66 @@
+"""CRIU's image files: two magic numbers, then protobuf messages, each after its size.
+
+Field numbers cannot change while CRIU reads its older images, so an edit needs no schema.
+"""
+
+from __future__ import annotations
+
+import struct
+from pathlib import Path
+
+from tardis import files
+
+Message = list[tuple[int, int | bytes]]
+_MAGIC_SIZE = 8
+
+
+def read(path: Path) -> list[bytes]:
+    raw, entries, end = path.read_bytes(), [], _MAGIC_SIZE
+    while end < len(raw):
+        start = end + 4
+        end = start + struct.unpack_from("=I", raw, end)[0]
+        entries.append(raw[start:end])
+    return entries
+
+
+def rewrite(path: Path, entries: list[bytes]) -> None:
+    body = b"".join(struct.pack("=I", len(entry)) + entry for entry in entries)
+    files.write_atomic(path, path.read_bytes()[:_MAGIC_SIZE] + body, durable=False)
+
+
+def decode(raw: bytes) -> Message:
+    message: Message = []
+    at = 0
+    while at < len(raw):
+        key, at = _read_number(raw, at)
+        number, at = _read_number(raw, at)
+        if key & 7 == 0:
+            message.append((key >> 3, number))
+        elif key & 7 == 2:
+            message.append((key >> 3, raw[at : at + number]))
+            at += number
+        else:
+            raise ValueError(f"a CRIU image has a field of the unknown wire type {key & 7}")
+    return message
+
+
+def encode(message: Message) -> bytes:
+    return b"".join(
+        _number(field << 3) + _number(value)
+        if isinstance(value, int)
+        else _number(field << 3 | 2) + _number(len(value)) + value
+        for field, value in message
+    )
+
+
+def _read_number(raw: bytes, at: int) -> tuple[int, int]:
+    value = 0
+    for index, byte in enumerate(raw[at : at + 10]):
+        value |= (byte & 0x7F) << 7 * index
+        if byte < 0x80:
+            return value, at + index + 1
+    raise ValueError("a CRIU image is cut short")
+
+
+def _number(value: int) -> bytes:
+    return bytes([value]) if value < 0x80 else bytes([value & 0x7F | 0x80]) + _number(value >> 7)
