@@ -57,7 +57,9 @@ def entrants(stage: Stage, suite: str) -> dict:
     if suite == "large":
         chosen["Tardis"] = partial(overhead.with_peak_memory, stage, chosen["Tardis"])
         chosen["Tardis, reference"] = partial(contestants.tardis, stage, REFERENCE)
-        del chosen["Tardis, no engine"]
+        # The peers would take ten minutes a round.
+        for name in *PEERS, "Tardis, no engine":
+            del chosen[name]
     return chosen
 
 

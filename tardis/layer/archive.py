@@ -80,7 +80,10 @@ class _Parts:
         self.sizes: list[int] = []
         self._file = file
         threads = min(len(os.sched_getaffinity(0)), 8)
-        self._compressor = zstandard.ZstdCompressor(level=1, threads=threads, write_checksum=True)
+        parameters = zstandard.ZstdCompressionParameters.from_level(
+            1, hash_log=17, threads=threads, write_checksum=1
+        )
+        self._compressor = zstandard.ZstdCompressor(compression_params=parameters)
         self._frame = self._compressor.compressobj()
         self._buffer = bytearray()
         self._members = self._bytes = self._start = self._written_back = 0
