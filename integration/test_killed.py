@@ -68,10 +68,8 @@ def test_a_criu_that_outlives_its_wrapper_does_not_leave_the_job_frozen(containe
     token = job.token()
     job.do("ballast = os.urandom(512 << 20)")
     dumping = f"{STORE}/default/.jobs/{name}/claim-*/*/gen-1/pages-1.img"
-    command = node.spawn("ctr", "tasks", "checkpoint", name)
-    [began] = wait_for(lambda: node.log(name, "call.modified"), "the checkpoint to begin")
-    node.sh(f"until [ -e {dumping} ]; do :; done; kill -9 {began['pid']}")
-    command.wait()
+    wrapper = f"grep 'call.modified.*{name}' /var/log/tardis/tardis.log | grep -oP '\"pid\": \\K[0-9]+'"
+    node.sh(f"ctr tasks checkpoint {name} & until [ -e {dumping} ]; do :; done; kill -9 $({wrapper}); wait")
     wait_for(lambda: node.run("pgrep", "criu", check=False).returncode, "CRIU to end")
     assert job.token() == token
     containerd.remove(name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import json
 import logging
 import os
@@ -25,6 +26,7 @@ _logger = logging.getLogger("tardis")
 _logger.propagate = False
 _logger.addHandler(logging.NullHandler())
 _context: dict[str, object] = {}
+_about = contextvars.ContextVar[dict[str, object]]("about")
 
 
 class _Appender(logging.Handler):
@@ -79,19 +81,21 @@ def bind(**fields: object) -> None:
 
 @contextlib.contextmanager
 def about(**fields: object) -> Iterator[None]:
-    """Like `bind`, for the lines inside this block."""
-    before = dict(_context)
-    bind(**fields)
+    """Like `bind`, for this thread's lines inside this block."""
+    before = _about.set({**(_about.get(None) or {}), **fields})
     try:
         yield
     finally:
-        _context.clear()
-        bind(**before)
+        _about.reset(before)
+
+
+def _fields() -> dict[str, object]:
+    return {**_context, **(_about.get(None) or {})}
 
 
 def child_environment() -> dict[str, str]:
     """Our environment, plus what joins a child's lines, and its hooks', to this call."""
-    subject = {key: plain(_context[key]) for key in _SUBJECT if _context.get(key)}
+    subject = {key: plain(value) for key, value in _fields().items() if key in _SUBJECT and value}
     return {**os.environ, CALL_VARIABLE: json.dumps({"call_id": _context.get("call_id"), **subject})}
 
 
@@ -154,7 +158,7 @@ def _write(level: int, event: str, message: str, fields: dict[str, object]) -> N
         "message": message,
         "version": VERSION,
         "pid": os.getpid(),
-        **_context,
+        **_fields(),
         **fields,
     }
     _logger.log(level, {key: plain(value) for key, value in line.items() if value is not None})

@@ -11,9 +11,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import xxhash
-import zstandard
 
-from tardis import files, worker
+from tardis import compression, files, worker
 from tardis.checkpoint.manifest import ALGORITHM, SUFFIXES, File
 
 # CRIU still writes these after the commit.
@@ -94,11 +93,6 @@ def _follow(read: Callable[[], bytes], complete: Callable[[], bool]) -> Iterator
 
 
 def _compressed(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    threads = min(len(os.sched_getaffinity(0)), 8)
-    # With this larger table, level 1 packs text as tightly as level 3, at its own speed.
-    parameters = zstandard.ZstdCompressionParameters.from_level(
-        1, hash_log=17, threads=threads, job_size=2 * CHUNK
-    )
-    frame = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
+    frame = compression.compressor().compressobj()
     yield from map(frame.compress, chunks)
     yield frame.flush()

@@ -8,8 +8,7 @@ import stat
 from pathlib import Path
 from typing import BinaryIO
 
-import zstandard
-
+from tardis import compression
 from tardis.layer import member as members
 from tardis.layer import scan, tar, views
 from tardis.layer.failure import explained
@@ -34,12 +33,12 @@ _WRITEBACK = 8 << 20
 
 
 def save(tree: Overlay | Path, directory: Path, name: str) -> Listing:
-    """Write `<name>.tar.zst` and `<name>.json`, and sync them. A failure leaves neither.
+    """Write `<name>.tar.zst` and `<name>.json`. A failure leaves neither.
 
-    Whatever writes to the tree must be frozen meanwhile.
+    Whatever writes to the tree must be frozen meanwhile, so syncing them is left to the caller.
     """
     with explained(f"cannot save {described(tree)}"), views.merged(tree) as merged:
-        return pack(merged, scan.changes(tree, merged), directory, name)
+        return pack(merged, scan.changes(tree, merged), directory, name, durable=False)
 
 
 def names_changed(tree: Overlay | Path, listing: Listing) -> bool:
@@ -54,7 +53,7 @@ def described(tree: Overlay | Path) -> str:
     return f"the writable layer of {tree.root}" if isinstance(tree, Overlay) else f"the files in {tree}"
 
 
-def pack(merged: Tree, changes: Changes, directory: Path, name: str) -> Listing:
+def pack(merged: Tree, changes: Changes, directory: Path, name: str, durable: bool = True) -> Listing:
     paths = listing_path(directory, name), archive_path(directory, name)
     for path in paths:
         path.unlink(missing_ok=True)
@@ -63,8 +62,9 @@ def pack(merged: Tree, changes: Changes, directory: Path, name: str) -> Listing:
             listing = _write_members(merged, changes, _Parts(file))
             check(listing)
             file.flush()
-            os.fsync(file.fileno())
-        write_listing(listing, directory, name)
+            if durable:
+                os.fsync(file.fileno())
+        write_listing(listing, directory, name, durable)
     except BaseException:
         for path in paths:
             with contextlib.suppress(OSError):
@@ -79,11 +79,7 @@ class _Parts:
     def __init__(self, file: BinaryIO) -> None:
         self.sizes: list[int] = []
         self._file = file
-        threads = min(len(os.sched_getaffinity(0)), 8)
-        parameters = zstandard.ZstdCompressionParameters.from_level(
-            1, hash_log=17, threads=threads, write_checksum=1
-        )
-        self._compressor = zstandard.ZstdCompressor(compression_params=parameters)
+        self._compressor = compression.compressor()
         self._frame = self._compressor.compressobj()
         self._buffer = bytearray()
         self._members = self._bytes = self._start = self._written_back = 0

@@ -86,14 +86,14 @@ def read_listing(directory: Path, name: str) -> Listing:
         return listing
 
 
-def write_listing(listing: Listing, directory: Path, name: str) -> None:
+def write_listing(listing: Listing, directory: Path, name: str, durable: bool = True) -> None:
     value = {"version": VERSION, "entries": listing.entries, "bytes": listing.bytes, "parts": listing.parts}
     for key in _PATH_LISTS:
         value[key] = [path.decode(errors="surrogateescape") for path in getattr(listing, key)]
     raw = json.dumps(value, separators=(",", ":")).encode() + b"\n"
     if len(raw) > MAX_LISTING:
         raise ValueError(f"its listing is larger than the limit of {MAX_LISTING >> 20} MiB")
-    files.write_atomic(listing_path(directory, name), raw)
+    files.write_atomic(listing_path(directory, name), raw, durable=durable)
 
 
 def check_count(entries: int) -> None:
