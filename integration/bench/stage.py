@@ -19,7 +19,9 @@ words = [os.urandom(random.randint(2, 5)).hex() for _ in range(5000)]
 def text(size):
     return ' '.join(random.choices(words, k=size // 5)).encode()[:size]
 page = memoryview(text(16 << 20))
-memory = [os.urandom(1 << 20) if n % 2 else bytes(page[n // 2 % 16 << 20 :][: 1 << 20]) for n in range({memory})]
+memory = [
+    os.urandom(1 << 20) if n % 2 else bytes(page[n // 2 % 16 << 20 :][: 1 << 20]) for n in range({memory})
+]
 for n in range({files}):
     os.makedirs(f'/data/{{n // 100}}', exist_ok=True)
     Path(f'/data/{{n // 100}}/{{n}}').write_bytes(page[n * 131 % (15 << 20) :][:2048])
