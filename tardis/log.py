@@ -82,7 +82,7 @@ def bind(**fields: object) -> None:
 @contextlib.contextmanager
 def about(**fields: object) -> Iterator[None]:
     """Like `bind`, for this thread's lines inside this block."""
-    before = _about.set({**(_about.get(None) or {}), **fields})
+    before = _about.set({**_about.get({}), **fields})
     try:
         yield
     finally:
@@ -90,7 +90,7 @@ def about(**fields: object) -> Iterator[None]:
 
 
 def _fields() -> dict[str, object]:
-    return {**_context, **(_about.get(None) or {})}
+    return {**_context, **_about.get({})}
 
 
 def child_environment() -> dict[str, str]:
