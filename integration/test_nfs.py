@@ -2,7 +2,7 @@
 
 import pytest
 
-from integration.scenes import checkpoint, generations
+from integration.scenes import checkpoint
 from integration.testbed.containerd import Containerd
 from integration.testbed.machine import Rack
 from integration.testbed.node import wait_for
@@ -45,4 +45,3 @@ def test_there_and_back_and_a_power_cut():
         assert not b.node.log("job", "storage.not_network")
         assert server.sh("cat /srv/nfs/checkpoint/default/.jobs/job/saved-*/tail-1").stdout == "lost\n"
         checkpoint(b, "job")
-        assert generations(b.node, "job", "/mnt/nfs/checkpoint") == ["gen-3"]

@@ -51,7 +51,7 @@ def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, far,
         assert cloud.snapshots(name) == []
         assert not old.node.path(old.mount_point(name)).exists()
 
-    assert job.ask("Path('/work/diary').read_text(), Path('/layer').read_text()") == ("a\nb\na\n", "kept")
+    assert job.ask("Path('/work/diary').read_text(), Path('/layer').read_text()") == ("a\nfar\na\n", "kept")
     assert job.ask("os.statvfs('.').f_blocks * os.statvfs('.').f_frsize") > 1.8 * 2**30
     assert complaints(a, name) + complaints(far, name) == []
 

@@ -67,7 +67,9 @@ def retire(record: Record, settings: Settings, wait: float | None = None) -> Non
 
 def _retire(record: Record, settings: Settings, wait: float) -> None:
     state = State(settings.state_dir)
-    settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
+    # A local disk that is this slow is only busy.
+    if record.shared:
+        settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
     operation = record.operation
     if operation and not record.skip_resume and operation.owner != process.Process.current():
         # It would go on to publish the state of a job that may have finished since.
