@@ -142,6 +142,12 @@ class State:
         """For the record and the container's scratch files. It goes when the record does."""
         return self.path / "containers" / container.key
 
+    def scratch(self, container: Container) -> Path:
+        return self.directory(container) / "scratch"
+
+    def criu_config(self, container: Container) -> Path:
+        return self.directory(container) / "criu.conf"
+
     def load(self, container: Container, *, quietly: bool = False) -> Record | None:
         for path in self.directory(container) / "record.json", container.marker:
             try:

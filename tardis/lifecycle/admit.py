@@ -94,10 +94,6 @@ def is_doomed(settings: Settings) -> bool:
     return doomed_file(settings).exists() and doomed_file(settings).read_bytes() == process.boot_id().encode()
 
 
-def criu_config(record: Record, settings: Settings) -> Path:
-    return State(settings.state_dir).directory(record.container) / "criu.conf"
-
-
 def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
     state = State(settings.state_dir)
     record = Record(
@@ -162,6 +158,7 @@ def _ensure_agent(record: Record, settings: Settings) -> None:
 
 def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:
     destination = record.options.workdir_container_path
+    criu_config = State(settings.state_dir).criu_config(record.container)
     replaced_cwd, has_nodejs = None, nodejs.would_open_a_ring(bundle)
 
     def change(spec: Spec) -> None:
@@ -170,7 +167,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
             replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
         else:
             edits.remove_workdir(spec)
-        edits.use_criu_config(spec, criu_config(record, settings))
+        edits.use_criu_config(spec, criu_config)
         if has_nodejs:
             nodejs.refuse_ring(spec)
         if any_checkpoint:
@@ -180,7 +177,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
             edits.remove_hook(spec, edits.ROOTFS_HOOK)
 
     try:
-        criu.configure(criu_config(record, settings), edits.inherited_criu_config(bundle.spec))
+        criu.configure(criu_config, edits.inherited_criu_config(bundle.spec))
         config.edit(record.bundle, change, settings.oci_schema)
     except (TardisError, OSError) as error:
         if destination and not isinstance(error, RefusedError):

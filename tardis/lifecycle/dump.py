@@ -14,13 +14,13 @@ from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import publish
 from tardis.errors import CheckpointError
-from tardis.lifecycle import admit, inside, places
+from tardis.lifecycle import inside, places
 from tardis.process import Deadline, Process
 from tardis.runc import argv, bind_mounts, call, criu, explain, sockets
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
-from tardis.state import Record
+from tardis.state import Record, State
 
 _ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
 _DUMP_ONLY = (
@@ -60,7 +60,7 @@ class Dump:
         self.options = [*_ALWAYS, "tcp-established" if keep_tcp else "tcp-close"]
         self.options += ["shell-job"] * original.flag("shell-job")
         lock = [] if self._keep_tcp_asked else ["network-lock skip"]
-        config = admit.criu_config(self.record, self.settings)
+        config = State(self.settings.state_dir).criu_config(self.record.container)
         # Overlayfs cannot name the file of an inotify watch, so CRIU has to look for it.
         search = [f"irmap-scan-path {place}" for place in inside.places_of_watches(pids)]
         options = [*criu.COMMON, *self.options, *_DUMP_ONLY, *search, *lock, self._gate.option]

@@ -20,7 +20,7 @@ _LOG_TAIL = 4 << 20
 
 def scratch(record: Record, settings: Settings) -> Path:
     """An empty directory for one operation."""
-    path = State(settings.state_dir).directory(record.container) / "scratch"
+    path = State(settings.state_dir).scratch(record.container)
     files.remove_tree(path)
     path.mkdir(0o700)
     return path

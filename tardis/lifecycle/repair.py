@@ -26,7 +26,7 @@ def if_abandoned(record: Record, settings: Settings) -> Record:
     if not operation or operation.owner.alive():
         return record
     log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
-    scratch = State(settings.state_dir).directory(record.container) / "scratch"
+    scratch = State(settings.state_dir).scratch(record.container)
     criu.end_leftovers(scratch, _PATIENCE if operation.kind == "checkpoint" else 2)
     return (after_checkpoint if operation.kind == "checkpoint" else after_restore)(record, settings)
 
@@ -111,7 +111,7 @@ def not_rolled_back(error: Exception) -> RefusedError:
 
 def reset_criu_config(record: Record, settings: Settings) -> None:
     """An engine's own checkpoint must find CRIU as it would without us."""
-    path = State(settings.state_dir).directory(record.container) / "criu.conf"
+    path = State(settings.state_dir).criu_config(record.container)
     try:
         criu.configure(path, edits.inherited_criu_config(config.read(record.bundle).spec))
     except (ConfigError, OSError):
@@ -121,7 +121,7 @@ def reset_criu_config(record: Record, settings: Settings) -> None:
 def clear_scratch(record: Record, settings: Settings, *also: Path) -> None:
     """Freeing a large file takes a while, so that is done in the background."""
     trash = settings.state_dir / "trash" / os.urandom(8).hex()
-    paths = [State(settings.state_dir).directory(record.container) / "scratch", *also]
+    paths = [State(settings.state_dir).scratch(record.container), *also]
     try:
         if paths := [path for path in paths if not files.remove_small_tree(path)]:
             trash.mkdir(0o700, parents=True)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import os
 import shutil
 import subprocess
 import time
@@ -18,7 +16,7 @@ from tardis.bundle.config import Bundle
 from tardis.checkpoint import history
 from tardis.errors import LayerError, RefusedError, RestoreError, TardisError, reason_of
 from tardis.layer import overlay
-from tardis.lifecycle import admit, agent_link, choose, marks, namespaces, places, repair, rootfs, storage
+from tardis.lifecycle import agent_link, choose, marks, namespaces, places, repair, rootfs, storage
 from tardis.lifecycle.choose import Choice
 from tardis.lifecycle.marks import Mark
 from tardis.process import Deadline, Process
@@ -74,7 +72,7 @@ class _Restore:
     def __init__(self, record: Record, bundle: Bundle, choice: Choice, settings: Settings) -> None:
         self.record, self.bundle, self.choice, self.settings = record, bundle, choice, settings
         self.state = State(settings.state_dir)
-        self.scratch = self.state.directory(record.container) / "scratch"
+        self.scratch = self.state.scratch(record.container)
         self.undo_dir = settings.state_dir / "undo" / record.run
         size = sum(file.decoded_size for file in choice.manifest.files.values()) if choice.manifest else 0
         self.deadline = Deadline(settings.restore_timeout or 60 + 20 * size / units.GIB)
@@ -93,12 +91,7 @@ class _Restore:
             log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
             with self._hostname_kept():
                 # If we are killed, the engine removes the bundle, and runc must not make it again.
-                runc = subprocess.Popen(
-                    [self.record.runc.path, *modified.argv],
-                    close_fds=False,
-                    env=call.environment() | gate.variables,
-                    preexec_fn=functools.partial(process.die_with, os.getpid()),
-                )
+                runc = call.spawn(self.record.runc.path, modified.argv, gate.variables, dies_with_us=True)
                 operation = Operation("restore", Process.current(), Process.of(runc.pid))
                 self.record = self.state.update(self.record, operation=operation)
                 pid = self._reach(gate, runc, original)
@@ -139,7 +132,7 @@ class _Restore:
         repeated = self.choice.manifest.options if self.choice.manifest else _ASSUMED_OPTIONS
         options = [*criu.COMMON, *repeated, "network-lock skip", gate.option]
         inherited = edits.inherited_criu_config(self.bundle.spec)
-        criu.configure(admit.criu_config(self.record, self.settings), inherited, options)
+        criu.configure(self.state.criu_config(self.record.container), inherited, options)
 
     @contextlib.contextmanager
     def _hostname_kept(self) -> Iterator[None]:

@@ -136,8 +136,7 @@ def _with_exit_code(record: Record, settings: Settings) -> Record:
     state = State(settings.state_dir)
     matters = record.init and not (record.released or record.stop_requested or record.skip_resume)
     if matters and not record.exited_at and agent_link.ask(settings, "ping", timeout=0.5):
-        with contextlib.suppress(TardisError):
-            process.wait_until(lambda: (state.refresh(record) or record).exited_at, _EXIT_WAIT)
+        process.wait_until(lambda: (state.refresh(record) or record).exited_at, _EXIT_WAIT)
     return state.refresh(record) or record
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -52,9 +53,14 @@ def environment() -> dict[str, str]:
     return log.child_environment() | {"PATH": binary.search_path()}
 
 
-def spawn(runc: Path, argv: Sequence[str], **variables: str) -> subprocess.Popen[bytes]:
+def spawn(
+    runc: Path, argv: Sequence[str], variables: dict[str, str] | None = None, *, dies_with_us: bool = False
+) -> subprocess.Popen[bytes]:
     """Start runc on the descriptors that we were given."""
-    return subprocess.Popen([str(runc), *argv], close_fds=False, env=environment() | variables)
+    tie = functools.partial(process.die_with, os.getpid()) if dies_with_us else None
+    return subprocess.Popen(
+        [str(runc), *argv], close_fds=False, env=environment() | (variables or {}), preexec_fn=tie
+    )
 
 
 def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: str) -> subprocess.Popen[bytes]:
