@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import xxhash
 
-from tardis import compression, files, worker
+from tardis import compression, files, libc, worker
 from tardis.checkpoint.manifest import ALGORITHM, SUFFIXES, File
 
 # CRIU still writes these after the commit.
@@ -21,10 +20,6 @@ CHUNK = 1 << 20
 _THREADS = 4
 _LARGE = 8 << 20
 _WINDOW, _MAX_DIRTY = 8 << 20, 256 << 20
-_START_WRITING, _WAIT_FOR_WRITING = 2, 7
-
-_sync_file_range = ctypes.CDLL(None).sync_file_range
-_sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
 
 
 def publish(source: Path, target: Path, compress: bool, complete: Callable[[], bool]) -> dict[str, File]:
@@ -70,9 +65,9 @@ def _store(path: Path, target: Path, encoding: str, complete: Callable[[], bool]
                 writer.write(chunk)
             if size - started >= _WINDOW:
                 # The disk works while we do, and the last sync is short enough not to look like a stall.
-                _sync_file_range(writer.fileno(), started, size - started, _START_WRITING)
+                libc.write_back(writer.fileno(), started, size - started)
                 if size > _MAX_DIRTY:
-                    _sync_file_range(writer.fileno(), 0, size - _MAX_DIRTY, _WAIT_FOR_WRITING)
+                    libc.write_back(writer.fileno(), 0, size - _MAX_DIRTY, wait=True)
                 started = size
         writer.flush()
         os.fsync(writer.fileno())

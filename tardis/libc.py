@@ -1,0 +1,83 @@
+"""The system calls that Python lacks. Each raises OSError."""
+
+from __future__ import annotations
+
+import ctypes
+import errno
+import os
+import signal
+from pathlib import Path
+
+MS_RDONLY, MS_NODEV = 1, 4
+_MS_REC, _MS_PRIVATE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1 << 14, 1 << 18, 2, 8
+_CLONE_NEWNS, _PR_SET_PDEATHSIG, _AT_FDCWD, _OPEN_TREE_CLONE = 0x20000, 1, -100, 1
+_START_WRITING, _WAIT_FOR_WRITING = 2, 7
+# The same on every architecture that CRIU supports but MIPS.
+_SYS_OPEN_TREE, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 434, 438
+
+_library = ctypes.CDLL(None, use_errno=True)
+
+
+def _call(function: str, *arguments: int | str | Path, about: str | Path | None = None) -> int:
+    converted = (ctypes.c_long(each) if isinstance(each, int) else os.fsencode(each) for each in arguments)
+    result: int = getattr(_library, function)(*converted)
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), about and str(about))
+    return result
+
+
+def pidfd_open(pid: int) -> int:
+    """Python lacks os.pidfd_open if it was built for old systems, as conda-forge's and uv's are."""
+    return _call("syscall", _SYS_PIDFD_OPEN, pid, 0)
+
+
+def copy_descriptor(pid: int, fd: int) -> int:
+    """Our own copy of another process's descriptor."""
+    with open(pidfd_open(pid), "rb", buffering=0) as pidfd:
+        return _call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
+
+
+def die_with(parent: int) -> None:
+    """Call in a new child."""
+    _call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
+
+
+def enter_namespace(path: str) -> None:
+    with open(path, "rb", buffering=0) as namespace:
+        _call("setns", namespace.fileno(), 0, about=path)
+
+
+def unshare_mounts() -> None:
+    """Give the calling thread a mount namespace of its own, from which nothing propagates."""
+    _call("unshare", _CLONE_NEWNS)
+    mount("none", "/", _MS_REC | _MS_PRIVATE)
+
+
+def mount(kind: str, point: str | Path, flags: int = 0, options: str = "") -> None:
+    _call("mount", "tardis", point, kind, flags, options, about=point)
+
+
+def detach_mount(point: Path) -> None:
+    """Unmount `point` and all below it, lazily. A link there is not followed."""
+    _call("umount2", point, _MNT_DETACH | _UMOUNT_NOFOLLOW, about=point)
+
+
+def clone_mount(point: Path) -> int:
+    """A descriptor of a private copy of one mount, without those below it. Needs Linux 5.2."""
+    return _call("syscall", _SYS_OPEN_TREE, _AT_FDCWD, point, _OPEN_TREE_CLONE | os.O_CLOEXEC, about=point)
+
+
+def sync_file_system(fd: int) -> None:
+    _call("syncfs", fd)
+
+
+def write_back(fd: int, offset: int, size: int, *, wait: bool = False) -> None:
+    """Start the disk on part of a file. This makes nothing durable, but leaves a sync less to do."""
+    try:
+        _call("sync_file_range", fd, offset, size, _WAIT_FOR_WRITING if wait else _START_WRITING)
+    except OSError as error:
+        # The kernel reports a failed write once. After a wait has taken the report, fsync succeeds.
+        if error.errno != errno.ENOSYS:
+            raise
