@@ -63,7 +63,7 @@ def test_the_size_is_required_and_capped(node):
 def test_without_boto3_the_error_names_the_extra(node, monkeypatch):
     monkeypatch.setitem(sys.modules, "boto3", None)
     with pytest.raises(StorageError, match=r"needs boto3.*tardis-runc\[ebs\]"):
-        ebs.attach(ebs.locate(JOB, OPTIONS, node()), OPTIONS, node())
+        ebs.attach(ebs.locate(JOB, OPTIONS, node()), OPTIONS, node(), 1)
 
 
 @pytest.mark.parametrize("setting", [None, False])

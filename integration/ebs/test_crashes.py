@@ -96,9 +96,9 @@ def test_a_detach(cloud, a, b, name, then):
 def test_the_delete_of_a_finished_jobs_volume(cloud, a, name):
     left = []
     for job, step in crashes(
-        name, lambda job: a.do("attach", job), lambda job, count: a.do("destroy", job, crash_after=count)
+        name, lambda job: a.do("attach", job), lambda job, count: a.do("detach", job, crash_after=count)
     ):
-        a.do("destroy", job)
+        a.do("detach", job)
         listed = [each for each in a.do("find") if each["job"]["name"] == job]
         assert [each["id"] for each in cloud.volumes(job)] == [each["volume_id"] for each in listed]
         assert {each["why"] for each in listed} <= {"it holds nothing"}

@@ -24,7 +24,7 @@ def test_a_disk_that_may_hold_data_is_never_formatted_or_deleted(cloud, a, name,
     fingerprint = f"head -c 16M {image} | md5sum"
     before = cloud.node.sh(fingerprint).stdout
     assert holds in refused(a, "attach", name)
-    a.do("destroy", name)
+    a.do("detach", name)
     assert cloud.node.sh(fingerprint).stdout == before
     assert [each["holder"] for each in cloud.volumes(name)] == [None]
 
@@ -67,18 +67,10 @@ def test_a_copy_of_the_mount_in_another_namespace_does_not_keep_the_volume(cloud
     bystander.stop()
 
 
-def test_detach_and_destroy_call_nobody_when_nothing_is_attached(cloud, a, name):
+def test_detach_calls_nobody_when_nothing_is_attached(cloud, a, name):
     before = a.metadata.requests()
     a.do("detach", name)
-    a.do("destroy", name)
     assert (cloud.calls(), a.metadata.requests()) == ([], before)
-
-
-def test_a_late_destroy_keeps_what_a_later_container_wrote(cloud, a, name):
-    a.do("attach", name)
-    a.file(name).write_text("42")
-    a.do("destroy", name)
-    assert read(a, name) == "42"
 
 
 def test_throttling_and_lost_answers_make_no_second_volume(cloud, a, far, name):

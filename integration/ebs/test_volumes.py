@@ -147,7 +147,7 @@ def test_a_finished_job_can_run_again_at_once(cloud, a, name):
     for _ in range(2):
         a.do("attach", name)
         ids |= {each["id"] for each in cloud.volumes(name)}
-        a.do("destroy", name)
+        a.do("detach", name)
     assert (len(ids), cloud.volumes(name)) == (2, [])
 
 

@@ -33,7 +33,9 @@ def perform(action, job, gib, orphan, overrides):
         return orphans.remove(records.load(orphans.Orphan, orphan), node)
     options = Options(enable_managed_ebs=True, managed_ebs_size_gb=gib)
     volume = ebs.locate(Job("default", job), options, node)
-    return ebs.attach(volume, options, node) if action == "attach" else getattr(ebs, action)(volume, node)
+    if action == "attach":
+        return ebs.attach(volume, options, node, ebs.attach_time(node))
+    return ebs.detach(volume, node)
 
 
 def crash_after(count, reply):

@@ -21,7 +21,7 @@ from tardis.runc.call import Runc
 from tardis.settings import Settings
 from tardis.state import Container, Record, State
 from tardis.volumes import directories, policy
-from tardis.volumes.base import Volume
+from tardis.volumes.base import Reach, Volume
 
 # runc kills a hook that takes longer. The restore's own deadline comes first.
 _ROOTFS_HOOK_TIMEOUT = 86400
@@ -117,9 +117,10 @@ def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
     try:
         storage.attach(record, settings)
     except RefusedError as error:
-        if record.volume.kind == "ebs":
+        if volumes.reach(record.volume) is Reach.ONE_AT_A_TIME:
             # It may be attached by now. A retry gets the time to carry on from there.
-            storage.let_go(record, settings, delay=settings.ebs_wait if error.reason == "ebs_pending" else 0)
+            retry = volumes.provider(record.volume.kind).attach_time(settings)
+            storage.let_go(record, settings, delay=retry if error.reason == "ebs_pending" else 0)
         state.remove(record.container, record.run)
         raise
     try:
@@ -150,7 +151,7 @@ def _ensure_agent(record: Record, settings: Settings) -> None:
     try:
         agent_link.ensure(settings)
     except TardisError as error:
-        if record.volume.kind == "networkfs":
+        if volumes.reach(record.volume) is Reach.ALL_AT_ONCE:
             message = f"nothing would renew the job's claim: {error.message}"
             raise ClaimError(message, hint=error.hint, reason=error.reason) from None
         log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)

@@ -79,11 +79,10 @@ def _retire(record: Record, settings: Settings, wait: float) -> None:
             return
         record = _with_exit_code(repair.if_abandoned(current, settings), settings)
         if not record.detached:
-            nothing_left = False
             with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
                 if record.epoch:
-                    nothing_left = storage.on_store(record, settings, lambda: _settle(record))
-            storage.let_go(record, settings, destroy=nothing_left)
+                    storage.on_store(record, settings, lambda: _settle(record))
+            storage.let_go(record, settings)
         if record.finished and record.options.workdir_container_path:
             with (
                 contextlib.suppress(ConfigError),
@@ -94,11 +93,10 @@ def _retire(record: Record, settings: Settings, wait: float) -> None:
     log.info("container.retired", _epitaph(record), exit_code=record.exit_code)
 
 
-def _settle(record: Record) -> bool:
-    """Returns whether the job has finished and left nothing on its volume."""
+def _settle(record: Record) -> None:
     claim = storage.claim_of(record)
     if claim.taken_over():
-        return False
+        return
     claim.store.abandon(claim.fence)
     if not record.released:
         _count_crash(record, claim)
@@ -110,7 +108,6 @@ def _settle(record: Record) -> bool:
             directories.retire_work(record.volume, delete=record.options.workdir_cleanup == "delete")
     claim.announce(claims.RELEASED)
     claim.drop()
-    return record.finished and not claim.store.home.exists() and not record.volume.work.exists()
 
 
 def has_our_checkpoint(record: Record) -> bool:

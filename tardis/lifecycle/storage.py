@@ -7,7 +7,6 @@ import os
 import time
 import zlib
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,7 +20,7 @@ from tardis.runc import status
 from tardis.settings import Settings
 from tardis.state import Container, Record, State
 from tardis.volumes import directories, networkfs
-from tardis.volumes.base import Volume
+from tardis.volumes.base import Reach, Volume
 
 T = TypeVar("T")
 # A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
@@ -63,17 +62,17 @@ def on_store(record: Record, settings: Settings, work: Callable[[], T]) -> T:
 
 
 def attach(record: Record, settings: Settings) -> None:
-    volume = record.volume
-    patience = settings.store_timeout + (settings.ebs_wait if volume.kind == "ebs" else 0)
+    volume, provider = record.volume, volumes.provider(record.volume.kind)
+    allowed = provider.attach_time(settings)
+    patience = settings.store_timeout + allowed
     busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
 
     def work() -> None:
         # An engine kills a create that takes too long, so the wait for a detach counts too.
-        wait = process.Deadline(settings.ebs_wait if volume.kind == "ebs" else patience - 1)
+        wait = process.Deadline(allowed or patience - 1)
         with State(settings.state_dir).job_lock(record.job, wait.left, busy):
             worker.pulse()
-            rest = replace(settings, ebs_wait=max(round(wait.left), 1))
-            volumes.provider(volume.kind).attach(volume, record.options, rest)
+            provider.attach(volume, record.options, settings, wait.left)
         directories.make_store(volume)
         remember(volume.store, settings)
 
@@ -109,8 +108,9 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
 
     def work() -> tuple[int, bool, bool]:
         store.current()
-        shared = record.volume.kind == "networkfs" or networkfs.is_network_mount(store.base)
-        exclusive = record.volume.kind == "ebs"
+        reach = volumes.reach(record.volume)
+        shared = reach is Reach.ALL_AT_ONCE or networkfs.is_network_mount(store.base)
+        exclusive = reach is Reach.ONE_AT_A_TIME
         claim, before = claims.acquire(
             store, me, lambda other: lives(other, me, shared, exclusive, settings), settings.claim_wait, grace
         )
@@ -134,7 +134,7 @@ def remove_checkpoint(claim: Claim) -> None:
         log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
 
 
-def let_go(record: Record, settings: Settings, *, destroy: bool = False, delay: float = 0) -> Record:
+def let_go(record: Record, settings: Settings, *, delay: float = 0) -> Record:
     """Free the space of what was removed and give the volume up, in the background: engines do not wait."""
     record = State(settings.state_dir).update(record, detached=True)
 
@@ -142,14 +142,14 @@ def let_go(record: Record, settings: Settings, *, destroy: bool = False, delay: 
         purge(record)
         for pause in delay, *_RELEASE_RETRIES:
             time.sleep(pause)
-            if give_up(record.volume, settings, record.run, destroy=destroy):
+            if give_up(record.volume, settings, record.run):
                 return
 
     worker.in_background(work, _BACKGROUND_LIMIT)
     return record
 
 
-def give_up(volume: Volume, settings: Settings, run: str = "", *, destroy: bool = False) -> bool:
+def give_up(volume: Volume, settings: Settings, run: str = "") -> bool:
     """Detach a volume, unless a container other than `run` has it. False if that failed, which is logged."""
     state, busy = State(settings.state_dir), StorageError(f"the volume of {volume.job} stayed busy")
     with (
@@ -157,8 +157,7 @@ def give_up(volume: Volume, settings: Settings, run: str = "", *, destroy: bool 
         state.job_lock(volume.job, 600, busy),
     ):
         if all(other.detached or other.run == run for other in state.records(volume.job)):
-            provider = volumes.provider(volume.kind)
-            (provider.destroy if destroy else provider.detach)(volume, settings)
+            volumes.provider(volume.kind).detach(volume, settings)
         return True
     return False
 

@@ -6,7 +6,7 @@ import importlib
 import typing
 
 from tardis.bundle.options import Options
-from tardis.volumes.base import Provider
+from tardis.volumes.base import Provider, Reach, Volume
 
 
 def kind_for(options: Options) -> str:
@@ -18,3 +18,7 @@ def kind_for(options: Options) -> str:
 def provider(kind: str) -> Provider:
     """Each kind is the module of its name, imported when a job needs it."""
     return typing.cast(Provider, importlib.import_module(f"{__name__}.{kind}"))
+
+
+def reach(volume: Volume) -> Reach:
+    return provider(volume.kind).REACH

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -22,20 +23,30 @@ class Volume:
     work: Path
 
 
+class Reach(enum.Enum):
+    """Which nodes can use a volume."""
+
+    THIS_NODE = enum.auto()
+    ALL_AT_ONCE = enum.auto()
+    ONE_AT_A_TIME = enum.auto()
+
+
 class Provider(Protocol):
     """One kind of storage, as a module. Every call may be repeated, and raises StorageError.
 
-    The caller holds a per-job lock on this node around `attach`, `detach` and `destroy`.
+    The caller holds a per-job lock on this node around `attach` and `detach`.
     """
+
+    REACH: Reach
 
     def locate(self, job: Job, options: Options, settings: Settings) -> Volume:
         """Say where the job's data will be, or refuse the request. Changes nothing."""
 
-    def attach(self, volume: Volume, options: Options, settings: Settings) -> None:
-        """Make the volume's paths usable, before a create."""
+    def attach_time(self, settings: Settings) -> float:
+        """How long one create may wait for the volume, beyond store_timeout."""
+
+    def attach(self, volume: Volume, options: Options, settings: Settings, wait: float) -> None:
+        """Make the volume's paths usable, before a create. `wait` is what is left of `attach_time`."""
 
     def detach(self, volume: Volume, settings: Settings) -> None:
         """Let another node have the volume: no container of the job runs here any more."""
-
-    def destroy(self, volume: Volume, settings: Settings) -> None:
-        """Give the storage up: the job has finished and left nothing to keep."""

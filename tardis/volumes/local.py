@@ -7,7 +7,9 @@ from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.settings import Settings
 from tardis.volumes import policy
-from tardis.volumes.base import Volume
+from tardis.volumes.base import Reach, Volume
+
+REACH = Reach.THIS_NODE
 
 
 def locate(job: Job, options: Options, settings: Settings) -> Volume:
@@ -17,13 +19,13 @@ def locate(job: Job, options: Options, settings: Settings) -> Volume:
     return Volume("local", job, base, base / ".work" / job.path)
 
 
-def attach(volume: Volume, options: Options, settings: Settings) -> None:
+def attach_time(settings: Settings) -> float:
+    return 0
+
+
+def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
     files.make_private_directory(volume.store)
 
 
 def detach(volume: Volume, settings: Settings) -> None:
     """The directory stays where it is."""
-
-
-def destroy(volume: Volume, settings: Settings) -> None:
-    """The directory is the operator's, and other jobs use it."""

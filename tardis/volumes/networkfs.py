@@ -10,8 +10,9 @@ from tardis.bundle.options import Options
 from tardis.errors import StorageError
 from tardis.settings import Settings
 from tardis.volumes import policy
-from tardis.volumes.base import Volume
+from tardis.volumes.base import Reach, Volume
 
+REACH = Reach.ALL_AT_ONCE
 _TYPES = "9p afs beegfs ceph cifs fuse gfs2 glusterfs gpfs lustre nfs nfs4 ocfs2 smb3 virtiofs wekafs"
 
 
@@ -24,7 +25,11 @@ def locate(job: Job, options: Options, settings: Settings) -> Volume:
     return Volume("networkfs", job, base / "checkpoint", base / "work" / job.path)
 
 
-def attach(volume: Volume, options: Options, settings: Settings) -> None:
+def attach_time(settings: Settings) -> float:
+    return 0
+
+
+def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
     base = volume.store.parent
     if not base.is_dir():
         raise StorageError(
@@ -42,7 +47,3 @@ def attach(volume: Volume, options: Options, settings: Settings) -> None:
 
 def detach(volume: Volume, settings: Settings) -> None:
     """Every node has it all the time. The job's claim keeps them apart."""
-
-
-def destroy(volume: Volume, settings: Settings) -> None:
-    """The file system is the operator's, and other jobs use it."""

@@ -10,12 +10,13 @@ from tardis.bundle.job import KUBERNETES, Job
 from tardis.bundle.options import Options
 from tardis.errors import StorageError
 from tardis.settings import Settings
-from tardis.volumes.base import Volume
+from tardis.volumes.base import Reach, Volume
 from tardis.volumes.ebs import content, device, holdings, ledger, placement
 from tardis.volumes.ebs.device import Disk
 from tardis.volumes.ebs.ec2 import Ec2, Ec2Error, Patience
 from tardis.volumes.ebs.holdings import Resource
 
+REACH = Reach.ONE_AT_A_TIME
 _GROW_WAIT = 30
 
 
@@ -43,10 +44,14 @@ def locate(job: Job, options: Options, settings: Settings) -> Volume:
     return _volume(job, settings)
 
 
-def attach(volume: Volume, options: Options, settings: Settings) -> None:
+def attach_time(settings: Settings) -> float:
+    return settings.ebs_wait
+
+
+def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
     point, owner = volume.store.parent, ledger.owner(volume.job, settings)
     gib = options.managed_ebs_size_gb or 0
-    ec2 = Ec2(settings, Patience(settings.ebs_wait))
+    ec2 = Ec2(settings, Patience(max(round(wait), 1)))
     device.require_programs()
     files.make_private_directory(ledger.root(settings))
     held, found, attached = placement.Placement(ec2, owner, gib, settings).run()
@@ -90,11 +95,6 @@ def detach(volume: Volume, settings: Settings) -> None:
         elif holds == holdings.RESULTS:
             message = f"{found.id} is kept for the files on it, and costs money until `tardis gc` removes it"
             log.info("ebs.kept", message, volume=found.id)
-
-
-def destroy(volume: Volume, settings: Settings) -> None:
-    """The disk's content decides: a later container of the job may have used it since this was asked."""
-    detach(volume, settings)
 
 
 def maybe_attached(settings: Settings) -> list[Volume]:

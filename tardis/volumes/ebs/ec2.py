@@ -65,7 +65,7 @@ class Ec2:
         self.patience = patience
         imds = metadata.Imds(metadata.url(settings))
         self.instance, self.zone, region = _identity(imds)
-        self._client = _client(settings, imds, region)
+        self._client = _client(settings, imds, region, patience)
         self._skew = 0.0
 
     @property
@@ -218,13 +218,13 @@ def _words(reply: metadata.Reply, *keys: str) -> list[str]:
     return words
 
 
-def _client(settings: Settings, imds: metadata.Imds, region: str) -> Any:
+def _client(settings: Settings, imds: metadata.Imds, region: str, patience: Patience) -> Any:
     import boto3
     import botocore.config
     import botocore.exceptions
     import botocore.session
 
-    timeout = min(max(settings.ebs_wait, _SHORTEST_CALL), _LONGEST_CALL)
+    timeout = min(max(patience.seconds, _SHORTEST_CALL), _LONGEST_CALL)
     config = botocore.config.Config(
         connect_timeout=timeout / 2,
         read_timeout=timeout,
