@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tardis import log, mounts, settings, units
+from tardis import libc, log, mounts, settings, units
 from tardis.bundle import config, edits
 from tardis.errors import ConfigError, StorageError
 from tardis.hooks import common
@@ -89,4 +89,4 @@ def _release(bundle: Path, destination: str) -> None:
     except ConfigError:
         return
     if any(each.point == point for each in mounts.table()):
-        mounts.detach(point)
+        libc.detach_mount(point)

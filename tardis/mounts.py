@@ -7,8 +7,6 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
-
 
 @dataclass(frozen=True)
 class Mount:
@@ -46,14 +44,6 @@ def holding(path: Path) -> Mount:
         if mount.id == mount_id:
             return mount
     raise FileNotFoundError(f"{path} is on no mount of this namespace")
-
-
-def detach(point: Path) -> None:
-    """Unmount `point` and all below it, lazily. A link there is not followed."""
-    import ctypes
-
-    if ctypes.CDLL(None, use_errno=True).umount2(os.fsencode(point), _MNT_DETACH | _UMOUNT_NOFOLLOW):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), str(point))
 
 
 def _text(field: bytes) -> str:

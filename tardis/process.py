@@ -11,19 +11,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-_SYS_PIDFD_OPEN, _PR_SET_PDEATHSIG = 434, 1
-
-
-def pidfd(pid: int) -> int:
-    """Python lacks os.pidfd_open if it was built for old systems, as conda-forge's and uv's are."""
-    import ctypes
-
-    syscall = ctypes.CDLL(None, use_errno=True).syscall
-    fd: int = syscall(*map(ctypes.c_long, (_SYS_PIDFD_OPEN, pid, 0)))
-    if fd < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return fd
-
 
 @functools.cache
 def boot_id() -> str:
@@ -70,15 +57,6 @@ class Process:
         with contextlib.suppress(ProcessLookupError):
             if self.alive():
                 os.kill(self.pid, number)
-
-
-def die_with(parent: int) -> None:
-    """Call in a new child."""
-    import ctypes
-
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        os._exit(1)
 
 
 def all_pids() -> list[int]:

@@ -1,4 +1,4 @@
-"""Values as people type them. Each parser raises ValueError with a phrase that says what it takes."""
+"""Values as people type and read them. A parser raises ValueError with a phrase for what it takes."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ GIB = 1 << 30
 _ON, _OFF = ["1", "true", "yes", "on"], ["0", "false", "no", "off"]
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _LONG_UNITS = {"sec": "s", "second": "s", "min": "m", "minute": "m", "hr": "h", "hour": "h", "day": "d"}
+_UNDECODED = range(0xDC80, 0xDD00)
 _NUMBER = r"[0-9]{1,15}(?:\.[0-9]+)?"
 
 
@@ -87,3 +88,12 @@ def show_size(count: int) -> str:
         if count >= 1024**power:
             return f"{count / 1024**power:.1f} {unit}"
     return f"{count} B"
+
+
+def show_text(value: object) -> str:
+    """Names and messages come from containers' authors: none of it may drive a terminal."""
+    return "".join(char if char.isprintable() else _escaped(char) for char in str(value))
+
+
+def _escaped(char: str) -> str:
+    return f"\\x{ord(char) & 0xFF:02x}" if ord(char) in _UNDECODED else ascii(char)[1:-1]

@@ -7,7 +7,6 @@ exit. So whoever has to answer an engine never touches a store itself. Use from 
 from __future__ import annotations
 
 import contextlib
-import ctypes  # noqa: F401  Loaded once here, not in each child.
 import gc
 import math
 import os
@@ -18,7 +17,7 @@ import time
 from collections.abc import Callable
 from typing import Generic, NoReturn, TypeVar
 
-from tardis import process
+from tardis import libc
 from tardis.errors import TardisError
 
 T = TypeVar("T")
@@ -115,7 +114,7 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int 
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
         gc.freeze()
         if parent is not None:
-            process.die_with(parent)
+            libc.die_with(parent)
         null = os.open(os.devnull, os.O_RDWR)
         for fd in (0, 1, 2):
             os.dup2(null, fd)

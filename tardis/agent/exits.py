@@ -12,7 +12,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import log, process
+from tardis import libc, log
 from tardis.agent import ctr
 from tardis.settings import Settings
 from tardis.state import Record, State
@@ -69,7 +69,7 @@ class Exits:
         assert record.init
         watch = self._watches[record.run] = _Watch(record, None)
         with contextlib.suppress(OSError):
-            watch.pidfd = process.pidfd(record.init.pid)
+            watch.pidfd = libc.pidfd_open(record.init.pid)
         if watch.pidfd is not None and not record.init.exists():
             os.close(watch.pidfd)
             watch.pidfd = None

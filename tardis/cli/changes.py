@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import click
 
-from tardis.cli import output
+from tardis import units
 from tardis.install import host, plan, services
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the changes as a diff, and make none.")
@@ -60,4 +60,4 @@ def tell_engines(planned: plan.Plan, restart: bool) -> None:
 
 def _say(text: str, colour: str | None = None, err: bool = False) -> None:
     """The text is partly the user's files, whose tabs must stay tabs in a diff."""
-    click.secho("\t".join(map(output.text, text.split("\t"))), fg=colour, err=err)
+    click.secho("\t".join(map(units.show_text, text.split("\t"))), fg=colour, err=err)

@@ -11,7 +11,6 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeE
 
 from tardis import log, units
 from tardis import settings as node_settings
-from tardis.cli import output
 from tardis.errors import TardisError, nearest
 from tardis.lifecycle import batch
 from tardis.state import Record, State
@@ -69,7 +68,7 @@ def command(
     )
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
         bars = {
-            e.record.run: progress.add_task(output.text(e.record.job), total=e.expected or None)
+            e.record.run: progress.add_task(units.show_text(e.record.job), total=e.expected or None)
             for e in entries
         }
 
@@ -105,9 +104,9 @@ def _report(entries: list[batch.Entry], leave_running: bool, as_json: bool) -> N
     for entry in entries:
         if entry.succeeded:
             size, fate = units.show_size(entry.outcome["bytes"]), "runs on" if leave_running else "has ended"
-            click.echo(output.text(f"{entry.record.job}: saved {size}. The container {fate}."))
+            click.echo(units.show_text(f"{entry.record.job}: saved {size}. The container {fate}."))
         else:
-            click.echo(output.text(f"{entry.record.job}: not saved: {entry.outcome['error']}"), err=True)
+            click.echo(units.show_text(f"{entry.record.job}: not saved: {entry.outcome['error']}"), err=True)
 
 
 def _going_down() -> bool:

@@ -9,9 +9,9 @@ import sys
 
 import click
 
-from tardis import log
+from tardis import log, units
 from tardis import settings as node_settings
-from tardis.cli import doctor_checks, output
+from tardis.cli import doctor_checks
 from tardis.cli.doctor_checks import FAILED, OK, WARNING, Finding
 
 _JSON_VERSION = 1
@@ -45,6 +45,6 @@ def command(as_json: bool) -> None:
 
 def _show(finding: Finding) -> None:
     status = click.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
-    click.echo(f"{status} {finding.check:<13}{output.text(finding.message)}")
+    click.echo(f"{status} {finding.check:<13}{units.show_text(finding.message)}")
     if finding.remedy:
-        click.echo(f"{'':<22}{output.text(finding.remedy)}.")
+        click.echo(f"{'':<22}{units.show_text(finding.remedy)}.")

@@ -6,11 +6,10 @@ It has settings, a store, a log and an agent of its own, all on a tmpfs in a pri
 from __future__ import annotations
 
 import contextlib
-import ctypes
+import functools
 import json
 import os
 import select
-import signal
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,7 @@ from pathlib import Path
 
 import tomlkit
 
-from tardis import files, mounts, process
+from tardis import files, libc, process
 from tardis.bundle.config import Spec
 from tardis.errors import TardisError
 from tardis.install import host
@@ -30,13 +29,11 @@ from tardis.runc.call import Runc
 from tardis.settings import Settings
 
 _TIMEOUT = 60
-_CLONE_NEWNS, _MS_REC, _MS_PRIVATE, _PR_SET_PDEATHSIG = 0x20000, 0x4000, 0x40000, 1
 # Where /bin/sh and its libraries may be.
 _SYSTEM = "bin", "lib", "lib64", "nix", "usr"
 # It ends when its standard input does, so it cannot outlive a doctor that is killed.
 _SHELL = 'while read -r line; do eval "$line"; done'
 _REINSTALL = "Install the tardis-runc package again"
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def run(settings: Settings) -> None:
@@ -73,7 +70,7 @@ class _Trial:
     def mount_new_layer(self, name: str) -> None:
         rootfs, layer = self.directory / "rootfs", self.directory / name
         if rootfs.is_mount():
-            mounts.detach(rootfs)
+            libc.detach_mount(rootfs)
         for part in rootfs, layer / "upper", layer / "work":
             part.mkdir(parents=True, exist_ok=True)
         options = f"lowerdir={self.directory}/image,upperdir={layer}/upper,workdir={layer}/work"
@@ -136,7 +133,7 @@ class _Trial:
             cwd="/",
             env=self.environment,
             start_new_session=True,
-            preexec_fn=(lambda: _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if dies_with_us else None,
+            preexec_fn=functools.partial(libc.die_with, os.getpid()) if dies_with_us else None,
         )
 
     def _end(self, runc: subprocess.Popen[bytes]) -> None:
@@ -172,19 +169,23 @@ def _spec(binds: list[Spec]) -> Spec:
 def _private_directory() -> Iterator[Path]:
     """This process stays in the new mount namespace, which has all the mounts of the old one."""
     hint = "Run it on the node itself, as a root that has CAP_SYS_ADMIN"
-    if _libc.unshare(_CLONE_NEWNS) or _libc.mount(None, b"/", None, _MS_REC | _MS_PRIVATE, None):
-        raise TardisError(f"no mount namespace can be made: {os.strerror(ctypes.get_errno())}", hint=hint)
+    try:
+        libc.unshare_mounts()
+    except OSError as error:
+        raise TardisError(f"no mount namespace can be made: {error.strerror}", hint=hint) from None
     with contextlib.ExitStack() as stack:
         directory = Path(tempfile.mkdtemp(prefix="tardis-doctor-", dir="/run"))
         stack.callback(directory.rmdir)
         _mount("tmpfs", directory, "mode=700", hint)
-        stack.callback(mounts.detach, directory)
+        stack.callback(libc.detach_mount, directory)
         yield directory
 
 
 def _mount(kind: str, point: Path, options: str, hint: str) -> None:
-    if _libc.mount(kind.encode(), bytes(point), kind.encode(), 0, options.encode()):
-        raise TardisError(f"no {kind} can be mounted: {os.strerror(ctypes.get_errno())}", hint=hint)
+    try:
+        libc.mount(kind, point, options=options)
+    except OSError as error:
+        raise TardisError(f"no {kind} can be mounted: {error.strerror}", hint=hint) from None
 
 
 def _ends(child: subprocess.Popen[bytes], timeout: float = _TIMEOUT) -> bool:

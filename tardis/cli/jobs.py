@@ -81,7 +81,7 @@ def spellings(job: Job) -> tuple[set[str], set[str]]:
     """The job's full name, and its short ones. Each also as a table or the log shows it."""
     is_id = re.fullmatch("[0-9a-f]{64}", job.name)
     full, short = [str(job)], [job.name, *([job.name[:_SHORT_ID]] if is_id else [])]
-    forms: tuple[Callable[[str], str], ...] = str, output.text, log.plain
+    forms: tuple[Callable[[str], str], ...] = str, units.show_text, log.plain
     return {form(name) for name in full for form in forms}, {form(name) for name in short for form in forms}
 
 

@@ -13,24 +13,14 @@ import click
 from tardis import log, units
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
-_UNDECODED = range(0xDC80, 0xDD00)
-
-
-def text(value: object) -> str:
-    """Names and messages come from containers' authors: none of it may drive the terminal."""
-    return "".join(char if char.isprintable() else _escaped(char) for char in str(value))
-
-
-def _escaped(char: str) -> str:
-    return f"\\x{ord(char) & 0xFF:02x}" if ord(char) in _UNDECODED else ascii(char)[1:-1]
 
 
 def say(line: object = "") -> None:
-    click.echo(text(line))
+    click.echo(units.show_text(line))
 
 
 def note(line: object) -> None:
-    click.echo(text(f"tardis: {line}"), err=True)
+    click.echo(units.show_text(f"tardis: {line}"), err=True)
 
 
 def complain(error: BaseException) -> None:
@@ -61,7 +51,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, header: 
     for heading in headings:
         grid.add_column(heading, overflow="fold", justify="right" if heading in ("AGE", "SIZE") else "left")
     for row in rows:
-        grid.add_row(*(Text("-" if cell is None else text(cell)) for cell in row))
+        grid.add_row(*(Text("-" if cell is None else units.show_text(cell)) for cell in row))
     console = Console(width=None if sys.stdout.isatty() else 1 << 20)
     with console.capture() as captured:
         console.print(grid)

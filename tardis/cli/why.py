@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from tardis import log
+from tardis import log, units
 from tardis.cli import jobs, log_files, output, remedies, story
 from tardis.cli.log_files import Line
 from tardis.cli.story import Finding
@@ -88,7 +88,7 @@ def _lines_of(name: str, sources: tuple[Path, ...]) -> tuple[str, list[Line]]:
 def _job_named(name: str, lines: list[Line], sources: tuple[Path, ...]) -> str | None:
     """None if only calls that never came to know their job mention it."""
     named = [line for line in lines if isinstance(line.get("job"), str)]
-    exact = {line["job"] for line in named if name in (line["job"], output.text(line["job"]))}
+    exact = {line["job"] for line in named if name in (line["job"], units.show_text(line["job"]))}
     found = exact or {line["job"] for line in named if _is(name, line)}
     if len(found) > 1:
         choices = ", ".join(sorted(found))
@@ -109,7 +109,7 @@ def _is(name: str, line: Line) -> bool:
         names |= {str(line["pod_name"]), f"{line.get('pod_namespace')}/{line['pod_name']}"}
     if re.fullmatch("[0-9a-f]{64}", container):
         names.add(container[:12])
-    return name.strip("/") != "" and name in names | set(map(output.text, names))
+    return name.strip("/") != "" and name in names | set(map(units.show_text, names))
 
 
 def _container(line: Line) -> tuple[str, str]:

@@ -11,7 +11,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from tardis import files
+from tardis import files, libc
 from tardis.layer import member as members
 from tardis.layer import scan, views
 from tardis.layer.archive import described, pack
@@ -89,7 +89,7 @@ def undo(tree: Overlay | Path, name: str, undo_dir: Path) -> None:
         unpack(merged, archive, before, reach(scope))
         _copy_attributes(image, merged, from_image)
         if record.get("exact"):  # These are a job's own files, and the caller may now drop their copy.
-            views.sync_file_system(merged)
+            libc.sync_file_system(merged.root)
         _advance(changing, undone)
 
 

@@ -3,23 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from tardis import mounts
+from tardis import libc, mounts
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
 
-_libc = ctypes.CDLL(None, use_errno=True)
-
-_SYS_OPEN_TREE = 428  # The same on every architecture that CRIU supports but MIPS.
-_OPEN_TREE_CLONE = 1
-_AT_FDCWD = -100
-_CLONE_NEWNS = 0x20000
-_MS_RDONLY, _MS_NODEV, _MS_REC, _MS_PRIVATE = 1, 4, 1 << 14, 1 << 18
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 _LOOKUP_OPTIONS = ("userxattr", "metacopy=", "redirect_dir=")
 
@@ -29,17 +21,17 @@ def merged(tree: Overlay | Path) -> Iterator[Tree]:
     """The files of `tree` itself, without what is mounted below it."""
     root = Path(os.path.realpath(tree.root if isinstance(tree, Overlay) else tree))
     with contextlib.ExitStack() as stack:
-        arguments = (_SYS_OPEN_TREE, _AT_FDCWD, _OPEN_TREE_CLONE | os.O_CLOEXEC)
-        number, start, flags = map(ctypes.c_long, arguments)
-        clone = _libc.syscall(number, start, bytes(root), flags)
-        if clone >= 0:
-            stack.callback(os.close, clone)
-            fd = os.open(".", _DIRECTORY, dir_fd=clone)
-        else:
-            cause = os.strerror(ctypes.get_errno())
+        try:
+            stack.callback(os.close, clone := libc.clone_mount(root))
+        except OSError as error:
             if any(root in mount.point.parents for mount in mounts.table()):
-                raise OSError(f"it has mounts below it, and open_tree (Linux 5.2) cannot hide them: {cause}")
+                message = (
+                    f"it has mounts below it, and open_tree (Linux 5.2) cannot hide them: {error.strerror}"
+                )
+                raise OSError(message) from None
             fd = os.open(root, _DIRECTORY)
+        else:
+            fd = os.open(".", _DIRECTORY, dir_fd=clone)
         yield stack.enter_context(_owning(fd))
 
 
@@ -71,14 +63,9 @@ def image(overlay: Overlay) -> contextlib.AbstractContextManager[Tree]:
     return _owning(outcome[0])
 
 
-def sync_file_system(tree: Tree) -> None:
-    _check(_libc.syncfs(tree.root), "syncfs")
-
-
 def _mount_image(overlay: Overlay, options: list[str]) -> int:
-    _check(_libc.unshare(_CLONE_NEWNS), "unshare")
-    _mount("none", "/", _MS_REC | _MS_PRIVATE)
-    _mount("tmpfs", overlay.root)
+    libc.unshare_mounts()
+    libc.mount("tmpfs", overlay.root)
     os.chdir(overlay.root)
     # Short links keep any number of layers within the page that options must fit in, and need no escapes.
     for index, lower in enumerate(overlay.lowers):
@@ -86,21 +73,9 @@ def _mount_image(overlay: Overlay, options: list[str]) -> int:
     os.mkdir("empty")  # An overlay without an upper layer needs two lower ones.
     os.mkdir("image")
     layers = ":".join([*map(str, range(len(overlay.lowers))), "empty"])
-    _mount("overlay", "image", _MS_RDONLY | _MS_NODEV, ",".join([f"lowerdir={layers}", "xino=off", *options]))
+    options = [f"lowerdir={layers}", "xino=off", *options]
+    libc.mount("overlay", "image", libc.MS_RDONLY | libc.MS_NODEV, ",".join(options))
     return os.open("image", _DIRECTORY)
-
-
-def _mount(kind: str, point: str | Path, flags: int = 0, options: str = "") -> None:
-    result = _libc.mount(
-        b"tardis", os.fsencode(point), kind.encode(), ctypes.c_ulong(flags), options.encode()
-    )
-    _check(result, "a private mount of the image")
-
-
-def _check(result: int, call: str) -> None:
-    if result:
-        code = ctypes.get_errno()
-        raise OSError(code, f"{call} failed: {os.strerror(code)}")
 
 
 @contextlib.contextmanager

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import files, log
+from tardis import files, libc, log
 from tardis.checkpoint import claim as claims
 from tardis.checkpoint import manifest, publish, verify
 from tardis.checkpoint import store as stores
@@ -54,7 +53,8 @@ class Generation:
         try:
             stored = self.start_storing().result(deadline.left, late, stall)
             if work:
-                Worker(lambda: _sync_file_system(work)).result(deadline.left, late)
+                syncing = Worker(lambda: libc.sync_file_system(os.open(work, os.O_RDONLY | os.O_DIRECTORY)))
+                syncing.result(deadline.left, late)
         except OSError as error:
             storage.on_store(self._record, self._settings, self._claim.check)
             raise CheckpointError(
@@ -103,8 +103,3 @@ class Generation:
         self._claim.check()
         files.write_atomic(self._path / manifest.NAME, manifest.encode(taken))
         return taken
-
-
-def _sync_file_system(path: Path) -> None:
-    if ctypes.CDLL(None, use_errno=True).syncfs(os.open(path, os.O_RDONLY | os.O_DIRECTORY)):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), str(path))

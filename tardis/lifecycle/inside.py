@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import itertools
 import os
 import re
@@ -13,11 +12,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import process
+from tardis import libc, process
 from tardis.runc.status import Status
 
 _LISTENING, _CLOSED = "0A", "07"
-_SYS_PIDFD_GETFD, _TCP_REPAIR = 438, 19
+_TCP_REPAIR = 19
 _EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
 _PLAIN = re.compile(r"[A-Za-z0-9_./+@-]{1,500}")
 _MAX_PLACES = 2000
@@ -69,16 +68,13 @@ def connections(pids: Sequence[int]) -> list[Connection]:
 def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
     """Take sockets out of the mode that CRIU leaves them in, in which they close without telling the peer."""
     targets = {f"socket:[{inode}]" for inode in inodes}
-    syscall = ctypes.CDLL(None).syscall
     for pid in pids if targets else ():
         for link in [link for link, target in _descriptors([pid]) if target in targets]:
-            with contextlib.suppress(OSError), open(process.pidfd(pid), "rb", buffering=0) as pidfd:
-                arguments = _SYS_PIDFD_GETFD, pidfd.fileno(), int(os.path.basename(link)), 0
-                if (fd := syscall(*map(ctypes.c_long, arguments))) >= 0:
-                    with socket.socket(fileno=fd) as theirs:
-                        theirs.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, 0)
-                        # What lingers after the close must not keep a restored listener from its port.
-                        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            fd = int(os.path.basename(link))
+            with contextlib.suppress(OSError), socket.socket(fileno=libc.copy_descriptor(pid, fd)) as theirs:
+                theirs.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, 0)
+                # What lingers after the close must not keep a restored listener from its port.
+                theirs.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
 
 
 def open_files(pids: Sequence[int]) -> dict[str, int]:

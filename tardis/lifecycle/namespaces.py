@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
 import fcntl
-import os
 import socket
 import struct
 from collections.abc import Callable
 from typing import TypeVar
 
-from tardis import worker
+from tardis import libc, worker
 from tardis.errors import RestoreError
 
 T = TypeVar("T")
@@ -40,8 +38,7 @@ def set_hostname(namespace: str, name: str) -> None:
 
 def _within(namespace: str, work: Callable[[], T]) -> T:
     def entered() -> T:
-        if ctypes.CDLL(None, use_errno=True).setns(os.open(namespace, os.O_RDONLY), 0):
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), namespace)
+        libc.enter_namespace(namespace)
         return work()
 
     return worker.bounded(entered, 10, RestoreError(f"{namespace} could not be entered", reason="timeout"))

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import log, process
+from tardis import libc, log, process, units
 from tardis.errors import TardisError
 from tardis.process import Process
 from tardis.runc import binary
@@ -57,7 +57,7 @@ def spawn(
     runc: Path, argv: Sequence[str], variables: dict[str, str] | None = None, *, dies_with_us: bool = False
 ) -> subprocess.Popen[bytes]:
     """Start runc on the descriptors that we were given."""
-    tie = functools.partial(process.die_with, os.getpid()) if dies_with_us else None
+    tie = functools.partial(libc.die_with, os.getpid()) if dies_with_us else None
     return subprocess.Popen(
         [str(runc), *argv], close_fds=False, env=environment() | (variables or {}), preexec_fn=tie
     )
@@ -135,7 +135,7 @@ def end(runc: Process, patience: float = 0) -> None:
 
 def report(call: Invocation, message: str) -> None:
     """Fail as runc does: an engine shows the last error in the `--log` file, and a person sees stderr."""
-    text = "tardis: " + "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+    text = f"tardis: {units.show_text(message)}"
     if path := call.value("log"):
         now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
         line = json.dumps({"level": "error", "msg": text, "time": now})

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, mounts, process
+from tardis import files, libc, mounts, process
 from tardis.process import Process
 from tardis.runc import criu
 
@@ -90,4 +90,4 @@ def unmount_restore_root(root: Path, container_id: str) -> None:
     if leftover.exists():
         for mount in mounts.table():
             if mount.point == leftover.resolve():
-                mounts.detach(mount.point)
+                libc.detach_mount(mount.point)

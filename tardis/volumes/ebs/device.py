@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, log, mounts, units
+from tardis import files, libc, log, mounts, units
 from tardis.errors import StorageError
 from tardis.volumes.ebs.ec2 import Patience
 
@@ -128,7 +128,7 @@ class Disk:
             log.warning(
                 "ebs.stale_mount", f"{point} was still mounted from a disk that is not the job's volume"
             )
-            mounts.detach(point)
+            libc.detach_mount(point)
         # Containers that still run on it keep it busy, and e2fsck must not touch it then.
         if self.is_free():
             if self._superblock()["Filesystem state"] != "clean":
