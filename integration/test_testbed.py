@@ -42,6 +42,15 @@ def test_a_command_gets_its_input_and_a_clean_environment(node):
     assert names == {"PATH", "HOME", "LANG", "EXTRA"}
 
 
+def test_a_command_hears_signals_that_the_test_run_ignores(node):
+    before = signal.signal(signal.SIGQUIT, signal.SIG_IGN)
+    try:
+        masks = node.run("grep", "-E", "^Sig(Ign|Blk)", "/proc/self/status").stdout
+    finally:
+        signal.signal(signal.SIGQUIT, before)
+    assert [int(mask, 16) for mask in masks.split()[1::2]] == [0, 0]
+
+
 def test_a_failure_shows_what_the_command_said(node):
     with pytest.raises(CommandError, match=r"(?s)exited 3.*stdout\nout.*stderr\nerr"):
         node.sh("echo out; echo err >&2; exit 3")

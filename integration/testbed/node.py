@@ -260,8 +260,10 @@ class Node(Host):
             raise TestbedError(f"node {self.name} is not running")
         enter = ["nsenter", f"--target={self.pid}", "--mount", "--pid", "--net", "--ipc", "--uts", "--cgroup"]
         variables = [f"{name}={value}" for name, value in {**ENVIRONMENT, **(env or {})}.items()]
+        # A test run that was started with `&` or nohup ignores signals, and would hand that down.
+        join = ["env", "--default-signal", "sh", "-c", JOIN_CGROUPS, "sh", *self.cgroups, "--"]
         return subprocess.Popen(
-            ["sh", "-c", JOIN_CGROUPS, "sh", *self.cgroups, "--", *enter, "env", "-i", *variables, *argv],
+            [*join, *enter, "env", "-i", *variables, *argv],
             stdin=stdin,
             stdout=stdout,
             stderr=stderr,
