@@ -1,6 +1,7 @@
 """The node that the benchmark runs on, its workloads, and its stopwatch."""
 
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from integration.testbed.podman import Podman
 
 MIB = 1 << 20
 GP3 = 125 * MIB
+_QUIET = 0.3
 # Timed on the node, so that entering it is not counted.
 _TIMED = 'start=$EPOCHREALTIME; "$@"; code=$?; echo "$start $EPOCHREALTIME" >/run/stopwatch; exit $code'
 _FILL = """
@@ -81,7 +83,21 @@ class Stage:
     def settle(self) -> None:
         """Let earlier work end, background removals and write-back included."""
         wait_for(lambda: self.node.run("pgrep", "-x", "rm", check=False).returncode, "removals to end", 600)
+        # containerd removes a container's snapshot after it has answered, which takes a core for a while.
+        wait_for(self._engine_is_idle, "containerd to go idle", 600)
         os.sync()
+
+    def _engine_is_idle(self) -> bool:
+        before = self._engine_seconds()
+        time.sleep(_QUIET)
+        return self._engine_seconds() - before < _QUIET / 10
+
+    def _engine_seconds(self) -> float:
+        ticks = 0
+        for pid in self.node.run("pgrep", "-x", "containerd").stdout.split():
+            fields = self.node.path(f"/proc/{pid}/stat").read_text().split()
+            ticks += int(fields[13]) + int(fields[14])
+        return ticks / os.sysconf("SC_CLK_TCK")
 
     def frozen_for(self, job: Job, *argv: object) -> float:
         job.do(_TICK)
