@@ -232,7 +232,8 @@ def test_a_node_works_on_a_host_with_cgroup_v2():
             mount --mkdir --bind --make-private / /run/root
             cd /sys/fs/cgroup
             mkdir -p user.slice/session.scope
-            echo +memory +pids | tee cgroup.subtree_control >user.slice/cgroup.subtree_control
+            echo +memory +pids >cgroup.subtree_control
+            echo +memory +pids >user.slice/cgroup.subtree_control
             echo $$ >user.slice/session.scope/cgroup.procs
             cd /run/src
             /opt/tardis/bin/python -

@@ -6,7 +6,7 @@ from integration.testbed import debian
 from integration.testbed.cache import cached
 from integration.testbed.node import Node, builder, venv_layer
 
-PACKAGES = ["qemu-system-x86", "linux-image-cloud-amd64", "nfs-kernel-server"]
+PACKAGES = ["qemu-system-x86", "linux-image-cloud-amd64", "nfs-kernel-server", "util-linux-extra"]
 
 # Unpacked, not installed: their scripts would spend a minute on services and an initrd that go unused.
 UNPACK = """
