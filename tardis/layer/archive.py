@@ -8,7 +8,7 @@ import stat
 from pathlib import Path
 from typing import BinaryIO
 
-from tardis import compression
+from tardis import compression, libc
 from tardis.layer import member as members
 from tardis.layer import scan, tar, views
 from tardis.layer.failure import explained
@@ -113,8 +113,7 @@ class _Parts:
     def _store(self, data: bytes) -> None:
         self._file.write(data)
         if (pending := self._file.tell() - self._written_back) >= _WRITEBACK:
-            # This starts the disk on dirty pages and leaves them cached, so the last sync has little to do.
-            os.posix_fadvise(self._file.fileno(), self._written_back, pending, os.POSIX_FADV_DONTNEED)
+            libc.write_back(self._file.fileno(), self._written_back, pending)
             self._written_back += pending
 
 
