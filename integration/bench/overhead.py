@@ -1,7 +1,6 @@
 """What Tardis costs when it is not checkpointing, and how much memory it needs when it is."""
 
 import contextlib
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -65,20 +64,9 @@ def idle_agent(stage: Stage) -> dict:
         stage.containerd.run(id, ["sleep", "1000000"], {"TARDIS_ENABLE": 1}, image="busybox")
     agent = agent_pid(stage.node)
     [ctr] = stage.node.run("pgrep", "-x", "ctr").stdout.split()
-
-    def cpu_seconds() -> float:
-        """The agent's, its children's, and ctr's."""
-        rows = [
-            stage.node.path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-            for pid in (agent, ctr)
-        ]
-        return sum(int(ticks) for row in rows for ticks in row[11:15]) / os.sysconf("SC_CLK_TCK")
-
     time.sleep(15)
-    before = cpu_seconds()
-    time.sleep(IDLE_SECONDS)
     figures = {
-        "% of a core": 100 * (cpu_seconds() - before) / IDLE_SECONDS,
+        "% of a core": 100 * stage.cpu_share([agent, ctr], IDLE_SECONDS),
         "agent RSS MiB": _memory(stage, agent, "Rss") / MIB,
         "with ctr, PSS MiB": sum(_memory(stage, pid, "Pss") for pid in (agent, ctr)) / MIB,
     }

@@ -88,16 +88,19 @@ class Stage:
         os.sync()
 
     def _engine_is_idle(self) -> bool:
-        before = self._engine_seconds()
-        time.sleep(_QUIET)
-        return self._engine_seconds() - before < _QUIET / 10
+        pids = self.node.run("pgrep", "-x", "containerd").stdout.split()
+        return self.cpu_share(pids, _QUIET) < 0.1
 
-    def _engine_seconds(self) -> float:
-        ticks = 0
-        for pid in self.node.run("pgrep", "-x", "containerd").stdout.split():
-            fields = self.node.path(f"/proc/{pid}/stat").read_text().split()
-            ticks += int(fields[13]) + int(fields[14])
-        return ticks / os.sysconf("SC_CLK_TCK")
+    def cpu_share(self, pids: list, seconds: float) -> float:
+        """How much of one core these processes and their ended children use over the next `seconds`."""
+
+        def ticks() -> int:
+            rows = (self.node.path(f"/proc/{pid}/stat").read_text().rpartition(")")[2] for pid in pids)
+            return sum(int(field) for row in rows for field in row.split()[11:15])
+
+        before = ticks()
+        time.sleep(seconds)
+        return (ticks() - before) / os.sysconf("SC_CLK_TCK") / seconds
 
     def frozen_for(self, job: Job, *argv: object) -> float:
         job.do(_TICK)
