@@ -45,3 +45,4 @@ def test_there_and_back_and_a_power_cut():
         assert not b.node.log("job", "storage.not_network")
         assert server.sh("cat /srv/nfs/checkpoint/default/.jobs/job/saved-*/tail-1").stdout == "lost\n"
         checkpoint(b, "job")
+        assert server.sh("cd /srv/nfs/checkpoint/default/.jobs/job; echo gen-*/").stdout == "gen-3/\n"
