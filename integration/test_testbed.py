@@ -134,7 +134,7 @@ def test_the_job_keeps_names_and_reports_errors_and_a_fresh_one_has_another_toke
     containerd.wait_stopped(name)
     assert containerd.remove(name) == 3
     assert containerd.start_job(name, **PLAIN).token() != token
-    assert containerd.output(name) == "job started\n" * 2
+    wait_for(lambda: containerd.output(name) == "job started\n" * 2, "the output of both")
     containerd.remove(name)
     assert containerd.status(name) is None
 

@@ -207,8 +207,15 @@ def test_threads_a_worker_pool_and_a_zombie_carry_on(containerd, node, name, job
 
 
 def test_output_still_reaches_the_engines_log(containerd, name, job):
+    def logged():
+        return containerd.output(name).splitlines(keepends=True)
+
+    lines = ["job started\n"]
     for number in cycles(containerd, name):
-        job.do(f"print('out {number}'); print('err {number}', file=sys.stderr)")
-        job.do(f"Path('/dev/stdout').write_text('reopened {number}\\n')")
-        wait_for(lambda: containerd.output(name).count(f" {number}\n") == 3, "the output")  # noqa: B023
-    assert len(containerd.output(name).splitlines()) == 7
+        out, err, reopened = (f"{word} {number}\n" for word in ("out", "err", "reopened"))
+        # containerd merges the two pipes into one file in any order, so each line is a single write.
+        job.do(f"os.write(1, {out.encode()}); os.write(2, {err.encode()})")
+        job.do(f"Path('/dev/stdout').write_text({reopened!r})")
+        lines.extend([out, err, reopened])
+        wait_for(lambda: len(logged()) >= len(lines), "the output")
+        assert sorted(logged()) == sorted(lines)
