@@ -31,7 +31,10 @@ def execute(bundle, *command):
     bundle.node.write(f"{directory}/process.json", json.dumps(bundle.config()["process"] | {"args": command}))
     flags = "--detach", "--process", f"{directory}/process.json", "--pid-file", f"{directory}/pidfile"
     bundle.runc("exec", *flags, bundle.id)
-    return bundle.node.path(f"{directory}/pidfile").read_text()
+    pid = bundle.node.path(f"{directory}/pidfile").read_text()
+    # runc can return while the process is still its own runc:[2:INIT].
+    wait_for(lambda: bundle.node.path(f"/proc/{pid}/comm").read_text().strip() == command[0], "the exec")
+    return pid
 
 
 @pytest.mark.parametrize("code", [0, 3])
@@ -101,10 +104,12 @@ def test_a_checkpoint_that_would_drop_the_work_is_refused(node, name):
 
 def test_work_that_starts_as_the_checkpoint_begins_is_not_dropped(node, name):
     bundle = container(node, name)
-    late = f"runc exec --detach {name} sleep 600 </dev/null >/dev/null 2>&1"
-    node.write(
-        f"{bundle.path}/late", f'#!/bin/sh\n[ "$CRTOOLS_SCRIPT_ACTION" != pre-dump ] || {late}\n', 0o755
-    )
+    late = f"""#!/bin/sh -e
+        [ "$CRTOOLS_SCRIPT_ACTION" = pre-dump ] || exit 0
+        runc exec --detach --pid-file {bundle.path}/late.pid {name} sleep 600 </dev/null >/dev/null 2>&1
+        while grep -q ^runc: "/proc/$(cat {bundle.path}/late.pid)/comm"; do sleep 0.01; done
+    """
+    node.write(f"{bundle.path}/late", late, 0o755)
     node.write(f"{bundle.path}/criu.conf", f"action-script {bundle.path}/late\n")
     with bundle.editing() as config:
         config["annotations"] = {"org.criu.config": f"{bundle.path}/criu.conf"}
