@@ -2,7 +2,7 @@
 
 import pytest
 
-from integration.cycles import complaints, cycles
+from integration.cycles import complaints, cycles, pid_of
 from integration.testbed.node import wait_for
 
 
@@ -203,6 +203,23 @@ def test_threads_a_worker_pool_and_a_zombie_carry_on(containerd, node, name, job
         assert job.ask("secrets()") == before
     assert job.ask("os.waitstatus_to_exitcode(os.waitpid(zombie, 0)[1])") == 7
     assert 0 < job.ask("signal.getitimer(signal.ITIMER_REAL)[0]") < 3600
+    assert complaints(node, name) == []
+
+
+def test_directories_that_come_and_go_during_the_dump_fail_nothing(containerd, node, name, job):
+    # CRIU makes one for a moment. This keeps that moment up, from outside, until the container ends.
+    churn = """if True:
+        import itertools, os, sys
+        for number in itertools.count():
+            os.mkdir(f'{sys.argv[1]}/passing-{number}')
+            if number >= 20: os.rmdir(f'{sys.argv[1]}/passing-{number - 20}')
+    """
+    job.do("Path('/tmp/kept').write_text(token)")
+    other = node.spawn("python3", "-c", churn, f"/proc/{pid_of(containerd, name)}/root/tmp")
+    wait_for(lambda: job.ask("len(os.listdir('/tmp')) > 10"), "the directories")
+    for _ in cycles(containerd, name, 1):
+        assert job.ask("Path('/tmp/kept').read_text() == token")
+    other.wait()
     assert complaints(node, name) == []
 
 

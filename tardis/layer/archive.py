@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from tardis import compression, libc
 from tardis.layer import member as members
-from tardis.layer import scan, tar, views
+from tardis.layer import moving, scan, tar, views
 from tardis.layer.failure import explained
 from tardis.layer.listing import (
     Changes,
@@ -18,6 +18,7 @@ from tardis.layer.listing import (
     archive_path,
     check,
     listing_path,
+    parent,
     read_listing,
     write_listing,
 )
@@ -120,25 +121,21 @@ class _Parts:
 def _write_members(merged: Tree, changes: Changes, parts: _Parts) -> Listing:
     files, sockets, links, total = [], [], [], 0
     inodes: members.Inodes = {}
+    directories = moving.directories(merged, changes.directories)
     for path in changes.files:
-        try:
-            member, fd = members.read(merged, path, inodes)
-        except FileNotFoundError:  # A pod's other containers share /dev/shm, and are not frozen.
+        if parent(path) not in directories or not (opened := moving.file(merged, path, inodes)):
             continue
-        except OSError as error:
-            error.filename = path
-            raise
+        member, fd = opened
         try:
             files.append(path)
-            if stat.S_ISDIR(member.mode):
-                raise ValueError("a file became a directory while it was read")
             if not stat.S_IFMT(member.mode):
                 links.append((path, member.link))
                 continue
             if stat.S_ISSOCK(member.mode):
                 sockets.append(path)
+            member, chunks = moving.content(member, fd)
             parts.begin(member)
-            for chunk in members.content(member, fd):
+            for chunk in chunks:
                 parts.write(chunk)
             stored = member.stored
             parts.write(bytes(tar.padding(stored)))
@@ -149,18 +146,14 @@ def _write_members(merged: Tree, changes: Changes, parts: _Parts) -> Listing:
     parts.cut()
     for path, first in links:
         parts.write(tar.encode(tar.Member(path, 0, 0, 0, 0, 0, first, 0, {}, None)))
-    for path in reversed(changes.directories):
-        member, fd = members.read(merged, path, inodes)
-        os.close(fd)
-        if not stat.S_ISDIR(member.mode):
-            raise ValueError("a directory became a file while it was read")
+    for member in reversed(directories.values()):
         parts.write(tar.encode(member))
     parts.write(tar.END)
     parts.cut()
     return Listing(
-        changes.removed,
-        changes.replaced,
-        changes.directories,
+        tuple(path for path in changes.removed if parent(path) in directories),
+        tuple(path for path in changes.replaced if path in directories),
+        tuple(directories),
         tuple(files),
         tuple(sockets),
         tuple(parts.sizes),

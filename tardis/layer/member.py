@@ -20,6 +20,7 @@ CHUNK = 1 << 20
 FOREIGN_XATTRS = (b"trusted.overlay.", b"trusted.tardis.", b"security.selinux", b"security.evm")
 
 _PIN = os.O_PATH | os.O_NOFOLLOW
+_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 Inodes = dict[tuple[int, int], bytes]
@@ -33,12 +34,17 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
     directory, name = tree.at(path)
     # Opening a device or a FIFO acts on it, so the type is checked first.
     regular = stat.S_ISREG(os.lstat(name, dir_fd=directory).st_mode)
-    fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK if regular else _PIN, dir_fd=directory)
+    try:
+        fd = os.open(name, _READ if regular else _PIN, dir_fd=directory)
+    except OSError:
+        if regular and not stat.S_ISREG(os.lstat(name, dir_fd=directory).st_mode):
+            raise _replaced(path) from None
+        raise
     try:
         found = os.fstat(fd)
         mode, size, link, extents = found.st_mode, found.st_size if regular else 0, b"", None
         if stat.S_ISREG(mode) != regular:
-            raise ValueError(f"{shown(path)} changed while it was read")
+            raise _replaced(path)
         xattrs = _xattrs(fd if regular else by_descriptor(fd))
         if (
             found.st_nlink > 1
@@ -95,6 +101,10 @@ def write(tree: Tree, member: Member, data: tar.ReadAt) -> None:
 def is_stub(found: os.stat_result | None) -> bool:
     """Whether this may be a file that runc made to mount on. Unlinking one takes the mount with it."""
     return found is not None and stat.S_ISREG(found.st_mode) and not found.st_size and found.st_nlink == 1
+
+
+def _replaced(path: bytes) -> FileNotFoundError:
+    return FileNotFoundError(errno.ENOENT, "it was replaced while it was read", path)
 
 
 def _write_file(tree: Tree, member: Member, data: tar.ReadAt) -> None:

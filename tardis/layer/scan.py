@@ -1,7 +1,11 @@
-"""Finding which names a tree has changed. Their content is always read through the merged root."""
+"""Finding which names a tree has changed. Their content is always read through the merged root.
+
+A directory that goes while the tree is walked is left out: `moving` says who does that.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import stat
 from pathlib import Path
@@ -9,7 +13,7 @@ from pathlib import Path
 from tardis.layer import views
 from tardis.layer.listing import ROOT, Changes, check_count, check_path
 from tardis.layer.overlay import Overlay
-from tardis.layer.tree import Tree, by_descriptor, xattr_names
+from tardis.layer.tree import GONE, Tree, by_descriptor, xattr_names
 
 # An opaque directory hides the image's, and a redirected one shows another. Where `user.overlay.*` is
 # only a job's own xattr, the directory is archived whole for nothing, and no harm is done.
@@ -30,7 +34,10 @@ def changes(tree: Overlay | Path, merged: Tree) -> Changes:
         pending = [ROOT]
         while pending:
             check_path(path := pending.pop())
-            fd = upper.directory(path)
+            try:
+                fd = upper.directory(path)
+            except GONE:
+                continue
             if path != ROOT and not _REPLACED.isdisjoint(xattr_names(fd)):
                 replaced.append(path)
                 _add_whole(merged, path, directories, files)
@@ -67,14 +74,18 @@ def _add_whole(tree: Tree, top: bytes, directories: list[bytes], files: list[byt
     pending = [top]
     while pending:
         check_path(path := pending.pop())
-        directories.append(path)
-        for child, is_directory in tree.entries(path):
-            (pending if is_directory else files).append(child)
+        with contextlib.suppress(*GONE):
+            for child, is_directory in tree.entries(path):
+                (pending if is_directory else files).append(child)
+            directories.append(path)
         check_count(len(directories) + len(files))
 
 
 def _is_whiteout(entry: os.DirEntry[bytes]) -> bool:
     if entry.is_file(follow_symlinks=False) or entry.is_symlink():
         return False
-    found = entry.stat(follow_symlinks=False)
+    try:
+        found = entry.stat(follow_symlinks=False)
+    except GONE:
+        return False
     return stat.S_ISCHR(found.st_mode) and not found.st_rdev

@@ -10,6 +10,8 @@ from tardis.layer.listing import ROOT
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 DEFAULT_ACL = b"system.posix_acl_default"
+# Nothing has this path, or something on the way to it is no directory.
+GONE = FileNotFoundError, NotADirectoryError
 
 
 class Tree:
@@ -51,7 +53,7 @@ class Tree:
         try:
             fd, name = self.at(path)
             return os.lstat(name, dir_fd=fd)
-        except (FileNotFoundError, NotADirectoryError):
+        except GONE:
             return None
 
     def entries(self, path: bytes) -> list[tuple[bytes, bool]]:
