@@ -65,6 +65,20 @@ def test_a_change_at_any_step_costs_no_other_name(rig, kind, change):
     assert step > 20
 
 
+@pytest.mark.parametrize("make", ["head -c 3M /dev/urandom >file", "echo data >file; truncate -s 64K file"])
+def test_a_large_or_sparse_file_that_is_cut_short_fails_the_save(rig, monkeypatch, make):
+    sh(source := rig.container(), make)
+    real = os.pread
+
+    def cut_first(*arguments):
+        os.truncate(root_of(source) / "file", 1)
+        return real(*arguments)
+
+    monkeypatch.setattr(os, "pread", cut_first)
+    with pytest.raises(LayerError, match="shrank while it was read"):
+        rig.save(source)
+
+
 @pytest.mark.parametrize("code", [errno.EIO, errno.ENXIO, errno.ELOOP, errno.EACCES])
 @pytest.mark.parametrize("name", [b"file", b"sub"])
 def test_a_name_that_is_there_and_cannot_be_read_fails_the_save(rig, monkeypatch, name, code):

@@ -66,12 +66,20 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
 def content(member: Member, fd: int) -> Iterator[bytes]:
     """The data of a file that `read` opened."""
     for offset, length in _spans(member):
-        end = offset + length
-        while offset < end:
-            if not (chunk := os.pread(fd, min(CHUNK, end - offset), offset)):
-                raise ValueError(f"{shown(member.path)} shrank while it was read")
-            offset += len(chunk)
+        missing = length
+        for chunk in chunks(fd, offset, length):
+            missing -= len(chunk)
             yield chunk
+        if missing:
+            raise ValueError(f"{shown(member.path)} shrank while it was read")
+
+
+def chunks(fd: int, offset: int, length: int) -> Iterator[bytes]:
+    """`length` bytes from `offset`, or fewer if the file ends first."""
+    end = offset + length
+    while offset < end and (chunk := os.pread(fd, min(CHUNK, end - offset), offset)):
+        offset += len(chunk)
+        yield chunk
 
 
 def copy(source: Tree, target: Tree, path: bytes, inodes: Inodes) -> None:

@@ -48,11 +48,9 @@ def content(member: Member, fd: int) -> tuple[Member, Iterable[bytes]]:
     """A small file is read at once, so that its member has the size of what was really there."""
     if member.extents is not None or member.size > members.CHUNK:
         return member, members.content(member, fd)
-    data = b""
-    while len(data) < member.size:
-        if not (more := os.pread(fd, member.size - len(data), len(data))):
-            return member._replace(size=len(data)), (data,)
-        data += more
+    data = b"".join(members.chunks(fd, 0, member.size))
+    if len(data) < member.size:
+        member = member._replace(size=len(data))
     return member, (data,)
 
 
