@@ -77,6 +77,9 @@ def test_start_with_dockers_own_checkpoint_gets_the_jobs(docker, node, name):
     token = job.token()
     node.run("docker", "checkpoint", "create", name, "first")
     container.wait()
+    # Docker uploads the checkpoint again, which fails while its containerd still has the first copy.
+    ctr = "ctr", "--address=/run/docker/containerd/containerd.sock", "--namespace=moby"
+    wait_for(lambda: not node.run(*ctr, "content", "list", "--quiet").stdout, "containerd to drop its copy")
     node.run("docker", "start", "--checkpoint", "first", name)
     assert job.token() == token
     assert container.exec_run("true").exit_code == 0
