@@ -1,5 +1,8 @@
 """Steps and questions that many tests share."""
 
+import contextlib
+import textwrap
+
 STORE = "/var/lib/tardis/checkpoint"
 STATE = "/var/lib/tardis/state"
 
@@ -35,6 +38,34 @@ def create(containerd, id, env=None, **options):
 
 def agent_pid(node):
     return node.log(event="agent.started")[-1]["pid"]
+
+
+@contextlib.contextmanager
+def full_disk(node, directory):
+    """Inside this block the small file system at `directory` has no byte left."""
+    node.sh(f"cat /dev/zero >{directory}/filler", check=False)
+    try:
+        yield
+    finally:
+        node.run("rm", f"{directory}/filler")
+
+
+@contextlib.contextmanager
+def patched(node, module, code):
+    """Inside this block each Python of Tardis's that imports `module` runs `code` at its end."""
+    [path] = node.path("/opt/tardis/lib").glob(f"python3*/site-packages/{module.replace('.', '/')}.py")
+    original = path.read_text()
+    path.write_text(f"{original}\n{textwrap.dedent(code)}\n")
+    try:
+        yield
+    finally:
+        path.write_text(original)
+
+
+def metrics(node):
+    return node.run(
+        "curl", "--silent", "--max-time", "30", "http://127.0.0.1:9479/metrics", check=False
+    ).stdout
 
 
 def files_of(job):

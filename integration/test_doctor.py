@@ -58,7 +58,7 @@ def test_each_fault_is_named_with_its_remedy(fresh_node):
     Bundle(node, "orphan").detach()
     node.sh("""
         rm /var/lib/tardis/state/agent.sock "$(command -v criu)"
-        mkdir /mnt/store; mount -t tmpfs -o ro store /mnt/store
+        mkdir /mnt/store; mount -t tmpfs -o ro,size=1m store /mnt/store
     """)
     node.configure(checkpoint_dir="/mnt/store/checkpoint", log_file="/var/log", log_levle="info")
     code, findings = doctor(node)

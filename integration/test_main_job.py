@@ -229,18 +229,6 @@ def test_a_layer_that_cannot_be_saved_runs_the_original_arguments(containerd, no
     assert generations(node, name) == []
 
 
-def test_a_bad_setting_is_logged_and_plain_runc_runs(containerd, node, name):
-    node.write("/etc/tardis/config.toml", 'chekpoint_dir = "/var/tmp/elsewhere"\n')
-    try:
-        token = containerd.start_job(name).token()
-    finally:
-        node.configure()
-    [line] = node.log(name, "call.fallback")
-    assert "did you mean checkpoint_dir" in line["message"]
-    checkpoint(containerd, name)
-    assert containerd.start_job(name).token() == token
-
-
 def test_the_wrapper_starts_an_agent_in_time_for_a_job_that_exits_at_once(fresh_node):
     containerd = Containerd(fresh_node).start()
     image = containerd.load("busybox").name

@@ -1,4 +1,6 @@
-"""Two whole machines on the kernel's NFS, with cgroup v2, and a power cut in the middle of a checkpoint."""
+"""Two whole machines on the kernel's NFS, with cgroup v2, through a drain and through a power cut."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -8,6 +10,18 @@ from integration.testbed.machine import Rack
 from integration.testbed.node import wait_for
 
 ENV = {"TARDIS_NETWORKFS_HOST_PATH": "/mnt/nfs", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
+HOME = "/srv/nfs/checkpoint/default/.jobs/job"
+HOLD = """#!/bin/sh
+[ "$CRTOOLS_SCRIPT_ACTION" != post-dump ] || while [ -e /etc/criu/runc.conf ]; do sleep 1; done
+"""
+SPAWN = """
+import subprocess, threading
+def spawn():
+    while True:
+        subprocess.run("true")
+spawner = threading.Thread(target=spawn, daemon=True)
+spawner.start()
+"""
 
 
 @pytest.mark.slow
@@ -46,3 +60,43 @@ def test_there_and_back_and_a_power_cut():
         assert server.sh("cat /srv/nfs/checkpoint/default/.jobs/job/saved-*/tail-1").stdout == "lost\n"
         checkpoint(b, "job")
         assert server.sh("cd /srv/nfs/checkpoint/default/.jobs/job; echo gen-*/").stdout == "gen-3/\n"
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(2400)
+def test_a_drain_in_its_real_order():
+    """The new container is created as soon as the old one is told to stop, which is deleted only later."""
+    env = ENV | {"TARDIS_CHECKPOINT_ON_STOP": "1"}
+    with Rack() as rack:
+        server, *machines = (rack.boot(name) for name in ("server", "a", "b"))
+        server.serve_nfs("/srv/nfs")
+        for machine in machines:
+            machine.mount_nfs(server, "/mnt/nfs")
+            machine.configure(restore_timeout="10m", store_timeout="2m", stop_timeout="10m", claim_wait="10m")
+        here, there = (Containerd(machine).start() for machine in machines)
+        there.load("python")
+        job = here.start_job("job", env)
+        token = job.token()
+        job.do(SPAWN + "out = open('results', 'w', buffering=1)")
+        for turn in range(3):
+            job.do(f"print({turn}, file=out); Path('made-{turn}').touch()")
+            here.node.write("/etc/criu/hold", HOLD, mode=0o755)
+            here.node.write("/etc/criu/runc.conf", "action-script /etc/criu/hold\n")
+            waits = len(there.node.log("job", "claim.waiting"))
+            stopping = here.node.spawn("ctr", "tasks", "kill", "job")
+            wait_for(lambda: "running" not in server.sh(f"cat {HOME}/claim-*/phase").stdout, "the stop", 300)
+            with ThreadPoolExecutor(1) as pool:
+                starting = pool.submit(there.start_job, "job", env, timeout=900)
+                wait_for(lambda: len(there.node.log("job", "claim.waiting")) > waits, "the create", 300)  # noqa: B023
+                here.node.path("/etc/criu/runc.conf").unlink()
+                job = starting.result()
+            assert job.ask(f"token, os.path.exists('made-{turn}'), os.path.exists('made-{turn + 1}')") == (
+                token,
+                True,
+                False,
+            )
+            assert stopping.wait() == 0
+            here.remove("job")
+            here, there = there, here
+        assert job.ask("Path('results').read_text(), spawner.is_alive()") == ("0\n1\n2\n", True)
+        assert [line for machine in machines for line in machine.log("job") if line["level"] == "ERROR"] == []

@@ -138,7 +138,16 @@ def test_locks_are_still_held(containerd, name, job):
 def test_dev_shm_keeps_its_files_and_their_mappings(containerd, node, name, kind):
     def flags():
         if kind == "bind mount":  # As in a pod, whose sandbox is new each time.
-            node.run("mount", "--mkdir", "-t", "tmpfs", "shm", source := f"/run/{name}-{len(node.log(name))}")
+            node.run(
+                "mount",
+                "--mkdir",
+                "-t",
+                "tmpfs",
+                "-o",
+                "size=256m",
+                "shm",
+                source := f"/run/{name}-{len(node.log(name))}",
+            )
             return ["--mount", f"type=bind,src={source},dst=/dev/shm,options=rbind:rw"]
         return []
 

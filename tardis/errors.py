@@ -50,7 +50,7 @@ class RestoreError(TardisError):
 
 
 class RefusedError(TardisError):
-    """The container must not start. Every other error in a create falls back to plain runc."""
+    """The container must not start. After any other error in a create, plain runc may still run."""
 
     reason = "refused"
 
@@ -83,3 +83,13 @@ def nearest(word: str, valid: list[str]) -> str:
     import difflib
 
     return max(valid, key=lambda name: difflib.SequenceMatcher(None, word.lower(), name.lower()).ratio())
+
+
+def near_miss(word: str, valid: list[str], likeness: float = 0.7) -> str | None:
+    """The valid spelling that `word` is probably a slip for, if there is one."""
+    import difflib
+
+    by_lower = {name.lower(): name for name in valid}
+    jumbled = [name for name in by_lower if sorted(name) == sorted(word.lower())]
+    found = jumbled or difflib.get_close_matches(word.lower(), by_lower, 1, likeness)
+    return by_lower[found[0]] if found else None

@@ -16,7 +16,14 @@ from typing import Any, BinaryIO
 from tardis.errors import TardisError
 
 MAX_JSON_DEPTH = 64
+MAX_JSON_VALUES = 2_000_000
 MAX_NAME = 255
+# Up to the next bracket, brace or comma that is not inside a string.
+_TO_NEXT_VALUE = rb'(?s)(?:[^"\[{,]++|"(?:[^"\\]++|\\.)*+")*+[\[{,]'
+
+
+class LimitError(ValueError):
+    """The input is past one of the limits that docs/security.md states."""
 
 
 def write_atomic(path: Path, data: bytes, *, mode: int = 0o600, durable: bool = True) -> None:
@@ -60,6 +67,16 @@ def sync(path: Path) -> None:
         os.close(fd)
 
 
+def revalidate(*directories: Path) -> None:
+    """Have NFS forget what it remembers of the names in these directories. Give parents first.
+
+    It keeps a name's inode, or that the name was missing, for up to a minute unless its directory is opened.
+    """
+    for directory in directories:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            os.close(os.open(directory, os.O_RDONLY | os.O_DIRECTORY))
+
+
 def make_private_directory(path: Path) -> None:
     """`mkdir -p` that gives each new level mode 0700 and makes it durable."""
     if not path.is_dir():
@@ -77,16 +94,18 @@ def open_regular(path: Path, *, follow: bool = False) -> BinaryIO:
     return open(fd, "rb")
 
 
-def read_json(path: Path, limit: int = 1 << 20) -> dict[str, Any]:
+def read_json(path: Path, limit: int = 1 << 20, max_values: int = MAX_JSON_VALUES) -> dict[str, Any]:
     """The JSON object in `path`. Raises ValueError if it is something else, too large or too deep."""
     with open_regular(path, follow=True) as file:
         if os.fstat(file.fileno()).st_size > limit:
-            raise ValueError(f"it is larger than the limit of {limit >> 20} MiB")
-        return parse_json(file.read())
+            raise LimitError(f"it is larger than the limit of {limit >> 20} MiB")
+        return parse_json(file.read(), max_values)
 
 
-def parse_json(raw: bytes) -> dict[str, Any]:
-    too_deep = ValueError(f"it is nested deeper than the limit of {MAX_JSON_DEPTH}")
+def parse_json(raw: bytes, max_values: int = MAX_JSON_VALUES) -> dict[str, Any]:
+    if _has_more_values(raw, max_values):
+        raise LimitError(f"it has more values than the limit of {max_values}")
+    too_deep = LimitError(f"it is nested deeper than the limit of {MAX_JSON_DEPTH}")
     try:
         value = json.loads(raw.decode("utf-8-sig", "surrogateescape"))
     except RecursionError:
@@ -99,6 +118,18 @@ def parse_json(raw: bytes) -> dict[str, Any]:
         if not (level := [item for item in children if isinstance(item, dict | list)]):
             return value
     raise too_deep
+
+
+def _has_more_values(raw: bytes, limit: int) -> bool:
+    """Counted before parsing, since a value of three bytes can take a hundred in memory."""
+    if len(raw) <= limit or sum(map(raw.count, (b"[", b"{", b","))) <= limit:
+        return False
+    next_value, position = re.compile(_TO_NEXT_VALUE).match, 0
+    for _ in range(limit + 1):
+        if not (found := next_value(raw, position)):
+            return False
+        position = found.end()
+    return True
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ _CLONE_NEWNS, _PR_SET_PDEATHSIG, _AT_FDCWD, _OPEN_TREE_CLONE = 0x20000, 1, -100,
 _START_WRITING, _WAIT_FOR_WRITING = 2, 7
 # The same on every architecture that CRIU supports but MIPS.
 _SYS_OPEN_TREE, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 434, 438
+_SYS_KCMP, _KCMP_VM = {"x86_64": 312, "ppc64le": 354, "s390x": 343}.get(os.uname().machine, 272), 1
 
 _library = ctypes.CDLL(None, use_errno=True)
 
@@ -35,6 +36,10 @@ def copy_descriptor(pid: int, fd: int) -> int:
     """Our own copy of another process's descriptor."""
     with open(pidfd_open(pid), "rb", buffering=0) as pidfd:
         return _call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
+
+
+def share_memory(pid: int, other: int) -> bool:
+    return _call("syscall", _SYS_KCMP, pid, other, _KCMP_VM, 0, 0) == 0
 
 
 def die_with(parent: int) -> None:

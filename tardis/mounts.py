@@ -7,6 +7,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+_NETWORK_TYPES = "9p afs beegfs ceph cifs fuse gfs2 glusterfs gpfs lustre nfs nfs4 ocfs2 smb3 virtiofs wekafs"
+
 
 @dataclass(frozen=True)
 class Mount:
@@ -16,6 +18,10 @@ class Mount:
     type: str
     source: str
     options: tuple[str, ...]
+
+    @property
+    def is_network(self) -> bool:
+        return self.type.partition(".")[0] in _NETWORK_TYPES.split()
 
 
 def table(pid: int | str = "self") -> list[Mount]:

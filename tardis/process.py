@@ -11,6 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+_PF_EXITING, _PF_FORKNOEXEC = 0x4, 0x40
+
 
 @functools.cache
 def boot_id() -> str:
@@ -53,6 +55,15 @@ class Process:
         # A process whose first thread has ended shows as a zombie while its other threads run.
         return fields[0] not in (b"Z", b"X") or int(fields[17]) > 1
 
+    def is_exiting(self) -> bool:
+        fields = _stat(self.pid)
+        return not fields or (bool(int(fields[6]) & _PF_EXITING) and int(fields[17]) <= 1)
+
+    def is_traced(self) -> bool:
+        with contextlib.suppress(OSError):
+            return b"\nTracerPid:\t0\n" not in Path(f"/proc/{self.pid}/status").read_bytes()
+        return False
+
     def kill(self, number: int = signal.SIGKILL) -> None:
         with contextlib.suppress(ProcessLookupError):
             if self.alive():
@@ -70,6 +81,12 @@ def descendants(pid: int) -> list[int]:
             with contextlib.suppress(OSError):
                 found += map(int, children.read_text().split())
     return found[1:]
+
+
+def parent_before_exec(pid: int) -> int | None:
+    """The parent of a process that was forked and has not called exec since."""
+    fields = _stat(pid)
+    return int(fields[1]) if fields and int(fields[6]) & _PF_FORKNOEXEC else None
 
 
 def name(pid: int) -> str:

@@ -12,11 +12,23 @@ from pathlib import Path
 from typing import Any
 
 from tardis import units
-from tardis.errors import SettingsError, nearest
+from tardis.errors import SettingsError, near_miss, nearest
 
 DEFAULT_FILE = "/etc/tardis/config.toml"
 # What web pages and word processors make of spaces and quotes.
 _PASTED = str.maketrans("\u00a0\u201c\u201d", ' ""')
+# With the default in place of one of these, a job's data could go elsewhere, or a refused request through.
+GUARDS = (
+    *("allowed_host_paths", "checkpoint_dir", "work_dir", "state_dir"),
+    *("managed_ebs", "ebs_cluster", "ebs_max_size", "ec2_url"),
+)
+
+
+class Problem(str):
+    """A sentence about a mistake in the file."""
+
+    # The keys that it may have cost their values.
+    keys: tuple[str, ...] = GUARDS
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,7 @@ class Settings:
     compression: str = "auto"
     checkpoint_timeout: float = 600
     stop_timeout: float = 110
+    concurrent_checkpoints: int | None = None
     restore_timeout: float | None = None
     store_timeout: float = 30
     claim_wait: float = 45
@@ -58,6 +71,18 @@ class Settings:
         if self.problems:
             raise SettingsError("; ".join(self.problems))
         return self
+
+    def check_guards(self, *also: str) -> Settings:
+        """Raise only for mistakes that may concern one of GUARDS, or of the keys `also`."""
+        if grave := [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*GUARDS, *also}]:
+            raise SettingsError("; ".join(grave))
+        return self
+
+
+def _count(value: object) -> int:
+    if not re.fullmatch("[1-9][0-9]{0,2}", text := units.tidy(str(value))):
+        raise ValueError("expected a whole number from 1 to 999")
+    return int(text)
 
 
 def _path(value: object) -> Path:
@@ -104,6 +129,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "compression": lambda value: units.choice(value, ["auto", "always", "never"]),
     "checkpoint_timeout": units.duration,
     "stop_timeout": units.duration,
+    "concurrent_checkpoints": _count,
     "restore_timeout": units.duration,
     "store_timeout": units.duration,
     "claim_wait": units.duration,
@@ -129,37 +155,53 @@ def load() -> Settings:
     """Never raises: the wrapper needs the keys that are right even to report the ones that are wrong."""
     path = file()
     try:
-        table = _read(path)
+        table, problems = _read(path)
     except (OSError, ValueError, RecursionError) as error:
         if isinstance(error, FileNotFoundError) and str(path) == DEFAULT_FILE:
             return Settings()
-        return Settings(problems=(f"{path}: {getattr(error, 'strerror', None) or error}",))
+        return Settings(problems=(Problem(f"{path}: {getattr(error, 'strerror', None) or error}"),))
     values: dict[str, Any] = {}
-    problems = []
     for key, value in table.items():
         if key in PARSERS:
             try:
                 values[key] = PARSERS[key](value)
             except ValueError as error:
-                problems.append(f"{path}: {key} = {value!r}: {error}")
+                problems.append(_problem(f"{path}: {key} = {value!r}: {error}", key))
         elif isinstance(value, dict):
-            problems.append(f"{path}: [{key}]: settings have no tables; put its keys at the top level")
+            message = f"{path}: [{key}]: settings have no tables; put its keys at the top level"
+            problems.append(_problem(message, key, *value))
         else:
-            problems.append(f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?")
+            message = f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?"
+            problems.append(_problem(message, key))
     return Settings(**values, problems=tuple(problems))
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _problem(message: str, *typed: str) -> Problem:
+    problem = Problem(message)
+    problem.keys = tuple(filter(None, (near_miss(key[:64], list(PARSERS), 0.6) for key in typed)))
+    return problem
+
+
+def _read(path: Path) -> tuple[dict[str, Any], list[Problem]]:
+    """The file's keys, and its lines of the form `key = value` that are not TOML, which are left out."""
     raw = path.read_bytes()
     import tomllib
 
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        with contextlib.suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(text.translate(_PASTED))
-        where = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
-        raise ValueError(f'{error} in {line.strip()!r}; write key = "value", with the quotes') from error
+    lines, problems = text.rstrip().split("\n"), list[Problem]()
+    while True:
+        try:
+            return tomllib.loads(text := "\n".join(lines)), problems
+        except tomllib.TOMLDecodeError as error:
+            with contextlib.suppress(tomllib.TOMLDecodeError):
+                return tomllib.loads(text.translate(_PASTED)), problems
+            where = re.search(r"line (\d+)", str(error))
+            line = lines[at := int(where[1]) - 1 if where else -1].strip()
+            message = f'{error} in {line!r}; write key = "value", with the quotes'
+            # A list or a string that was never closed has swallowed other lines.
+            key = re.match(r"([\w-]+)\s*[=:]", line)
+            if not key or len(problems) > len(PARSERS):
+                raise ValueError(message) from error
+            problems.append(_problem(f"{path}: {message}", key[1]))
+            lines[at] = ""

@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import signal
+import time
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,6 +24,8 @@ from tardis.volumes.base import Volume
 VERSION = 1
 _LOCK_TIMEOUT = 20
 _UNREADABLE = OSError, ValueError
+# The steps of a checkpoint: before CRIU starts, while it has the processes, and once they run again.
+WAITING, DUMPING, STORING = "waiting", "dumping", "storing"
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,13 @@ class Container:
 
     @property
     def marker(self) -> Path:
-        """A copy of the record. The script tardis-runc looks for it, and it stands in for a damaged one."""
+        """The record beside runc's state, where the script tardis-runc looks for it. A reboot takes it."""
         return self.root / f".tardis-{self.id}"
+
+    @property
+    def renewal_stamp(self) -> Path:
+        """Its mtime is when the container's claim was last renewed, in seconds since the boot."""
+        return self.root / f".tardis+renewed-{self.id}"
 
     @property
     def key(self) -> str:
@@ -60,6 +68,8 @@ class Operation:
     runc: Process | None = None
     was_paused: bool = False
     images: Path | None = None
+    trigger: str = ""
+    step: str = DUMPING
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,10 @@ class Record:
     exited_at: float | None = None
     released: bool = False
     detached: bool = False
+    # It was paused when the agent fenced it, and is to stay so afterwards.
+    stays_paused: bool = False
+    # Seconds for which the job had run before this container. None if its checkpoint did not say.
+    progress_before: float | None = None
 
     @property
     def job(self) -> Job:
@@ -106,6 +120,12 @@ class Record:
     def finished(self) -> bool:
         """A job that exits politely when it is told to stop has not finished."""
         return self.exit_code == 0 and not self.stop_requested and not self.skip_resume
+
+    @property
+    def progress(self) -> float | None:
+        """Seconds for which the job has run, in this container and in those that it was restored from."""
+        here = max(time.time() - (self.restored_at or self.created), 0)
+        return None if self.progress_before is None else self.progress_before + here
 
     @property
     def stop_signals(self) -> set[int]:
@@ -137,6 +157,7 @@ class State:
     """The node's state directory. Reading needs no lock, since every write is a rename."""
 
     path: Path
+    lock_timeout: float = _LOCK_TIMEOUT
 
     def directory(self, container: Container) -> Path:
         """For the record and the container's scratch files. It goes when the record does."""
@@ -149,14 +170,26 @@ class State:
         return self.directory(container) / "criu.conf"
 
     def load(self, container: Container, *, quietly: bool = False) -> Record | None:
-        for path in self.directory(container) / "record.json", container.marker:
+        """The marker is written first, so it is never the older of the two copies."""
+        found = []
+        for path in container.marker, self.directory(container) / "record.json":
             try:
-                return read(path)
+                found.append(read(path))
             except FileNotFoundError:
                 continue
             except _UNREADABLE as error:
                 if not quietly:
                     log.warning("state.damaged", f"{path} is ignored: {error}")
+        return found[0] if found else None
+
+    def find(self, record_file: str, job: Job | None = None) -> Record | None:
+        """The record for one of `record_files`, if it is of `job`. Either copy leads to the other."""
+        for path in Path(record_file), Path(record_file).with_name("marker"):
+            with contextlib.suppress(*_UNREADABLE, KeyError, TypeError):
+                value = files.read_json(path)
+                if job and value["volume"]["job"] != records.dump(job):
+                    return None
+                return self.load(records.load(Container, value["container"]), quietly=True)
         return None
 
     def record_files(self) -> list[str]:
@@ -166,13 +199,7 @@ class State:
             return []
 
     def records(self, job: Job | None = None) -> list[Record]:
-        found = []
-        for path in self.record_files():
-            with contextlib.suppress(*_UNREADABLE, KeyError, TypeError):
-                value = files.read_json(Path(path))
-                if job is None or value["volume"]["job"] == records.dump(job):
-                    found.append(parse(value))
-        return found
+        return [record for path in self.record_files() if (record := self.find(path, job))]
 
     def add(self, record: Record) -> Record | None:
         """Store a new container's record. If the container has one, return that and change nothing."""
@@ -204,6 +231,7 @@ class State:
                 # The record goes before the lock's file: whoever locks a new one must find no record.
                 files.remove_tree(self.directory(container) / "record.json")
                 container.marker.unlink(missing_ok=True)
+                container.renewal_stamp.unlink(missing_ok=True)
                 # Such a latecomer keeps the directory from going, and then removes it itself.
                 with contextlib.suppress(OSError):
                     files.remove_tree(self.directory(container))
@@ -230,8 +258,10 @@ class State:
             return path.read_text().strip()
 
     def _locked(self, container: Container) -> contextlib.AbstractContextManager[None]:
-        busy = TardisError(f"the state of {container} stayed locked for {_LOCK_TIMEOUT}s", reason="timeout")
-        return files.locked(self._stripe("container", container.key.encode(), 64), _LOCK_TIMEOUT, busy)
+        busy = TardisError(
+            f"the state of {container} stayed locked for {self.lock_timeout:g}s", reason="timeout"
+        )
+        return files.locked(self._stripe("container", container.key.encode(), 64), self.lock_timeout, busy)
 
     def _stripe(self, kind: str, name: bytes, stripes: int) -> Path:
         """A lock file cannot be removed safely, so a fixed number of them is shared."""
@@ -246,12 +276,14 @@ class State:
         files.write_atomic(record.container.marker, data, durable=False)
         try:
             files.make_private_directory(directory)
+            if not (directory / "marker").is_symlink():
+                (directory / "marker").symlink_to(record.container.marker)
             files.write_atomic(directory / "record.json", data, durable=durable)
         except OSError:
-            # On a full disk the marker, which is on a tmpfs, is the record until the next write.
-            (directory / "record.json").unlink(missing_ok=True)
+            # On a full disk the marker, which is on a tmpfs, takes the change alone.
             if durable:
                 record.container.marker.unlink()
+                files.remove_tree(directory)
                 raise
 
 

@@ -25,10 +25,16 @@ _PULSE, _RESULT = b".", b"="
 _pipe_to_parent: int | None = None
 
 
+class KilledError(TardisError):
+    reason = "killed"
+
+
 def pulse() -> None:
     """Tell the waiting parent that the work is getting on."""
     if _pipe_to_parent is not None:
-        os.write(_pipe_to_parent, _PULSE)
+        # A parent that is busy elsewhere lets the pipe fill up. One pulse in it says as much as many.
+        with contextlib.suppress(BlockingIOError):
+            os.write(_pipe_to_parent, _PULSE)
 
 
 class Worker(Generic[T]):
@@ -59,10 +65,11 @@ class Worker(Generic[T]):
                 self.abandon()
                 raise too_long
         self.abandon()
-        if not received:
-            raise TardisError("a helper process of Tardis was killed", reason="killed")
         value: T
-        value, error = pickle.loads(received.removeprefix(_RESULT))
+        try:
+            value, error = pickle.loads(received.removeprefix(_RESULT))
+        except (EOFError, pickle.UnpicklingError):
+            raise KilledError("a helper process of Tardis was killed") from None
         if error:
             raise error
         return value
@@ -123,6 +130,7 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int 
             with contextlib.suppress(OSError):
                 os.close(fd)
         _pipe_to_parent = pipe
+        os.set_blocking(pipe, False)
         try:
             outcome = pickle.dumps((work(), None))
         except (TardisError, OSError) as error:
@@ -131,6 +139,8 @@ def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int 
             import traceback
 
             outcome = pickle.dumps((None, RuntimeError(traceback.format_exc())))
+        _pipe_to_parent = None
+        os.set_blocking(pipe, True)
         with open(pipe, "wb") as stream:
             stream.write(_RESULT + outcome)
     finally:

@@ -102,7 +102,7 @@ def _reason_values(node, name):
             return values
         case ast.FunctionDef(name="reason_of"):
             return [each.value for each in ast.walk(node) if isinstance(each, ast.Return)]
-        case ast.Call(args=[_, reason, _]) if ast.unparse(node.func).endswith("note_aside"):
+        case ast.Call(args=[_, reason, *_]) if ast.unparse(node.func).endswith("note_aside"):
             return [reason]
         case ast.Tuple(elts=[*_, last]) if name == "tardis/runc/explain.py":
             return [last]

@@ -2,12 +2,15 @@
 
 import multiprocessing
 import threading
+from pathlib import Path
 
 import pytest
 
 from tardis.checkpoint import claim as claims
 from tardis.checkpoint.store import Store
 from tardis.errors import ClaimError
+from tardis.lifecycle import rootfs
+from tardis.process import Process
 from tests import stored
 
 
@@ -109,3 +112,57 @@ def test_each_race_of_eight_has_one_winner(store):
     assert [racer.exitcode for racer in racers] == [0] * 8
     assert len(list(iter(lambda: None if winners.empty() else winners.get(), None))) == 20
     assert claims.look(store).epoch == 20
+
+
+def cut_tail(store, tmp_path):
+    """A restore under the claim `a` that has cut a result file back, and has yet to be rolled back."""
+    claim, work, undo = acquire(store, "a"), tmp_path / "work", tmp_path / "state/undo/a"
+    work.mkdir()
+    (work / "results").write_text("1\nold\n")
+    (tmp_path / "config.json").write_text("{}")
+    sizes = {"results": 2}
+    rootfs.write_plan(
+        undo, rootfs.Plan(tmp_path, tmp_path, Process.current(), "merge", None, None, work, sizes, claim)
+    )
+    return claim, work / "results", undo
+
+
+@pytest.mark.parametrize("fate", ["taken over", "released"])
+def test_a_rollback_without_the_claim_leaves_the_results_alone(store, tmp_path, logged, fate):
+    claim, results, undo = cut_tail(store, tmp_path)
+    rootfs.put_in(undo)
+    assert results.read_text() == "1\n"
+    claim.announce(claims.RELEASED) if fate == "released" else acquire(store, "b", lives=False)
+    results.write_text("1\n2\n3\n4\n")
+    assert rootfs.roll_back(undo)
+    assert results.read_text() == "1\n2\n3\n4\n"
+    [kept] = [line["path"] for line in logged() if line["event"] == "restore.tails_kept"]
+    assert Path(kept, "tail-1").read_text() == "old\n"
+
+
+def test_a_restore_without_the_claim_cuts_nothing(store, tmp_path):
+    _, results, undo = cut_tail(store, tmp_path)
+    acquire(store, "b", lives=False)
+    with pytest.raises(ClaimError):
+        rootfs.put_in(undo)
+    assert results.read_text() == "1\nold\n"
+
+
+@pytest.mark.parametrize(("between", "left"), [("", "1\nold\n"), ("b", "1\n")])
+def test_only_the_very_next_holder_may_finish_a_rollback(store, tmp_path, between, left):
+    _, results, undo = cut_tail(store, tmp_path)
+    rootfs.put_in(undo)
+    for run in f"{between}c":
+        held = acquire(store, run, lives=False)
+    rootfs.roll_back(undo, held=held)
+    assert results.read_text() == left
+
+
+def test_a_late_holder_cannot_touch_a_later_claim_of_the_same_epoch(store, monkeypatch):
+    old, between = acquire(store, "a"), acquire(store, "b", lives=False)
+    between.drop()
+    assert acquire(store, "c").epoch == old.epoch
+    monkeypatch.setattr(claims.Claim, "check", lambda _: None)
+    with pytest.raises(FileNotFoundError):
+        old.announce(claims.RELEASED)
+    assert not claims.look(store).free

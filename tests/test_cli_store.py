@@ -305,3 +305,18 @@ def test_the_manual_has_every_command_option_and_exit_code():
             assert [word for word in options if word.startswith("--") and word not in MANUAL] == []
     codes = {value for name, value in vars(exits).items() if name.isupper() and isinstance(value, int)}
     assert set(map(int, re.findall(r"^\| (\d) \|", MANUAL, re.M))) == codes | {0, 2}
+
+
+def test_gc_frees_each_job_before_it_turns_to_the_next(rig):
+    for name in "abc":
+        rig.save(name, age=2 * DAY)
+    planned = expiry.plan(survey.survey(rig.settings).jobs, DAY, None, time.time())
+    left = [len(list(rig.base.rglob("pages-1.img"))) for _ in expiry.carry_out(planned, rig.settings)]
+    assert left == [2, 1, 0]
+
+
+def test_a_typo_in_a_harmless_key_stops_nothing(rig):
+    rig.save("job")
+    rig.configure(log_levl="debug")
+    assert "did you mean log_level" in rig.run("rm", "job").stderr
+    assert rig.contents() == {}

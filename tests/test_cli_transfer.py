@@ -1,9 +1,11 @@
 """export and import: whole files travel, and no other leaves a trace."""
 
+import errno
 import gzip
 import io
 import os
 import random
+import shutil
 import subprocess
 import tarfile
 import time
@@ -13,7 +15,7 @@ import pytest
 
 from tardis.bundle.job import Job
 from tardis.checkpoint import claim as claims
-from tardis.checkpoint import manifest
+from tardis.checkpoint import manifest, transfer
 from tardis.cli import exits
 from tardis.process import wait_until
 from tests.cli_rig import Rig
@@ -205,3 +207,28 @@ def test_a_pipe_that_stands_still_is_given_up(rig, exported):
         assert b"stood still" in importer.stderr.read()
     assert importer.returncode == exits.FAILED
     assert_no_trace(rig)
+
+
+@pytest.mark.parametrize("moment", ["before", "midway"])
+@pytest.mark.parametrize("to_pipe", [False, True], ids=["file", "pipe"])
+def test_export_follows_a_checkpoint_that_is_replaced(rig, monkeypatch, moment, to_pipe):
+    first, export = rig.save("job"), transfer.export
+
+    def overtaken(directory, fd, begin):
+        if directory != first:
+            return export(directory, fd, begin)
+        rig.save("job", id="2222")
+        shutil.rmtree(first)
+        if moment == "before":
+            return export(directory, fd, begin)
+        begin()
+        os.write(fd, b"x" * 99999 * (not to_pipe))
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr(transfer, "export", overtaken)
+    if to_pipe:
+        code = exits.HELD if moment == "midway" else 0
+        assert "damaged" not in rig.run("export", "job", "/dev/null", code=code).stderr
+    else:
+        rig.run("export", "job", rig.root / "job.tar")
+        assert rig.json("import", rig.root / "job.tar", "--as", "copy")["id"] == "2222"

@@ -140,3 +140,12 @@ def test_a_long_story_is_kept_short(rig):
     said = rig.run("why", "job").stdout
     assert len(said.splitlines()) < 35 and "and 500 more since" in said
     assert len(rig.run("why", "job", "--all").stdout.splitlines()) > 600
+
+
+def test_a_huge_story_keeps_its_rare_lines_and_none_of_a_job_with_a_longer_name(rig):
+    other = SAVED | {"job": "default/job-1", "container": "job-1"}
+    rig.settings.log_file.write_bytes(text(*LOST, *[SAVED, other] * 1500))
+    said = rig.run("why", "job", "--json")
+    told = json.loads(said.stdout)
+    assert len(told["story"]) == len(LOST) + 1000 and "500 lines are older" in said.stderr
+    assert told["findings"][0]["reason"] == LOST[0]["reason"]

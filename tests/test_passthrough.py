@@ -12,8 +12,8 @@ import pytest
 
 import tardis
 from tardis.bundle.options import Options
-from tardis.process import wait_until
-from tardis.state import Container, State
+from tardis.process import Process, wait_until
+from tardis.state import Container, Operation, State
 from tests import stored
 
 FRONT = Path(tardis.__file__).parent / "wrapper" / "tardis-runc"
@@ -158,3 +158,103 @@ def test_the_front_skips_by_the_flag_and_not_by_a_name(
     last = "call.skipped" if flag_is_set else "call.passed"
     assert wait_until(lambda: [line["event"] for line in logged()] == ["call.intercepted", last], 30)
     assert not State(node_settings.state_dir).load(record.container).skip_start
+
+
+def refused(tmp_path, *words):
+    """What the engine is told of a call that must not reach runc."""
+    command = [
+        tmp_path / "ours/tardis-runc",
+        "--root",
+        tmp_path / "root",
+        "--log",
+        tmp_path / "runc.log",
+        *words,
+    ]
+    environment = os.environ | {"OUT": str(tmp_path), "PATH": f"{tmp_path}/real:/usr/bin:/bin"}
+    done = subprocess.run(
+        command, env=environment, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True
+    )
+    assert done.returncode == 1 and not (tmp_path / "argv").exists(), done.stderr
+    return (tmp_path / "runc.log").read_text()
+
+
+def broken(tmp_path, how):
+    """Break Tardis. Returns options for the call, and a word of the error."""
+    python = tmp_path / "ours/tardis-runc-python"
+    patch, said = {
+        "a bug": ("import tardis.lifecycle.admit as a; a.admit = a.applicant = lambda *_: 1 / 0", "by zero"),
+        "a lost library": ("sys.modules['pythonjsonlogger'] = None", "pythonjsonlogger"),
+        "a lost interpreter": ("", "reinstall Tardis"),
+        "an unknown option": ("", "--novel is unknown"),
+    }[how]
+    python.write_text(PYTHON.replace("from tardis.wrapper", f"{patch}\nfrom tardis.wrapper"))
+    if how == "a lost interpreter":
+        python.write_text("#!/nonexistent/python\n")
+    return ["--novel"] * (how == "an unknown option"), said
+
+
+BREAKS = "a bug", "a lost library", "a lost interpreter", "an unknown option"
+
+
+@pytest.mark.parametrize("how", BREAKS)
+@pytest.mark.parametrize(
+    "variable",
+    ["NETWORKFS_HOST_PATH=/mnt", "WORKDIR_CONTAINER_PATH=/work", "JOB=train", "RESTORE=required"],
+)
+def test_plain_runc_never_creates_a_container_that_needs_its_claim(call, tmp_path, how, variable):
+    env = ["TARDIS_ENABLE=1", f"TARDIS_{variable}"]
+    (tmp_path / "config.json").write_text(json.dumps({"process": {"env": env}}))
+    options, said = broken(tmp_path, how)
+    assert said in refused(tmp_path, "create", *options, "tc")
+
+
+@pytest.mark.parametrize("how", BREAKS)
+def test_a_broken_tardis_still_creates_other_containers(call, tmp_path, how):
+    process = {"env": ["TARDIS_ENABLE=0", "TARDIS_JOB=a"]}
+    (tmp_path / "config.json").write_text(json.dumps({"process": process}))
+    assert call("ours/tardis-runc", "create", *broken(tmp_path, how)[0], "tc")["code"] == 42
+
+
+@pytest.mark.parametrize("how", BREAKS[1:])
+def test_plain_runc_never_ends_a_job_for_a_broken_tardis(call, tmp_path, node_settings, how):
+    State(node_settings.state_dir).add(
+        replace(stored.record(tmp_path), container=Container(tmp_path / "root", "tc"))
+    )
+    options, said = broken(tmp_path, how)
+    assert said in refused(tmp_path, "checkpoint", *options, "tc")
+
+
+@pytest.mark.parametrize("excess", ['"' + "x" * (16 << 20) + '"', "[" * 70 + "]" * 70], ids=["size", "depth"])
+def test_a_config_past_a_limit_is_refused_only_if_it_is_enabled(call, tmp_path, excess):
+    def write(process):
+        (tmp_path / "config.json").write_text(f'{{"x": {excess}, "process": {json.dumps(process)}}}')
+
+    write({"args": ["docker", "run", "-e", "TARDIS_ENABLE=1"], "env": ['A=", "TARDIS_ENABLE=1']})
+    assert call("ours/tardis-runc", "create", "tc")["code"] == 42
+    write({"env": ['A=]"', "TARDIS_ENABLE=1"]})
+    assert "than the limit of" in refused(tmp_path, "create", "tc")
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        ["TARDIS_ENABLE=1", "TARDIS_NETWORK_FS_HOST_PATH=/mnt"],
+        ["TARDIS_ENABLE=1", "TARDIS_RESTORE=require"],
+        ["TARDIS_ENABLE=1", "TARDIS_STOP_SIGNAL=KILL"],
+        ["TARDIS_NETWORKFS_HOST_PATH=/mnt", "TARDIS_ENABLE=ture"],
+    ],
+)
+def test_a_mistaken_variable_fails_the_create(call, tmp_path, env):
+    (tmp_path / "config.json").write_text(json.dumps({"process": {"env": env}}))
+    assert env[1].partition("=")[0] in refused(tmp_path, "create", "tc")
+
+
+@pytest.mark.parametrize("is_busy", [False, True])
+def test_a_pause_needs_python_only_during_an_operation(call, tmp_path, node_settings, is_busy):
+    operation = Operation("checkpoint", Process.current(), step="storing") if is_busy else None
+    container = Container(tmp_path / "root", "tc")
+    State(node_settings.state_dir).add(
+        replace(stored.record(tmp_path), container=container, operation=operation)
+    )
+    seen = call("ours/tardis-runc", "pause", "tc")
+    assert (seen["code"], "python" in seen) == (42, is_busy)

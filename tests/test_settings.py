@@ -11,6 +11,7 @@ import pytest
 
 from tardis import settings, units
 from tardis.bundle import config, options
+from tardis.errors import SettingsError
 
 DOCS = Path(__file__).parent.parent / "docs" / "settings.md"
 
@@ -71,6 +72,33 @@ def test_a_mistake_leaves_the_other_keys(load):
     assert load('cloud = "x"\nclaim_wait = 5').claim_wait == 5
 
 
+@pytest.mark.parametrize(
+    ("text", "is_guard"),
+    [
+        ('log_levl = "debug"', False),
+        ("log_level = debug", False),
+        ('compression = "alway"', False),
+        ('owner = "team"', False),
+        ('alowed_host_paths = ["/mnt"]', True),
+        ('allowed_paths = ["/mnt"]', True),
+        ('allowed_host_paths = ["mnt"]', True),
+        ("allowed_host_paths = /mnt", True),
+        ('allowed_host_paths = ["/mnt"\nlog_level = "info"', True),
+        ('chekpoint_dir = "/mnt"', True),
+        ("[tardis]\nmanaged_ebs = false", True),
+        ("what is this", True),
+    ],
+)
+def test_only_a_mistake_near_a_guard_is_grave(load, text, is_guard):
+    found = load(f"claim_wait = 5\n{text}")
+    assert found.problems
+    if is_guard:
+        with pytest.raises(SettingsError):
+            found.check_guards()
+    else:
+        assert found.check_guards().claim_wait == 5
+
+
 def parse(*env):
     return options.parse(config.Bundle(Path(), {"process": {"env": list(env)}}).variables)
 
@@ -99,9 +127,20 @@ def test_defaults_and_duplicates():
 @pytest.mark.parametrize(
     ("entry", "said", "fatal"),
     [
-        ("TARDIS_RESTORE=requierd", "did you mean required?", False),
-        ("TARDIS_STOP_SIGNAL=TREM", "did you mean TERM?", False),
-        ("TARDIS_CHECKPOINT_INTERVALL=secret", "did you mean TARDIS_CHECKPOINT_INTERVAL?", False),
+        ("TARDIS_RESTORE=requierd", "did you mean required?", True),
+        ("TARDIS_STOP_SIGNAL=TREM", "did you mean TERM?", True),
+        ("TARDIS_STOP_SIGNAL=KILL", "a process can catch", True),
+        ("TARDIS_NETWORK_FS_HOST_PATH=secret", "did you mean TARDIS_NETWORKFS_HOST_PATH?", True),
+        ("TARDIS_WORKDIR=secret", "did you mean TARDIS_WORKDIR_CONTAINER_PATH?", True),
+        ("TARDIS_ENABLE_EBS=secret", "did you mean TARDIS_ENABLE_MANAGED_EBS?", True),
+        ("TARDIS_JBO=secret", "did you mean TARDIS_JOB?", True),
+        ("tardis_restore=secret", "did you mean TARDIS_RESTORE?", True),
+        ("TRADIS_JOB=secret", "did you mean TARDIS_JOB?", True),
+        ("TARDIS_ENABLED=secret", "did you mean TARDIS_ENABLE?", False),
+        # Kubernetes sets these for a Service called tardis.
+        ("TARDIS_SERVICE_HOST=secret", "is not a Tardis variable", False),
+        ("TARDIS_PORT=secret", "is not a Tardis variable", False),
+        ("TARDIS_CHECKPOINT_INTERVALL=secret", "did you mean TARDIS_CHECKPOINT_INTERVAL?", True),
         ("TARDIS_WORKDIR_CONTAINER_PATH=/a/../b", "without ..", True),
         ("TARDIS_MANAGED_EBS_SIZE_GB=lots", "expected a size", True),
     ],

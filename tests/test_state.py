@@ -1,9 +1,13 @@
 """Records of containers."""
 
+import errno
 import os
 from dataclasses import replace
 
+import pytest
+
 from tardis import files
+from tardis.agent.roster import Roster
 from tardis.lifecycle import retire
 from tardis.state import Container, State
 from tests import stored
@@ -72,3 +76,24 @@ def test_a_release_that_comes_during_the_removal_finds_no_record_and_leaves_noth
     assert seen == [None]
     retire.release(record, node_settings, wait=1)
     assert state.record_files() == []
+
+
+@pytest.mark.parametrize("fault", ["full", "damaged"])
+def test_a_record_that_cannot_be_written_or_read_is_still_found(tmp_path, monkeypatch, fault):
+    state, record = State(tmp_path / "state"), stored.record(tmp_path)
+    state.add(record)
+    watching, write_atomic = Roster(state), files.write_atomic
+    watching.refresh()
+
+    def on_a_full_disk(path, *arguments, **options):
+        if path.is_relative_to(state.path):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_atomic(path, *arguments, **options)
+
+    if fault == "full":
+        monkeypatch.setattr(files, "write_atomic", on_a_full_disk)
+    changed = state.update(record, epoch=7)
+    if fault == "damaged":
+        (state.directory(record.container) / "record.json").write_text("")
+    assert state.records() == state.records(record.job) == [changed]
+    assert watching.refresh() == Roster(state).refresh() == [changed]

@@ -9,12 +9,12 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import contestants, overhead
+from integration.bench import contestants, crowd, overhead
 from integration.bench.stage import LARGE, REFERENCE, TINY, Stage
 from integration.testbed.node import Node
 
 LIMITED = "/var/tmp/limited"
-SUITES = "tiny", "reference", "large", "limited", "pass-through", "agent"
+SUITES = "tiny", "reference", "large", "limited", "pass-through", "agent", "crowd"
 PEERS = "Podman", "containerd"
 # The suite, the figure, whose over whose (the lowest of several), and the target.
 RATIOS = [
@@ -37,6 +37,8 @@ def entrants(stage: Stage, suite: str) -> dict:
         }
     if suite == "agent":
         return {"Tardis": partial(overhead.idle_agent, stage)}
+    if suite == "crowd":
+        return {"Tardis": partial(crowd.stop_at_once, stage)}
     if suite == "limited":
         stage.limited_store(LIMITED)
         return {
@@ -66,7 +68,8 @@ def entrants(stage: Stage, suite: str) -> dict:
 def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
     chosen = [item for item in entrants(stage, suite).items() if not only or item[0] in only]
     samples = defaultdict(lambda: defaultdict(list))
-    for turn in range({"pass-through": 20 * rounds, "large": min(rounds, 3), "agent": 1}.get(suite, rounds)):
+    turns = {"pass-through": 20 * rounds, "large": min(rounds, 3), "crowd": min(rounds, 3), "agent": 1}
+    for turn in range(turns.get(suite, rounds)):
         # Nobody always goes first.
         for name, contestant in chosen[turn % len(chosen) :] + chosen[: turn % len(chosen)]:
             for figure, value in contestant().items():
@@ -78,9 +81,8 @@ def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
 def cell(figure: str, values: list[float]) -> str:
     if not values:
         return ""
-    scale, unit = (
-        (1e-6, " MB") if figure == "bytes" else (1, "") if figure[-1] == "B" or "%" in figure else (1, " s")
-    )
+    has_its_unit = figure.endswith(("MiB", "containers")) or "%" in figure
+    scale, unit = (1e-6, " MB") if figure == "bytes" else (1, "") if has_its_unit else (1, " s")
     if unit == " s" and statistics.median(values) < 0.2:
         scale, unit = 1000, " ms"
     middle, low, high = (
@@ -116,7 +118,7 @@ def main() -> None:
     cpu = model[1] if model else os.uname().machine
     print(f"{os.cpu_count()} cores ({cpu}), {memory} GiB, Linux {os.uname().release}")
     for suite in arguments.suites or SUITES:
-        with Node("bench") as node:
+        with Node("bench", memory_gib=20) as node:
             stage = Stage(node)
             contestants.tardis(stage, TINY)  # Starts the agent and fills Python's and Tardis's caches.
             with overhead.bystander(stage):

@@ -1,6 +1,7 @@
 """What Tardis costs when it is not checkpointing, and how much memory it needs when it is."""
 
 import contextlib
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ def _memory(stage: Stage, pid: object, kind: str) -> int:
 
 
 def with_peak_memory(stage: Stage, measure) -> dict:
-    """Adds the peak, over samples 0.1 s apart, of the summed PSS of wrappers, hooks and their workers."""
+    """Adds the peak, over samples 0.1 s apart, of the summed PSS of all that Tardis runs in Python."""
     peak, done = 0, threading.Event()
 
     def sample() -> None:
@@ -44,7 +45,10 @@ def with_peak_memory(stage: Stage, measure) -> dict:
             total = 0
             for process in stage.node.path("/proc/.").glob("[0-9]*"):
                 with contextlib.suppress(OSError):
-                    if (process / "comm").read_text().startswith("tardis-"):
+                    words = (process / "cmdline").read_text(errors="replace").split("\0")
+                    if "python" in words[0] and any(
+                        re.search(r"bin/tardis|^tardis\.", word) for word in words[1:4]
+                    ):
                         total += _memory(stage, process.name, "Pss")
             peak = max(peak, total)
 

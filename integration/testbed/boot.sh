@@ -18,14 +18,14 @@ done
 cd root
 mount -t proc proc proc
 mount -t sysfs sysfs sys
-mount -t tmpfs -o mode=755 run run
+mount -t tmpfs -o mode=755,size=1g run run
 mkdir run/lock
 
 # A /dev of its own, so that no test can reach the host's disks or add names to the host's /dev.
-mount -t tmpfs -o mode=755 dev dev
+mount -t tmpfs -o mode=755,size=16m dev dev
 mkdir dev/{pts,shm,net,mqueue}
 mount -t devpts -o newinstance,ptmxmode=666,gid=5,mode=620 devpts dev/pts
-mount -t tmpfs shm dev/shm
+mount -t tmpfs -o size=1g shm dev/shm
 cp -a "$scratch"/dev/. dev
 
 # dockerd and the kubelet write these, and no namespace confines them.
@@ -44,7 +44,7 @@ if [[ -e /sys/fs/cgroup/cgroup.controllers ]]; then
     ((pid == 0)) || echo "$pid" >sys/fs/cgroup/init/cgroup.procs
   done <sys/fs/cgroup/cgroup.procs
 else
-  mount -t tmpfs -o mode=755 cgroups sys/fs/cgroup
+  mount -t tmpfs -o mode=755,size=1m cgroups sys/fs/cgroup
   while read -r _ dir type options _; do
     if [[ $type == cgroup* && $dir == /sys/fs/cgroup/* ]]; then
       mkdir ".$dir"

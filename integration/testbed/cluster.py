@@ -281,7 +281,7 @@ class Cluster:
         node.write("/usr/local/sbin/systemctl", SYSTEMCTL, 0o755)
         # The DaemonSet's Python is thousands of files, and a disk takes long to write and remove them.
         node.sh(
-            "for each in /opt /var/lib/containerd; do mount --mkdir -t tmpfs -o mode=755 fast $each; done"
+            "for each in /opt /var/lib/containerd; do mount -m -t tmpfs -o mode=755,size=3g fast $each; done"
         )
         node.spawn("sh", "-c", SUPERVISE_CONTAINERD, log="/var/log/containerd.log")
         wait_for(lambda: not node.run("ctr", "version", check=False).returncode, "containerd", 120)

@@ -16,6 +16,7 @@ from pathlib import Path
 CGROUPS = Path("/sys/fs/cgroup")
 UNIFIED = (CGROUPS / "cgroup.controllers").exists()
 DEADLINE = 60
+MAX_PIDS = 6000
 
 
 def plan_cgroups(name: str) -> list[Path]:
@@ -41,6 +42,13 @@ def make_cgroup(cgroup: Path) -> None:
     for name in ("cpuset.cpus", "cpuset.mems"):
         if not UNIFIED and (cgroup / name).exists():
             (cgroup / name).write_text((cgroup.parent / name).read_text())
+
+
+def set_limits(cgroup: Path, memory: int) -> None:
+    """So that a test that runs away takes down its node, and not the machine."""
+    for name, limit in {"memory.max": memory, "memory.limit_in_bytes": memory, "pids.max": MAX_PIDS}.items():
+        if (cgroup / name).exists():
+            (cgroup / name).write_text(str(limit))
 
 
 def door(cgroup: Path) -> Path:
@@ -101,7 +109,7 @@ def detach_loop_devices(scratch: Path) -> None:
             subprocess.run(["losetup", "--detach", device], timeout=DEADLINE)
 
 
-def main(scratch: Path, command: list[str]) -> None:
+def main(scratch: Path, memory: int, command: list[str]) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))
     cgroups = plan_cgroups(f"tardis-testbed-{scratch.name}")
@@ -124,6 +132,7 @@ def main(scratch: Path, command: list[str]) -> None:
     try:
         for cgroup in cgroups:
             make_cgroup(cgroup)
+            set_limits(cgroup, memory)
         boot = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, preexec_fn=join)
         pid = boot.stdout.readline()
         if not pid:
@@ -143,4 +152,4 @@ def main(scratch: Path, command: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])

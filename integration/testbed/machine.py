@@ -40,10 +40,10 @@ export PATH={path}
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
-mount -t tmpfs -o mode=755 run /run
+mount -t tmpfs -o mode=755,size=50% run /run
 mkdir /dev/pts /dev/shm
 mount -t devpts devpts /dev/pts
-mount -t tmpfs shm /dev/shm
+mount -t tmpfs -o size=25% shm /dev/shm
 ln -s /proc/self/fd /dev/fd
 mount --make-rshared /
 modprobe --all virtio_console virtio_net overlay
@@ -76,7 +76,8 @@ class Rack:
         self._machines: list[Machine] = []
         binds = {machine_image.boot_files(): "/boot"}
         with contextlib.ExitStack() as stack:
-            self.node = stack.enter_context(Node("rack", binds, layers=[machine_image.packages_layer()]))
+            layers = [machine_image.packages_layer()]
+            self.node = stack.enter_context(Node("rack", binds, layers=layers, memory_gib=12))
             self.node.sh(SET_UP_RACK)
             stack.pop_all()
         return self

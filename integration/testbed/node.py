@@ -81,7 +81,7 @@ class Node(Host):
 
     `binds` maps host paths to where the node sees them. `netns` is a network namespace to join: another
     node's `netns`, or any such path. Without it the node has only loopback. `layers` are directories laid
-    over the Debian root, topmost first.
+    over the Debian root, topmost first. All that runs on it shares `memory_gib`, and a limit on processes.
     """
 
     def __init__(
@@ -91,6 +91,7 @@ class Node(Host):
         netns: str | Path | None = None,
         layers: Sequence[Path] = (),
         tardis: bool = True,
+        memory_gib: int = 6,
     ) -> None:
         self.name = name
         self.alive = False
@@ -98,6 +99,7 @@ class Node(Host):
         self._netns = netns
         self._layers = list(layers)
         self._tardis = tardis
+        self._memory = memory_gib << 30
         self._keeper: subprocess.Popen | None = None
         self._outputs = contextlib.ExitStack()
         self._background: list[subprocess.Popen] = []
@@ -234,7 +236,7 @@ class Node(Host):
             command += ["rw", host, node]
         errors = self._outputs.enter_context(_stream())
         self._keeper = subprocess.Popen(
-            [sys.executable, "-IS", HERE / "keeper.py", self._scratch, *command],
+            [sys.executable, "-IS", HERE / "keeper.py", self._scratch, str(self._memory), *command],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=errors,

@@ -23,7 +23,7 @@ exec unshare --cgroup sh -ec "$0"
 BOOT = """
 umount /sys/fs/cgroup
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
-mount -t tmpfs -o mode=755 run /run
+mount -t tmpfs -o mode=755,size=25% run /run
 cat /proc/sys/kernel/random/uuid >/run/boot_id
 mount --bind /run/boot_id /proc/sys/kernel/random/boot_id
 mount --make-rshared /

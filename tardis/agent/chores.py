@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import subprocess
 import sys
 import time
 from dataclasses import dataclass
 
 from tardis import process
+from tardis.errors import TardisError
 from tardis.lifecycle import task
 from tardis.settings import Settings
-from tardis.state import Record
+from tardis.state import Record, State
 
 # An engine's own `delete` usually comes first, and saves us the work.
 _RELEASE_AFTER, _RETIRE_AFTER = 1, 60
@@ -71,6 +73,11 @@ class Chores:
                 self._retrying(record, plan, "retire", now)
             elif now - plan.ended_at > _RELEASE_AFTER and record.epoch and not record.released:
                 self._retrying(record, plan, "release", now)
+        elif not record.init and not record.operation and (running := record.status()):
+            # Its `start` went to plain runc. Without an init, it would get no timer and no notice.
+            if not running.waits_for_start:
+                with contextlib.suppress(TardisError, OSError):
+                    State(settings.state_dir).update(record, init=running.init)
         elif record.init and not (doomed or record.operation or _is_stopping(record) or record.fenced):
             plan.tries = 0
             if interval and now >= plan.checkpoint_at and not self._busy("checkpoint", now):

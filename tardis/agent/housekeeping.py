@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tardis import files, log, units
 from tardis import settings as node_settings
-from tardis.errors import LayerError, TardisError
+from tardis.errors import LayerError, SettingsError, TardisError
 from tardis.layer import image
 from tardis.lifecycle import expiry, rootfs, storage, survey
 from tardis.settings import Settings
@@ -70,8 +70,11 @@ def _detach(settings: Settings) -> None:
 
 def _expire(settings: Settings) -> None:
     found = survey.survey(settings)
-    # With a mistake in the settings, the limits or the store may not be the ones that were meant.
-    limits = (None, None) if settings.problems else (settings.gc_max_age, settings.gc_max_size)
+    try:
+        limits = settings.check_guards("gc_max_age", "gc_max_size").gc_max_age, settings.gc_max_size
+    except SettingsError:
+        # The limits or the store may not be the ones that were meant.
+        limits = None, None
     outcomes = list(expiry.carry_out(expiry.plan(found.jobs, *limits, time.time()), settings))
     for error in (*found.failures, *outcomes, *expiry.sweep(found, settings)):
         if isinstance(error, TardisError):

@@ -17,6 +17,7 @@ from tardis.agent import server
 from tardis.agent.chores import Chores
 from tardis.agent.exits import Exits
 from tardis.agent.leases import Leases
+from tardis.agent.left_behind import LeftBehind
 from tardis.agent.metrics import Metrics
 from tardis.agent.notices import Notices
 from tardis.agent.roster import Roster
@@ -48,7 +49,8 @@ class Agent:
         self._roster = Roster(state)
         self._exits = Exits(state, self._selector)
         self._leases, self._chores, self._notices = Leases(state), Chores(), Notices(state)
-        self._metrics = Metrics(self._roster)
+        self._left_behind = LeftBehind()
+        self._metrics = Metrics(self._roster, self._left_behind.jobs)
         self._server = server.Server(listener, self._selector, self._answer)
         self._stopping = False
 
@@ -78,8 +80,10 @@ class Agent:
                 self._apply_settings()
         records = self._roster.refresh()
         self._exits.tick(records, self._settings)
-        self._server.release(self._exits.ready())
+        # Before `watch` is answered, so that a container whose claim is lost does not get to start.
         self._leases.tick(records)
+        self._server.release(self._exits.ready())
+        self._left_behind.tick(self._settings)
         self._chores.tick(records, self._settings, doomed=self._notices.doomed)
 
     def _pause(self) -> float:
@@ -97,6 +101,8 @@ class Agent:
     def _answer(self, request: dict[str, Any]) -> dict[str, object]:
         if request.get("request") == "count":
             self._metrics.count(request)
+        elif request.get("request") == "notice":
+            return self._notices.look_again(float(request.get("since", 0)))
         elif request.get("request") == "stop":
             self._stop()
         return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from wsgiref.simple_server import WSGIServer
 
@@ -17,6 +17,7 @@ from prometheus_client.registry import Collector
 import tardis
 from tardis import log
 from tardis.agent.roster import Roster
+from tardis.bundle.job import Job
 from tardis.errors import TardisError
 
 _SECONDS = 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600
@@ -25,8 +26,8 @@ _RETRY = 2
 
 
 class _Jobs(Collector):
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
+    def __init__(self, roster: Roster, left_behind: Callable[[], Iterable[Job]]) -> None:
+        self._roster, self._left_behind = roster, left_behind
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         def gauge(name: str, meaning: str) -> GaugeMetricFamily:
@@ -44,15 +45,20 @@ class _Jobs(Collector):
             frozen.add_metric([name], record.fenced)
             if record.options.checkpoint_interval:
                 interval.add_metric([name], record.options.checkpoint_interval)
-        yield from (age, interval, frozen)
+        behind = gauge(
+            "tardis_job_left_behind", "1 while a stored job has a run with more progress set aside."
+        )
+        for name in {log.plain(str(job)) for job in self._left_behind()}:
+            behind.add_metric([name], 1)
+        yield from (age, interval, frozen, behind)
         yield GaugeMetricFamily("tardis_containers", "Enabled containers that are running.", len(running))
 
 
 class Metrics:
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: Roster, left_behind: Callable[[], Iterable[Job]] = list) -> None:
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
-        registry.register(_Jobs(roster))
+        registry.register(_Jobs(roster, left_behind))
         labels = ["outcome", "reason"]
         self._counts = {
             "checkpoint": Counter(

@@ -9,12 +9,13 @@ import time
 from tardis import files, log, process
 from tardis.agent import clouds
 from tardis.errors import TardisError
-from tardis.lifecycle import admit, batch
+from tardis.lifecycle import batch, node_fate
 from tardis.process import Deadline
 from tardis.settings import Settings
 from tardis.state import State
 
 _POLL = 1
+_LEAST_RETRYING = 10
 # A machine that outlives its deadline by this long, with no notice standing, was spared or hibernated.
 _REPRIEVE = 600
 
@@ -24,11 +25,19 @@ class Notices:
         self._state = state
         self._thread: threading.Thread | None = None
         self._tried: set[str] = set()
+        self._wake = threading.Event()
+        self._polled_at = 0.0
         self.doomed = False
+
+    def look_again(self, since: float) -> dict[str, object]:
+        """What is known so far. If the cloud was last asked before `since`, it is asked at once."""
+        if self._polled_at < since:
+            self._wake.set()
+        return {"polled_at": self._polled_at, "doomed": self.doomed}
 
     def watch(self, settings: Settings) -> None:
         self._settings, self._poll = settings, clouds.watcher(settings)
-        self.doomed = admit.is_doomed(settings)
+        self.doomed = node_fate.is_doomed(settings)
         if not self._thread and (self.doomed or settings.cloud != "none"):
             self._thread = threading.Thread(target=self._run, daemon=True)
             self._thread.start()
@@ -37,6 +46,8 @@ class Notices:
         failing, deadline = False, None
         spared_at = time.monotonic() + _REPRIEVE
         while True:
+            self._wake.clear()
+            began = time.monotonic()
             try:
                 notice, failing = self._poll(), False
                 if notice:
@@ -49,22 +60,25 @@ class Notices:
                 if not failing:
                     log.failure("notice.poll_failed", "a preemption notice may be missed", error)
                 failing = True
+            self._polled_at = began
             if deadline:
                 with log.tolerated("notice.failed", "not every container was tried"):
                     self._checkpoint_all(deadline)
-            time.sleep(_POLL)
+            self._wake.wait(_POLL)
 
     def _doom(self, notice: clouds.Notice) -> Deadline:
         self.doomed = True
         message = f"{notice.cloud} will take this machine in {notice.seconds_left:.0f}s"
         log.warning("notice.received", message, cloud=notice.cloud, seconds_left=notice.seconds_left)
         with log.tolerated("notice.failed", "new containers are not refused"):
-            files.write_atomic(admit.doomed_file(self._settings), process.boot_id().encode(), durable=False)
+            files.write_atomic(
+                node_fate.doomed_file(self._settings), process.boot_id().encode(), durable=False
+            )
         return Deadline(notice.seconds_left)
 
     def _spare(self) -> None:
         with contextlib.suppress(OSError, TardisError):
-            admit.doomed_file(self._settings).unlink()
+            node_fate.doomed_file(self._settings).unlink()
         self.doomed, self._tried = False, set()
         log.warning("notice.withdrawn", "this machine was not taken, and accepts enabled containers again")
 
@@ -81,6 +95,8 @@ class Notices:
                 saved.append(str(entry.record.job))
                 message = f"saved with {deadline.left:.0f}s left"
                 log.info("notice.saved", message, seconds_left=deadline.left, **entry.record.log_fields())
+            elif entry.had_ended:
+                jobs.remove(str(entry.record.job))
             elif entry.outcome:
                 message = f"not saved: {entry.outcome['error']}"
                 log.error(
@@ -90,7 +106,10 @@ class Notices:
         jobs = [str(entry.record.job) for entry in entries]
         log.info("notice.plan", f"checkpointing {len(jobs)} containers, smallest first", jobs=jobs)
         # Clouds are often late, so a checkpoint is not given up at the deadline.
-        batch.run(entries, self._state, "notice", self._settings.checkpoint_timeout, False, changed)
+        retry_until = Deadline(max(deadline.left, _LEAST_RETRYING))
+        batch.run(
+            entries, self._state, "notice", self._settings.checkpoint_timeout, False, changed, retry_until
+        )
         failed = sorted(set(jobs) - set(saved))
         report = log.error if failed else log.info
         report(

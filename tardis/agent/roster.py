@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from pathlib import Path
 
-from tardis import state
 from tardis.state import Record, State
 
 
@@ -19,14 +19,18 @@ class Roster:
         known: dict[str, tuple[object, Record]] = {}
         for path in self._state.record_files():
             stamp, record = self._known.get(path, (None, None))
-            try:
-                found = os.stat(path)
-                if not record or stamp != (found.st_ino, found.st_mtime_ns):
-                    stamp, record = (found.st_ino, found.st_mtime_ns), state.read(Path(path))
-            except (OSError, ValueError):
-                # The marker stands in for a damaged record.
-                stamp, record = None, record and self._state.load(record.container, quietly=True)
+            now = record and _stamp(record.container.marker, path)
+            if not record or not now or stamp != now:
+                stamp, record = now, self._state.find(path)
             if record:
                 known[path] = stamp, record
         self._known, self.records = known, [record for _, record in known.values()]
         return self.records
+
+
+def _stamp(marker: Path, record_file: str) -> tuple[int, int] | None:
+    for path in marker, record_file:
+        with contextlib.suppress(OSError):
+            found = os.stat(path)
+            return found.st_ino, found.st_mtime_ns
+    return None

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import json
+import mmap
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +18,7 @@ from tardis.errors import ConfigError
 Spec = dict[str, Any]
 MAX_SIZE = 16 << 20
 _USUAL_PLACES = "/run/containerd/io.containerd.runtime.v2.task", "/run/containerd/runc", "/run/runc"
+_STRING = rb'"(?:[^"\\]++|\\.)*+"'
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,14 @@ class Bundle:
         """Each kind of namespace that is not the host's, with its path if the container joins one."""
         return {each["type"]: each.get("path", "") for each in self.linux.get("namespaces") or []}
 
+    @property
+    def memory_limit(self) -> int | None:
+        resources = self.linux.get("resources") or {}
+        limit = str(
+            (resources.get("unified") or {}).get("memory.max") or (resources.get("memory") or {}).get("limit")
+        )
+        return int(limit) or None if limit.isdecimal() else None
+
     def bind_source(self, destination: str) -> Path | None:
         found = [each for each in self.mounts if destination_of(each) == destination]
         return self.path / found[-1]["source"] if found and is_bind(found[-1]) else None
@@ -90,6 +102,26 @@ def read(path: Path) -> Bundle:
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise ConfigError(f"{path / 'config.json'} cannot be read: {cause}") from error
+
+
+def skim(path: Path) -> Bundle:
+    """Only the TARDIS_ variables and Kubernetes' annotations, found in a config.json of any size or depth."""
+    variables, annotations = list[str](), dict[str, str]()
+    with (
+        contextlib.suppress(OSError, ValueError),
+        files.open_regular(path / "config.json", follow=True) as file,
+        mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as raw,
+    ):
+        for start, end in [
+            each.span() for each in re.finditer(rb'"env"\s*:\s*\[(?:[\s,]++|%s)*+' % _STRING, raw)
+        ]:
+            found = (each[0] for each in re.compile(_STRING).finditer(raw, start, end))
+            variables += (
+                json.loads(each.decode(errors="replace")) for each in found if each.startswith(b'"TARDIS_')
+            )
+        pairs = re.findall(rb'"(io\.kubernetes\.cri\.[\w-]+)"\s*:\s*"([\w.-]*)"', raw)
+        annotations = {key.decode(): value.decode() for key, value in pairs}
+    return Bundle(path, {"process": {"env": variables}, "annotations": annotations})
 
 
 def find(namespace: str, container_id: str, known: Path | None) -> Bundle:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from tardis import units
-from tardis.errors import nearest
+from tardis.errors import near_miss, nearest
+
+_PREFIX = "TARDIS_"
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,17 @@ class Options:
     restore: str = "auto"
     workdir_cleanup: str = "keep"
 
+    @property
+    def names_storage(self) -> bool:
+        paths = self.checkpoint_host_path, self.networkfs_host_path, self.workdir_container_path
+        return self.enable_managed_ebs or any(paths)
+
 
 @dataclass(frozen=True)
 class Problem:
     variable: str
     message: str
-    # Carrying on with the default would put the job's data in the wrong place, or give it up.
+    # Carrying on with the default could put the job's data in the wrong place, or lose its work.
     fatal: bool = False
 
 
@@ -43,6 +50,12 @@ def _whole_gib(text: str) -> int:
 
 def _interval(text: str) -> float | None:
     return None if text.lower() in ("0", "off", "no", "false") else units.duration(text)
+
+
+def _stop_signal(text: str) -> int:
+    if (number := units.signal_number(text)) in (signal.SIGKILL, signal.SIGSTOP):
+        raise ValueError("expected a signal that a process can catch, such as TERM")
+    return number
 
 
 def _container_path(text: str) -> str:
@@ -61,7 +74,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_MANAGED_EBS_SIZE_GB": _whole_gib,
     "TARDIS_JOB": str,
     "TARDIS_CHECKPOINT_ON_STOP": units.switch,
-    "TARDIS_STOP_SIGNAL": units.signal_number,
+    "TARDIS_STOP_SIGNAL": _stop_signal,
     "TARDIS_CHECKPOINT_INTERVAL": _interval,
     "TARDIS_RESTORE": lambda text: units.choice(text, ["auto", "required", "never"]),
     "TARDIS_WORKDIR_CLEANUP": lambda text: units.choice(text, ["keep", "delete"]),
@@ -73,16 +86,30 @@ def parse(variables: Mapping[str, str]) -> tuple[Options, list[Problem]]:
     values: dict[str, Any] = {}
     problems = []
     for name, raw in variables.items():
-        if not name.upper().startswith("TARDIS_") or not (text := units.tidy(raw)):
+        if not (text := units.tidy(raw)):
             continue
-        if name not in PARSERS:
+        if name in PARSERS:
+            try:
+                values[name.removeprefix(_PREFIX).lower()] = PARSERS[name](text)
+            except ValueError as error:
+                problems.append(Problem(name, f"{name}={text!r}: {error}", fatal=name != "TARDIS_ENABLE"))
+        elif name.upper().startswith(_PREFIX) or _has_misspelt_prefix(name):
             # Its value stays out of the log: the variable may be the application's own.
-            closest = nearest(name[:64], list(PARSERS))
-            problems.append(Problem(name, f"{name} is not a Tardis variable; did you mean {closest}?"))
-            continue
-        try:
-            values[name.removeprefix("TARDIS_").lower()] = PARSERS[name](text)
-        except ValueError as error:
-            fatal = name.endswith(("_PATH", "_EBS", "_SIZE_GB"))
-            problems.append(Problem(name, f"{name}={text!r}: {error}", fatal))
+            meant = _meant(name)
+            closest = meant or nearest(name[:64], list(PARSERS))
+            message = f"{name} is not a Tardis variable; did you mean {closest}?"
+            problems.append(Problem(name, message, fatal=meant not in (None, "TARDIS_ENABLE")))
     return Options(**values), problems
+
+
+def _has_misspelt_prefix(name: str) -> bool:
+    prefix, _, rest = name.partition("_")
+    return _PREFIX + rest in PARSERS and near_miss(prefix, ["TARDIS"], 0.8) is not None
+
+
+def _meant(name: str) -> str | None:
+    """The variable that `name` is a slip for. The prefix is left out, since all names share it."""
+    typed, valid = name.upper().partition("_")[2][:64], [each.removeprefix(_PREFIX) for each in PARSERS]
+    shortened = [each for each in valid if {*typed.split("_")} <= {*each.split("_")} and len(typed) > 6]
+    found = shortened[0] if shortened else near_miss(typed, valid)
+    return found and _PREFIX + found

@@ -26,6 +26,9 @@ RUNNING, CHECKPOINTING, LEAVING = "running", "checkpointing", "leaving"
 RELEASED, FINISHED = "released", "finished"
 _WIDTH = 32
 _POLL = 0.05
+# How long a node that has begun to take the claim may need to win it or to give way.
+_CONTEST = 2
+_DRAFT = ".claim-"
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Claim:
 
     def taken_over(self) -> bool:
         """Raises OSError if the store cannot say, as when it is not mounted."""
-        os.listdir(self.store.home.parent)
+        os.close(os.open(self.store.home.parent, os.O_RDONLY | os.O_DIRECTORY))
         try:
             os.listdir(self.fence)
         except OSError as error:
@@ -99,6 +102,16 @@ class Claim:
         self._write("beat", os.urandom(8).hex())
         return max(_epochs(self.store), default=0) == self.epoch
 
+    def confirm(self) -> None:
+        """Raise ClaimError, or else the job is ours for a lease from now. For what no fence covers."""
+        start = time.monotonic()
+        while not self.renew():
+            if time.monotonic() - start > _CONTEST:
+                raise ClaimError(f"the job {self.store.job} is being taken over", reason="claim_lost")
+            time.sleep(_POLL)
+        if _word(self.directory / "phase") in (RELEASED, FINISHED):
+            raise ClaimError(f"the claim on the job {self.store.job} has been released", reason="claim_lost")
+
     def announce(self, phase: str) -> None:
         self._write("phase", phase)
 
@@ -112,7 +125,8 @@ class Claim:
     def _write(self, name: str, word: str) -> None:
         self.check()
         # In place, which a full disk allows. NFS sends it at close, and asks again at each open.
-        fd = os.open(self.directory / name, os.O_WRONLY | os.O_NOFOLLOW | os.O_CREAT, 0o600)
+        # By way of the fence, since a later claim can have the same epoch.
+        fd = os.open(self.fence / ".." / name, os.O_WRONLY | os.O_NOFOLLOW | os.O_CREAT, 0o600)
         try:
             os.write(fd, word.ljust(_WIDTH).encode())
         finally:
@@ -164,19 +178,21 @@ def acquire(
 def _take(store: Store, me: Holder, seen: Sighting | None) -> Claim | None:
     claim = Claim(store, seen.epoch + 1 if seen else 1, me.run)
     files.make_private_directory(store.home.parent)
-    draft = store.home.parent / f".claim-{me.run}"
+    draft = store.home / f"{_DRAFT}{me.run}"
     try:
-        (draft / me.run).mkdir(0o700, parents=True)
+        store.home.mkdir(0o700, exist_ok=True)
+        draft.mkdir(0o700)
+        (draft / me.run).mkdir(0o700)
         files.write_json(draft / "holder.json", {"version": VERSION, **records.dump(me)}, durable=False)
         (draft / "beat").write_text(me.run.ljust(_WIDTH))
         (draft / "phase").write_text(RUNNING.ljust(_WIDTH))
-        store.home.mkdir(0o700, exist_ok=True)
         draft.rename(claim.directory)
     except OSError as error:
         files.remove_tree(draft)
         if error.errno not in (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT, errno.ESTALE):
             raise
         # NFS can report a rename as failed because it had to send it twice.
+        store.revalidate()
         if not claim.fence.exists():
             return None
     others = [_sight(store, epoch) for epoch in _epochs(store) if epoch != claim.epoch]
@@ -187,6 +203,10 @@ def _take(store: Store, me: Holder, seen: Sighting | None) -> Claim | None:
         return None
     for other in others:
         _evict(Claim(store, other.epoch, other.holder.run if other.holder else "unknown"))
+    # Those of takers that were killed. One that is only slow finds its draft gone, and looks again.
+    for leftover in store.home.glob(f"{_DRAFT}*"):
+        with contextlib.suppress(OSError):
+            store.trash(leftover)
     return claim
 
 
@@ -198,6 +218,7 @@ def _evict(old: Claim) -> None:
 
 
 def _epochs(store: Store) -> list[int]:
+    files.revalidate(store.base, store.link.parent, store.home.parent)
     try:
         names = os.listdir(store.home)
     except FileNotFoundError:

@@ -54,6 +54,8 @@ class Manifest:
     open_files: dict[str, int]
     # By the name that each has once it is decoded.
     files: dict[str, File]
+    # Seconds for which the job had run, over all its containers, if that is known.
+    progress: float | None = None
 
     @property
     def size(self) -> int:

@@ -14,7 +14,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, log
+from tardis import files, log, records
 from tardis.bundle.job import Job
 from tardis.checkpoint import manifest
 from tardis.errors import StorageError
@@ -37,8 +37,13 @@ class Store:
     def home(self) -> Path:
         return self.link.parent / ".jobs" / self.link.name
 
+    def revalidate(self) -> None:
+        """Call before a name is looked up: another node may have changed it since this one last did."""
+        files.revalidate(self.base, self.link.parent, self.home.parent, self.home)
+
     def current(self) -> Path | None:
         """The checkpoint that the next create would try. It may be damaged, or even gone."""
+        self.revalidate()
         try:
             target = os.readlink(self.link)
         except FileNotFoundError:
@@ -60,6 +65,7 @@ class Store:
 
     def generations(self) -> list[Path]:
         """Oldest first."""
+        self.revalidate()
         numbered = ((_GENERATION.fullmatch(name), name) for name in _names(self.home))
         return [self.home / name for _, name in sorted((int(n[1]), name) for n, name in numbered if n)]
 
@@ -80,9 +86,12 @@ class Store:
 
     def abandon(self, fence: Path) -> None:
         """Clear the fence: drop what was begun and not committed, and finish removals that were cut off."""
+        # First, so that a holder that is being evicted cannot commit what is about to be discarded.
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            (fence / "next").unlink()
         for name in _names(fence):
             generation = self.home / name.removeprefix(_DOOMED)
-            if name.startswith(_DOOMED) and generation.exists() and generation != self.current():
+            if name.startswith(_DOOMED) and generation in self.aside():
                 self.discard(generation, fence)
         for name in _names(fence):
             self.trash(fence / name)
@@ -106,9 +115,13 @@ class Store:
             self.abandon(fence)
         return final
 
-    def remove_current(self, fence: Path) -> bool:
+    def current_generation(self, fence: Path) -> Path | None:
+        """Like `current`, once a real directory at the job's path has been made a generation."""
         self._adopt(fence)
-        if current := self.current():
+        return self.current()
+
+    def remove_current(self, fence: Path) -> bool:
+        if current := self.current_generation(fence):
             _doom(current, fence)
             self.withdraw(fence)
             self.abandon(fence)
@@ -118,8 +131,7 @@ class Store:
 
     def withdraw(self, fence: Path) -> Path | None:
         """Leave the job without a current checkpoint. Returns the generation that was."""
-        self._adopt(fence)
-        if generation := self.current():
+        if generation := self.current_generation(fence):
             self.link.replace(fence / "withdrawn")
             files.sync(self.link.parent)
         return generation if generation and generation.exists() else None
@@ -139,6 +151,7 @@ class Store:
 
     def _adopt(self, fence: Path) -> None:
         """Turn a real directory at the job's path into a generation, since a link cannot replace it."""
+        self.revalidate()
         if self.link.is_symlink() or not self.link.is_dir():
             return
         if not self.current():
@@ -157,6 +170,7 @@ def jobs_in(base: Path) -> list[Store]:
     """Every job that has anything in the store at `base`."""
     found = set()
     for namespace in _names(base):
+        files.revalidate(base / namespace)
         if not namespace.startswith(".") and (base / namespace / ".jobs").is_dir():
             names = _names(base / namespace / ".jobs")
             names += [n for n in _names(base / namespace) if (base / namespace / n / "dump.log").exists()]
@@ -164,11 +178,27 @@ def jobs_in(base: Path) -> list[Store]:
     return [Store(Job(*map(files.decode_name, pair)), base) for pair in sorted(found)]
 
 
-def note_aside(generation: Path, reason: str, message: str) -> None:
-    """Say why a generation is not current. It stays without the note too, as on a full disk."""
-    with contextlib.suppress(OSError):
-        note = {"version": NOTE_VERSION, "time": time.time(), "reason": reason, "message": message}
-        files.write_json(_note_of(generation), note, durable=False)
+@dataclass(frozen=True)
+class Note:
+    """Why a generation is not the current one."""
+
+    message: str
+    reason: str = ""
+    time: float = 0
+    # The job started afresh beside it for no fault of the checkpoint's, and has not caught up since.
+    left_behind: bool = False
+    node: str = ""
+
+
+def note_aside(
+    generation: Path, reason: str, message: str, fence: Path | None = None, *, left_behind: bool = False
+) -> None:
+    """Say why a generation is not current. A note that protects it must be written; any other may fail."""
+    try:
+        write_note(generation, Note(message, reason, time.time(), left_behind, os.uname().nodename), fence)
+    except OSError:
+        if left_behind:
+            raise
     log.warning(
         "checkpoint.set_aside",
         f"a checkpoint was set aside as {generation.name}: {message}",
@@ -178,11 +208,22 @@ def note_aside(generation: Path, reason: str, message: str) -> None:
     )
 
 
-def why_aside(generation: Path) -> str | None:
+def write_note(generation: Path, note: Note, fence: Path | None) -> None:
+    path = _note_of(generation)
+    draft = fence / path.name if fence else path
+    files.write_json(draft, {"version": NOTE_VERSION, **records.dump(note)}, durable=note.left_behind)
+    draft.replace(path)
+
+
+def read_note(generation: Path) -> Note | None:
     try:
-        return str(files.read_json(_note_of(generation))["message"])
-    except (OSError, ValueError, KeyError):
+        return records.load(Note, files.read_json(_note_of(generation)))
+    except (OSError, ValueError):
         return None
+
+
+def why_aside(generation: Path) -> str | None:
+    return note.message if (note := read_note(generation)) else None
 
 
 def _doom(generation: Path, fence: Path) -> None:

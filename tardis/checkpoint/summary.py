@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from tardis import worker
 from tardis.checkpoint import claim as claims
@@ -14,9 +16,11 @@ from tardis.checkpoint import history, manifest, verify
 from tardis.checkpoint import store as stores
 from tardis.checkpoint.claim import Sighting
 from tardis.checkpoint.store import Store
-from tardis.errors import RestoreError, StorageError
+from tardis.errors import RestoreError, StorageError, TardisError
 
 CURRENT, ASIDE, SAVED = "current", "set-aside", "saved-files"
+T = TypeVar("T")
+_TRIES = 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Item:
     # Why its manifest cannot be used, and the reason code.
     problem: str | None = None
     reason: str | None = None
+    # The node that started the job afresh beside it, for as long as it has more progress than the job.
+    left_behind_on: str | None = None
 
     @property
     def name(self) -> str:
@@ -67,6 +73,10 @@ class Summary:
     def size(self) -> int:
         return sum(item.size for item in self.items)
 
+    @property
+    def left_behind(self) -> list[Item]:
+        return [item for item in self.items if item.left_behind_on is not None]
+
     def of_kind(self, kind: str) -> list[Item]:
         return [item for item in self.items if item.kind == kind]
 
@@ -90,6 +100,30 @@ def summarise(store: Store) -> Summary:
     return Summary(store, tuple(items), seen, silence, time.monotonic(), crashes, problem)
 
 
+def following(
+    store: Store, item: Item, read: Callable[[Item], T], again: Callable[[], bool] = lambda: True
+) -> T:
+    """What `read` gives for the checkpoint, or for the one that a running job has replaced it by meanwhile.
+
+    `again` is asked before each further try.
+    """
+    for _ in range(_TRIES):
+        try:
+            return read(item)
+        except (RestoreError, OSError) as error:
+            now = summarise(store)
+            if any(each.same_as(item) for each in now.items):
+                raise
+            if item.kind != CURRENT or not now.current:
+                raise TardisError(f"{item.name} was removed while it was read", reason="not_found") from error
+            item = now.current
+        if not again():
+            break
+    raise TardisError(
+        "the job's next checkpoint replaced it while it was read", hint="Try again", reason="busy"
+    )
+
+
 def _checkpoint(kind: str, path: Path, placed_by: Path) -> Item:
     found = problem = reason = None
     try:
@@ -102,8 +136,11 @@ def _checkpoint(kind: str, path: Path, placed_by: Path) -> Item:
     created = found.created if found else _mtime(path)
     size = found.size if found else _size(path)
     since = max(created, _mtime(placed_by))
-    note = stores.why_aside(path) if kind == ASIDE else None
-    return Item(kind, path, size, created, since, found.id if found else None, note, problem, reason)
+    note = stores.read_note(path) if kind == ASIDE else None
+    why, left_behind_on = note.message if note else None, note.node if note and note.left_behind else None
+    return Item(
+        kind, path, size, created, since, found.id if found else None, why, problem, reason, left_behind_on
+    )
 
 
 def _mtime(path: Path) -> float:

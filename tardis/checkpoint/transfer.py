@@ -13,7 +13,7 @@ import select
 import shutil
 import tarfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,8 +32,11 @@ _PULSE_EVERY = 0.2
 _COMPRESSORS = {b"\x28\xb5\x2f\xfd": "zstd", b"\x1f\x8b": "gzip", b"\xfd7zXZ": "xz", b"BZh": "bzip2"}
 
 
-def export(directory: Path, fd: int) -> Manifest:
-    """Write the checkpoint to `fd`. If it turns out to be damaged, the output is left without its end."""
+def export(directory: Path, fd: int, begin: Callable[[], None] = lambda: None) -> Manifest:
+    """Write the checkpoint to `fd`. If it turns out to be damaged, the output is left without its end.
+
+    `begin` is called before the first byte is written.
+    """
     raw = manifests.read_bytes(directory)
     manifest = manifests.decode(raw)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -43,6 +46,7 @@ def export(directory: Path, fd: int) -> Manifest:
             (name, file, stack.enter_context(_opened(directory / name, file)))
             for name, file in _members(manifest).items()
         ]
+        begin()
         output = stack.enter_context(contextlib.closing(_Output(fd)))
         output.write(_header(manifests.NAME, len(raw), manifest) + raw + _padding(len(raw)))
         for name, file, source in sources:

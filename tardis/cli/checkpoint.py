@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import subprocess
 
 import click
 from rich.console import Console
@@ -12,7 +11,7 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeE
 from tardis import log, units
 from tardis import settings as node_settings
 from tardis.errors import TardisError, nearest
-from tardis.lifecycle import batch
+from tardis.lifecycle import batch, node_fate
 from tardis.state import Record, State
 
 _SHORT_ID = 12
@@ -24,7 +23,9 @@ def _names(record: Record) -> set[str]:
 
 
 def _running(state: State) -> list[Record]:
-    return [record for record in state.records() if record.init and record.init.alive()]
+    return [
+        record for record in state.records() if (running := record.status()) and not running.waits_for_start
+    ]
 
 
 def _complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
@@ -51,7 +52,7 @@ def command(
     """
     if bool(names) == everything:
         raise click.UsageError("Name a job, or pass --all.")
-    if shutdown and not _going_down():
+    if shutdown and not node_fate.is_shutting_down(10):
         return
     settings = node_settings.load()
     log.setup(settings, "cli")
@@ -79,6 +80,8 @@ def command(
 
         trigger = "shutdown" if shutdown else "manual"
         batch.run(entries, state, trigger, settings.checkpoint_timeout, leave_running, changed)
+    if shutdown:
+        entries = [entry for entry in entries if not entry.had_ended]
     _report(entries, leave_running, as_json)
     raise SystemExit(0 if all(entry.succeeded for entry in entries) else 1)
 
@@ -107,11 +110,3 @@ def _report(entries: list[batch.Entry], leave_running: bool, as_json: bool) -> N
             click.echo(units.show_text(f"{entry.record.job}: saved {size}. The container {fate}."))
         else:
             click.echo(units.show_text(f"{entry.record.job}: not saved: {entry.outcome['error']}"), err=True)
-
-
-def _going_down() -> bool:
-    try:
-        said = subprocess.run(["systemctl", "is-system-running"], capture_output=True, text=True, timeout=10)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise TardisError(f"systemd did not say whether the system is going down: {error}") from None
-    return said.stdout.strip() == "stopping"

@@ -66,7 +66,7 @@ def examine(settings: Settings) -> Iterator[Finding]:
 def _settings(settings: Settings) -> Iterator[Finding]:
     file = node_settings.file()
     for problem in settings.problems:
-        yield Finding("settings", FAILED, problem, "Correct it: until then, no job is restored")
+        yield Finding("settings", FAILED, problem, "Correct it: until then, that key has its default")
     if not settings.problems:
         yield Finding("settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}")
 

@@ -15,6 +15,7 @@ from tardis import files, units
 from tardis.checkpoint import transfer, verify
 from tardis.checkpoint.manifest import Manifest
 from tardis.checkpoint.store import Store
+from tardis.checkpoint.summary import Item, following
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.lifecycle import survey
@@ -41,13 +42,30 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
         raise jobs.no_checkpoint(job)
 
     def work(fd: int) -> tuple[Manifest, Path | None]:
-        if item.path == job.store.link and not verify.has_manifest(item.path):
-            raise TardisError(f"{item.path} was made by plain runc", hint="Copy that directory instead")
-        return transfer.export(item.path, fd), _work_directory(job.store, settings)
+        has_begun = False
+
+        def begin() -> None:
+            nonlocal has_begun
+            has_begun = True
+
+        def export(each: Item) -> Manifest:
+            if each.path == job.store.link and not verify.has_manifest(each.path):
+                raise TardisError(f"{each.path} was made by plain runc", hint="Copy that directory instead")
+            return transfer.export(each.path, fd, begin)
+
+        def start_over() -> bool:
+            """What has gone down a pipe cannot be taken back."""
+            if can_rewind := file != "-" and stat.S_ISREG(os.fstat(fd).st_mode):
+                os.ftruncate(fd, os.lseek(fd, 0, os.SEEK_SET))
+            return can_rewind or not has_begun
+
+        return following(job.store, item, export, start_over), _work_directory(job.store, settings)
 
     with _destination(file, force) as fd:
         manifest, work_directory = survey.on(job.store.base, settings, lambda: work(fd), keep=fd)
-    output.note(f"exported {job.store.job}: {units.show_size(manifest.size)}, {output.age(item.created)} old")
+    output.note(
+        f"exported {job.store.job}: {units.show_size(manifest.size)}, {output.age(manifest.created)} old"
+    )
     if work_directory:
         output.note(f"the work directory is not in the file: copy {work_directory} too")
 

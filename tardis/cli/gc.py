@@ -45,7 +45,8 @@ def command(
 ) -> None:
     """Remove checkpoints by age and by a store's total size.
 
-    For size, those set aside go first, then the oldest. A running job's only checkpoint never goes.
+    For size, those set aside go first, then the oldest. A running job's only checkpoint never goes,
+    nor one that was left behind with more progress than its job has made since.
     """
     if ebs_age and (no_ebs or store):
         raise click.UsageError("--remove-ebs-older-than goes with neither --no-ebs nor --store.")

@@ -5,13 +5,14 @@ from __future__ import annotations
 import collections
 import os
 import shlex
+from functools import partial
 
 import click
 
 from tardis import units
 from tardis.checkpoint import contents
 from tardis.checkpoint.contents import Contents, Obstacle
-from tardis.checkpoint.summary import Item
+from tardis.checkpoint.summary import Item, following, summarise
 from tardis.cli import exits, jobs, output
 from tardis.layer.listing import Listing
 from tardis.lifecycle import survey
@@ -38,9 +39,7 @@ def command(
     [job] = jobs.find([name], store, settings, to_change=False)
     if item := jobs.checkpoint_of(job, generation):
         read_all = not quick
-        found = survey.on(
-            job.store.base, settings, lambda: contents.examine(job.summary, item, read_all=read_all)
-        )
+        item, found = survey.on(job.store.base, settings, partial(_examine, job, item, read_all))
     else:
         message = job.summary.problem or "the job has no current checkpoint"
         found = Contents(None, None, (Obstacle(reason="not_found", message=message),))
@@ -54,6 +53,16 @@ def command(
         _show(job, item, found, all_files)
         _show_verdict(job, obstacles, quick)
     raise SystemExit(exits.UNUSABLE if obstacles else 0)
+
+
+def _examine(job: Standing, item: Item, read_all: bool) -> tuple[Item, Contents]:
+    def examine(each: Item) -> tuple[Item, Contents]:
+        found = contents.examine(job.summary, each, read_all=read_all)
+        if found.obstacles and not any(each.same_as(now) for now in summarise(job.store).items):
+            raise FileNotFoundError(each.path)
+        return each, found
+
+    return following(job.store, item, examine)
 
 
 def _changes(layer: Listing) -> dict[str, list[str]]:

@@ -45,10 +45,10 @@ DURATION, SIZE = Quantity("duration", units.duration), Quantity("size", units.si
 
 
 def begin(*, changes: bool) -> Settings:
-    """The settings. With a mistake in them nothing is changed, since it could be in the wrong store."""
+    """The settings. Nothing is changed if a mistake in them may concern the stores or their limits."""
     settings = node_settings.load()
     if changes:
-        log.setup(settings.check(), "cli")
+        log.setup(settings.check_guards("gc_max_age", "gc_max_size"), "cli")
     for problem in settings.problems:
         output.note(problem)
     return settings
@@ -163,6 +163,7 @@ def describe(job: Standing) -> dict[str, object]:
         "holder": holder
         and {"host": holder.host, "container": holder.container or None, "pod": holder.pod or None},
         "crashes": summary.crashes,
+        "left_behind": bool(summary.left_behind),
         "problem": summary.problem,
         "items": [describe_item(item) for item in summary.items],
     }
@@ -178,4 +179,5 @@ def describe_item(item: Item) -> dict[str, object]:
         "bytes": item.size,
         "note": item.note,
         "problem": item.problem,
+        "left_behind": item.left_behind_on is not None,
     }

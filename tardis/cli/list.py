@@ -24,6 +24,8 @@ def command(store: str | None, as_json: bool) -> None:
         output.as_json([jobs.describe(job) for job in present])
     elif present:
         output.table(("JOB", "STATE", "AGE", "SIZE", "ALSO", "HOLDER", "STORE"), map(_row, present))
+        for job in (job for job in present if job.summary.left_behind):
+            output.note(f"{job.store.job} has left a run with more progress behind: `tardis why` says more")
     elif found.stores:
         output.say(f"No job is stored in {', '.join(map(str, found.stores))}.")
     raise exits.after(found.failures)
@@ -31,7 +33,13 @@ def command(store: str | None, as_json: bool) -> None:
 
 def _row(job: Standing) -> tuple[object, ...]:
     summary, holder = job.summary, job.holder
-    also = [f"{count} {kind}" for kind in (ASIDE, SAVED) if (count := len(summary.of_kind(kind)))]
+    behind = len(summary.left_behind)
+    counts = {
+        "left-behind": behind,
+        ASIDE: len(summary.of_kind(ASIDE)) - behind,
+        SAVED: len(summary.of_kind(SAVED)),
+    }
+    also = [f"{count} {kind}" for kind, count in counts.items() if count]
     return (
         job.store.job,
         job.state,

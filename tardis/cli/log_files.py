@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import heapq
 import io
+import itertools
 import json
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,19 +43,39 @@ def paths(log_file: Path) -> list[Path]:
 
 def read(log_file: Path, words: Sequence[str], complain: Callable[[str], None]) -> list[Line]:
     """The lines that hold any of `words`, oldest first. A part that cannot be read is named and skipped."""
-    needles = [json.dumps(word)[1:-1].encode() for word in words]
-    # A rotation meanwhile can show a line twice.
-    found: dict[bytes, Line] = {}
+    return newest(scan(log_file, list(map(spelled, words)), complain), None)[0]
+
+
+def spelled(word: str) -> bytes:
+    """`word` as it stands inside a string of the log."""
+    return json.dumps(word)[1:-1].encode()
+
+
+def scan(log_file: Path, needles: Sequence[bytes], complain: Callable[[str], None]) -> Iterator[Line]:
+    """The lines that hold any of `needles`, one at a time and in no order."""
+    search = re.compile(b"|".join(map(re.escape, needles))).search
     for path in paths(log_file):
         try:
-            for raw in _raw_lines(path):
-                if any(needle in raw for needle in needles) and (line := _parse(raw)):
-                    found[raw] = line
+            yield from filter(None, map(_parse, filter(search, _raw_lines(path))))
         except PermissionError:
             raise
         except (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
             complain(f"{path} cannot be read to its end: {getattr(error, 'strerror', None) or error}")
-    return sorted(found.values(), key=lambda line: line["time"])
+
+
+def newest(lines: Iterable[Line], per_event: int | None) -> tuple[list[Line], int]:
+    """The newest `per_event` lines of each event, oldest first, and how many others there were."""
+    heaps: dict[str, list[tuple[str, int, Line]]] = {}
+    dropped = 0
+    for number, line in enumerate(lines):
+        heapq.heappush(heap := heaps.setdefault(line["event"], []), (line["time"], number, line))
+        if per_event and len(heap) > per_event:
+            heapq.heappop(heap)
+            dropped += 1
+    ordered = (line for *_, line in sorted(entry for heap in heaps.values() for entry in heap))
+    # A rotation meanwhile can show a line twice.
+    by_time = (list(same) for _, same in itertools.groupby(ordered, lambda line: line["time"]))
+    return [line for same in by_time for line in {repr(each): each for each in same}.values()], dropped
 
 
 def _raw_lines(path: Path) -> Iterator[bytes]:

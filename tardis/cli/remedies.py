@@ -30,6 +30,9 @@ REMEDIES = {
     "file_changed": f"Put that file back as it was. {_RECOVER}",
     "address_changed": "Have the job listen on 0.0.0.0. This checkpoint restores only at its old address.",
     "set_aside": _RECOVER,
+    "left_behind": "To go back to that run, stop the job, run `tardis recover JOB`, and start it on a "
+    "node that can restore it. To give it up, run `tardis rm --aside JOB`.",
+    "memory_limit": f"Raise the container's memory limit. {_RECOVER}",
     "superseded": "None, unless you want the earlier checkpoint: `tardis recover JOB` brings it back.",
     "restore_failed": f"Mend what the message names. {_RECOVER}",
     "rollback_failed": "Mend what the message names, and create the container again. That ends the rollback.",
@@ -37,6 +40,9 @@ REMEDIES = {
     # Why a checkpoint was not taken, or either failed.
     "unsupported": "Have the job do without what the message names, or close it before a checkpoint.",
     "connection_busy": "Try again. If it keeps failing, have the job pause its network traffic first.",
+    "freeze_timeout": "Try again. If it keeps failing, look for a process of the job that is in state D.",
+    "criu_missing": "Install CRIU on this node, and run `tardis doctor`. After a failed restore, "
+    "`tardis recover JOB` brings the checkpoint back.",
     "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",
     "not_running": "None: only a running container can be checkpointed.",
     "criu_failed": "Read CRIU's log in the state directory's failures/, and run `tardis doctor`. After a "
@@ -83,7 +89,7 @@ REMEDIES = {
     "metadata_failed": "Check the settings cloud and metadata_url, and that the node can reach that service.",
     "agent_unavailable": "Run `tardis agent` by hand to see why it does not start.",
     "address_unavailable": "Free that port, or change metrics_address. The agent keeps trying.",
-    "bad_setting": "Correct config.toml. Until then, containers start on plain runc.",
+    "bad_setting": "Correct config.toml. The next call reads it again.",
     "bad_variable": "Correct the variable, and create the container again.",
     "bad_config": "Check the bundle's config.json, and the setting oci_schema.",
     "install_failed": "Mend what the message names, and run `tardis install` again.",

@@ -38,6 +38,10 @@ def findings(lines: list[Line]) -> list[Finding]:
     return found
 
 
+def left_behind(time: str, cause: str) -> Finding:
+    return Finding(time, "The job has not caught up with an earlier run.", reason="left_behind", cause=cause)
+
+
 def _is_start(line: Line) -> bool:
     if line["event"] == "call.fallback":
         return line["message"].removeprefix("plain runc ").partition(" ")[0] in _CREATES

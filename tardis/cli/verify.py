@@ -6,9 +6,9 @@ import click
 
 from tardis import units
 from tardis.checkpoint import contents, manifest
-from tardis.checkpoint.summary import SAVED, Item, summarise
+from tardis.checkpoint.summary import SAVED, Item, following
 from tardis.cli import exits, jobs, output
-from tardis.errors import RestoreError, TardisError
+from tardis.errors import TardisError
 from tardis.lifecycle import survey
 from tardis.lifecycle.survey import Standing
 from tardis.settings import Settings
@@ -54,19 +54,20 @@ def command(names: tuple[str, ...], everything: bool, aside: bool, store: str | 
 def _verify(job: Standing, item: Item, settings: Settings) -> tuple[Item, TardisError | None]:
     def work() -> tuple[Item, TardisError | None]:
         checking = item
-        for _ in range(3):
+
+        def check(each: Item) -> None:
+            nonlocal checking
+            checking = each
             try:
-                contents.check(job.summary, checking.path)
-                return checking, None
-            except (RestoreError, FileNotFoundError) as error:
-                # A running job's next checkpoint takes the place of the one that is being read.
-                now = summarise(job.store).current if item == job.summary.current else None
-                if not now or now.same_as(checking):
-                    return checking, error if isinstance(error, RestoreError) else manifest.damaged(
-                        "it is gone"
-                    )
-                checking = now
-        return checking, TardisError("it is replaced faster than it can be read", reason="busy")
+                contents.check(job.summary, each.path)
+            except FileNotFoundError:
+                raise manifest.damaged("it is gone") from None
+
+        try:
+            following(job.store, item, check)
+        except TardisError as error:
+            return checking, error
+        return checking, None
 
     try:
         return survey.on(job.store.base, settings, work)

@@ -5,17 +5,21 @@ from __future__ import annotations
 import itertools
 import re
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
 from tardis import log, units
+from tardis.checkpoint import left_behind
 from tardis.cli import jobs, log_files, output, remedies, story
 from tardis.cli.log_files import Line
 from tardis.cli.story import Finding
 from tardis.errors import TardisError
+from tardis.settings import Settings
 
 _SHOWN = 25
+_PER_EVENT = 1000
 _ROUTINE = "call.intercepted", "call.passed", "call.modified", "call.skipped", "workdir.mounted"
 _NODE_EVENTS = "notice.received", "agent.crashed"
 
@@ -30,15 +34,29 @@ _NODE_EVENTS = "notice.received", "agent.crashed"
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Read this log, not this node's. Repeat it for a job that has moved between nodes.",
 )
+@jobs.store_option
 @output.json_option
-def command(name: str, everything: bool, logs: tuple[Path, ...], as_json: bool) -> None:
+def command(
+    name: str, everything: bool, logs: tuple[Path, ...], as_json: bool, store: str | None = None
+) -> None:
     """Tell a job's story: why it started afresh, and what to do.
 
     JOB may also be a container's id, or a pod's NAME or NAMESPACE/NAME.
     """
-    sources = logs or (jobs.begin(changes=False).log_file,)
-    job, lines = _lines_of(log.plain(name), sources)
+    settings = jobs.begin(changes=False)
+    sources = logs or (settings.log_file,)
+    job, lines = _lines_of(log.plain(name), sources, everything)
     found = story.findings([line for line in lines if line["event"] not in _NODE_EVENTS])
+    if store or not logs:
+        stored = _left_behind(job, store, settings)
+        job = _job_named(job, set(stored)) or job
+        found += stored.get(job, [])
+    if not lines and not found:
+        raise TardisError(
+            f"{', '.join(map(str, sources))} says nothing of {job}",
+            hint="It ran on another node, without TARDIS_ENABLE=1, or on a runtime other than tardis-runc",
+            reason="not_found",
+        )
     told = lines if everything else [line for line in lines if line["event"] not in _ROUTINE]
     if as_json:
         findings = [{**vars(each), "remedy": _remedy(each, job)} for each in found]
@@ -59,47 +77,76 @@ def command(name: str, everything: bool, logs: tuple[Path, ...], as_json: bool) 
         output.say("The log has no start of this job, and no error that still stands.")
 
 
-def _lines_of(name: str, sources: tuple[Path, ...]) -> tuple[str, list[Line]]:
+def _lines_of(name: str, sources: tuple[Path, ...], everything: bool) -> tuple[str, list[Line]]:
+    """The job that `name` stands for, and its lines. No other job's are kept in memory."""
     complaints: dict[str, None] = {}
 
-    def read(*words: str) -> list[Line]:
-        found = (line for each in sources for line in log_files.read(each, words, complaints.setdefault))
-        return sorted(found, key=lambda line: line["time"])
+    def scan(*needles: bytes) -> Iterator[Line]:
+        return (line for each in sources for line in log_files.scan(each, needles, complaints.setdefault))
 
-    # The longest part that needs no escaping, since a name may have been copied from a table.
-    near = read(max(re.split(r"/|\\(?:x..|u....|U........|.)", name), key=len))
+    def whole(word: str) -> bytes:
+        return b'"%s"' % log_files.spelled(word)
+
+    # The first time at which each job and container that the name fits is in the log.
+    seen: dict[tuple[str | None, tuple[str, str]], str] = {}
+    for line in scan(_needle(name)):
+        job = line["job"] if isinstance(line.get("job"), str) else None
+        if _is(name, line) or (job and name in (job, units.show_text(job))):
+            seen[job, _container(line)] = min(line["time"], seen.get((job, _container(line)), "~"))
     for complaint in complaints:
         output.note(complaint)
-    job = _job_named(name, near, sources)
-    its = read(job, *_NODE_EVENTS) if job else near
-    own = [line for line in its if line.get("job") == job] if job else [n for n in near if _is(name, n)]
-    containers = {_container(line) for line in own if "container" in line}
+    if not seen:
+        return name, []
+    job = _job_named(name, {job for job, _ in seen if job})
+    if job and name not in (job, job.partition("/")[2]):
+        for line in (line for line in scan(whole(job)) if line.get("job") == job):
+            seen[job, _container(line)] = min(line["time"], seen.get((job, _container(line)), "~"))
+    containers = {container: time for (each, container), time in seen.items() if each in (job, None)}
+    first = min(containers.values())
 
     def belongs(line: Line) -> bool:
         if line["event"] in _NODE_EVENTS:
-            return bool(line["time"] > own[0]["time"])
+            return bool(line["time"] > first)
         return line["job"] == job if "job" in line else _container(line) in containers
 
     # A call that fails early knows its container, but not yet its job.
-    ids = sorted({id for _, id in containers})[-50:]
-    return job or name, list(filter(belongs, read(job or name, *ids, *_NODE_EVENTS)))
+    ids = [id for _, id in sorted(containers, key=containers.__getitem__)[-50:] if id]
+    lines = filter(belongs, scan(*map(whole, (job or name, *ids, *_NODE_EVENTS))))
+    kept, dropped = log_files.newest(lines, None if everything else _PER_EVENT)
+    if dropped:
+        output.note(
+            f"{dropped} lines are older than the last {_PER_EVENT} of their kind: --all reads them too"
+        )
+    return job or name, kept
 
 
-def _job_named(name: str, lines: list[Line], sources: tuple[Path, ...]) -> str | None:
+def _needle(name: str) -> bytes:
+    """What every line that `name` fits has in it."""
+    # The longest part that needs no escaping, since a name may have been copied from a table.
+    parts = re.split(r"/|\\(?:x..|u....|U........|.)", name)
+    if "\\" in name or re.fullmatch("[0-9a-f]{12}", name):
+        return log_files.spelled(max(parts, key=len))
+    return log_files.spelled(parts[-1]) + b'"'
+
+
+def _job_named(name: str, fitting: set[str]) -> str | None:
     """None if only calls that never came to know their job mention it."""
-    named = [line for line in lines if isinstance(line.get("job"), str)]
-    exact = {line["job"] for line in named if name in (line["job"], units.show_text(line["job"]))}
-    found = exact or {line["job"] for line in named if _is(name, line)}
+    found = {job for job in fitting if name in (job, units.show_text(job))} or fitting
     if len(found) > 1:
         choices = ", ".join(sorted(found))
         raise TardisError(f"{name} could be any of {choices}", hint="Name it in full", reason="ambiguous")
-    if not found and not any(_is(name, line) for line in lines):
-        raise TardisError(
-            f"{', '.join(map(str, sources))} says nothing of {name}",
-            hint="It ran on another node, without TARDIS_ENABLE=1, or on a runtime other than tardis-runc",
-            reason="not_found",
-        )
-    return str(found.pop()) if found else None
+    return next(iter(found), None)
+
+
+def _left_behind(name: str, store: str | None, settings: Settings) -> dict[str, list[Finding]]:
+    """By job. The store knows this whichever node it happened on, and knows whether it still holds."""
+    found: dict[str, list[Finding]] = {}
+    for job in jobs.look_around(store, settings, lambda job: name in set.union(*jobs.spellings(job))).jobs:
+        for item in job.summary.left_behind:
+            cause = left_behind.describe(item.name, item.left_behind_on or "", item.note or "")
+            finding = story.left_behind(output.timestamp(item.since), cause)
+            found.setdefault(log.plain(job.store.job), []).append(finding)
+    return found
 
 
 def _is(name: str, line: Line) -> bool:

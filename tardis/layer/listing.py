@@ -64,7 +64,7 @@ def listing_path(directory: Path, name: str) -> Path:
 def read_listing(directory: Path, name: str) -> Listing:
     path = listing_path(directory, name)
     with explained(f"cannot use the layer's listing {path}"):
-        value = files.read_json(path, MAX_LISTING)
+        value = files.read_json(path, MAX_LISTING, max_values=3 * MAX_ENTRIES)
         version = value.get("version")
         if type(version) is not int or version < 1:
             raise ValueError("it has no format version")

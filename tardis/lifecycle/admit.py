@@ -6,15 +6,16 @@ import contextlib
 import os
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
-from tardis import log, process, volumes
+from tardis import log, volumes
 from tardis.bundle import config, edits, engine, job, nodejs
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
-from tardis.errors import ClaimError, RefusedError, StorageError, TardisError
+from tardis.errors import ClaimError, RefusedError, SettingsError, StorageError, TardisError
 from tardis.lifecycle import agent_link, retire, rootfs, storage
+from tardis.lifecycle.node_fate import doomed_file as doomed_file
+from tardis.lifecycle.node_fate import is_doomed as is_doomed
 from tardis.process import Process
 from tardis.runc import criu
 from tardis.runc.call import Runc
@@ -25,6 +26,8 @@ from tardis.volumes.base import Reach, Volume
 
 # runc kills a hook that takes longer. The restore's own deadline comes first.
 _ROOTFS_HOOK_TIMEOUT = 86400
+# How much longer an agent that is still starting gets. The kubelet ends a create after two minutes.
+_SLOW_AGENT = 80
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,15 @@ def applicant(container: Container, runc: Runc, bundle: Bundle) -> Applicant | N
     )
     for problem in problems:
         log.error("variable.invalid", problem.message, variable=problem.variable, reason="bad_variable")
+    mistaken = [each.message for each in problems if each.variable == "TARDIS_ENABLE"]
+    if mistaken and options.names_storage:
+        raise StorageError(mistaken[0], reason="bad_variable")
     return found if options.enable else None
 
 
 def admit(new: Applicant, settings: Settings) -> tuple[Record, bool]:
     """The container's record, and whether its job has anything to restore. Raises RefusedError."""
+    _check_settings(settings)
     if is_doomed(settings):
         raise RefusedError(
             "this node has had its preemption notice, and starts no more enabled containers",
@@ -85,13 +92,13 @@ def adopt(running: Applicant, init: Process, settings: Settings) -> Record:
     return record
 
 
-def doomed_file(settings: Settings) -> Path:
-    """Holds the boot id, once the cloud has said that it will take this machine."""
-    return settings.state_dir / "doomed"
-
-
-def is_doomed(settings: Settings) -> bool:
-    return doomed_file(settings).exists() and doomed_file(settings).read_bytes() == process.boot_id().encode()
+def _check_settings(settings: Settings) -> None:
+    try:
+        settings.check_guards()
+    except SettingsError as error:
+        raise RefusedError(error.message, hint="Correct the node's settings", reason=error.reason) from None
+    for problem in settings.problems:
+        log.error("settings.invalid", problem, reason="bad_setting")
 
 
 def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
@@ -107,6 +114,7 @@ def _enrol(new: Applicant, settings: Settings) -> tuple[Record, bool]:
         created=time.time(),
         creator=Process.current(),
         containerd=engine.containerd_address(),
+        progress_before=0,
     )
     for other in state.records(record.job):
         if not other.released and not other.alive():
@@ -150,11 +158,16 @@ def _locate(new: Applicant, settings: Settings) -> Volume:
 def _ensure_agent(record: Record, settings: Settings) -> None:
     try:
         agent_link.ensure(settings)
+        return
     except TardisError as error:
-        if volumes.reach(record.volume) is Reach.ALL_AT_ONCE:
-            message = f"nothing would renew the job's claim: {error.message}"
-            raise ClaimError(message, hint=error.hint, reason=error.reason) from None
-        log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
+        if not storage.on_store(record, settings, lambda: storage.is_shared(record.volume)):
+            log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
+            return
+    try:
+        agent_link.ensure(settings, patience=_SLOW_AGENT)
+    except TardisError as error:
+        message = f"nothing would renew the job's claim: {error.message}"
+        raise ClaimError(message, hint=error.hint, reason=error.reason) from None
 
 
 def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:

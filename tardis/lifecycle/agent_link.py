@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import json
 import os
 import socket
 import subprocess
 import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +21,7 @@ from tardis.settings import Settings
 
 # The agent's exit code after a bug of its own.
 CRASHED = 70
-_START_TIMEOUT = 15
+_MAX_STARTS = 3
 # Claims lapse without an agent, so one that crashes or is killed is started again.
 _KEEPER = f'while "$@"; code=$?; [ $code -gt 128 ] || [ $code -eq {CRASHED} ]; do sleep 1; done'
 _NOT_INHERITED = log.CALL_VARIABLE, "NOTIFY_SOCKET", "LISTEN_FDS", "LISTEN_PID"
@@ -27,29 +31,52 @@ def socket_path(settings: Settings) -> Path:
     return settings.state_dir / "agent.sock"
 
 
+@contextlib.contextmanager
+def _connected(settings: Settings, timeout: float) -> Iterator[socket.socket]:
+    with files.short_path(socket_path(settings)) as path, socket.socket(socket.AF_UNIX) as agent:
+        agent.settimeout(timeout)
+        agent.connect(str(path))
+        yield agent
+
+
 def ask(settings: Settings, request: str, timeout: float = 5, **fields: object) -> dict[str, Any] | None:
     """The agent's answer, or None if there is no agent or it gives none. Timeout 0 only sends."""
     try:
-        with files.short_path(socket_path(settings)) as path, socket.socket(socket.AF_UNIX) as agent:
-            agent.settimeout(timeout or 0.2)
-            agent.connect(str(path))
+        with _connected(settings, timeout or 0.2) as agent:
             agent.sendall(json.dumps({"request": request, **fields}).encode() + b"\n")
             return files.parse_json(agent.makefile("rb").readline()) if timeout else None
     except (OSError, ValueError):
         return None
 
 
-def ensure(settings: Settings, request: str = "ping") -> None:
-    """Have an agent answer `request`. After `watch` it will not miss the exit of any recorded container."""
-    if ask(settings, request):
-        return
-    late = TardisError(
-        "the agent does not answer", hint="Run `tardis agent` by hand to see why", reason="agent_unavailable"
-    )
+def ensure(settings: Settings, request: str = "ping", patience: float = 15) -> None:
+    """Have an agent answer `request`. After `watch` it will not miss the exit of any recorded container.
+
+    An agent that is starting, or is busy, gets `patience` seconds. One that cannot start is not waited for.
+    """
+    deadline, starts = process.Deadline(patience), 0
+    while not ask(settings, request):
+        starts += not _is_listening(settings) and _start_keeper(settings)
+        if starts > _MAX_STARTS or not deadline.left:
+            hint = "Run `tardis agent` by hand to see why"
+            raise TardisError("the agent does not answer", hint=hint, reason="agent_unavailable")
+        time.sleep(min(0.02 + deadline.elapsed / 20, 0.5))
+
+
+def _is_listening(settings: Settings) -> bool:
+    with contextlib.suppress(OSError), _connected(settings, 1):
+        return True
+    return False
+
+
+def _start_keeper(settings: Settings) -> bool:
+    """False if there is one already: a keeper and its agent inherit the lock that is taken here."""
     files.make_private_directory(settings.state_dir / "locks")
-    with files.locked(settings.state_dir / "locks" / "agent-start", _START_TIMEOUT, late):
-        if ask(settings, request, timeout=1):
-            return
+    with (settings.state_dir / "locks" / "agent-keeper").open("ab") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
         environment = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}
         agent = [sys.executable, "-P", "-m", "tardis.agent"]
         # The first sh ends at once, so that no runc that we become has a child it does not know.
@@ -61,10 +88,9 @@ def ensure(settings: Settings, request: str = "ping") -> None:
             cwd="/",
             env=environment | {"PATH": binary.search_path()},
             start_new_session=True,
-            timeout=_START_TIMEOUT,
+            pass_fds=[lock.fileno()],
         )
-        if not process.wait_until(lambda: ask(settings, request), _START_TIMEOUT):
-            raise late
+    return True
 
 
 def watch(settings: Settings) -> None:

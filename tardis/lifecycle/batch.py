@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from tardis.lifecycle import task
+from tardis.lifecycle import take, task
+from tardis.lifecycle.request import Request
+from tardis.process import Deadline
 from tardis.state import Record, State
 
 # One keeps the disk busy while the other waits for CRIU. More would only delay the first to finish.
@@ -34,6 +36,11 @@ class Entry:
     def succeeded(self) -> bool:
         return "checkpoint" in self.outcome
 
+    @property
+    def had_ended(self) -> bool:
+        """By itself, or by the checkpoint that a stop signal took."""
+        return self.outcome.get("reason") == "not_running"
+
 
 def smallest_first(records: Iterable[Record]) -> list[Entry]:
     entries = [Entry(record, running.memory()) for record in records if (running := record.status())]
@@ -47,6 +54,7 @@ def run(
     timeout: float,
     leave_running: bool,
     changed: Callable[[Entry], None],
+    retry_until: Deadline | None = None,
 ) -> None:
     """Fill in each entry's outcome. `changed` hears of progress, and last of the outcome."""
     waiting, active = list(entries), list[Entry]()
@@ -54,10 +62,15 @@ def run(
         now = time.monotonic()
         if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < _AT_ONCE:
             active.append(entry := waiting.pop(0))
-            arguments = "checkpoint", trigger, timeout, leave_running
-            entry.child, entry.moved_at = task.start(entry.record, *arguments, own_call_id=False), now
+            arguments = [trigger, timeout, leave_running, *([retry_until.left] if retry_until else [])]
+            entry.child = task.start(entry.record, "checkpoint", *arguments, own_call_id=False)
+            entry.moved_at = now
             continue
         time.sleep(0.02)
+        # Their own turns come later, and until then their timed checkpoints would slow the others down.
+        for entry in waiting if Request(trigger, timeout).is_last else ():
+            if entry.record.options.checkpoint_interval:
+                take.cancel_timed(state.refresh(entry.record) or entry.record)
         for entry in list(active):
             if entry.child and entry.child.poll() is not None:
                 entry.outcome = _outcome(entry.child)

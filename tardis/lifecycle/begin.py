@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from tardis import log, process
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
-from tardis.errors import ClaimError, RefusedError, TardisError, reason_of
-from tardis.lifecycle import agent_link, bind_links, marks, repair, retire, rootfs, stop
+from tardis.errors import ClaimError, RefusedError, TardisError
+from tardis.lifecycle import agent_link, bind_links, marks, repair, retire, rootfs, stop, storage
 from tardis.lifecycle.admit import Applicant
 from tardis.lifecycle.marks import Mark
 from tardis.runc import call, status, stdin
@@ -62,7 +62,7 @@ def restored(record: Record, original: Invocation, settings: Settings) -> subpro
 
 def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
     try:
-        rootfs.recover(bundle)
+        rootfs.recover(bundle, storage.claim_of(record))
     except (TardisError, OSError) as error:
         raise repair.not_rolled_back(error) from error
     with log.tolerated("layer.mark_failed", "the layer was not marked"):
@@ -73,21 +73,26 @@ def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
 
 @contextlib.contextmanager
 def falling_back(new: Applicant, settings: Settings) -> Iterator[None]:
-    """If Tardis itself fails in here, leave things fit for plain runc, unless the job must be restored."""
+    """If Tardis itself fails in here, refuse the container, or leave things fit for plain runc."""
     try:
         yield
     except RefusedError:
         raise
     except Exception as error:
+        from tardis.bundle import fallback
+
         record = None
         with contextlib.suppress(TardisError, OSError):
             record = State(settings.state_dir).load(new.container)
         if record and record.operation:
-            repair.after_restore(record, settings)
-        if new.options.restore == "required":
-            log.failure("restore.failed", "Tardis failed", error)
-            message = f"the job must be restored, and Tardis failed: {error}"
-            raise RefusedError(message, reason=reason_of(error)) from error
+            record = repair.after_restore(record, settings)
+        if refusal := fallback.refusal(new.bundle, error, settings):
+            if new.options.restore == "required":
+                log.failure("restore.failed", "Tardis failed", error)
+            if record and record.creator == process.Process.current():
+                with log.tolerated("container.untracked", "the container's record is left to the agent"):
+                    retire.retire(record, settings)
+            raise refusal from error
         with contextlib.suppress(TardisError, OSError):
             rootfs.recover(bundle := config.read(new.bundle.path))
             marks.write(bundle, Mark(marks.RAN))

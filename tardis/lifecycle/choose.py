@@ -18,6 +18,13 @@ from tardis.lifecycle.marks import Mark
 from tardis.settings import Settings
 from tardis.state import Record
 
+# After any other failure the checkpoint is still good, and is what the user would want.
+_NOT_FOR_THE_NODES_SAKE = "damaged", "mismatch", "restore_never", "layer_newer"
+
+
+class _WrongMachineError(RestoreError):
+    """The checkpoint would restore on another CPU."""
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -32,7 +39,7 @@ class Choice:
 
 def choose(record: Record, bundle: Bundle, settings: Settings) -> Choice | None:
     """None if the job has no checkpoint. Raises RestoreError if it has one that cannot be used."""
-    mark, scratch = rootfs.recover(bundle), places.scratch(record, settings)
+    mark, scratch = rootfs.recover(bundle, storage.claim_of(record)), places.scratch(record, settings)
     with places.ImageDigest(bundle, settings) as digest:
         found = storage.on_store(record, settings, lambda: _read(record, bundle, mark, scratch, settings))
         if found and found.manifest:
@@ -46,6 +53,8 @@ def choose(record: Record, bundle: Bundle, settings: Settings) -> Choice | None:
 
 def give_up(record: Record, error: RestoreError, settings: Settings, *, must_restore: bool) -> None:
     """Make way for a fresh start, or raise RefusedError and leave the checkpoint as it is."""
+    # Without the claim, what went wrong says nothing of the checkpoint, and no fresh start may follow.
+    storage.confirm(record, settings)
     asked = error.reason == "restore_never"
     agent_link.count(settings, "restore", "skipped" if asked else "failed", reason=error.reason)
     if must_restore:
@@ -53,11 +62,14 @@ def give_up(record: Record, error: RestoreError, settings: Settings, *, must_res
         message = f"the job must be restored, and cannot be: {error.message}"
         raise RefusedError(message, hint=error.hint, reason=error.reason)
     log.failure("restore.failed", "the job starts afresh", error)
+    is_good = isinstance(error, _WrongMachineError) or error.reason not in _NOT_FOR_THE_NODES_SAKE
 
     def set_aside() -> None:
         claim = storage.claim_of(record)
-        if generation := claim.store.withdraw(claim.fence):
-            stores.note_aside(generation, error.reason, error.message)
+        # The note comes first, so that a good checkpoint is never without its protection.
+        if (generation := claim.store.current_generation(claim.fence)) and generation.exists():
+            stores.note_aside(generation, error.reason, error.message, claim.fence, left_behind=is_good)
+        claim.store.withdraw(claim.fence)
         history.write(claim, history.History())
 
     if not isinstance(error, NewerFormatError):
@@ -71,7 +83,9 @@ def _read(
     if not (current := store.current()):
         if unexplained := [each for each in store.generations()[-1:] if not stores.why_aside(each)]:
             if record.options.restore != "required":
-                stores.note_aside(unexplained[0], "damaged", "the link to it was missing")
+                stores.note_aside(
+                    unexplained[0], "damaged", "the link to it was missing", storage.claim_of(record).fence
+                )
             raise manifest.damaged(f"{store.link}, the link to {unexplained[0].name}, is missing")
         return None
     if record.options.restore == "never":
@@ -121,7 +135,8 @@ def _match(found: Manifest, bundle: Bundle, image: str | None) -> None:
     if f"{rootfs.LAYER}.json" in found.files and not overlay.locate(bundle.rootfs):
         differences.append("the root file system was an overlay and is not")
     if differences:
-        raise RestoreError(
+        kind = _WrongMachineError if facts.machine_differences(found.ran_on) else RestoreError
+        raise kind(
             f"the checkpoint is not this container's: {'; '.join(differences)}",
             hint="Create the container as it was, after `tardis recover`",
             reason="mismatch",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tardis import files, libc, log
 from tardis.checkpoint import claim as claims
-from tardis.checkpoint import manifest, publish, verify
+from tardis.checkpoint import left_behind, manifest, publish, verify
 from tardis.checkpoint import store as stores
 from tardis.checkpoint.manifest import File, Manifest
 from tardis.errors import CheckpointError, TardisError, reason_of
@@ -65,15 +65,16 @@ class Generation:
     def commit(self, taken: Manifest) -> None:
         def work() -> Path:
             self._write(taken)
-            store = self._claim.store
-            had_one, before = store.current(), set(store.aside())
-            final = store.commit(
-                self._path, self._claim.fence, discard_previous=retire.has_our_checkpoint(self._record)
-            )
-            for previous in set(store.aside()) - before if had_one else ():
+            store, fence = self._claim.store, self._claim.fence
+            is_ours = retire.has_our_checkpoint(self._record)
+            previous = None if is_ours else store.current_generation(fence)
+            if previous and previous.exists():
+                why = "a container that did not come from it took another"
                 stores.note_aside(
-                    previous, "superseded", "a container that did not come from it took another"
+                    previous, "superseded", why, fence, left_behind=bool(manifest.peek(previous))
                 )
+            final = store.commit(self._path, fence, discard_previous=is_ours)
+            left_behind.catch_up(self._claim, taken.progress)
             return final
 
         self._path = storage.on_store(self._record, self._settings, work)
@@ -85,9 +86,13 @@ class Generation:
             if not verify.ended_well(self.images / "dump.log"):
                 return taken
             self._claim.check()
-            return self._write(
-                replace(taken, files=taken.files | publish.add(self.images, self._path, publish.LATE))
-            )
+            if self._direct:
+                late = publish.add(self._path, self._path, publish.LATE)
+            else:
+                late = publish.add(self.images, self._claim.fence, publish.LATE)
+                for name in late:
+                    (self._claim.fence / name).rename(self._path / name)
+            return self._write(replace(taken, files=taken.files | late))
 
         with log.tolerated("checkpoint.unsealed", "the checkpoint is good, but lacks CRIU's log"):
             return storage.on_store(self._record, self._settings, work)
@@ -100,6 +105,11 @@ class Generation:
         return self._claim.store.begin(self._claim.fence), compress, local and not compress
 
     def _write(self, taken: Manifest) -> Manifest:
+        """By way of the fence, since a committed generation's path may be another holder's later."""
         self._claim.check()
-        files.write_atomic(self._path / manifest.NAME, manifest.encode(taken))
+        files.write_atomic(draft := self._claim.fence / manifest.NAME, manifest.encode(taken))
+        # A manifest past a reader's limit must not end the job.
+        manifest.read(self._claim.fence)
+        draft.replace(self._path / manifest.NAME)
+        files.sync(self._path)
         return taken

@@ -47,7 +47,9 @@ def remove(
             for generation in store.generations()[-1:]:
                 # Or the next create would take it for a checkpoint that has lost its link.
                 if not stores.why_aside(generation):
-                    stores.note_aside(generation, "superseded", "another checkpoint took its place")
+                    stores.note_aside(
+                        generation, "superseded", "another checkpoint took its place", claim.fence
+                    )
         if not store.current():
             history.write(claim, history.History())
         return chosen
@@ -153,7 +155,7 @@ def _make_current(generation: Path, claim: Claim, why: str) -> list[Path]:
     history.write(claim, history.History())
     displaced = sorted(set(store.aside()) - before)
     for previous in displaced:
-        stores.note_aside(previous, "superseded", why)
+        stores.note_aside(previous, "superseded", why, claim.fence)
     return displaced
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import publish
 from tardis.errors import CheckpointError
-from tardis.lifecycle import inside, places
+from tardis.lifecycle import freeze, inside, places
 from tardis.process import Deadline, Process
 from tardis.runc import argv, bind_mounts, call, criu, explain, sockets
 from tardis.runc.argv import Invocation
@@ -77,6 +78,15 @@ class Dump:
         self._runc = call.spawn_quietly(self.record.runc.path, modified.argv, self._output, **variables)
         return Process.of(self._runc.pid)
 
+    def await_start(self) -> None:
+        """Until CRIU is ready to stop the processes. It waits there for `freeze`."""
+        self._reached(self._deadline.left)
+
+    def freeze(self) -> None:
+        freeze.outside_vfork(self.running, self._deadline.left)
+        self._at_gate = False
+        self._gate.open()
+
     def await_freeze(self) -> None:
         while not any((self.images / name).exists() for name in _SIGNS_OF_A_FREEZE):
             if self._reached(0.004):
@@ -84,6 +94,11 @@ class Dump:
 
     def await_images(self) -> None:
         self._reached(self._deadline.left)
+        if not any(self.images.glob("pages-*.img")) or os.path.lexists(self.images / "parent"):
+            message = "CRIU did not write all of the job's memory to the checkpoint"
+            raise CheckpointError(
+                message, hint="See what /etc/criu/default.conf asks of it", reason="unsupported"
+            )
         bind_mounts.use_new_sources(self.images)
         if "tcp-established" in self.options and not self._keep_tcp_asked:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
@@ -131,8 +146,8 @@ class Dump:
         fallback = said or f"runc checkpoint exited {self._runc.returncode}", "runc_failed"
         held = inside.open_files(inside.tree(self.running))
         message, reason = explain.failure(self.images / "dump.log", held) or fallback
-        if reason.endswith("_failed") and not shutil.disk_usage(self.images).free >> 20:
-            message, reason = "the disk is full", "disk_full"
+        if reason.endswith("_failed"):
+            message, reason = explain.node_fault(said, self.images) or (message, reason)
         return CheckpointError(message, hint=hint, reason=reason)
 
 
@@ -155,5 +170,5 @@ def prepared(
     record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, settings: Settings
 ) -> Iterator[Dump]:
     """Leaving this without `let_go` fails the dump, and the process runs on."""
-    with criu.gate(scratch, "post-dump") as gate:
+    with criu.gate(scratch, "pre-dump", "post-dump") as gate:
         yield Dump(record, running, images, gate, deadline, settings)

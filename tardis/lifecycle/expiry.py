@@ -30,9 +30,10 @@ class Removal:
 
 
 def removable(job: Standing, now: float) -> list[Item]:
-    """All but the checkpoint that a running job would go back to, and those of a later Tardis."""
+    """All but the checkpoint that a running job would go back to, any left behind, and a later Tardis's."""
     summary = job.summary
-    items = [item for item in summary.items if item.reason != NewerFormatError.reason]
+    kept = summary.left_behind
+    items = [item for item in summary.items if item.reason != NewerFormatError.reason and item not in kept]
     if job.held is False or (job.held is None and summary.silence > ABANDONED_AFTER):
         return items
     usable = [item for item in summary.items if item.kind in (CURRENT, ASIDE) and not item.problem]
@@ -76,6 +77,8 @@ def carry_out(removals: list[Removal], settings: Settings) -> Iterator[Removal |
             if custody.remove(
                 removal.job, functools.partial(_still, removal), settings, reason=removal.reason
             ):
+                # At once: the disk may be full, and the other jobs may take hours.
+                custody.purge(removal.job.store.base, settings)
                 yield removal
         except ClaimError:
             continue

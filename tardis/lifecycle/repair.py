@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from tardis import files, log, process, worker
@@ -14,7 +15,7 @@ from tardis.lifecycle import marks, rootfs, storage
 from tardis.lifecycle.marks import Mark
 from tardis.runc import call, criu, status
 from tardis.settings import Settings
-from tardis.state import Record, State
+from tardis.state import DUMPING, Operation, Record, State
 
 # A CRIU that finds its gate closed fails by itself and lets go cleanly, which beats killing it.
 _PATIENCE = 8
@@ -38,7 +39,33 @@ def when_idle(record: Record, settings: Settings) -> Record:
         return if_abandoned(state.refresh(record) or record, settings)
 
 
-def after_checkpoint(record: Record, settings: Settings, *, touch_store: bool = True) -> Record:
+def await_dump(record: Record, settings: Settings) -> Record:
+    """The record, once no CRIU is at work on the container. A checkpoint may still be uploading."""
+    state = State(settings.state_dir)
+
+    def operation() -> Operation | None:
+        return (state.refresh(record) or replace(record, operation=None)).operation
+
+    def is_dumping() -> bool:
+        return bool((now := operation()) and now.step == DUMPING and now.owner.alive())
+
+    process.wait_until(lambda: not is_dumping(), settings.checkpoint_timeout)
+    if (left := operation()) and not left.owner.alive():
+        return when_idle(record, settings)
+    return state.refresh(record) or record
+
+
+def thaw_after_dump(record: Record) -> None:
+    """CRIU leaves the cgroup as it found it, which is frozen. At any other step a pause is the user's."""
+    operation, running = record.operation, record.status()
+    is_ours = operation and operation.step == DUMPING and not operation.was_paused
+    if running and is_ours and not record.fenced and running.paused():
+        running.thaw()
+
+
+def after_checkpoint(
+    record: Record, settings: Settings, *, touch_store: bool = True, leaving: bool = False
+) -> Record:
     state = State(settings.state_dir)
     record = state.refresh(record) or record
     operation = record.operation
@@ -46,9 +73,8 @@ def after_checkpoint(record: Record, settings: Settings, *, touch_store: bool = 
         call.end(operation.runc, _PATIENCE)
     if record.skip_resume:
         process.wait_until(lambda: not record.alive(), 1)
-    running = record.status()
-    if running and operation and not operation.was_paused and not record.fenced and running.paused():
-        running.thaw()
+    running = (record := state.refresh(record) or record).status()
+    thaw_after_dump(record)
     if running or not record.skip_resume:
         with contextlib.suppress(ConfigError), log.tolerated("layer.mark_failed", "the layer was not marked"):
             marks.write(config.read(record.bundle), Mark(marks.RAN, record.checkpoint or ""))
@@ -57,14 +83,16 @@ def after_checkpoint(record: Record, settings: Settings, *, touch_store: bool = 
         claim = storage.claim_of(record)
         if not claim.taken_over():
             claim.store.abandon(claim.fence)
-            claim.announce(claims.LEAVING if record.stop_requested or not running else claims.RUNNING)
+            claim.announce(
+                claims.LEAVING if leaving or record.stop_requested or not running else claims.RUNNING
+            )
 
     # A checkpoint that ended the container has tidied up, and its claim is released next.
     if touch_store and (running or not record.skip_resume):
         with log.tolerated("storage.cleanup_failed", "an unfinished checkpoint was left on the store"):
             storage.on_store(record, settings, tidy_store)
     clear_scratch(record, settings)
-    if running:
+    if running and touch_store:
         storage.purge_later(record)
     return state.update(record, operation=None, skip_resume=record.skip_resume and not running)
 
@@ -93,7 +121,7 @@ def after_restore(record: Record, settings: Settings) -> Record:
         never_ran = dict.fromkeys(
             ["init", "restored_at", "checkpoint", "checkpoint_time", "exit_code", "exited_at"]
         )
-        record = state.update(record, skip_start=False, **never_ran)
+        record = state.update(record, skip_start=False, progress_before=0, **never_ran)
     if link.is_symlink():
         link.unlink()
         files.remove_tree(undo_dir)

@@ -14,6 +14,7 @@ from tardis import files, log, process, units, worker
 from tardis.bundle import config, edits
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import history
+from tardis.checkpoint.claim import Claim
 from tardis.errors import LayerError, RefusedError, RestoreError, TardisError, reason_of
 from tardis.layer import overlay
 from tardis.lifecycle import agent_link, choose, marks, namespaces, places, repair, rootfs, storage
@@ -124,6 +125,7 @@ class _Restore:
             self.choice.mark,
             work,
             found.open_files if found else {},
+            storage.claim_of(self.record),
         )
         rootfs.plan_link(self.state, self.record.container).symlink_to(self.undo_dir)
         rootfs.write_plan(self.undo_dir, plan)
@@ -174,8 +176,9 @@ class _Restore:
 
         def on_store() -> None:
             claim.check()
-            self._keep_what_was_wound_back()
+            self._keep_what_was_wound_back(claim)
             history.write(claim, replace(self.choice.history, restored=found.id if found else None))
+            claim.confirm()
 
         storage.on_store(self.record, self.settings, on_store)
         self.record = self.state.update(
@@ -185,12 +188,13 @@ class _Restore:
             checkpoint=found.id if found else "",
             checkpoint_time=found and found.created,
             restored_at=time.time(),
+            progress_before=found.progress if found else None,
         )
         agent_link.watch(self.settings)
         marks.write(self.bundle, Mark(marks.RAN, found.id if found else ""))
         rootfs.disarm(self.undo_dir)
 
-    def _keep_what_was_wound_back(self) -> None:
+    def _keep_what_was_wound_back(self, claim: Claim) -> None:
         from tardis.layer.listing import read_listing
 
         kept = list(self.undo_dir.glob("tail*"))
@@ -203,14 +207,16 @@ class _Restore:
                     kept += [self.undo_dir / f"{name}.tar.zst", self.undo_dir / f"{name}.json"]
         if kept:
             stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-            saved = storage.store_of(self.record).home / f"saved-{stamp}-{self.record.run[:6]}"
-            files.make_private_directory(saved)
+            saved = claim.fence / f"saved-{stamp}-{self.record.run[:6]}"
+            saved.mkdir(0o700)
             for path in kept:
                 with path.open("rb") as source, (saved / path.name).open("wb") as copy:
                     while copy.write(source.read(8 << 20)):
                         worker.pulse()
                 files.sync(saved / path.name)
             files.sync(saved)
+            saved = saved.rename(claim.store.home / saved.name)
+            files.sync(saved.parent)
             log.warning(
                 "restore.wound_back", f"files newer than the checkpoint were moved to {saved}", path=saved
             )
@@ -237,4 +243,8 @@ class _Restore:
         said = explain.last_error(Path(original.value("log"))) if original.value("log") else ""
         fallback = said or f"runc restore exited {runc.returncode}", "runc_failed"
         message, reason = ("hook" not in said and explain.failure(self.scratch / "restore.log")) or fallback
+        if reason.endswith("_failed"):
+            needed = self.choice.manifest.memory if self.choice.manifest else 0
+            limit = self.bundle.memory_limit
+            message, reason = explain.node_fault(said, self.scratch, needed, limit) or (message, reason)
         return RestoreError(message, hint=hint, reason=reason)

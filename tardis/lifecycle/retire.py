@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from dataclasses import replace
 
 from tardis import log, process
 from tardis.bundle import config, edits
 from tardis.checkpoint import claim as claims
-from tardis.checkpoint import history, manifest
+from tardis.checkpoint import history, left_behind, manifest
 from tardis.checkpoint.claim import Claim
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import ConfigError, TardisError
@@ -45,6 +46,8 @@ def release_locked(record: Record, settings: Settings) -> Record:
         claim = storage.claim_of(record)
         if not claim.taken_over():
             _count_crash(record, claim)
+            if record.finished:
+                left_behind.catch_up(claim, math.inf)
             finished = record.finished and has_our_checkpoint(record)
             claim.announce(claims.FINISHED if finished else claims.RELEASED)
 
@@ -104,7 +107,11 @@ def _settle(record: Record) -> None:
         if has_our_checkpoint(record):
             storage.remove_checkpoint(claim)
         history.write(claim, history.History())
+        left_behind.catch_up(claim, math.inf)
         if record.options.workdir_container_path:
+            # The claim may have been released, and so be anybody's for the taking.
+            claim.announce(claims.LEAVING)
+            claim.confirm()
             directories.retire_work(record.volume, delete=record.options.workdir_cleanup == "delete")
     claim.announce(claims.RELEASED)
     claim.drop()

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tardis import files, log, records
+from tardis import files, log, records, worker
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
-from tardis.errors import LayerError, RestoreError, TardisError, reason_of
+from tardis.checkpoint.claim import Claim
+from tardis.errors import ClaimError, LayerError, RestoreError, TardisError, reason_of
 from tardis.layer import overlay
 from tardis.layer.overlay import Overlay
 from tardis.lifecycle import marks
@@ -43,6 +44,8 @@ class Plan:
     mark_before: Mark | None
     work: Path | None
     open_files: dict[str, int]
+    # The work directory is changed only while this is held.
+    claim: Claim | None = None
 
 
 def trees(bundle: Bundle) -> dict[str, Overlay | Path]:
@@ -99,7 +102,7 @@ def put_in(undo_dir: Path) -> None:
             bundle = config.read(plan.bundle)
             marks.write(bundle, Mark(marks.RESTORING, str(undo_dir)))
             if plan.work:
-                tails.cut(plan.work, plan.open_files, undo_dir)
+                tails.cut(plan.work, plan.open_files, undo_dir, plan.claim)
             for name, tree in trees(bundle).items():
                 mode = plan.layer if name == LAYER else MERGE
                 if mode != SKIP and (plan.checkpoint / f"{name}.json").exists():
@@ -118,11 +121,13 @@ def failure(undo_dir: Path) -> RestoreError | None:
         return None
 
 
-def roll_back(undo_dir: Path, bundle: Bundle | None = None) -> bool:
-    """Undo all of `put_in`, however far it got. False if there was nothing to undo."""
+def roll_back(undo_dir: Path, bundle: Bundle | None = None, held: Claim | None = None) -> bool:
+    """Undo all of `put_in`, however far it got. False if there was nothing to undo.
+
+    `held` is the claim of a later container, which has found the restore cut off.
+    """
     if not (undo_dir / _PLAN).exists():
         return False
-    from tardis import worker
     from tardis.layer.apply import undo
     from tardis.lifecycle import tails
 
@@ -130,8 +135,7 @@ def roll_back(undo_dir: Path, bundle: Bundle | None = None) -> bool:
         if not (plan := read_plan(undo_dir)):
             return False
         if plan.work and (undo_dir / tails.INDEX).exists():
-            late = LayerError(f"the work directory {plan.work} does not answer", reason="storage_stalled")
-            worker.bounded(functools.partial(tails.put_back, plan.work, undo_dir), _PATIENCE, late)
+            _put_tails_back(plan.work, undo_dir, plan.claim, held)
         bundle = bundle or config.read(plan.bundle)
         found = trees(bundle)
         layer = found.get(LAYER)
@@ -145,11 +149,23 @@ def roll_back(undo_dir: Path, bundle: Bundle | None = None) -> bool:
     return True
 
 
-def recover(bundle: Bundle) -> Mark | None:
+def _put_tails_back(work: Path, undo_dir: Path, then: Claim | None, now: Claim | None) -> None:
+    from tardis.lifecycle import tails
+
+    # The very next claim is as good as the restore's own: nobody has had the job in between.
+    claim = now if now and (not then or (now.store, now.epoch) == (then.store, then.epoch + 1)) else then
+    late = LayerError(f"the work directory {work} does not answer", reason="storage_stalled")
+    try:
+        worker.bounded(functools.partial(tails.put_back, work, undo_dir, claim), _PATIENCE, late)
+    except ClaimError:
+        tails.abandon(undo_dir, undo_dir.parent.parent / "failures" / f"tails-{undo_dir.name}")
+
+
+def recover(bundle: Bundle, held: Claim | None = None) -> Mark | None:
     """The layer's mark, once any restore that was cut off on it, as by a power cut, has been undone."""
     mark = marks.read(bundle)
     if mark and mark.state == marks.RESTORING:
-        if not roll_back(undo_dir := Path(mark.subject), bundle):
+        if not roll_back(undo_dir := Path(mark.subject), bundle, held):
             marks.write(bundle, Mark(marks.RAN))
         files.remove_tree(undo_dir)
         return marks.read(bundle)

@@ -7,7 +7,7 @@ import signal
 import time
 
 from tardis.errors import TardisError
-from tardis.lifecycle import storage
+from tardis.lifecycle import node_fate, storage
 from tardis.process import Deadline
 from tardis.settings import Settings
 from tardis.state import Record, State
@@ -26,18 +26,22 @@ def ended_by_checkpoint(record: Record, number: int, settings: Settings) -> bool
         now = state.refresh(record)
         return not now or (now.skip_resume and not now.alive())
 
-    # A signal sent during a dump would be saved with the process, and stop it again after the restore.
-    with contextlib.suppress(TardisError), state.exclusive(record.container, deadline.left):
-        pass
-    if ended():
-        return True
-    if record.options.checkpoint_on_stop and number == record.options.stop_signal:
+    wanted = record.options.checkpoint_on_stop and number == record.options.stop_signal
+    # The signal can come before the agent or systemd have begun to save this node's jobs.
+    if trigger := "stop" if wanted else node_fate.trigger(settings):
         from tardis.lifecycle import take
 
         # `take` logs why it failed.
         with contextlib.suppress(Exception):
-            take.take(record, take.Request("stop", deadline.left), settings)
+            take.take(record, take.Request(trigger, deadline.left), settings)
         return ended()
+    # A signal sent during a dump would be saved with the process, and stop it again after the restore.
+    with contextlib.suppress(TardisError), state.exclusive(record.container, deadline.left):
+        if not state.refresh(record):
+            # Locking has made the container's directory again.
+            state.remove(record.container, record.run)
+    if ended():
+        return True
     if record.epoch:
         storage.announce_leaving(record)
     return False

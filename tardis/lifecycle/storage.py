@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import time
 import zlib
@@ -12,6 +13,7 @@ from typing import TypeVar
 
 from tardis import files, log, process, volumes, worker
 from tardis.checkpoint import claim as claims
+from tardis.checkpoint import left_behind
 from tardis.checkpoint.claim import Claim, Holder
 from tardis.checkpoint.store import Store
 from tardis.errors import StorageError, TardisError, reason_of
@@ -55,6 +57,8 @@ def bounded(where: object, stall: float, work: Callable[[], T], keep: int | None
         raise StorageError(
             f"{where} cannot be used: {error}", reason=reason.replace("io_error", "")
         ) from None
+    except worker.KilledError as error:
+        raise StorageError(f"{where} was not reached: {error}", reason=error.reason) from None
 
 
 def on_store(record: Record, settings: Settings, work: Callable[[], T]) -> T:
@@ -100,38 +104,75 @@ def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Se
     return False if exclusive or (other.node == me.node and not shared) else None
 
 
+def is_shared(volume: Volume) -> bool:
+    """Whether other nodes can reach the store. Call from a worker."""
+    return volumes.reach(volume) is Reach.ALL_AT_ONCE or networkfs.is_network_mount(volume.store)
+
+
 def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
     """Get the job's claim. Also says whether the job has anything to restore."""
     store, me = store_of(record), holder(record.run, settings, record)
     # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
     grace = settings.claim_wait if record.pod else _GRACE
 
-    def work() -> tuple[int, bool, bool]:
+    def work() -> tuple[int, bool, bool, float]:
         store.current()
-        reach = volumes.reach(record.volume)
-        shared = reach is Reach.ALL_AT_ONCE or networkfs.is_network_mount(store.base)
-        exclusive = reach is Reach.ONE_AT_A_TIME
+        shared, exclusive = is_shared(record.volume), volumes.reach(record.volume) is Reach.ONE_AT_A_TIME
         claim, before = claims.acquire(
             store, me, lambda other: lives(other, me, shared, exclusive, settings), settings.claim_wait, grace
         )
         if before and before.phase == claims.FINISHED:
             remove_checkpoint(claim)
-        return claim.epoch, shared, bool(store.current() or store.generations())
+        left_behind.warn(store)
+        any_checkpoint = bool(store.current() or store.generations())
+        if shared and any_checkpoint and record.options.workdir_container_path:
+            directories.revalidate_work(record.volume)
+        renewed = lease_clock()
+        claim.confirm()
+        return claim.epoch, shared, any_checkpoint, renewed
 
-    epoch, shared, any_checkpoint = on_store(record, settings, work)
+    epoch, shared, any_checkpoint, renewed = on_store(record, settings, work)
+    if shared:
+        record.container.renewal_stamp.touch(0o600)
+        note_renewal(record, renewed)
     changes = {"epoch": epoch, "shared": shared, "lease": me.lease, "released": False}
     return State(settings.state_dir).update(record, **changes), any_checkpoint
 
 
-def announce_leaving(record: Record) -> None:
+def confirm(record: Record, settings: Settings) -> None:
+    """Raises ClaimError unless the container still has its job."""
+    on_store(record, settings, claim_of(record).confirm)
+
+
+def lease_clock() -> float:
+    """This clock goes on while the machine is suspended, as other nodes' do."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def note_renewal(record: Record, moment: float) -> None:
+    with contextlib.suppress(OSError):
+        os.utime(record.container.renewal_stamp, (moment, moment))
+
+
+def last_renewal(record: Record) -> float | None:
+    """By `lease_clock`. It outlasts an agent, so that the next one knows how much of the lease is left."""
+    try:
+        moment = record.container.renewal_stamp.stat().st_mtime
+    except OSError:
+        return None
+    return moment if moment <= lease_clock() else None
+
+
+def announce_leaving(record: Record, patience: float = 0.5) -> None:
     """Have the job's next container wait for this one. A stalled store must not hold a signal up."""
     with contextlib.suppress(TardisError):
-        bounded("the store", 0.5, lambda: claim_of(record).announce(claims.LEAVING))
+        bounded("the store", patience, lambda: claim_of(record).announce(claims.LEAVING))
 
 
 def remove_checkpoint(claim: Claim) -> None:
     if claim.store.remove_current(claim.fence):
         log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
+    left_behind.catch_up(claim, math.inf)
 
 
 def let_go(record: Record, settings: Settings, *, delay: float = 0) -> Record:
@@ -174,8 +215,12 @@ def purge_later(record: Record) -> None:
 
 def known_stores(settings: Settings) -> list[Path]:
     """The default store, and every other that a container on this node has used."""
-    links = sorted((settings.state_dir / "stores").glob("*"))
-    return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *(each.readlink() for each in links)]))
+    return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *used_stores(settings)]))
+
+
+def used_stores(settings: Settings) -> list[Path]:
+    """This touches none of them."""
+    return [link.readlink() for link in sorted((settings.state_dir / "stores").glob("*"))]
 
 
 def remember(base: Path, settings: Settings) -> None:

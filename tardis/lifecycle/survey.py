@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tardis.bundle.job import Job
@@ -111,5 +111,4 @@ def _known_stores(settings: Settings, failures: list[StorageError]) -> list[Path
     except StorageError as error:
         # Only resolving the default store's path can stall, and that store comes first.
         failures.append(error)
-        others = storage.known_stores(replace(settings, checkpoint_dir=Path("/")))[1:]
-        return [base for base in others if base != settings.checkpoint_dir]
+        return [base for base in storage.used_stores(settings) if base != settings.checkpoint_dir]

@@ -43,8 +43,10 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
     if action == "checkpoint":
         from tardis.lifecycle import take
 
-        trigger, timeout, leave_running = arguments
-        taken = take.take(record, take.Request(trigger, float(timeout), leave_running == "True"), settings)
+        trigger, timeout, leave_running, *more = arguments
+        retry_for = float(more[0]) if more else None
+        request = take.Request(trigger, float(timeout), leave_running == "True", retry_for=retry_for)
+        taken = take.take(record, request, settings)
         return {"checkpoint": taken.id, "bytes": taken.size}
     from tardis.bundle import config
     from tardis.lifecycle import places, retire

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from collections.abc import Sequence
@@ -24,10 +25,12 @@ _GRAMMAR = {
     "restore": f"{_CRIU} {_RESTORE_ONLY} bundle= console-socket= pid-file= no-pivot",
     "checkpoint": f"{_CRIU} parent-path= leave-running status-fd= page-server= pre-dump",
     "start": "",
+    "pause": "",
     "resume": "",
     "kill": "all",
     "delete": "force",
 }
+_OTHER_SUBCOMMANDS = "events exec features list ps spec state update"
 _SHORT = {"b": "bundle", "d": "detach", "f": "force", "a": "all"}
 _TRUE, _FALSE = ("1", "t", "T", "true", "True", "TRUE"), ("0", "f", "F", "false", "False", "FALSE")
 
@@ -132,6 +135,19 @@ def parse(argv: Sequence[str]) -> Invocation:
     if not re.fullmatch(r"[A-Za-z0-9_+.-]+", operands[0]) or operands[0] in (".", ".."):
         raise UnparsableError("runc does not allow this container id")
     return Invocation(tuple(global_options), subcommand, tuple(options), operands[0], tuple(operands[1:]))
+
+
+def guess(argv: Sequence[str]) -> Invocation:
+    """The subcommand, id and known options of a command line that `parse` refuses. Never to be run."""
+    words, options, operands = list(argv), [], []
+    while words:
+        if not _is_option(words[0]):
+            operands.append(words.pop(0))
+            continue
+        with contextlib.suppress(NotHandledError):
+            options.append(_take_option(words, " ".join((_GLOBAL, *_GRAMMAR.values()))))
+    known = (word for word in operands if word in (*_GRAMMAR, *_OTHER_SUBCOMMANDS.split()))
+    return Invocation((), next(known, ""), tuple(options), operands[-1] if operands else "")
 
 
 def _is_option(word: str) -> bool:

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import json
 import os
 import signal
 import subprocess
-import sys
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import libc, log, process, units
+from tardis import libc, log, process
 from tardis.errors import TardisError
 from tardis.process import Process
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
+from tardis.runc.report import report as report
 
 _ENDING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2
 _held: list[int] = []
@@ -131,17 +128,3 @@ def end(runc: Process, patience: float = 0) -> None:
     if not process.wait_until(lambda: not runc.alive(), 3):
         for pid in [*process.descendants(runc.pid), runc.pid]:
             Process.of(pid).kill()
-
-
-def report(call: Invocation, message: str) -> None:
-    """Fail as runc does: an engine shows the last error in the `--log` file, and a person sees stderr."""
-    text = f"tardis: {units.show_text(message)}"
-    if path := call.value("log"):
-        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        line = json.dumps({"level": "error", "msg": text, "time": now})
-        if call.value("log-format") != "json":
-            line = f'time="{now}" level=error msg={json.dumps(text)}'
-        with contextlib.suppress(OSError), open(path, "a") as file:
-            file.write(line + "\n")
-    with contextlib.suppress(OSError):
-        print(text, file=sys.stderr)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import select
 import subprocess
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from tardis import files, process
+from tardis import files, log, process
 from tardis.process import Process
 
 # The annotation that names a container's CRIU configuration. runc reads it once, at create.
@@ -18,6 +19,27 @@ ANNOTATION = "org.criu.config"
 DEFAULT_CONFIG = "/etc/criu/runc.conf"
 # On every dump and restore. The cgroups are the engine's to make, and their names change with the id.
 COMMON = ("manage-cgroups=ignore",)
+# The options that change neither where nor how the images and the log are written, nor the job's fate.
+# A list of what to leave out would not do: CRIU takes any abbreviation.
+_HARMLESS = (
+    "action-script allow-uprobes cgroup-dump-controller cgroup-props cgroup-props-file cgroup-root "
+    "cgroup-yard cpu-cap deprecated empty-ns enable-external-masters enable-external-sharing enable-fs "
+    "evasive-devices ext-mount-map external file-validation force-irmap ghost-fiemap irmap-scan-path libdir "
+    "lsm-mount-context lsm-profile mntns-compat-mode network-lock no-ghost-fiemap shell-job "
+    "skip-file-rwx-check skip-mnt timeout unprivileged veth-pair weak-sysctls"
+)
+_SET_BY_TARDIS = (
+    "ext-unix-sk file-locks ghost-limit link-remap manage-cgroups skip-in-flight tcp-close tcp-established"
+)
+# CRIU also reads /etc/criu/default.conf, and cannot be kept from it.
+_DEFAULTS_UNDONE = (
+    "no-auto-dedup",
+    "no-log-pid",
+    "no-page-server",
+    "no-stream",
+    "no-tcp-close",
+    "no-track-mem",
+)
 _ACTION_SCRIPT = Path(__file__).with_name("action.sh")
 
 
@@ -26,13 +48,22 @@ def quote(value: object) -> str:
 
 
 def configure(path: Path, inherited: str, options: Iterable[str] = ()) -> None:
-    """Write a container's CRIU configuration: the file that it replaces, then `options`."""
-    theirs = b""
+    """Write a container's CRIU configuration: the file that it replaces, and `options`.
+
+    With options, it is for a dump or restore of Tardis's, and gets only the harmless lines of that file.
+    """
+    lines: list[str] = []
     with contextlib.suppress(OSError), files.open_regular(Path(inherited), follow=True) as file:
-        theirs = file.read(1 << 20)
-    files.write_atomic(
-        path, theirs + os.fsencode("\n" + "".join(f"{each}\n" for each in options)), durable=False
-    )
+        lines = os.fsdecode(file.read(1 << 20)).split("\n")
+    if ours := list(options):
+        names = {line: re.split(r"[\s=]", line.strip())[0] for line in lines if line.strip()[:1] not in "#"}
+        if ignored := sorted({*names.values()} - {*_HARMLESS.split(), *_SET_BY_TARDIS.split()}):
+            message = f"Tardis's checkpoints and restores do without {', '.join(ignored[:20])} of {inherited}"
+            log.warning("criu.options_ignored", message, path=inherited)
+        theirs = [line for line in lines if names.get(line) in _HARMLESS.split()]
+        # CRIU runs the last action script first. The user's must be done when the gate is reached.
+        lines = sorted([*theirs, *_DEFAULTS_UNDONE, *ours], key=lambda line: line != Gate.option)
+    files.write_atomic(path, os.fsencode("".join(f"{line}\n" for line in lines)), durable=False)
 
 
 class Gate:

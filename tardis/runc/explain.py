@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from tardis import files
+from tardis import files, units
+from tardis.runc import binary
 
 _WINDOW = 4 << 20
 # CRIU begins by probing the kernel, and logs each feature that is missing as an error.
@@ -19,6 +21,11 @@ _MAPPED_DEVICE = re.compile(r"Can't handle non-regular mapping")
 # The first pattern that any error line matches wins.
 _CAUSES = [
     (r"No space left on device|Disk quota exceeded", "the disk is full", "disk_full"),
+    (
+        r"Timeout reached|Unable to freeze cgroup",
+        "a process could not be stopped in time, as when it waits for a disk or a child",
+        "freeze_timeout",
+    ),
     (
         r"Can't get rlimit \d+: Operation not permitted",
         "this node lacks CAP_SYS_RESOURCE, which CRIU needs for a process that is not root's",
@@ -96,6 +103,26 @@ def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str,
     if obstacle := _held_in_the_way(errors, held or {}):
         return obstacle, "unsupported"
     return f"CRIU said: {errors[0].strip()}", "criu_failed"
+
+
+def node_fault(
+    said: str, directory: Path, memory: int = 0, memory_limit: int | None = None
+) -> tuple[str, str] | None:
+    """What this node lacks, for a failure that CRIU's log does not explain. runc has `said` its part.
+
+    CRIU was writing to `directory`. A restore has `memory` bytes to bring back.
+    """
+    if not shutil.which("criu", path=binary.search_path()):
+        return "CRIU is not installed on this node", "criu_missing"
+    if re.search("CRIU version", said):
+        return f"this node's CRIU cannot be used: {said}", "criu_missing"
+    if not shutil.disk_usage(directory).free >> 20:
+        return f"the disk of {directory} is full", "disk_full"
+    # Page tables and CRIU's own processes count against the limit too.
+    if memory_limit and memory * 1.02 + (4 << 20) > memory_limit:
+        sizes = units.show_size(memory), units.show_size(memory_limit)
+        return "the job has {} of memory, and this container's limit is {}".format(*sizes), "memory_limit"
+    return None
 
 
 def _held_in_the_way(errors: list[str], held: Mapping[str, int]) -> str | None:

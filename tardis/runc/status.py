@@ -31,8 +31,20 @@ class Status:
     def paused(self) -> bool:
         return any(file.read_text().strip() != thawed for file, thawed in self._freezer())
 
+    def frozen(self) -> bool:
+        """Whether every process has come to a halt, which may be a while after `freeze`."""
+        return any(
+            "frozen 1" in file.with_name("cgroup.events").read_text()
+            if thawed == "0"
+            else "FROZEN" in file.read_text()
+            for file, thawed in self._freezer()
+        )
+
+    def can_freeze(self) -> bool:
+        return bool(self._freezer())
+
     def freeze(self) -> None:
-        if not self._freezer():
+        if not self.can_freeze():
             raise OSError("the container's cgroup has no freezer")
         for file, thawed in self._freezer():
             file.write_text("1" if thawed == "0" else "FROZEN")

@@ -7,14 +7,18 @@ import os
 import stat
 from pathlib import Path
 
-from tardis import files
+from tardis import files, worker
 from tardis.errors import StorageError
+from tardis.process import Deadline
 from tardis.volumes import networkfs, policy
 from tardis.volumes.base import Volume
+
+_REVALIDATE_FOR = 2
 
 
 def make_trusted(path: Path) -> None:
     """Make the directory `path`, or check that nobody else could have put anything in it."""
+    files.revalidate(path.parent)
     if not os.path.lexists(path):
         files.make_private_directory(path)
     found = path.lstat()
@@ -39,6 +43,7 @@ def make_work(volume: Volume, uid: int, gid: int) -> None:
         make_trusted(volume.work.parent.parent)
         (volume.work.parent.parent / policy.WORK_MARK).touch(0o600)
     make_trusted(volume.work.parent)
+    files.revalidate(volume.work.parent)
     with contextlib.suppress(FileExistsError):
         volume.work.mkdir(0o755)
         files.sync(volume.work.parent)
@@ -47,6 +52,17 @@ def make_work(volume: Volume, uid: int, gid: int) -> None:
         raise StorageError(f"the work directory {volume.work} is not a directory", reason="path_refused")
     if (found.st_uid, found.st_gid) != (uid, gid):
         os.chown(volume.work, uid, gid, follow_symlinks=False)
+
+
+def revalidate_work(volume: Volume) -> None:
+    """Have NFS forget what this node last saw of the work directory, as far as a few seconds allow."""
+    deadline = Deadline(_REVALIDATE_FOR)
+    with contextlib.suppress(FileNotFoundError):
+        files.revalidate(volume.work.parent)
+        for _ in os.fwalk(volume.work):
+            worker.pulse()
+            if not deadline.left:
+                return
 
 
 def retire_work(volume: Volume, *, delete: bool) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from tardis import log, mounts
+from tardis import files, log, mounts
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.errors import StorageError
@@ -13,11 +13,10 @@ from tardis.volumes import policy
 from tardis.volumes.base import Reach, Volume
 
 REACH = Reach.ALL_AT_ONCE
-_TYPES = "9p afs beegfs ceph cifs fuse gfs2 glusterfs gpfs lustre nfs nfs4 ocfs2 smb3 virtiofs wekafs"
 
 
 def is_network_mount(path: Path) -> bool:
-    return mounts.holding(path).type.partition(".")[0] in _TYPES.split()
+    return mounts.holding(path).is_network
 
 
 def locate(job: Job, options: Options, settings: Settings) -> Volume:
@@ -31,6 +30,7 @@ def attach_time(settings: Settings) -> float:
 
 def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
     base = volume.store.parent
+    files.revalidate(base.parent, base)
     if not base.is_dir():
         raise StorageError(
             f"TARDIS_NETWORKFS_HOST_PATH is {base}, and this node has no such directory",

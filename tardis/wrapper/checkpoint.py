@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from tardis import log
 from tardis.bundle import config, engine
-from tardis.errors import ConfigError, LayerError, TardisError
+from tardis.errors import ConfigError, LayerError
 from tardis.lifecycle import admit, repair, take
 from tardis.runc import status
-from tardis.runc.call import report, spawn, wait
+from tardis.runc.call import spawn, wait
+from tardis.runc.report import report
 from tardis.wrapper.context import Context
 
 # These make the dump part of something of the caller's own.
@@ -28,11 +29,12 @@ def handle(context: Context) -> int:
 
     try:
         if enabled:
-            admit.adopt(enabled, running.init, settings.check())
+            admit.adopt(enabled, running.init, settings.check_guards())
         take.take(context.record(), take.Request("engine", settings.checkpoint_timeout, call=call), settings)
     except (LayerError, ConfigError):
         raise
-    except (TardisError, OSError) as error:
+    except Exception as error:
+        # Plain runc would end the job with nothing committed.
         report(call, f"no checkpoint was taken: {error}")
         return 1
     return 0

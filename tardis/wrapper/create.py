@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from tardis.bundle import config
 from tardis.errors import RefusedError
-from tardis.lifecycle import admit, begin, engine_restore, retire
+from tardis.lifecycle import admit, begin, engine_restore, retire, storage
 from tardis.wrapper.context import Context
 
 
@@ -18,7 +18,6 @@ def handle(context: Context) -> int:
     context.intercept()
 
     with begin.falling_back(new, settings):
-        settings.check()
         record, any_checkpoint = admit.admit(new, settings)
         try:
             own_images = engine_restore.has_own_images(record, call, any_checkpoint, settings)
@@ -26,6 +25,9 @@ def handle(context: Context) -> int:
             if not runc and call.subcommand == "restore" and not own_images:
                 raise engine_restore.nothing_to_restore(record)
             if not runc:
+                if any_checkpoint:
+                    # A restore that failed may have taken longer than the claim lasted.
+                    storage.confirm(record, settings)
                 begin.afresh(record, new.bundle, restores=own_images)
         except RefusedError:
             retire.retire(record, settings)

@@ -10,8 +10,9 @@ import sys
 from pathlib import Path
 
 from tardis import settings as node_settings
-from tardis.errors import RefusedError, TardisError
+from tardis.errors import ConfigError, LayerError, RefusedError, TardisError, reason_of
 from tardis.runc import argv, binary
+from tardis.runc.report import report
 from tardis.settings import Settings
 
 _MODULES = {"run": "create", "restore": "create"}
@@ -36,7 +37,12 @@ def main() -> int:
     except ImportError as error:
         import syslog
 
-        syslog.syslog(syslog.LOG_ERR, f"tardis: plain runc runs, since Tardis is broken: {error!a}")
+        refusal = _refusal(call := argv.guess(words), error, settings)
+        outcome = f"{call.subcommand} fails" if refusal else "plain runc runs"
+        syslog.syslog(syslog.LOG_ERR, f"tardis: {outcome}, since Tardis is broken: {error!a}")
+        if refusal:
+            report(call, str(refusal))
+            return 1
     binary.hand_over(runc, words)
 
 
@@ -44,26 +50,67 @@ def _handle(words: list[str], runc: Path, settings: Settings) -> int:
     try:
         call = argv.parse(words)
     except argv.NotHandledError as error:
+        if isinstance(error, argv.UnparsableError):
+            cause = TardisError(f"its command line is not understood: {error}", hint="Upgrade Tardis")
+            if refusal := _refusal(call := argv.guess(words), cause, settings):
+                _start_log(call, settings)
+                return _refuse(call, refusal)
         if settings.log_all_calls or isinstance(error, argv.UnparsableError):
             _log_unhandled(words, error, settings)
         binary.hand_over(runc, words)
 
     from tardis import log
-    from tardis.runc.call import report
     from tardis.wrapper.context import Context
 
-    log.setup(settings, "wrapper")
-    log.bind(namespace=call.namespace, container=call.id)
+    _start_log(call, settings)
     try:
         module = importlib.import_module(f"tardis.wrapper.{_MODULES.get(call.subcommand, call.subcommand)}")
         return int(module.handle(Context(words, call, runc, settings)))
     except Exception as error:
-        if isinstance(error, RefusedError) and call.subcommand in ("create", *_MODULES):
-            log.failure("create.refused", "the container was not created", error)
-            report(call, str(error))
-            return 1
+        if refusal := _refusal(call, error, settings):
+            return _refuse(call, refusal)
         log.failure("call.fallback", f"plain runc {call.subcommand} runs", error, argv=words)
     binary.hand_over(runc, words)
+
+
+def _refusal(call: argv.Invocation, error: Exception, settings: Settings) -> RefusedError | None:
+    """Why plain runc must not get a call that Tardis has failed on: it could run a job twice, or end one."""
+    if call.subcommand in ("create", *_MODULES):
+        if isinstance(error, RefusedError):
+            return error
+        from tardis.bundle import config, fallback
+
+        refusal = fallback.refusal(config.skim(call.bundle), error, settings)
+    elif call.subcommand != "checkpoint" or not os.path.exists(call.root / f".tardis-{call.id}"):
+        return None
+    elif isinstance(error, LayerError | ConfigError):
+        # The requirement hands runc the original call if the container's config or layer cannot be read.
+        return None
+    else:
+        refusal = RefusedError(f"no checkpoint was taken: {error}", reason=reason_of(error))
+    if refusal:
+        refusal.__cause__ = error
+    return refusal
+
+
+def _refuse(call: argv.Invocation, refusal: RefusedError) -> int:
+    from tardis import log
+
+    # A bug's traceback says more than the refusal that it led to.
+    shown = refusal.__cause__ if refusal.reason == "internal_error" and refusal.__cause__ else refusal
+    if call.subcommand == "checkpoint":
+        log.failure("call.refused", "runc checkpoint was not run", shown)
+    else:
+        log.failure("create.refused", "the container was not created", shown)
+    report(call, str(refusal))
+    return 1
+
+
+def _start_log(call: argv.Invocation, settings: Settings) -> None:
+    from tardis import log
+
+    log.setup(settings, "wrapper")
+    log.bind(namespace=call.namespace, container=call.id)
 
 
 def _log_unhandled(words: list[str], error: argv.NotHandledError, settings: Settings) -> None:

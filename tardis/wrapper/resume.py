@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from tardis.runc.call import report
+from tardis.runc.report import report
 from tardis.wrapper import skipped
 from tardis.wrapper.context import Context
 
@@ -13,7 +13,7 @@ def handle(context: Context) -> int:
         from tardis.lifecycle import repair
 
         # A CRIU that outlived its caller would freeze the container again when it gives up.
-        record = repair.when_idle(record, context.settings)
+        record = repair.await_dump(record, context.settings)
     if record.skip_resume and not record.status():
         return context.skip(skipped.WHY["resume"])
     if record.fenced:

@@ -1,0 +1,45 @@
+"""A good checkpoint that a job started afresh beside: kept, and shown, until the job has caught up."""
+
+import math
+
+import pytest
+
+from tardis.checkpoint import claim as claims
+from tardis.checkpoint import left_behind
+from tardis.checkpoint import store as stores
+from tests.cli_rig import DAY, Rig
+
+
+@pytest.fixture
+def rig(tmp_path, monkeypatch):
+    return Rig(tmp_path, monkeypatch)
+
+
+def leave_behind(rig, progress):
+    generation = rig.save("job", aside=True, age=9 * DAY, progress=progress)
+    stores.note_aside(generation, "criu_missing", "CRIU is not installed", left_behind=True)
+    rig.save("job", progress=10)
+
+
+def test_it_is_shown_on_a_node_whose_log_has_nothing_and_gc_keeps_it(rig):
+    leave_behind(rig, 100)
+    assert "1 left-behind" in rig.run("list").stdout
+    [finding] = rig.json("why", "job")["findings"]
+    assert finding["reason"] == "left_behind" and "as gen-1: CRIU is not installed" in finding["cause"]
+    rig.run("gc", "--max-size=1b", "--max-age=1ms")
+    assert rig.contents() == {"job": ["gen-1"]}
+    rig.run("recover", "job")
+    assert not rig.json("list")[0]["left_behind"]
+
+
+@pytest.mark.parametrize(
+    ("then", "now", "stays"),
+    [(100, 99, True), (100, 101, False), (100, None, True), (None, 1e9, True), (None, math.inf, False)],
+)
+def test_the_mark_goes_once_the_job_has_run_for_longer(rig, then, now, stays):
+    leave_behind(rig, then)
+    left_behind.catch_up(claim := rig.hold("job"), now)
+    claim.announce(claims.RELEASED)
+    assert rig.json("list")[0]["left_behind"] == stays
+    rig.run("gc", "--max-size=1b")
+    assert rig.contents() == ({"job": ["gen-1"]} if stays else {})
