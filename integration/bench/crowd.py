@@ -27,7 +27,9 @@ def stop_at_once(stage: Stage) -> dict:
     frozen = len(node.log(event="claim.frozen"))
     script = 'for id; do ctr tasks kill "$id" & done; wait'
     figures = overhead.with_peak_memory(
-        stage, lambda: {"all stopped": stage.timed("sh", "-c", script, "sh", *tokens)}
+        stage,
+        lambda: {"all stopped": stage.timed("sh", "-c", script, "sh", *tokens)},
+        programs=r"bin/tardis|^tardis\.",
     )
     figures["frozen containers"] = len(node.log(event="claim.frozen")) - frozen
 

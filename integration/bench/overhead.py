@@ -35,8 +35,11 @@ def _memory(stage: Stage, pid: object, kind: str) -> int:
     return sum(int(line.split()[1]) << 10 for line in lines if line.startswith(f"{kind}:"))
 
 
-def with_peak_memory(stage: Stage, measure) -> dict:
-    """Adds the peak, over samples 0.1 s apart, of the summed PSS of all that Tardis runs in Python."""
+def with_peak_memory(stage: Stage, measure, programs: str = "bin/tardis-") -> dict:
+    """Adds the peak, over samples 0.1 s apart, of the summed PSS of the Pythons that run `programs`.
+
+    By default those are the wrappers, the hooks and their workers.
+    """
     peak, done = 0, threading.Event()
 
     def sample() -> None:
@@ -46,9 +49,7 @@ def with_peak_memory(stage: Stage, measure) -> dict:
             for process in stage.node.path("/proc/.").glob("[0-9]*"):
                 with contextlib.suppress(OSError):
                     words = (process / "cmdline").read_text(errors="replace").split("\0")
-                    if "python" in words[0] and any(
-                        re.search(r"bin/tardis|^tardis\.", word) for word in words[1:4]
-                    ):
+                    if "python" in words[0] and any(re.search(programs, word) for word in words[1:4]):
                         total += _memory(stage, process.name, "Pss")
             peak = max(peak, total)
 

@@ -48,6 +48,10 @@ class Containerd:
         """Stop the daemon. Its containers run on."""
         self._daemon.stop()
 
+    def kill(self) -> None:
+        self._daemon.kill()
+        self._daemon.wait()
+
     def restart(self) -> None:
         self.stop()
         self.start()

@@ -1,0 +1,125 @@
+"""Two nodes that share a store, and an orchestrator that asks for jobs without caring where they run."""
+
+import contextlib
+import itertools
+import json
+from pathlib import Path
+
+from integration.scenes import STATE
+from integration.testbed.containerd import Containerd
+from integration.testbed.netfs import NetFs
+from integration.testbed.node import Node
+
+LEASE = 8
+SETTINGS = {
+    "claim_lease": LEASE,
+    "claim_wait": 3,
+    "store_timeout": 5,
+    "stop_timeout": 15,
+    "checkpoint_timeout": 30,
+    "restore_timeout": 30,
+}
+JOBS = {
+    "stop": {"TARDIS_CHECKPOINT_ON_STOP": "1"},
+    "timer": {"TARDIS_CHECKPOINT_INTERVAL": "6s", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"},
+    "both": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "10s"},
+}
+# The token lives in memory alone. /beats is another file in each container, and is not on the store.
+PROGRAM = """
+import os, threading, time
+def work():
+    results = open("results", "ab", 0)
+    while True:
+        try: results.write(b".")
+        except OSError: pass
+        time.sleep(0.5)
+token, beats = os.urandom(8).hex(), open("/beats", "ab", 0)
+threading.Thread(target=work).start()
+while True:
+    beats.write(f"{token} {time.time()}\\n".encode())
+    time.sleep(0.05)
+"""
+
+
+class Member:
+    """One node. After `die` it is replaced by a new machine of the same name."""
+
+    def __init__(self, name: str, directory: Path) -> None:
+        self.name, self._binds = (
+            name,
+            {directory / "export": "/srv/export", directory / "beats": "/srv/beats"},
+        )
+        self._earlier_logs: list[dict] = []
+        self._boot()
+
+    def _boot(self) -> None:
+        node = Node(self.name, self._binds).__enter__()
+        node.run("mount", "--mkdir", "-t", "tmpfs", "-o", "size=96m,mode=700", "small", STATE)
+        node.configure(**SETTINGS)
+        engine = Containerd(node).start()
+        engine.load("python")
+        self.node, self.engine, self.mount = node, engine, NetFs(node, "/srv/export")
+
+    def die(self) -> None:
+        self.node.kill()
+        self._earlier_logs = self.log()
+        self.node.close()
+        self._boot()
+
+    def log(self) -> list[dict]:
+        return self._earlier_logs + self.node.log()
+
+    def tardis(self, *words: object, **options):
+        return self.node.run("tardis", *words, "--store=/mnt/net/checkpoint", check=False, **options)
+
+    def tasks(self) -> dict[str, str]:
+        """The status of each container, by its id, which is JOB-NUMBER."""
+        rows = [line.split() for line in self.engine.ctr("tasks", "list").stdout.splitlines()[1:]]
+        ids = self.engine.ctr("containers", "list", "--quiet").stdout.split()
+        return dict.fromkeys(ids, "NO TASK") | {row[0]: row[2] for row in rows}
+
+    def records(self) -> list[dict]:
+        found = []
+        for marker in self.node.path("/run/containerd/runc/default").glob(".tardis-*"):
+            with contextlib.suppress(OSError):
+                found.append(json.loads(marker.read_text()))
+        return found
+
+
+class Fleet(contextlib.AbstractContextManager):
+    def __init__(self, directory: Path) -> None:
+        self.export, self.beats = directory / "export", directory / "beats"
+        (self.export / "checkpoint").mkdir(0o700, parents=True)
+        self.beats.mkdir()
+        self.members = [Member(name, directory) for name in "ab"]
+        self._numbers, self._creating = itertools.count(1), set()
+
+    def __exit__(self, *_: object) -> None:
+        for member in self.members:
+            member.node.close()
+
+    def log(self) -> list[dict]:
+        return sorted(
+            (line for member in self.members for line in member.log()), key=lambda line: line["time"]
+        )
+
+    def create(self, job: str, member: Member) -> str | None:
+        """Returns the new container's id, if it was created."""
+        id = f"{job}-{next(self._numbers)}"
+        (self.beats / id).touch()
+        env = {"TARDIS_ENABLE": 1, "TARDIS_JOB": job, "TARDIS_NETWORKFS_HOST_PATH": "/mnt/net", **JOBS[job]}
+        flags = ["--mount", f"type=bind,src=/srv/beats/{id},dst=/beats,options=rbind:rw"]
+        self._creating.add(id)
+        try:
+            made = member.engine.run(id, ["python3", "-Sc", PROGRAM], env, flags=flags, check=False)
+        finally:
+            self._creating.discard(id)
+        return None if made.returncode else id
+
+    def clear_away(self, member: Member) -> None:
+        """Delete the containers that have ended, or that a killed call never got to start."""
+        creating = set(self._creating)
+        for id, status in member.tasks().items():
+            if status not in ("RUNNING", "PAUSED") and id not in creating | self._creating:
+                member.engine.ctr("tasks", "delete", "--force", id, check=False)
+                member.engine.ctr("containers", "delete", id, check=False)

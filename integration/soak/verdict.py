@@ -1,0 +1,80 @@
+"""What the jobs themselves wrote down, and the nodes' logs, held to the promises. Each gives the breaches."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+
+from integration.scenes import STATE
+from integration.soak.fleet import Fleet, Member
+
+
+@dataclass(frozen=True, order=True)
+class Run:
+    """One container's beats."""
+
+    first: float
+    last: float
+    container: str
+    token: str
+
+    @property
+    def job(self) -> str:
+        return self.container.partition("-")[0]
+
+
+def runs(beats: Path) -> list[Run]:
+    found = []
+    for file in beats.iterdir():
+        # The first beat of a restored job may have read the clock before its checkpoint.
+        if lines := [line.split() for line in file.read_text().splitlines()[1:]]:
+            found.append(Run(float(lines[0][1]), float(lines[-1][1]), file.name, lines[0][0]))
+    return sorted(found)
+
+
+def overlaps(all_runs: list[Run]) -> list[str]:
+    pairs = itertools.combinations(all_runs, 2)
+    return [f"{a} ran beside {b}" for a, b in pairs if a.job == b.job and b.first <= a.last]
+
+
+def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
+    """A new token needs a fresh start in the log, and that needs a cause if the job had a checkpoint."""
+    breaches, saved, afresh = [], set(), set()
+    for line in log:
+        event, job = line["event"], line.get("job")
+        if event in ("checkpoint.succeeded", "restore.succeeded"):
+            saved.add(job)
+        elif event in ("checkpoint.removed", "checkpoint.set_aside") and line["reason"] != "superseded":
+            saved.discard(job)
+        elif event == "job.fresh_start":
+            afresh.add(line["container"])
+            breaches += [f"started afresh beside its checkpoint: {line}"] * (job in saved)
+        # No fault here harms a stored byte, or is a bug.
+        if line.get("reason") in ("damaged", "internal_error"):
+            breaches.append(f"should never happen: {line}")
+    tokens = set()
+    for run in all_runs:
+        if run.token not in tokens and run.container not in afresh and not _was_restored(run, log):
+            breaches.append(f"{run} has a new token, and the log has no fresh start")
+        tokens.add(run.token)
+    return breaches
+
+
+def _was_restored(run: Run, log: list[dict]) -> bool:
+    """A job can be saved before it has written two beats."""
+    return any(line["event"] == "restore.files_in" and line["container"] == run.container for line in log)
+
+
+def leftovers(fleet: Fleet) -> list[str]:
+    """Once every container and every checkpoint has been removed."""
+    stored = [path for path in fleet.export.glob("checkpoint/*/**/*") if path.name != ".jobs"]
+    return [*map(str, stored), *(f"{m.name}: {each}" for m in fleet.members for each in _left_on(m))]
+
+
+def _left_on(member: Member) -> list[str]:
+    script = f"""
+        pgrep -af '^[^ ]*(criu|runc|python3 -Sc|python[^ ]* .*(bin/tardis-|task ))' | grep -v containerd-shim
+        find {STATE}/containers {STATE}/undo {STATE}/trash /run/containerd/runc/default -mindepth 1
+        grep -rlxE 'FROZEN|FREEZING|1' /sys/fs/cgroup --include=freezer.state --include=cgroup.freeze
+        grep -e criu-root -e /rootfs /proc/mounts
+    """
+    return member.node.run("sh", "-c", script, check=False).stdout.splitlines()

@@ -1,0 +1,61 @@
+"""A thousand mixed faults on two nodes. The seed fixes what is done, but not how it falls in time."""
+
+import os
+import time
+from collections import Counter
+
+import pytest
+
+from integration.soak import verdict
+from integration.soak.faults import Storm
+from integration.soak.fleet import JOBS, Fleet
+from integration.testbed.node import wait_for
+
+SEED = int(os.environ.get("SOAK_SEED", "1"))
+FAULTS = int(os.environ.get("SOAK_FAULTS", "1000"))
+
+
+def running(fleet):
+    for member in fleet.members:
+        fleet.clear_away(member)
+    return [(member, id) for member in fleet.members for id in member.tasks()]
+
+
+def all_beat(fleet):
+    """Whether each job has one container, which is not frozen. Creates those that are missing."""
+    containers, since = running(fleet), time.time()
+    for job in JOBS.keys() - {id.partition("-")[0] for _, id in containers}:
+        fleet.create(job, fleet.members[0])
+    beating = [run.job for run in verdict.runs(fleet.beats) if run.last > since]
+    return sorted(beating) == sorted(JOBS) and len(containers) == len(JOBS)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(3600)
+def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path):
+    with Fleet(tmp_path) as fleet:
+        (storm := Storm(fleet, SEED)).run(FAULTS)
+        wait_for(lambda: all_beat(fleet), "every job to run again", 120)
+        for member, id in running(fleet):
+            member.engine.remove(id)
+        log, runs = fleet.log(), verdict.runs(fleet.beats)
+        events = Counter(line["event"] for line in log)
+        causes = Counter(line["reason"] for line in log if line["event"] == "restore.failed")
+        print(f"containers that ran: {len(runs)}", storm.hits, events, f"not restored: {causes}", sep="\n")
+        assert verdict.overlaps(runs) == []
+        assert verdict.unexplained_fresh_starts(runs, log) == []
+
+        def cleared():
+            for job in JOBS:
+                fleet.members[0].tardis("rm", job)
+            fleet.members[0].tardis("gc")
+            return not verdict.leftovers(fleet)
+
+        try:
+            wait_for(cleared, "the nodes and the store to be empty", 120)
+        finally:
+            print("left:", *verdict.leftovers(fleet), sep="\n")
+    # A storm in which nothing got done would prove nothing.
+    assert storm.hits.keys() == Storm.WEIGHTS.keys()
+    assert min(events["checkpoint.succeeded"], events["restore.succeeded"]) >= FAULTS / 25
+    assert events["claim.frozen"] and events["claim.expired"] and events["checkpoint.retrying"]
