@@ -9,13 +9,15 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tardis import files, log
+from tardis import files, log, store
 from tardis.bundle import config
 from tardis.errors import LayerError
 from tardis.hooks import common
 from tardis.layer import overlay
-from tardis.lifecycle import marks, rootfs
 from tardis.process import Process
+from tardis.resources import container_files, marks, trees
+from tardis.resources.marks import MarkState
+from tardis.resources.plan import LayerMode, Plan, failure, read_plan, write_plan
 from tardis.runc import argv
 
 NAME = "tardis-hook-rootfs"
@@ -42,7 +44,7 @@ def main() -> int:
         if arguments.stage == "prestart":
             _prestart(bundle, arguments.checkpoint, undo_dir)
         elif arguments.plan or arguments.stage == "rollback" or _never_came_up(undo_dir):
-            rootfs.roll_back(undo_dir)
+            container_files.roll_back(undo_dir)
 
     return common.run(NAME, arguments.bundle, work)
 
@@ -51,40 +53,39 @@ def _prestart(bundle: Path, checkpoint: Path | None, undo_dir: Path) -> None:
     started = time.monotonic()
     if checkpoint:
         _plan_alone(config.read(bundle), checkpoint.absolute(), undo_dir)
-    elif not (plan := rootfs.read_plan(undo_dir)) or not plan.owner.alive():
+    elif not (plan := read_plan(undo_dir)) or not plan.owner.alive():
         return
-    rootfs.put_in(undo_dir)
+    container_files.put_in(undo_dir)
     if checkpoint:
-        marks.write(config.read(bundle), marks.Mark(marks.RAN))
+        marks.write(config.read(bundle), marks.Mark(MarkState.RAN))
     log.info("restore.files_in", "the checkpoint's files are in place", duration=time.monotonic() - started)
 
 
 def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None:
-    from tardis.checkpoint import manifest, verify
+    from tardis.checkpoint import manifest
+    from tardis.checkpoint.format1 import verify
 
     if not (layer := overlay.locate(bundle.rootfs)):
         raise LayerError(f"{bundle.rootfs} is not an overlay, so it has no writable layer to restore")
-    verify.verify(checkpoint, manifest.read(checkpoint))
-    mark = rootfs.recover(bundle)
-    ours = "plan.*", "error.json", *(f"{name}.*" for name in (rootfs.LAYER, rootfs.SHM))
+    verify.verify(blobs := store.in_directory(checkpoint), manifest.load(blobs))
+    mark = container_files.recover(bundle)
+    ours = "plan.*", "error.json", *(f"{name}.*" for name in (trees.LAYER, trees.SHM))
     for leftover in (path for pattern in ours for path in undo_dir.glob(pattern)):
         files.remove_tree(leftover)
     owner = Process.of(os.getppid())
-    rootfs.write_plan(
-        undo_dir, rootfs.Plan(bundle.path, checkpoint, owner, rootfs.MERGE, layer.upper, mark, None, {})
-    )
+    write_plan(undo_dir, Plan(bundle.path, checkpoint, owner, LayerMode.MERGE, layer.upper, mark, None, {}))
 
 
 def _never_came_up(undo_dir: Path) -> bool:
     """poststop also follows a normal end, and a checkpoint. A failed start runs both stages in one runc."""
-    if not (plan := rootfs.read_plan(undo_dir)) or plan.owner != Process.of(os.getppid()):
+    if not (plan := read_plan(undo_dir)) or plan.owner != Process.of(os.getppid()):
         return False
     runc = Path(f"/proc/{plan.owner.pid}")
     try:
         call = argv.parse(os.fsdecode((runc / "cmdline").read_bytes()).split("\0")[1:-1])
     except argv.NotHandledError:
         return False
-    if call.detached or rootfs.failure(undo_dir):
+    if call.detached or failure(undo_dir):
         return True
     # A runc in the foreground runs both stages in any case. Only CRIU's log tells a failure from an end.
     directory = call.value("work-path") or call.value("image-path") or "checkpoint"

@@ -47,7 +47,7 @@ def complaints(node, id):
 def slow_uploads(node):
     """Yields a function that waits for one to begin."""
     node.write("/run/uploading", "")
-    with patched(node, "tardis.checkpoint.publish", SLOW_UPLOAD):
+    with patched(node, "tardis.checkpoint.format1.publish", SLOW_UPLOAD):
         try:
             yield lambda: wait_for(node.path("/run/uploading").read_text, "an upload")
         finally:

@@ -62,7 +62,7 @@ FAULTS = {
     "No space left": lambda node: full_disk(node, STATE),
     "is held by": lambda node: configured(node, log_levl="debug"),
     "did you mean allowed_host_paths": lambda node: configured(node, alowed_host_paths=["/mnt"]),
-    "was killed": lambda node: patched(node, "tardis.checkpoint.claim", KILL_WORKER),
+    "was killed": lambda node: patched(node, "tardis.store.posix.claim", KILL_WORKER),
     "division by zero": lambda node: patched(node, "tardis.bundle.job", "identify = lambda *_: 1 / 0"),
 }
 
@@ -198,7 +198,7 @@ def test_a_restore_that_fails_for_the_nodes_sake_is_named_kept_and_seen_everywhe
     token = job.token()
     job.do(f"ballast = b'x' * ({80 if reason == 'disk_full' else 40} << 20)")
     a.node.run("mount", "-o", "remount,size=256m", STATE)
-    with patched(a.node, "tardis.state", "Record.progress = 86400.0"):
+    with patched(a.node, "tardis.node.record", "Record.progress = 86400.0"):
         checkpoint(a, name)
     a.node.run("mount", "-o", "remount,size=64m", STATE)
     with without_criu(b.node) if reason == "criu_missing" else contextlib.nullcontext():

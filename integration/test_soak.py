@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from integration.scenes import STATE
 from integration.soak import verdict
 from integration.soak.faults import Storm
 from integration.soak.fleet import JOBS, Fleet
@@ -13,6 +14,11 @@ from integration.testbed.node import wait_for
 
 SEED = int(os.environ.get("SOAK_SEED", "1"))
 FAULTS = int(os.environ.get("SOAK_FAULTS", "1000"))
+# What a killed call has left in the state directory goes in the agent's hourly housekeeping.
+AN_HOUR_PASSES = f"""
+    touch -c -d '2 days ago' {STATE}/trash/* {STATE}/undo/*
+    /opt/tardis/bin/python -P -m tardis.agent.housekeeping
+"""
 
 
 def running(fleet):
@@ -49,6 +55,8 @@ def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path):
             for job in JOBS:
                 fleet.members[0].tardis("rm", job)
             fleet.members[0].tardis("gc")
+            for member in fleet.members:
+                member.node.run("sh", "-c", AN_HOUR_PASSES)
             return not verdict.leftovers(fleet)
 
         try:

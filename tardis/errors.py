@@ -2,13 +2,40 @@
 
 from __future__ import annotations
 
+import enum
 import errno
+
+
+class Reason(enum.StrEnum):
+    """The reason codes that Tardis itself acts on. The others, in docs/troubleshooting.md, are only shown."""
+
+    BUSY = "busy"
+    CONNECTION_BUSY = "connection_busy"
+    CRIU_FAILED = "criu_failed"
+    DAMAGED = "damaged"
+    DISK_FULL = "disk_full"
+    EBS_PENDING = "ebs_pending"
+    FREEZE_TIMEOUT = "freeze_timeout"
+    INTERNAL_ERROR = "internal_error"
+    IO_ERROR = "io_error"
+    KILLED = "killed"
+    LAYER_GONE = "layer_gone"
+    LAYER_NEWER = "layer_newer"
+    MISMATCH = "mismatch"
+    NEWER_FORMAT = "newer_format"
+    NOT_RUNNING = "not_running"
+    READ_ONLY = "read_only"
+    RESTORE_NEVER = "restore_never"
+    RUNC_FAILED = "runc_failed"
+    STORAGE_MISSING = "storage_missing"
+    STORAGE_STALLED = "storage_stalled"
+    STORAGE_UNAVAILABLE = "storage_unavailable"
 
 
 class TardisError(Exception):
     """Something went wrong that a user can act on. `reason` is the code that logs and metrics carry."""
 
-    reason = "error"
+    reason: str = "error"
 
     def __init__(self, message: str, *, hint: str = "", reason: str = "") -> None:
         super().__init__(message)
@@ -58,7 +85,7 @@ class RefusedError(TardisError):
 class StorageError(RefusedError):
     """The storage or work directory that a job asked for is refused, absent or not answering."""
 
-    reason = "storage_unavailable"
+    reason: str = Reason.STORAGE_UNAVAILABLE
 
 
 class ClaimError(RefusedError):
@@ -67,15 +94,19 @@ class ClaimError(RefusedError):
     reason = "claim_held"
 
 
-_REASON_BY_ERRNO = {errno.ENOSPC: "disk_full", errno.EDQUOT: "disk_full", errno.EROFS: "read_only"}
+_REASON_BY_ERRNO = {
+    errno.ENOSPC: Reason.DISK_FULL,
+    errno.EDQUOT: Reason.DISK_FULL,
+    errno.EROFS: Reason.READ_ONLY,
+}
 
 
 def reason_of(error: BaseException) -> str:
     if isinstance(error, TardisError):
         return error.reason
     if isinstance(error, OSError):
-        return _REASON_BY_ERRNO.get(error.errno or 0, "io_error")
-    return "internal_error"
+        return _REASON_BY_ERRNO.get(error.errno or 0, Reason.IO_ERROR)
+    return Reason.INTERNAL_ERROR
 
 
 def nearest(word: str, valid: list[str]) -> str:

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from tardis.records import stored
+
 _PF_EXITING, _PF_FORKNOEXEC = 0x4, 0x40
 
 
@@ -28,6 +30,7 @@ def _stat(pid: int) -> list[bytes]:
         return []
 
 
+@stored("pid started boot")
 @dataclass(frozen=True)
 class Process:
     pid: int

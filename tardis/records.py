@@ -3,24 +3,53 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 import functools
 import types
 import typing
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+# For each stored class, the field that each key holds.
+KEYS: dict[type, dict[str, str]] = {}
 _hints = functools.cache(typing.get_type_hints)
+
+
+def stored(keys: str, **fields: str) -> Callable[[type[T]], type[T]]:
+    """Fix the keys, in order, under which a dataclass is stored. Renaming a field then cannot change them.
+
+    `fields` has the field's name for each key where the two differ.
+    """
+
+    def fix(kind: type[T]) -> type[T]:
+        KEYS[kind] = {key: fields.get(key, key) for key in keys.split()}
+        if odd := {*KEYS[kind].values()} ^ {*_field_names(kind)}:
+            raise TypeError(
+                f"{kind.__name__}'s stored keys and its fields differ at {', '.join(sorted(odd))}"
+            )
+        return kind
+
+    return fix
+
+
+def _field_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def _keys(kind: type) -> dict[str, str]:
+    return KEYS.get(kind) or {name: name for name in _field_names(kind)}
 
 
 def dump(value: object) -> Any:
     if dataclasses.is_dataclass(value):
-        return {field.name: dump(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {key: dump(getattr(value, field)) for key, field in _keys(type(value)).items()}
     if isinstance(value, dict):
         return {key: dump(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [dump(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | enum.StrEnum) else value
 
 
 def load(kind: type[T], value: object) -> T:
@@ -38,14 +67,14 @@ def _load(kind: Any, value: object, where: str) -> Any:
     if origin is dict and isinstance(value, dict):
         return {key: _load(arguments[1], item, where) for key, item in value.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        hints = _hints(kind)
-        fields = {
-            key: _load(hints[key], item, f"{where}.{key}") for key, item in value.items() if key in hints
-        }
+        hints, present = _hints(kind), ((key, field) for key, field in _keys(kind).items() if key in value)
+        fields = {field: _load(hints[field], value[key], f"{where}.{key}") for key, field in present}
         try:
             return kind(**fields)
         except TypeError:
             raise ValueError(f"{where} lacks a required key") from None
+    if isinstance(kind, enum.EnumType) and isinstance(value, str):
+        return kind(value)
     if kind is Path and isinstance(value, str):
         return Path(value)
     if type(value) is kind or (kind is float and type(value) is int):

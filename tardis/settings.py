@@ -48,7 +48,6 @@ class Settings:
     compression: str = "auto"
     checkpoint_timeout: float = 600
     stop_timeout: float = 110
-    concurrent_checkpoints: int | None = None
     restore_timeout: float | None = None
     store_timeout: float = 30
     claim_wait: float = 45
@@ -66,6 +65,9 @@ class Settings:
 
     # Not a key: the mistakes that were found in the file. A key with a mistake keeps its default.
     problems: tuple[str, ...] = ()
+
+    # Later keys go here, so that the arguments above keep their positions.
+    concurrent_checkpoints: int | None = None
 
     def check(self) -> Settings:
         if self.problems:

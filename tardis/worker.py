@@ -1,7 +1,7 @@
-"""Work on a store, done in a child process so that it can be abandoned.
+"""Work done in a forked child process, so that it can be abandoned.
 
 A read or write on a stalled mount cannot be interrupted, and a process with such a thread cannot even
-exit. So whoever has to answer an engine never touches a store itself. Use from one thread only.
+exit. A worker shows that it is getting on by calling `pulse`. Use from one thread only.
 """
 
 from __future__ import annotations
@@ -18,15 +18,21 @@ from collections.abc import Callable
 from typing import Generic, NoReturn, TypeVar
 
 from tardis import libc
-from tardis.errors import TardisError
+from tardis.errors import Reason, TardisError
 
 T = TypeVar("T")
 _PULSE, _RESULT = b".", b"="
 _pipe_to_parent: int | None = None
+_is_worker = False
 
 
 class KilledError(TardisError):
-    reason = "killed"
+    reason = Reason.KILLED
+
+
+def has_deadline() -> bool:
+    """Whether this process is a worker, which is ended if it takes too long."""
+    return _is_worker
 
 
 def pulse() -> None:
@@ -116,7 +122,8 @@ def in_background(work: Callable[[], object], limit: float) -> None:
 
 
 def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int | None) -> NoReturn:
-    global _pipe_to_parent
+    global _pipe_to_parent, _is_worker
+    _is_worker = True
     try:
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
         gc.freeze()

@@ -11,13 +11,17 @@ from click.testing import CliRunner
 
 from tardis import settings
 from tardis.bundle.job import Job
-from tardis.checkpoint import claim as claims
-from tardis.checkpoint import manifest, publish
-from tardis.checkpoint import store as stores
+from tardis.checkpoint import manifest
 from tardis.checkpoint.facts import Facts
-from tardis.checkpoint.store import Store
+from tardis.checkpoint.format1 import publish
 from tardis.cli.main import main
-from tardis.lifecycle import storage
+from tardis.lifecycle.claims import holder as this_process
+from tardis.node import known_stores
+from tardis.store import in_directory
+from tardis.store.model import ClaimPhase, Note
+from tardis.store.posix import claim as claims
+from tardis.store.posix import notes
+from tardis.store.posix.layout import Layout
 
 DAY = 86400
 COMMAND = [sys.executable, "-c", "from tardis.cli.main import main; main(prog_name='tardis')"]
@@ -48,7 +52,7 @@ class Rig:
         return subprocess.Popen([*COMMAND, *map(str, words)], **options)
 
     def store(self, name, base=None):
-        return Store(Job(*name.split("/", 1)) if "/" in name else Job("default", name), base or self.base)
+        return Layout(Job(*name.split("/", 1)) if "/" in name else Job("default", name), base or self.base)
 
     def contents(self):
         """Each job's items, as `list` gives them."""
@@ -62,8 +66,8 @@ class Rig:
         """The job's claim, for this process unless `holder` says otherwise."""
         store = self.store(name, base)
         store.base.mkdir(exist_ok=True)
-        storage.remember(store.base, self.settings)
-        me = replace(storage.holder(os.urandom(8).hex(), self.settings), **holder)
+        known_stores.remember(store.base, self.settings)
+        me = replace(this_process(os.urandom(8).hex(), self.settings), **holder)
         return claims.acquire(store, me, lambda _: False, 0, 0)[0]
 
     def save(self, name, size=1000, age=0, aside=False, base=None, compress=False, **changes):
@@ -74,19 +78,19 @@ class Rig:
         (dump / "pages-1.img").write_bytes(os.urandom(size))
         (dump / "inventory.img").write_bytes(b"inventory")
         generation, then = store.begin(claim.fence), time.time() - age
-        listed = publish.publish(dump, generation, compress, lambda: True)
+        listed = publish.publish(dump, in_directory(generation), compress, lambda: True)
         facts = claim.run, store.job, claim.run, then, "a", "0", "manual", False, (), FACTS, ("sleep",), {}
         made = replace(manifest.Manifest(*facts, listed), **changes)
         (generation / manifest.NAME).write_bytes(manifest.encode(made))
         if aside:
             generation = generation.rename(store.home / generation.name)
-            stores.note_aside(generation, "mismatch", "the command differs")
+            notes.write(generation, Note.now("the command differs", reason="mismatch"), None)
         else:
             generation = store.commit(generation, claim.fence)
         os.utime(
             generation.with_suffix(".aside") if aside else store.link, (then, then), follow_symlinks=False
         )
-        claim.announce(claims.RELEASED)
+        claim.announce(ClaimPhase.RELEASED)
         return generation
 
     def wind_back(self, name, age=0):

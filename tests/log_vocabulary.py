@@ -73,7 +73,12 @@ def _choices(node):
 
 def _words(node, pattern="[a-z][a-z0-9_]*"):
     values = [each.value for each in _choices(node) if isinstance(each, ast.Constant)]
+    values += [each.attr.lower() for each in _choices(node) if _is_reason(each)]
     return [value for value in values if isinstance(value, str) and re.fullmatch(pattern, value)]
+
+
+def _is_reason(node):
+    return isinstance(node, ast.Attribute) and ast.unparse(node.value) == "Reason"
 
 
 def _other_fields(node, name):
@@ -94,7 +99,10 @@ def _reason_values(node, name):
             return [value]
         case ast.Dict(keys=keys, values=values):
             return [v for k, v in zip(keys, values, strict=True) if k and _words(k) == ["reason"]]
-        case ast.Assign(targets=[ast.Name(id="reason")], value=value):
+        case (
+            ast.Assign(targets=[ast.Name(id="reason")], value=value)
+            | ast.AnnAssign(target=ast.Name(id="reason"), value=value)
+        ):
             return [value]
         case ast.Assign(targets=[ast.Tuple(elts=[*_, ast.Name(id="reason")]) | ast.Name(id="fallback")]):
             return [each.elts[-1] for each in _choices(node.value) if isinstance(each, ast.Tuple)]
@@ -102,8 +110,6 @@ def _reason_values(node, name):
             return values
         case ast.FunctionDef(name="reason_of"):
             return [each.value for each in ast.walk(node) if isinstance(each, ast.Return)]
-        case ast.Call(args=[_, reason, *_]) if ast.unparse(node.func).endswith("note_aside"):
-            return [reason]
         case ast.Tuple(elts=[*_, last]) if name == "tardis/runc/explain.py":
             return [last]
     return []

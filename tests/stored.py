@@ -7,10 +7,13 @@ from tardis import files
 from tardis.bundle.config import Bundle
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
-from tardis.checkpoint import claim, facts, manifest, publish
+from tardis.checkpoint import facts, manifest
+from tardis.checkpoint.format1 import publish
+from tardis.node.record import Container, Record
 from tardis.process import Process
 from tardis.runc.call import Runc
-from tardis.state import Container, Record
+from tardis.store import in_directory
+from tardis.store.model import Holder
 from tardis.volumes.base import Volume
 
 JOB = Job("default", "job")
@@ -28,7 +31,7 @@ def generation(directory, scratch, compress=False, **changes):
     directory.mkdir(exist_ok=True)
     for name, content in IMAGES.items():
         (scratch / name).write_bytes(content)
-    stored = publish.publish(scratch, directory, compress, lambda: True)
+    stored = publish.publish(scratch, in_directory(directory), compress, lambda: True)
     fields = {
         "id": os.urandom(8).hex(),
         "job": JOB,
@@ -42,7 +45,7 @@ def generation(directory, scratch, compress=False, **changes):
         "ran_on": facts.gather(Bundle(Path(), {"process": {"args": ["sh"]}}), None),
         "processes": ("sh",),
         "open_files": {},
-        "files": stored | publish.add(scratch, directory, publish.LATE),
+        "files": stored | publish.add(scratch, in_directory(directory), publish.LATE),
     }
     files.write_atomic(
         directory / manifest.NAME, manifest.encode(made := manifest.Manifest(**fields | changes))
@@ -51,7 +54,7 @@ def generation(directory, scratch, compress=False, **changes):
 
 
 def holder(run, lease=0.2):
-    return claim.Holder(run, f"host-{run}", run, Process.current(), lease, "/run/runc", f"c-{run}")
+    return Holder(run, f"host-{run}", run, Process.current(), lease, "/run/runc", f"c-{run}")
 
 
 def record(root, id="tc"):

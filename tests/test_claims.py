@@ -6,17 +6,19 @@ from pathlib import Path
 
 import pytest
 
-from tardis.checkpoint import claim as claims
-from tardis.checkpoint.store import Store
 from tardis.errors import ClaimError
-from tardis.lifecycle import rootfs
 from tardis.process import Process
+from tardis.resources import container_files
+from tardis.resources.plan import LayerMode, Plan, write_plan
+from tardis.store.model import ClaimPhase, LeaseId
+from tardis.store.posix import claim as claims
+from tardis.store.posix.layout import Layout
 from tests import stored
 
 
 @pytest.fixture
 def store(tmp_path):
-    return Store(stored.JOB, tmp_path / "store")
+    return Layout(stored.JOB, tmp_path / "store")
 
 
 def acquire(store, run, lives=None, wait=0.1, lease=0.2):
@@ -42,7 +44,7 @@ def test_a_holder_that_beats_is_never_taken_over(store):
             acquire(store, "b")
     finally:
         stop.set()
-    first.announce(claims.RELEASED)
+    first.announce(ClaimPhase.RELEASED)
     assert acquire(store, "b").epoch == 2
 
 
@@ -98,7 +100,7 @@ def contend(store, run, barrier, winners):
             won = None
         barrier.wait()
         if won:
-            won.announce(claims.RELEASED)
+            won.announce(ClaimPhase.RELEASED)
 
 
 def test_each_race_of_eight_has_one_winner(store):
@@ -114,6 +116,10 @@ def test_each_race_of_eight_has_one_winner(store):
     assert claims.look(store).epoch == 20
 
 
+def id_of(claim):
+    return LeaseId(claim.store.base, claim.store.job, claim.epoch, claim.run)
+
+
 def cut_tail(store, tmp_path):
     """A restore under the claim `a` that has cut a result file back, and has yet to be rolled back."""
     claim, work, undo = acquire(store, "a"), tmp_path / "work", tmp_path / "state/undo/a"
@@ -121,8 +127,9 @@ def cut_tail(store, tmp_path):
     (work / "results").write_text("1\nold\n")
     (tmp_path / "config.json").write_text("{}")
     sizes = {"results": 2}
-    rootfs.write_plan(
-        undo, rootfs.Plan(tmp_path, tmp_path, Process.current(), "merge", None, None, work, sizes, claim)
+    write_plan(
+        undo,
+        Plan(tmp_path, tmp_path, Process.current(), LayerMode.MERGE, None, None, work, sizes, id_of(claim)),
     )
     return claim, work / "results", undo
 
@@ -130,11 +137,11 @@ def cut_tail(store, tmp_path):
 @pytest.mark.parametrize("fate", ["taken over", "released"])
 def test_a_rollback_without_the_claim_leaves_the_results_alone(store, tmp_path, logged, fate):
     claim, results, undo = cut_tail(store, tmp_path)
-    rootfs.put_in(undo)
+    container_files.put_in(undo)
     assert results.read_text() == "1\n"
-    claim.announce(claims.RELEASED) if fate == "released" else acquire(store, "b", lives=False)
+    claim.announce(ClaimPhase.RELEASED) if fate == "released" else acquire(store, "b", lives=False)
     results.write_text("1\n2\n3\n4\n")
-    assert rootfs.roll_back(undo)
+    assert container_files.roll_back(undo)
     assert results.read_text() == "1\n2\n3\n4\n"
     [kept] = [line["path"] for line in logged() if line["event"] == "restore.tails_kept"]
     assert Path(kept, "tail-1").read_text() == "old\n"
@@ -144,17 +151,17 @@ def test_a_restore_without_the_claim_cuts_nothing(store, tmp_path):
     _, results, undo = cut_tail(store, tmp_path)
     acquire(store, "b", lives=False)
     with pytest.raises(ClaimError):
-        rootfs.put_in(undo)
+        container_files.put_in(undo)
     assert results.read_text() == "1\nold\n"
 
 
 @pytest.mark.parametrize(("between", "left"), [("", "1\nold\n"), ("b", "1\n")])
 def test_only_the_very_next_holder_may_finish_a_rollback(store, tmp_path, between, left):
     _, results, undo = cut_tail(store, tmp_path)
-    rootfs.put_in(undo)
+    container_files.put_in(undo)
     for run in f"{between}c":
         held = acquire(store, run, lives=False)
-    rootfs.roll_back(undo, held=held)
+    container_files.roll_back(undo, held=id_of(held))
     assert results.read_text() == left
 
 
@@ -164,5 +171,5 @@ def test_a_late_holder_cannot_touch_a_later_claim_of_the_same_epoch(store, monke
     assert acquire(store, "c").epoch == old.epoch
     monkeypatch.setattr(claims.Claim, "check", lambda _: None)
     with pytest.raises(FileNotFoundError):
-        old.announce(claims.RELEASED)
+        old.announce(ClaimPhase.RELEASED)
     assert not claims.look(store).free

@@ -11,14 +11,15 @@ from pathlib import Path
 
 import pytest
 
+from tardis.admin import inventory, retention
 from tardis.agent import housekeeping
 from tardis.bundle.job import Job
-from tardis.checkpoint import claim as claims
-from tardis.checkpoint import history
 from tardis.cli import exits
 from tardis.cli.main import main
-from tardis.lifecycle import expiry, rootfs, survey
 from tardis.process import Process
+from tardis.resources.plan import LayerMode, Plan, write_plan
+from tardis.store.model import MAX_CRASHES, ClaimPhase, History
+from tardis.store.posix import history
 from tardis.volumes.ebs import orphans
 from tests.cli_rig import DAY, FACTS, Rig
 
@@ -64,11 +65,11 @@ def test_list_gives_each_state(rig):
     rig.save("aside", aside=True)
     (rig.save("unusable") / "manifest.json").write_text("{")
     rig.save("finished")
-    rig.hold("finished").announce(claims.FINISHED)
+    rig.hold("finished").announce(ClaimPhase.FINISHED)
     rig.hold("running", **ELSEWHERE)
     backdate(rig.hold("silent", **ELSEWHERE), 600)
     rig.hold("busy")
-    rig.hold("nothing").announce(claims.RELEASED)
+    rig.hold("nothing").announce(ClaimPhase.RELEASED)
     states = {job["name"]: job["state"] for job in rig.json("list")}
     assert states.pop("aside") == "set-aside"
     assert states == {name: name for name in ("saved", "unusable", "finished", "running", "silent", "busy")}
@@ -146,8 +147,8 @@ def test_rm_takes_just_what_is_asked_and_leaves_no_trace(rig):
     assert rig.contents() == {"job": ["gen-3", "gen-2", saved]}
     rig.run("rm", "job", "--aside")
     assert rig.contents() == {"job": ["gen-3"]}
-    history.write(claim := rig.hold("job"), history.History("a", 1))
-    claim.announce(claims.RELEASED)
+    history.write(claim := rig.hold("job"), History("a", 1))
+    claim.announce(ClaimPhase.RELEASED)
     rig.run("rm", "job")
     assert list(rig.base.rglob("*")) == [rig.base / "default", rig.base / "default/.jobs"]
     assert [line["reason"] for line in rig.log("checkpoint.removed")] == ["removed"]
@@ -177,8 +178,8 @@ def test_recover_swaps_and_refuses_a_damaged_one(rig):
 def test_recover_only_resets_the_count_if_that_is_what_holds_the_job_back(rig):
     rig.save("job", aside=True)
     rig.save("job")
-    history.write(claim := rig.hold("job"), history.History("a", history.MAX_CRASHES))
-    claim.announce(claims.RELEASED)
+    history.write(claim := rig.hold("job"), History("a", MAX_CRASHES))
+    claim.announce(ClaimPhase.RELEASED)
     rig.run("inspect", "job", code=exits.UNUSABLE)
     assert rig.json("recover", "job")["recovered"] is None
     assert rig.json("inspect", "job")["checkpoint"]["name"] == "gen-2"
@@ -187,7 +188,7 @@ def test_recover_only_resets_the_count_if_that_is_what_holds_the_job_back(rig):
 def test_a_command_does_not_bring_a_finished_job_back(rig):
     rig.save("job", aside=True)
     rig.save("job")
-    rig.hold("job").announce(claims.FINISHED)
+    rig.hold("job").announce(ClaimPhase.FINISHED)
     rig.run("rm", "job", "--only", "gen-1")
     assert rig.contents() == {}
 
@@ -237,7 +238,7 @@ def test_gc_never_takes_a_running_jobs_only_checkpoint(rig, clock_error):
 
 
 def test_gc_gives_a_silent_node_an_hour(rig):
-    for name, silence in (("frozen", 600), ("dead", 2 * expiry.ABANDONED_AFTER)):
+    for name, silence in (("frozen", 600), ("dead", 2 * retention.ABANDONED_AFTER)):
         rig.save(name, age=9 * DAY)
         backdate(rig.hold(name, **ELSEWHERE), silence)
     claim = rig.hold("cut-off", **ELSEWHERE)
@@ -251,12 +252,12 @@ def test_gc_gives_a_silent_node_an_hour(rig):
 def test_gc_leaves_what_has_changed_since_its_plan(rig):
     rig.save("renewed", age=9 * DAY)
     rig.save("started", age=9 * DAY)
-    planned = expiry.plan(survey.survey(rig.settings).jobs, DAY, None, time.time())
+    planned = retention.plan(inventory.take(rig.settings).jobs, DAY, None, time.time())
     assert len(planned) == 2
     rig.run("rm", "renewed")
     rig.save("renewed")
     with running_elsewhere(rig, "started"):
-        assert list(expiry.carry_out(planned, rig.settings)) == []
+        assert list(retention.carry_out(planned, rig.settings)) == []
     assert rig.contents() == {"renewed": ["gen-1"], "started": ["gen-1"]}
 
 
@@ -279,8 +280,8 @@ def test_housekeeping_clears_the_state_directory_of_what_nothing_needs(rig):
         (state / name).mkdir(parents=True)
         os.utime(state / name, (time.time() - age,) * 2)
     for name, upper in {"layer-lives": rig.root, "layer-gone": rig.root / "gone"}.items():
-        plan = rootfs.Plan(rig.root, rig.root, dead, rootfs.MERGE, upper, None, None, {})
-        rootfs.write_plan(state / "undo" / name, plan)
+        plan = Plan(rig.root, rig.root, dead, LayerMode.MERGE, upper, None, None, {})
+        write_plan(state / "undo" / name, plan)
     for name in ("undo/no-plan", "undo/later-version", "images"):
         (state / name).mkdir()
     (state / "undo/later-version/plan.json").write_text('{"version": 99}')
@@ -310,8 +311,8 @@ def test_the_manual_has_every_command_option_and_exit_code():
 def test_gc_frees_each_job_before_it_turns_to_the_next(rig):
     for name in "abc":
         rig.save(name, age=2 * DAY)
-    planned = expiry.plan(survey.survey(rig.settings).jobs, DAY, None, time.time())
-    left = [len(list(rig.base.rglob("pages-1.img"))) for _ in expiry.carry_out(planned, rig.settings)]
+    planned = retention.plan(inventory.take(rig.settings).jobs, DAY, None, time.time())
+    left = [len(list(rig.base.rglob("pages-1.img"))) for _ in retention.carry_out(planned, rig.settings)]
     assert left == [2, 1, 0]
 
 

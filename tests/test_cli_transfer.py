@@ -14,10 +14,11 @@ from dataclasses import replace
 import pytest
 
 from tardis.bundle.job import Job
-from tardis.checkpoint import claim as claims
-from tardis.checkpoint import manifest, transfer
+from tardis.checkpoint import manifest
+from tardis.checkpoint.format1 import transfer
 from tardis.cli import exits
 from tardis.process import wait_until
+from tardis.store.posix import claim as claims
 from tests.cli_rig import Rig
 
 
@@ -214,13 +215,13 @@ def test_a_pipe_that_stands_still_is_given_up(rig, exported):
 def test_export_follows_a_checkpoint_that_is_replaced(rig, monkeypatch, moment, to_pipe):
     first, export = rig.save("job"), transfer.export
 
-    def overtaken(directory, fd, begin):
-        if directory != first:
-            return export(directory, fd, begin)
+    def overtaken(blobs, fd, begin):
+        if blobs.directory != first:
+            return export(blobs, fd, begin)
         rig.save("job", id="2222")
         shutil.rmtree(first)
         if moment == "before":
-            return export(directory, fd, begin)
+            return export(blobs, fd, begin)
         begin()
         os.write(fd, b"x" * 99999 * (not to_pipe))
         raise OSError(errno.ESTALE, "Stale file handle")

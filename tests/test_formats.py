@@ -8,10 +8,13 @@ import jsonschema
 import pytest
 
 import tardis
-from tardis import state
-from tardis.checkpoint import claim, history, manifest, verify
-from tardis.checkpoint.store import jobs_in
+from tardis.checkpoint import manifest
+from tardis.checkpoint.format1 import verify
 from tardis.layer.listing import read_listing
+from tardis.node import state
+from tardis.store import in_directory
+from tardis.store.posix import claim, history
+from tardis.store.posix.layout import jobs_in
 from tests import stored
 
 FORMATS = Path(__file__).parent / "formats"
@@ -23,9 +26,9 @@ SCHEMA = json.loads((Path(tardis.__file__).parent / "schemas" / "manifest.json")
 def test_a_stored_job_opens_whole(tmp_path, version, encoding):
     subprocess.run(["tar", "-xzf", FORMATS / f"{version}-{encoding}.tar.gz", "-C", tmp_path], check=True)
     [store] = jobs_in(tmp_path / "store")
-    found, decoded = manifest.read(store.current()), tmp_path / "decoded"
+    found, decoded = manifest.load(in_directory(store.current())), tmp_path / "decoded"
     decoded.mkdir()
-    verify.verify(store.current(), found, decoded)
+    verify.verify(in_directory(store.current()), found, decoded)
     assert found.files["pages-1.img"].encoding == encoding
     assert b"echo kept" in (decoded / "pages-1.img").read_bytes()
     assert (found.job, found.open_files, found.processes) == (store.job, {"results": 2}, ("sh", "sleep"))
@@ -51,3 +54,19 @@ def test_the_schema_and_the_page_have_every_key_that_is_written(tmp_path):
     assert set(SCHEMA["properties"]["options"]["items"]["enum"]) == manifest.OPTIONS
     page = (FORMATS.parent.parent / "docs" / "format.md").read_text()
     assert [key for key in written if f"`{key}`" not in page] == []
+
+
+def keys(value, prefix=""):
+    for key, item in value.items() if isinstance(value, dict) else ():
+        yield prefix + key
+        yield from keys(item, f"{prefix}{key}.")
+
+
+def test_what_is_written_now_has_every_key_that_the_first_release_wrote(tmp_path):
+    subprocess.run(["tar", "-xzf", FORMATS / "1-identity.tar.gz", "-C", tmp_path], check=True)
+    [store] = jobs_in(tmp_path / "store")
+    for path, again in (
+        (tmp_path / "record.json", lambda raw: state.encode(state.parse(json.loads(raw)))),
+        (store.current() / manifest.NAME, lambda raw: manifest.encode(manifest.decode(raw))),
+    ):
+        assert {*keys(json.loads(path.read_bytes()))} <= {*keys(json.loads(again(path.read_bytes())))}

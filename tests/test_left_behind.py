@@ -4,9 +4,10 @@ import math
 
 import pytest
 
-from tardis.checkpoint import claim as claims
 from tardis.checkpoint import left_behind
-from tardis.checkpoint import store as stores
+from tardis.store import open_job
+from tardis.store.model import ClaimPhase, Note
+from tardis.store.posix import notes
 from tests.cli_rig import DAY, Rig
 
 
@@ -17,7 +18,7 @@ def rig(tmp_path, monkeypatch):
 
 def leave_behind(rig, progress):
     generation = rig.save("job", aside=True, age=9 * DAY, progress=progress)
-    stores.note_aside(generation, "criu_missing", "CRIU is not installed", left_behind=True)
+    notes.write(generation, Note.now("CRIU is not installed", reason="criu_missing", left_behind=True), None)
     rig.save("job", progress=10)
 
 
@@ -38,8 +39,9 @@ def test_it_is_shown_on_a_node_whose_log_has_nothing_and_gc_keeps_it(rig):
 )
 def test_the_mark_goes_once_the_job_has_run_for_longer(rig, then, now, stays):
     leave_behind(rig, then)
-    left_behind.catch_up(claim := rig.hold("job"), now)
-    claim.announce(claims.RELEASED)
+    claim = rig.hold("job")
+    left_behind.catch_up(open_job(rig.base, claim.store.job, 30).lease(claim.epoch, claim.run), now)
+    claim.announce(ClaimPhase.RELEASED)
     assert rig.json("list")[0]["left_behind"] == stays
     rig.run("gc", "--max-size=1b")
     assert rig.contents() == ({"job": ["gen-1"]} if stays else {})

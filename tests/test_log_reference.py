@@ -9,7 +9,7 @@ import pytest
 from tardis.agent.metrics import Metrics
 from tardis.agent.roster import Roster
 from tardis.cli.remedies import REMEDIES
-from tardis.state import State
+from tardis.node.state import State
 from tests import log_vocabulary
 from tests.log_vocabulary import ROOT
 

@@ -12,8 +12,9 @@ import pytest
 
 import tardis
 from tardis.bundle.options import Options
+from tardis.node.record import Container, Operation, OperationKind, Step
+from tardis.node.state import State
 from tardis.process import Process, wait_until
-from tardis.state import Container, Operation, State
 from tests import stored
 
 FRONT = Path(tardis.__file__).parent / "wrapper" / "tardis-runc"
@@ -182,7 +183,10 @@ def broken(tmp_path, how):
     """Break Tardis. Returns options for the call, and a word of the error."""
     python = tmp_path / "ours/tardis-runc-python"
     patch, said = {
-        "a bug": ("import tardis.lifecycle.admit as a; a.admit = a.applicant = lambda *_: 1 / 0", "by zero"),
+        "a bug": (
+            "import tardis.lifecycle.create.admit as a; a.admit = a.if_enabled = lambda *_: 1 / 0",
+            "by zero",
+        ),
         "a lost library": ("sys.modules['pythonjsonlogger'] = None", "pythonjsonlogger"),
         "a lost interpreter": ("", "reinstall Tardis"),
         "an unknown option": ("", "--novel is unknown"),
@@ -251,10 +255,30 @@ def test_a_mistaken_variable_fails_the_create(call, tmp_path, env):
 
 @pytest.mark.parametrize("is_busy", [False, True])
 def test_a_pause_needs_python_only_during_an_operation(call, tmp_path, node_settings, is_busy):
-    operation = Operation("checkpoint", Process.current(), step="storing") if is_busy else None
+    operation = Operation(OperationKind.CHECKPOINT, Process.current(), step=Step.STORING) if is_busy else None
     container = Container(tmp_path / "root", "tc")
     State(node_settings.state_dir).add(
         replace(stored.record(tmp_path), container=container, operation=operation)
     )
     seen = call("ours/tardis-runc", "pause", "tc")
     assert (seen["code"], "python" in seen) == (42, is_busy)
+
+
+@pytest.mark.parametrize(("word", "field"), [("start", "skip_start"), ("resume", "ended_by_checkpoint")])
+def test_the_front_reads_the_record_as_python_writes_it(tmp_path, node_settings, word, field):
+    """Its Python here only says whether the front has answered for it."""
+    (python := tmp_path / "tardis-runc-python").write_text(
+        f'#!/bin/sh\necho "${{TARDIS_SKIPPED:+skipped}}" >{tmp_path}/new; mv {tmp_path}/new {tmp_path}/said\n'
+    )
+    python.chmod(0o755)
+    shutil.copy("/bin/true", tmp_path / "runc")
+    front, state = shutil.copy(FRONT, tmp_path), State(node_settings.state_dir)
+    state.add(record := stored.record(tmp_path))
+    busy = Operation(OperationKind.CHECKPOINT, Process.current())
+    for is_set, operation, said in (False, None, ""), (True, None, "skipped"), (True, busy, ""):
+        state.apply(record, replace, operation=operation, **{field: is_set})
+        environment = os.environ | {"PATH": f"{tmp_path}:/usr/bin:/bin"}
+        subprocess.run([front, "--root", record.container.root, word, "tc"], env=environment, check=True)
+        assert wait_until((tmp_path / "said").exists, 30)
+        assert (tmp_path / "said").read_text().strip() == said
+        (tmp_path / "said").unlink()

@@ -5,10 +5,11 @@ import errno
 
 import pytest
 
-from tardis import libc
-from tardis.checkpoint import publish
+from tardis import libc, write_back
+from tardis.checkpoint.format1 import publish
+from tardis.store import in_directory
 
-SIZE = 3 * publish._WINDOW
+SIZE = 3 * write_back._WINDOW
 
 
 def store(tmp_path, monkeypatch, answer):
@@ -17,9 +18,9 @@ def store(tmp_path, monkeypatch, answer):
         return -1 if flags.value == libc._WAIT_FOR_WRITING else 0
 
     monkeypatch.setattr(libc._library, "sync_file_range", sync_file_range)
-    monkeypatch.setattr(publish, "_MAX_DIRTY", publish._WINDOW)
+    monkeypatch.setattr(write_back, "_MAX_DIRTY", write_back._WINDOW)
     (tmp_path / "pages-1.img").write_bytes(bytes(SIZE))
-    return publish.publish(tmp_path, tmp_path, False, lambda: True)
+    return publish.publish(tmp_path, in_directory(tmp_path), False, lambda: True)
 
 
 @pytest.mark.parametrize("answer", [errno.EIO, errno.ENOSPC])

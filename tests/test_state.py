@@ -8,11 +8,20 @@ import pytest
 
 from tardis import files
 from tardis.agent.roster import Roster
-from tardis.lifecycle import retire
-from tardis.state import Container, State
+from tardis.lifecycle.teardown import retire
+from tardis.node.record import Container
+from tardis.node.state import State
 from tests import stored
 
-FLAGS = ["skip_start", "skip_resume", "stop_requested", "fenced", "released", "detached", "shared"]
+FLAGS = [
+    "skip_start",
+    "ended_by_checkpoint",
+    "stop_requested",
+    "fenced",
+    "released",
+    "volume_returned",
+    "shared",
+]
 
 
 def test_fifty_writers_lose_no_change(tmp_path):
@@ -30,7 +39,7 @@ def test_fifty_writers_lose_no_change(tmp_path):
                     os.close(start)
                     os.read(go, 1)
                     for value in (True, False) * 3 + (True,):
-                        assert getattr(state.update(record, **{flag: value}), flag) == value
+                        assert getattr(state.apply(record, replace, **{flag: value}), flag) == value
                         assert getattr(state.load(record.container), flag) == value
                     code = 0
                 finally:
@@ -48,7 +57,7 @@ def test_an_earlier_container_of_the_same_id_cannot_change_or_remove_the_record(
     state, old = State(tmp_path / "state"), stored.record(tmp_path)
     state.add(new := replace(old, run="2"))
     assert state.add(old) == new
-    state.update(old, exit_code=0)
+    state.apply(old, replace, exit_code=0)
     state.remove(old.container, old.run)
     assert state.load(new.container) == new
 
@@ -92,7 +101,7 @@ def test_a_record_that_cannot_be_written_or_read_is_still_found(tmp_path, monkey
 
     if fault == "full":
         monkeypatch.setattr(files, "write_atomic", on_a_full_disk)
-    changed = state.update(record, epoch=7)
+    changed = state.apply(record, replace, epoch=7)
     if fault == "damaged":
         (state.directory(record.container) / "record.json").write_text("")
     assert state.records() == state.records(record.job) == [changed]

@@ -9,7 +9,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-ORDER = "cli install agent wrapper hooks lifecycle state checkpoint volumes layer bundle runc"
+ORDER = (
+    "compat cli install agent wrapper admin lifecycle hooks resources node checkpoint volumes store layer "
+    "bundle runc"
+)
 
 
 def rank(name):
@@ -27,6 +30,7 @@ def imported(path):
 def test_imports_point_down():
     sources = {path: path.relative_to(ROOT / "tardis").parts[0] for path in ROOT.glob("tardis/**/*.py")}
     sources |= dict.fromkeys(ROOT.glob("hooks/*.py"), "hooks")
+    del sources[ROOT / "tardis/__init__.py"]  # It loads compat when an old name is asked for.
     upward = [
         (str(path), name)
         for path, place in sources.items()
@@ -36,13 +40,36 @@ def test_imports_point_down():
     assert len(sources) > 50 and upward == []
 
 
+def knowledge_of_the_layout(source):
+    """Imports of what lays a store out, the names that it uses, and paths that are built on a store's."""
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.ImportFrom(module=module, names=names):
+                full = [f"{module}.{each.name}" for each in names]
+                yield from filter(
+                    re.compile(r"store\.posix\.(layout|claim|notes|history|job)\b").search, full
+                )
+            case ast.Constant(value=str(text)) if re.match(r"\.jobs|(gen|claim|saved)-(?!N)|\.aside", text):
+                yield text
+            case ast.BinOp(op=ast.Div(), left=left) | ast.Call(func=ast.Attribute(value=left, attr="glob")):
+                yield from re.findall(r".*(?:\.store|store\.base|\.location)$", ast.unparse(left))
+
+
+def test_only_the_store_knows_its_layout():
+    outside = {*ROOT.glob("tardis/**/*.py"), *ROOT.glob("hooks/*.py")} - {*ROOT.glob("tardis/store/**/*.py")}
+    outside.remove(ROOT / "tardis/compat.py")
+    assert [(path.name, each) for path in outside for each in knowledge_of_the_layout(path.read_text())] == []
+    for breach in "from tardis.store.posix import layout", "x / f'gen-{n}'", "record.volume.store / name":
+        assert list(knowledge_of_the_layout(breach))
+
+
 @pytest.mark.parametrize("call", ["create", "start", "checkpoint", "resume", "kill", "delete"])
 def test_the_wrapper_loads_no_heavy_library_up_front(call):
     script = f"import sys, tardis.wrapper.main, tardis.wrapper.{call}; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=ROOT
     )
-    assert not {"jsonschema", "click", "rich", "boto3", "prometheus_client", "tomlkit"} & {
+    assert not {"jsonschema", "click", "rich", "boto3", "prometheus_client", "tomlkit", "tardis.compat"} & {
         *loaded.stdout.split()
     }
 

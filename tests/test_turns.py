@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from tardis.errors import CheckpointError, ClaimError, LayerError, StorageError
-from tardis.lifecycle import slots
-from tardis.lifecycle.request import FencedError
-from tardis.lifecycle.retries import Retries
+from tardis.lifecycle.save import slots
+from tardis.lifecycle.save.request import FencedError
+from tardis.lifecycle.save.retries import Retries
 from tardis.process import Deadline, wait_until
 from tardis.worker import Worker
 

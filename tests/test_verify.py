@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import pytest
 
-from tardis.checkpoint import manifest, verify
+from tardis.checkpoint import manifest
+from tardis.checkpoint.format1 import verify
 from tardis.errors import RestoreError
+from tardis.store import in_directory
 from tests import stored
 
 
@@ -19,7 +21,7 @@ def generation(request, tmp_path):
 def check(generation):
     copy = generation.with_name(f"copy-{os.urandom(4).hex()}")
     copy.mkdir()
-    verify.verify(generation, manifest.read(generation), copy)
+    verify.verify(in_directory(generation), manifest.load(in_directory(generation)), copy)
     return {path.name: path.read_bytes() for path in copy.iterdir()}
 
 
@@ -52,11 +54,11 @@ def test_damage_to_each_file(generation, damage):
 
 
 def test_no_flipped_bit_changes_what_a_manifest_says(generation):
-    path, whole = generation / manifest.NAME, manifest.read(generation)
+    path, whole = generation / manifest.NAME, manifest.load(in_directory(generation))
     data = path.read_bytes()
     for index in range(len(data)):
         path.write_bytes(data[:index] + bytes([data[index] ^ 1 << index % 8]) + data[index + 1 :])
-        assert manifest.peek(generation) in (None, whole)
+        assert manifest.load_if_usable(in_directory(generation)) in (None, whole)
 
 
 def test_an_image_that_is_not_listed(generation):
@@ -78,7 +80,7 @@ def test_an_image_that_is_not_listed(generation):
 def test_a_manifest_cannot_reach_outside(tmp_path, changes):
     stored.generation(tmp_path / "gen", tmp_path / "dump", **changes)
     with pytest.raises(RestoreError, match="damaged"):
-        manifest.read(tmp_path / "gen")
+        manifest.load(in_directory(tmp_path / "gen"))
 
 
 def test_a_file_cannot_decode_to_more_than_it_declares(tmp_path):
@@ -101,4 +103,4 @@ def test_a_file_cannot_decode_to_more_than_it_declares(tmp_path):
 )
 def test_without_a_manifest_the_last_line_of_dump_log_decides(tmp_path, log, valid):
     (tmp_path / "dump.log").write_text(log)
-    assert verify.ended_well(tmp_path / "dump.log") == valid
+    assert verify.ended_well(in_directory(tmp_path)) == valid

@@ -7,8 +7,8 @@ import pytest
 
 from tardis import worker
 from tardis.errors import StorageError, TardisError
-from tardis.lifecycle import storage
 from tardis.process import wait_until
+from tardis.store import deadline
 
 
 def test_pulses_that_nobody_reads_do_not_block(tmp_path):
@@ -25,5 +25,5 @@ def test_pulses_that_nobody_reads_do_not_block(tmp_path):
 
 def test_a_worker_that_is_killed_counts_as_the_store_failing():
     with pytest.raises(StorageError) as raised:
-        storage.bounded("the store", 30, lambda: os.kill(os.getpid(), signal.SIGKILL))
+        deadline.bounded("the store", 30, lambda: os.kill(os.getpid(), signal.SIGKILL))
     assert raised.value.reason == "killed"

@@ -34,7 +34,7 @@ class Storm:
                     [kind] = self.random.choices(list(self.WEIGHTS), list(self.WEIGHTS.values()))
                     member, dice = self.random.choice(self.fleet.members), random.Random(self.random.random())
                     running.append(pool.submit(self._strike, kind, member, dice))
-                    time.sleep(self.random.uniform(0.1, 0.9))
+                    time.sleep(self.random.uniform(0.2, 1.1))
                     for each in [each for each in running if each.done()]:
                         running.remove(each)
                         each.result()
@@ -50,8 +50,8 @@ class Storm:
             here, there = dice.sample(self.fleet.members, 2)
             choice = dice.random()
             with _collateral():
-                self.fleet.clear_away(here)
-                ours = [id for id in here.tasks() if id.startswith(f"{job}-")]
+                if not (ours := self._containers_of(job, here)) and (ours := self._containers_of(job, there)):
+                    here, there = there, here
                 if ours and choice < 0.5:
                     stop = ("tardis", "checkpoint") if job == "timer" else ("ctr", "tasks", "kill")
                     here.node.spawn(*stop, ours[0])
@@ -60,8 +60,11 @@ class Storm:
                     here.node.run("tardis", "checkpoint", "--leave-running", ours[0], check=False)
                 elif ours and choice < 0.8:
                     here.engine.ctr("tasks", "checkpoint", "--image-path=/run/unused", ours[0], check=False)
-                else:
-                    self.fleet.create(job, here)
+                elif not ours or choice < 0.9:
+                    self.fleet.create(job, there)
+
+    def _containers_of(self, job: str, member: Member) -> list[str]:
+        return [id for id in self.fleet.clear_away(member) if id.startswith(f"{job}-")]
 
     def _strike(self, kind: str, member: Member, dice: random.Random) -> None:
         group = "store_cut" if kind.startswith("store_") else kind

@@ -116,10 +116,13 @@ class Fleet(contextlib.AbstractContextManager):
             self._creating.discard(id)
         return None if made.returncode else id
 
-    def clear_away(self, member: Member) -> None:
-        """Delete the containers that have ended, or that a killed call never got to start."""
-        creating = set(self._creating)
+    def clear_away(self, member: Member) -> list[str]:
+        """Delete the containers that have ended, or that a killed call never started. Returns the rest."""
+        creating, running = set(self._creating), []
         for id, status in member.tasks().items():
-            if status not in ("RUNNING", "PAUSED") and id not in creating | self._creating:
+            if status in ("RUNNING", "PAUSED"):
+                running.append(id)
+            elif id not in creating | self._creating:
                 member.engine.ctr("tasks", "delete", "--force", id, check=False)
                 member.engine.ctr("containers", "delete", id, check=False)
+        return running

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 from tardis import process
 from tardis.errors import TardisError
-from tardis.lifecycle import task
+from tardis.lifecycle.save import task
+from tardis.node import transitions
+from tardis.node.record import Phase, Record, Trigger
+from tardis.node.state import State
 from tardis.settings import Settings
-from tardis.state import Record, State
 
 # An engine's own `delete` usually comes first, and saves us the work.
 _RELEASE_AFTER, _RETIRE_AFTER = 1, 60
@@ -66,25 +68,25 @@ class Chores:
                 plan.checkpoint_at = max(plan.checkpoint_at, now + min(interval, now - plan.started_at))
         elif record.operation and not record.operation.owner.alive():
             self._retrying(record, plan, "release", now)
-        elif record.exited_at or not (record.init or record.alive()):
+        elif record.has_exited or not (record.init or record.alive()):
             plan.ended_at = plan.ended_at or now
             rebooted = record.creator.boot != process.boot_id()
             if (rebooted or now - plan.ended_at > _RETIRE_AFTER) and not _known_to_runc(record):
                 self._retrying(record, plan, "retire", now)
-            elif now - plan.ended_at > _RELEASE_AFTER and record.epoch and not record.released:
+            elif now - plan.ended_at > _RELEASE_AFTER and record.holds_claim:
                 self._retrying(record, plan, "release", now)
-        elif not record.init and not record.operation and (running := record.status()):
+        elif record.phase is Phase.CREATING and not record.operation and (running := record.status()):
             # Its `start` went to plain runc. Without an init, it would get no timer and no notice.
             if not running.waits_for_start:
                 with contextlib.suppress(TardisError, OSError):
-                    State(settings.state_dir).update(record, init=running.init)
-        elif record.init and not (doomed or record.operation or _is_stopping(record) or record.fenced):
+                    State(settings.state_dir).apply(record, transitions.started, running.init)
+        elif record.phase in (Phase.RUNNING, Phase.STOPPING) and not (doomed or _is_stopping(record)):
             plan.tries = 0
             if interval and now >= plan.checkpoint_at and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
                 if (running := record.status()) and not running.paused():
                     self._start(
-                        record, plan, now, "checkpoint", "interval", settings.checkpoint_timeout, True
+                        record, plan, now, "checkpoint", Trigger.INTERVAL, settings.checkpoint_timeout, True
                     )
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True

@@ -14,8 +14,10 @@ from pathlib import Path
 
 from tardis import libc, log
 from tardis.agent import ctr
+from tardis.node import transitions
+from tardis.node.record import Record
+from tardis.node.state import State
 from tardis.settings import Settings
-from tardis.state import Record, State
 
 # Linux 6.15: struct pidfd_info, of which we need `mask` at its start and `exit_code` at its end.
 _PIDFD_GET_INFO, _PIDFD_INFO_EXIT, _PIDFD_INFO = 0xC040FF0B, 8, struct.Struct("Q52xi")
@@ -47,14 +49,14 @@ class Exits:
         return all([stream.ready() for stream in self._streams.values()])  # noqa: C419  Each has to be asked.
 
     def tick(self, records: list[Record], settings: Settings) -> None:
-        wanted = {record.run: record for record in records if record.init and not record.exited_at}
+        wanted = {record.run: record for record in records if record.has_process}
         for run, watch in list(self._watches.items()):
             if run not in wanted or wanted[run].init != watch.record.init:
                 self._forget(run)
         for run in wanted.keys() - self._watches.keys():
             self._watch(wanted[run])
         for address in {
-            record.containerd for record in records if record.containerd and not record.exited_at
+            record.containerd for record in records if record.containerd and not record.has_exited
         }:
             if address not in self._streams and time.monotonic() >= self._retry_at.get(address, 0):
                 self._subscribe(address, settings)
@@ -124,9 +126,9 @@ class Exits:
             if (
                 (current := self._state.refresh(record))
                 and current.init == record.init
-                and not current.exited_at
+                and not current.has_exited
             ):
-                self._state.update(record, exit_code=code, exited_at=time.time())
+                self._state.apply(record, transitions.exited, code, time.time())
                 message = (
                     "the container's exit code is not known"
                     if code is None

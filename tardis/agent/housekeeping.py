@@ -10,11 +10,13 @@ from pathlib import Path
 
 from tardis import files, log, units
 from tardis import settings as node_settings
+from tardis.admin import inventory, retention
 from tardis.errors import LayerError, SettingsError, TardisError
 from tardis.layer import image
-from tardis.lifecycle import expiry, rootfs, storage, survey
+from tardis.lifecycle import attachment
+from tardis.node.state import State
+from tardis.resources.plan import read_plan
 from tardis.settings import Settings
-from tardis.state import State
 from tardis.volumes import ebs
 
 # Over before the next round is due. That one carries on from wherever this one got to.
@@ -54,7 +56,7 @@ def _drop_dead_undo(settings: Settings) -> None:
 
 def _may_be_rolled_back(undo_dir: Path) -> bool:
     """The next create on a layer finishes the rollback of a restore that was cut off on it."""
-    plan = rootfs.read_plan(undo_dir)
+    plan = read_plan(undo_dir)
     return bool(plan and (plan.owner.alive() or (plan.upper and plan.upper.exists())))
 
 
@@ -65,21 +67,21 @@ def _prune_digests(settings: Settings) -> None:
 def _detach(settings: Settings) -> None:
     for volume in ebs.maybe_attached(settings):
         with log.about(job=volume.job):
-            storage.give_up(volume, settings)
+            attachment.detach(volume, settings)
 
 
 def _expire(settings: Settings) -> None:
-    found = survey.survey(settings)
+    found = inventory.take(settings)
     try:
         limits = settings.check_guards("gc_max_age", "gc_max_size").gc_max_age, settings.gc_max_size
     except SettingsError:
         # The limits or the store may not be the ones that were meant.
         limits = None, None
-    outcomes = list(expiry.carry_out(expiry.plan(found.jobs, *limits, time.time()), settings))
-    for error in (*found.failures, *outcomes, *expiry.sweep(found, settings)):
+    outcomes = list(retention.carry_out(retention.plan(found.jobs, *limits, time.time()), settings))
+    for error in (*found.failures, *outcomes, *retention.sweep(found, settings)):
         if isinstance(error, TardisError):
             log.failure("housekeeping.failed", "a store was left as it is", error)
-    if sizes := [each.item.size for each in outcomes if isinstance(each, expiry.Removal)]:
+    if sizes := [each.item.size for each in outcomes if isinstance(each, retention.Removal)]:
         log.info("housekeeping.done", f"freed {units.show_size(sum(sizes))}", bytes=sum(sizes))
 
 
@@ -92,7 +94,7 @@ def _older_than(seconds: float, directory: Path) -> list[Path]:
     return old
 
 
-def _give_up(*_: object) -> None:
+def _time_is_up(*_: object) -> None:
     log.error("housekeeping.failed", f"the round did not end within {DEADLINE}s", reason="timeout")
     os._exit(1)
 
@@ -100,7 +102,7 @@ def _give_up(*_: object) -> None:
 def main() -> int:
     settings = node_settings.load()
     log.setup(settings, "housekeeping")
-    signal.signal(signal.SIGALRM, _give_up)
+    signal.signal(signal.SIGALRM, _time_is_up)
     signal.alarm(DEADLINE)
     try:
         keep_house(settings)

@@ -7,11 +7,11 @@ import threading
 import time
 from pathlib import Path
 
+from tardis import store
 from tardis.bundle.job import Job
 from tardis.checkpoint import left_behind
-from tardis.checkpoint import store as stores
 from tardis.errors import StorageError
-from tardis.lifecycle import storage
+from tardis.node import known_stores
 from tardis.settings import Settings
 
 _EVERY = 10
@@ -31,15 +31,10 @@ class _Scanner(threading.Thread):
     def run(self) -> None:
         while True:
             began = time.thread_time()
-            with contextlib.suppress(OSError):
-                self.jobs = [store.job for store in stores.jobs_in(self._base) if _has_one(store)]
+            with contextlib.suppress(StorageError):
+                present = store.open_store(self._base, timeout=None).jobs()
+                self.jobs = [each.job for each in present if left_behind.find(each.head())]
             time.sleep(min(max((time.thread_time() - began) * _REST, _EVERY), _LONGEST_REST))
-
-
-def _has_one(store: stores.Store) -> bool:
-    with contextlib.suppress(StorageError):
-        return bool(left_behind.find(store))
-    return False
 
 
 class LeftBehind:
@@ -51,7 +46,7 @@ class LeftBehind:
         if time.monotonic() < self._next_look:
             return
         self._next_look = time.monotonic() + _EVERY
-        for base in {settings.checkpoint_dir, *storage.used_stores(settings)} - self._scanners.keys():
+        for base in {settings.checkpoint_dir, *known_stores.used(settings)} - self._scanners.keys():
             self._scanners[base] = _Scanner(base)
             self._scanners[base].start()
 

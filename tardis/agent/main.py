@@ -22,8 +22,8 @@ from tardis.agent.metrics import Metrics
 from tardis.agent.notices import Notices
 from tardis.agent.roster import Roster
 from tardis.lifecycle import agent_link
+from tardis.node.state import State
 from tardis.settings import Settings
-from tardis.state import State
 
 
 def serve(*, replace: bool) -> int:

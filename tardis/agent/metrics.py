@@ -19,9 +19,9 @@ from tardis import log
 from tardis.agent.roster import Roster
 from tardis.bundle.job import Job
 from tardis.errors import TardisError
+from tardis.node.record import Trigger
 
 _SECONDS = 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600
-_TRIGGERS = "engine", "stop", "notice", "interval", "manual", "shutdown"
 _RETRY = 2
 
 
@@ -39,7 +39,7 @@ class _Jobs(Collector):
         )
         interval = gauge("tardis_checkpoint_interval_seconds", "A running job's TARDIS_CHECKPOINT_INTERVAL.")
         frozen = gauge("tardis_job_frozen", "1 while a job is frozen because its claim cannot be renewed.")
-        running = [record for record in self._roster.records if record.init and not record.exited_at]
+        running = [record for record in self._roster.records if record.has_process]
         for name, record in {log.plain(str(each.job)): each for each in running}.items():
             age.add_metric([name], max(time.time() - (record.checkpoint_time or record.created), 0))
             frozen.add_metric([name], record.fenced)
@@ -86,7 +86,7 @@ class Metrics:
             {"version": tardis.__version__}
         )
         self._counts["restore"].labels("succeeded", "")
-        for trigger in _TRIGGERS:
+        for trigger in Trigger:
             self._counts["checkpoint"].labels("succeeded", "", trigger)
         self._address = ""
         self._server: WSGIServer | None = None

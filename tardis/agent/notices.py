@@ -9,10 +9,12 @@ import time
 from tardis import files, log, process
 from tardis.agent import clouds
 from tardis.errors import TardisError
-from tardis.lifecycle import batch, node_fate
+from tardis.lifecycle import node_fate
+from tardis.lifecycle.save import batch
+from tardis.node.record import Trigger
+from tardis.node.state import State
 from tardis.process import Deadline
 from tardis.settings import Settings
-from tardis.state import State
 
 _POLL = 1
 _LEAST_RETRYING = 10
@@ -84,13 +86,13 @@ class Notices:
 
     def _checkpoint_all(self, deadline: Deadline) -> None:
         """Again at each poll, for containers that were still being created when the notice came."""
-        ready = [r for r in self._state.records() if r.init and not r.exited_at and r.run not in self._tried]
+        ready = [r for r in self._state.records() if r.has_process and r.run not in self._tried]
         if not (entries := batch.smallest_first(ready)):
             return
         self._tried |= {entry.record.run for entry in entries}
         saved: list[str] = []
 
-        def changed(entry: batch.Entry) -> None:
+        def changed(entry: batch.Member) -> None:
             if entry.succeeded:
                 saved.append(str(entry.record.job))
                 message = f"saved with {deadline.left:.0f}s left"
@@ -108,7 +110,13 @@ class Notices:
         # Clouds are often late, so a checkpoint is not given up at the deadline.
         retry_until = Deadline(max(deadline.left, _LEAST_RETRYING))
         batch.run(
-            entries, self._state, "notice", self._settings.checkpoint_timeout, False, changed, retry_until
+            entries,
+            self._state,
+            Trigger.NOTICE,
+            self._settings.checkpoint_timeout,
+            False,
+            changed,
+            retry_until,
         )
         failed = sorted(set(jobs) - set(saved))
         report = log.error if failed else log.info

@@ -6,7 +6,8 @@ import contextlib
 import os
 from pathlib import Path
 
-from tardis.state import Record, State
+from tardis.node.record import Record
+from tardis.node.state import State
 
 
 class Roster:

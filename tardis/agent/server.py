@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tardis import files
-from tardis.errors import TardisError
+from tardis.errors import Reason, TardisError
 from tardis.lifecycle import agent_link
 from tardis.settings import Settings
 
@@ -19,7 +19,7 @@ from tardis.settings import Settings
 def sole_agent(settings: Settings, *, replace: bool) -> Iterator[socket.socket | None]:
     """The listening socket, or None if another agent has it."""
     files.make_private_directory(settings.state_dir / "locks")
-    busy = TardisError("another agent is running, and does not stop", reason="busy")
+    busy = TardisError("another agent is running, and does not stop", reason=Reason.BUSY)
     with contextlib.ExitStack() as stack:
         for attempt in reversed(range(20 if replace else 1)):
             if replace:

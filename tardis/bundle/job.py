@@ -8,11 +8,13 @@ from pathlib import Path
 
 from tardis import files
 from tardis.bundle.options import Options
+from tardis.records import stored
 
 KUBERNETES = "k8s.io"
 _CRI = "io.kubernetes.cri."
 
 
+@stored("namespace name")
 @dataclass(frozen=True, order=True)
 class Job:
     namespace: str
@@ -27,6 +29,7 @@ class Job:
         return Path(files.encode_name(self.namespace), files.encode_name(self.name))
 
 
+@stored("namespace name container")
 @dataclass(frozen=True)
 class Pod:
     namespace: str

@@ -9,10 +9,15 @@ from typing import Any
 
 from tardis import units
 from tardis.errors import near_miss, nearest
+from tardis.records import stored
 
 _PREFIX = "TARDIS_"
 
 
+@stored(
+    "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
+    "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup"
+)
 @dataclass(frozen=True)
 class Options:
     """Each field is the variable of the same name, in upper case, after `TARDIS_`."""

@@ -1,1 +1,1 @@
-"""Checkpoints on disk: their format, and publishing, verifying, matching and claiming them."""
+"""What a checkpoint is: its manifest, what it must match, and the format of its files."""

@@ -12,6 +12,7 @@ import xxhash
 
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
+from tardis.records import stored
 
 # The x86 flags that stand for instructions of a user's program. The rest describe the kernel's side.
 _X86_INSTRUCTIONS = re.compile(
@@ -20,6 +21,7 @@ _X86_INSTRUCTIONS = re.compile(
 )
 
 
+@stored("command user image mounts terminal privileges variables architecture cpu_features kernel criu")
 @dataclass(frozen=True)
 class Facts:
     command: tuple[str, ...]

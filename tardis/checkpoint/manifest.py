@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import errno
 import json
 import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import xxhash
 
+import tardis
 from tardis import files, records
 from tardis.bundle.job import Job
 from tardis.checkpoint.facts import Facts
-from tardis.errors import RestoreError
+from tardis.errors import Reason, RestoreError
+from tardis.records import stored
+from tardis.store.interface import Blobs, NotABlobError
+
+tardis.serve_old_names(__name__)
 
 VERSION = 1
 NAME = "manifest.json"
@@ -26,6 +29,7 @@ OPTIONS = frozenset({"file-locks", "tcp-established", "tcp-close", "ext-unix-sk"
 SUFFIXES = {"identity": "", "zstd": ".zst"}
 
 
+@stored("size checksum algorithm encoding decoded_size")
 @dataclass(frozen=True)
 class File:
     """`size` and `checksum` are of the bytes as they are stored."""
@@ -37,6 +41,9 @@ class File:
     decoded_size: int
 
 
+@stored(
+    "id job run created node tardis trigger left_running options ran_on processes open_files files progress"
+)
 @dataclass(frozen=True)
 class Manifest:
     id: str
@@ -67,23 +74,21 @@ class Manifest:
 
 
 class NewerFormatError(RestoreError):
-    reason = "newer_format"
+    reason = Reason.NEWER_FORMAT
 
 
 def damaged(what: str) -> RestoreError:
-    return RestoreError(f"the checkpoint is damaged: {what}", reason="damaged")
+    return RestoreError(f"the checkpoint is damaged: {what}", reason=Reason.DAMAGED)
 
 
-def opened(path: Path) -> BinaryIO:
+def open_file(blobs: Blobs, name: str) -> BinaryIO:
     """A checkpoint's file. OSError is left for a store that fails, which says nothing of the checkpoint."""
     try:
-        return files.open_regular(path)
-    except OSError as error:
-        if error.errno in (errno.ENOENT, errno.ENOTDIR):
-            raise damaged(f"{path.name} is missing") from None
-        if error.errno in (errno.ELOOP, errno.EINVAL, errno.ENXIO):
-            raise damaged(f"{path.name} is not a regular file") from None
-        raise
+        return blobs.open(name)
+    except FileNotFoundError:
+        raise damaged(f"{name} is missing") from None
+    except NotABlobError:
+        raise damaged(f"{name} is not a regular file") from None
 
 
 def encode(manifest: Manifest) -> bytes:
@@ -91,15 +96,21 @@ def encode(manifest: Manifest) -> bytes:
     return json.dumps(value | {"checksum": _checksum(value)}, indent=1).encode() + b"\n"
 
 
-def read(directory: Path) -> Manifest:
-    return decode(read_bytes(directory))
+def load(blobs: Blobs) -> Manifest:
+    return decode(load_bytes(blobs))
 
 
-def read_bytes(directory: Path) -> bytes:
-    with opened(directory / NAME) as file:
-        if os.fstat(file.fileno()).st_size > MAX_SIZE:
+def load_bytes(blobs: Blobs) -> bytes:
+    with open_file(blobs, NAME) as file:
+        if size_of(file) > MAX_SIZE:
             raise damaged(f"{NAME}: it is larger than the limit of {MAX_SIZE >> 20} MiB")
         return file.read()
+
+
+def size_of(file: BinaryIO) -> int:
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    return size
 
 
 def decode(raw: bytes) -> Manifest:
@@ -118,12 +129,16 @@ def decode(raw: bytes) -> Manifest:
         raise damaged(f"{NAME}: {error}") from None
 
 
-def peek(directory: Path | None) -> Manifest | None:
-    """The manifest, if there is one that can be used."""
+def load_if_usable(blobs: Blobs) -> Manifest | None:
     try:
-        return read(directory) if directory else None
+        return load(blobs)
     except RestoreError:
         return None
+
+
+def load_unless_plain(blobs: Blobs, is_foreign: bool) -> Manifest | None:
+    """None for the output of plain `runc checkpoint`, which somebody has put at the job's path."""
+    return None if is_foreign and not blobs.has(NAME) else load(blobs)
 
 
 def _checked(manifest: Manifest) -> Manifest:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from tardis import settings
-from tardis.errors import TardisError
+from tardis.errors import Reason, TardisError
 from tardis.lifecycle import agent_link
 
 
@@ -20,6 +20,6 @@ def command(replace: bool) -> None:
 
     if not replace and (other := agent_link.ask(settings.load(), "ping")):
         raise TardisError(
-            f"an agent is running, as process {other['pid']}", hint="Use --replace", reason="busy"
+            f"an agent is running, as process {other['pid']}", hint="Use --replace", reason=Reason.BUSY
         )
     raise SystemExit(serve(replace=replace))

@@ -11,8 +11,10 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeE
 from tardis import log, units
 from tardis import settings as node_settings
 from tardis.errors import TardisError, nearest
-from tardis.lifecycle import batch, node_fate
-from tardis.state import Record, State
+from tardis.lifecycle import node_fate
+from tardis.lifecycle.save import batch
+from tardis.node.record import Record, Trigger
+from tardis.node.state import State
 
 _SHORT_ID = 12
 
@@ -73,12 +75,12 @@ def command(
             for e in entries
         }
 
-        def changed(entry: batch.Entry) -> None:
+        def changed(entry: batch.Member) -> None:
             # What is left once the memory is dumped is the sync, so the bar stops short until then.
             done = entry.expected if entry.outcome else min(entry.dumped, entry.expected * 0.95)
             progress.update(bars[entry.record.run], completed=done)
 
-        trigger = "shutdown" if shutdown else "manual"
+        trigger = Trigger.SHUTDOWN if shutdown else Trigger.MANUAL
         batch.run(entries, state, trigger, settings.checkpoint_timeout, leave_running, changed)
     if shutdown:
         entries = [entry for entry in entries if not entry.had_ended]
@@ -98,7 +100,7 @@ def _find(name: str, running: list[Record]) -> Record:
     return found[0]
 
 
-def _report(entries: list[batch.Entry], leave_running: bool, as_json: bool) -> None:
+def _report(entries: list[batch.Member], leave_running: bool, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps([{"job": log.plain(e.record.job), **e.outcome} for e in entries], indent=2))
         return

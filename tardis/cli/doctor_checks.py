@@ -19,11 +19,13 @@ from tardis import settings as node_settings
 from tardis.cli import doctor_trial
 from tardis.errors import TardisError
 from tardis.install import engines, host, services
-from tardis.lifecycle import admit, agent_link, storage
+from tardis.lifecycle import agent_link, node_fate
+from tardis.node import known_stores
+from tardis.node.state import State
 from tardis.process import Process
 from tardis.runc import binary
 from tardis.settings import Settings
-from tardis.state import State
+from tardis.store.deadline import bounded
 
 OK, WARNING, FAILED = "ok", "warning", "failed"
 _CAP_SYS_RESOURCE = 24
@@ -121,23 +123,21 @@ def _node(settings: Settings) -> Iterator[Finding]:
     if kernel < (6, 15) and "podman" in engines.installed(host.ROOT):
         message = "before Linux 6.15, Podman's exit codes can be missed: a finished job keeps its checkpoint"
         yield Finding("node", WARNING, message, "Remove such a checkpoint with `tardis rm`")
-    if admit.is_doomed(settings):
+    if node_fate.is_doomed(settings):
         message = "this node has had its preemption notice, and starts no more enabled containers"
-        remedy = f"If the node is to stay after all, remove {admit.doomed_file(settings)}"
+        remedy = f"If the node is to stay after all, remove {node_fate.doomed_file(settings)}"
         yield Finding("node", FAILED, message, remedy)
 
 
 def _stores(settings: Settings) -> Iterator[Finding]:
     """Ours are made when they are first needed. The others are the operator's, and may be mounts."""
     ours = [settings.checkpoint_dir, settings.work_dir, settings.state_dir]
-    used = storage.bounded(
-        "the state directory", settings.store_timeout, lambda: storage.known_stores(settings)
-    )
+    used = bounded("the state directory", settings.store_timeout, lambda: known_stores.resolved(settings))
     allowed = settings.allowed_host_paths or ()
     for path in dict.fromkeys([*ours, *allowed, *used[1:]]):
         probe = functools.partial(_store, path, path in ours, path in allowed, settings)
         try:
-            if finding := storage.bounded(path, settings.store_timeout, probe):
+            if finding := bounded(path, settings.store_timeout, probe):
                 yield finding
         except TardisError as error:
             remedy = error.hint or "Make it a directory that root can write to, with free space"
@@ -177,7 +177,7 @@ def _log(settings: Settings) -> Iterator[Finding]:
             _try_writing(settings.log_file.parent)
 
     try:
-        storage.bounded(settings.log_file, settings.store_timeout, probe)
+        bounded(settings.log_file, settings.store_timeout, probe)
         yield Finding("log", OK, f"{settings.log_file} can be written")
     except TardisError as error:
         yield Finding("log", FAILED, error.message, "Make it writable, or change `log_file`")

@@ -11,15 +11,14 @@ from pathlib import Path
 
 import click
 
-from tardis import files, units
-from tardis.checkpoint import transfer, verify
+from tardis import files, units, volumes
+from tardis.admin.summary import Item, following
+from tardis.checkpoint import manifest
+from tardis.checkpoint.format1 import transfer
 from tardis.checkpoint.manifest import Manifest
-from tardis.checkpoint.store import Store
-from tardis.checkpoint.summary import Item, following
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
-from tardis.lifecycle import survey
-from tardis.settings import Settings
+from tardis.store.interface import Blobs
 
 
 @click.command("export")
@@ -49,9 +48,14 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
             has_begun = True
 
         def export(each: Item) -> Manifest:
-            if each.path == job.store.link and not verify.has_manifest(each.path):
-                raise TardisError(f"{each.path} was made by plain runc", hint="Copy that directory instead")
-            return transfer.export(each.path, fd, begin)
+            def read(blobs: Blobs) -> Manifest:
+                if not manifest.load_unless_plain(blobs, each.is_foreign):
+                    raise TardisError(
+                        f"{each.path} was made by plain runc", hint="Copy that directory instead"
+                    )
+                return transfer.export(blobs, fd, begin)
+
+            return job.store.read(each, read)
 
         def start_over() -> bool:
             """What has gone down a pipe cannot be taken back."""
@@ -59,13 +63,12 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
                 os.ftruncate(fd, os.lseek(fd, 0, os.SEEK_SET))
             return can_rewind or not has_begun
 
-        return following(job.store, item, export, start_over), _work_directory(job.store, settings)
+        exported = following(job.store, item, export, start_over)
+        return exported, volumes.work_directory_beside(job.store.base, job.store.job, settings)
 
     with _destination(file, force) as fd:
-        manifest, work_directory = survey.on(job.store.base, settings, lambda: work(fd), keep=fd)
-    output.note(
-        f"exported {job.store.job}: {units.show_size(manifest.size)}, {output.age(manifest.created)} old"
-    )
+        found, work_directory = job.store.together(lambda: work(fd), keep=fd)
+    output.note(f"exported {job.store.job}: {units.show_size(found.size)}, {output.age(found.created)} old")
     if work_directory:
         output.note(f"the work directory is not in the file: copy {work_directory} too")
 
@@ -96,10 +99,3 @@ def _destination(file: str, force: bool) -> Iterator[int]:
     finally:
         os.close(fd)
         partial.unlink(missing_ok=True)
-
-
-def _work_directory(store: Store, settings: Settings) -> Path | None:
-    """Each kind of volume has its own place for it."""
-    is_default = store.base == settings.checkpoint_dir.resolve()
-    places = [settings.work_dir] * is_default + [store.base / ".work", store.base.parent / "work"]
-    return next((path for place in places if (path := place / store.job.path).is_dir()), None)

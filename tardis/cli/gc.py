@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from tardis import units
+from tardis.admin import retention
+from tardis.admin.inventory import Inventory
+from tardis.admin.retention import Removal
 from tardis.cli import exits, jobs, output
 from tardis.errors import TardisError
-from tardis.lifecycle import expiry
-from tardis.lifecycle.expiry import Removal
-from tardis.lifecycle.survey import Survey
 from tardis.settings import Settings
 from tardis.volumes.ebs import orphans
 
@@ -53,8 +53,10 @@ def command(
     settings = jobs.begin(changes=True)
     max_age, max_size = max_age or settings.gc_max_age, max_size or settings.gc_max_size
     found = jobs.look_around(store, settings)
-    planned = expiry.plan(found.jobs, max_age, max_size, time.time())
-    outcomes = planned if dry_run else [*expiry.carry_out(planned, settings), *expiry.sweep(found, settings)]
+    planned = retention.plan(found.jobs, max_age, max_size, time.time())
+    outcomes = (
+        planned if dry_run else [*retention.carry_out(planned, settings), *retention.sweep(found, settings)]
+    )
     removed = [each for each in outcomes if isinstance(each, Removal)]
     errors = [each for each in outcomes if isinstance(each, TardisError)]
     volumes = [] if no_ebs or store else _orphans(ebs_age, dry_run, settings, errors)
@@ -125,7 +127,7 @@ def _show_volumes(volumes: list[dict[str, Any]], dry_run: bool) -> None:
     output.table(("VOLUME", "JOB", "IDLE", "SIZE", "FATE", "WHY"), rows)
 
 
-def _mind_size(found: Survey, removed: list[Removal], max_size: int) -> None:
+def _mind_size(found: Inventory, removed: list[Removal], max_size: int) -> None:
     for base in found.stores:
         left = sum(job.summary.size for job in found.jobs if job.store.base == base)
         left -= sum(each.item.size for each in removed if each.job.store.base == base)

@@ -8,12 +8,14 @@ import sys
 import click
 
 from tardis import files, units
+from tardis.admin import edits
 from tardis.bundle.job import Job
-from tardis.checkpoint import facts, transfer
-from tardis.checkpoint.store import Store
+from tardis.checkpoint import facts
+from tardis.checkpoint.format1 import transfer
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
-from tardis.lifecycle import custody, survey
+from tardis.store import open_job
+from tardis.store.deadline import bounded
 
 
 @click.command("import")
@@ -31,13 +33,15 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
         raise click.UsageError("Name a file, or pipe one in.")
     settings = jobs.begin(changes=True)
     if store is None:
-        base = survey.on(settings.checkpoint_dir, settings, settings.checkpoint_dir.resolve)
+        base = bounded(
+            f"the store {settings.checkpoint_dir}", settings.store_timeout, settings.checkpoint_dir.resolve
+        )
     else:
         base = jobs.store_at(store, settings, must_exist=False)
     with open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream:
         source = transfer.Reader(stream.fileno(), settings.checkpoint_timeout)
-        target = Store(_job(name, source.manifest.job), base)
-        set_aside_for_it = [path.name for path in custody.import_(source, target, set_aside, settings)]
+        target = open_job(base, _job(name, source.manifest.job), settings.store_timeout)
+        set_aside_for_it = [path.name for path in edits.import_(source, target, set_aside, settings)]
     manifest = source.manifest
     if as_json:
         result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}

@@ -10,13 +10,12 @@ from functools import partial
 import click
 
 from tardis import units
-from tardis.checkpoint import contents
-from tardis.checkpoint.contents import Contents, Obstacle
-from tardis.checkpoint.summary import Item, following, summarise
+from tardis.admin import contents
+from tardis.admin.contents import Contents, Obstacle
+from tardis.admin.inventory import JobStatus
+from tardis.admin.summary import Item, following, summarise
 from tardis.cli import exits, jobs, output
 from tardis.layer.listing import Listing
-from tardis.lifecycle import survey
-from tardis.lifecycle.survey import Standing
 
 _SHOWN = 20
 
@@ -39,7 +38,7 @@ def command(
     [job] = jobs.find([name], store, settings, to_change=False)
     if item := jobs.checkpoint_of(job, generation):
         read_all = not quick
-        item, found = survey.on(job.store.base, settings, partial(_examine, job, item, read_all))
+        item, found = job.store.together(partial(_examine, job, item, read_all))
     else:
         message = job.summary.problem or "the job has no current checkpoint"
         found = Contents(None, None, (Obstacle(reason="not_found", message=message),))
@@ -55,7 +54,7 @@ def command(
     raise SystemExit(exits.UNUSABLE if obstacles else 0)
 
 
-def _examine(job: Standing, item: Item, read_all: bool) -> tuple[Item, Contents]:
+def _examine(job: JobStatus, item: Item, read_all: bool) -> tuple[Item, Contents]:
     def examine(each: Item) -> tuple[Item, Contents]:
         found = contents.examine(job.summary, each, read_all=read_all)
         if found.obstacles and not any(each.same_as(now) for now in summarise(job.store).items):
@@ -79,9 +78,9 @@ def _describe(item: Item, found: Contents) -> dict[str, object]:
     return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
 
 
-def _show(job: Standing, item: Item | None, found: Contents, all_files: bool) -> None:
+def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -> None:
     facts: dict[str, object] = {"Job": job.store.job, "State": job.state, "Held by": job.holder}
-    facts["Path"] = item.path if item else job.store.link
+    facts["Path"] = item.path if item else job.store.location
     if manifest := found.manifest:
         ran_on, counts = manifest.ran_on, collections.Counter(manifest.processes)
         facts |= {
@@ -114,7 +113,7 @@ def _show(job: Standing, item: Item | None, found: Contents, all_files: bool) ->
         output.table(("ALSO", "KIND", "AGE", "SIZE", "NOTE"), rows)
 
 
-def _show_verdict(job: Standing, obstacles: list[Obstacle], quick: bool) -> None:
+def _show_verdict(job: JobStatus, obstacles: list[Obstacle], quick: bool) -> None:
     output.say()
     for obstacle in obstacles:
         output.say(f"It would not restore here: {obstacle.message}.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,13 +11,15 @@ import click
 
 from tardis import log, units
 from tardis import settings as node_settings
+from tardis.admin import inventory
+from tardis.admin.inventory import Inventory, JobStatus
+from tardis.admin.summary import Item
 from tardis.bundle.job import Job
-from tardis.checkpoint.summary import SAVED, Item
 from tardis.cli import output
 from tardis.errors import StorageError, TardisError, nearest
-from tardis.lifecycle import survey
-from tardis.lifecycle.survey import Standing, Survey
 from tardis.settings import Settings
+from tardis.store import posix
+from tardis.store.model import Kind
 
 _COMPLETION_TIMEOUT = 1
 _SHORT_ID = 12
@@ -56,22 +57,15 @@ def begin(*, changes: bool) -> Settings:
 
 def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Path:
     """Also takes the value of TARDIS_NETWORKFS_HOST_PATH, whose store is one level down."""
-
-    def look() -> Path:
-        base = Path(os.path.realpath(typed))
-        if (base / "checkpoint").is_dir() and not any(base.glob("*/.jobs")):
-            return base / "checkpoint"
-        if not typed or not (base if must_exist else base.parent).is_dir():
-            raise StorageError(f"there is no store at {typed!r}", reason="storage_missing")
-        return base
-
-    return survey.on(Path(typed), settings, look)
+    return posix.locate(typed, settings.store_timeout, must_exist=must_exist)
 
 
-def look_around(store: str | None, settings: Settings, wanted: Callable[[Job], bool] | None = None) -> Survey:
+def look_around(
+    store: str | None, settings: Settings, wanted: Callable[[Job], bool] | None = None
+) -> Inventory:
     """Reports the stores that cannot be read."""
     only = None if store is None else store_at(store, settings)
-    found = survey.survey(settings, only, wanted or (lambda _: True))
+    found = inventory.take(settings, only, wanted or (lambda _: True))
     for failure in found.failures:
         output.complain(failure)
     return found
@@ -85,7 +79,7 @@ def spellings(job: Job) -> tuple[set[str], set[str]]:
     return {form(name) for name in full for form in forms}, {form(name) for name in short for form in forms}
 
 
-def find(names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool) -> list[Standing]:
+def find(names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool) -> list[JobStatus]:
     found = look_around(store, settings, lambda job: not set(names).isdisjoint(set.union(*spellings(job))))
     if found.failures and to_change:
         raise StorageError(
@@ -96,7 +90,7 @@ def find(names: Sequence[str], store: str | None, settings: Settings, *, to_chan
     return list({(job := _one(name, found)).store: job for name in names}.values())
 
 
-def _one(name: str, found: Survey) -> Standing:
+def _one(name: str, found: Inventory) -> JobStatus:
     present = [job for job in found.jobs if not job.is_empty]
     matches = [job for job in present if name in spellings(job.store.job)[0]]
     matches = matches or [job for job in present if name in spellings(job.store.job)[1]]
@@ -113,18 +107,18 @@ def _one(name: str, found: Survey) -> Standing:
     raise TardisError(f"no job {name} is stored here", hint=hint, reason="not_found")
 
 
-def checkpoint_of(job: Standing, name: str | None) -> Item | None:
+def checkpoint_of(job: JobStatus, name: str | None) -> Item | None:
     """The checkpoint of that name, or else the current one."""
     if name is None:
         return job.summary.current
-    if (item := item_of(job, name)).kind == SAVED:
+    if (item := item_of(job, name)).kind == Kind.SAVED:
         raise TardisError(
             f"{name} holds files, not a checkpoint. They are in {item.path}", reason="not_found"
         )
     return item
 
 
-def item_of(job: Standing, name: str) -> Item:
+def item_of(job: JobStatus, name: str) -> Item:
     for item in job.summary.items:
         if name == item.name:
             return item
@@ -132,7 +126,7 @@ def item_of(job: Standing, name: str) -> Item:
     raise TardisError(f"{job.store.job} has no {name}", hint=f"It has {has}", reason="not_found")
 
 
-def no_checkpoint(job: Standing) -> TardisError:
+def no_checkpoint(job: JobStatus) -> TardisError:
     hint = "`tardis inspect` shows what it has" if job.summary.items else ""
     return TardisError(f"{job.store.job} has no current checkpoint", hint=hint, reason="not_found")
 
@@ -143,7 +137,7 @@ def complete(context: click.Context, _parameter: click.Parameter, typed: str) ->
         context.params.get("store"),
     )
     try:
-        found = survey.survey(settings, store_at(store, settings) if store else None, lambda _: False)
+        found = inventory.take(settings, store_at(store, settings) if store else None, lambda _: False)
     except (TardisError, OSError):
         return []
     # A shell puts a completion on the command line without quoting it.
@@ -151,7 +145,7 @@ def complete(context: click.Context, _parameter: click.Parameter, typed: str) ->
     return sorted(name for name in names if name.startswith(typed) and re.fullmatch(r"[\w./:@+-]+", name))
 
 
-def describe(job: Standing) -> dict[str, object]:
+def describe(job: JobStatus) -> dict[str, object]:
     summary, holder = job.summary, job.holder
     return {
         "job": str(job.store.job),

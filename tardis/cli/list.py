@@ -5,9 +5,9 @@ from __future__ import annotations
 import click
 
 from tardis import units
-from tardis.checkpoint.summary import ASIDE, SAVED
+from tardis.admin.inventory import JobStatus
 from tardis.cli import exits, jobs, output
-from tardis.lifecycle.survey import Standing
+from tardis.store.model import Kind
 
 
 @click.command("list")
@@ -31,13 +31,13 @@ def command(store: str | None, as_json: bool) -> None:
     raise exits.after(found.failures)
 
 
-def _row(job: Standing) -> tuple[object, ...]:
+def _row(job: JobStatus) -> tuple[object, ...]:
     summary, holder = job.summary, job.holder
     behind = len(summary.left_behind)
     counts = {
         "left-behind": behind,
-        ASIDE: len(summary.of_kind(ASIDE)) - behind,
-        SAVED: len(summary.of_kind(SAVED)),
+        Kind.ASIDE: len(summary.of_kind(Kind.ASIDE)) - behind,
+        Kind.SAVED: len(summary.of_kind(Kind.SAVED)),
     }
     also = [f"{count} {kind}" for kind, count in counts.items() if count]
     return (

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import click
 
+from tardis.admin import edits
 from tardis.cli import jobs, output
-from tardis.lifecycle import custody
 
 
 @click.command("recover")
@@ -21,7 +21,7 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
     """
     settings = jobs.begin(changes=True)
     [job] = jobs.find([name], store, settings, to_change=True)
-    item, displaced = custody.recover(job, generation, settings)
+    item, displaced = edits.recover(job, generation, settings)
     set_aside = [path.name for path in displaced]
     if as_json:
         output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})

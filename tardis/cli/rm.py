@@ -5,11 +5,12 @@ from __future__ import annotations
 import click
 
 from tardis import units
-from tardis.checkpoint.summary import CURRENT, Item
+from tardis.admin import edits
+from tardis.admin.inventory import JobStatus
+from tardis.admin.summary import Item
 from tardis.cli import exits, jobs, output
 from tardis.errors import StorageError, TardisError
-from tardis.lifecycle import custody
-from tardis.lifecycle.survey import Standing
+from tardis.store.model import Kind
 
 
 @click.command("rm")
@@ -30,22 +31,22 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
     chosen = jobs.find(names, store, settings, to_change=True)
     named = None if only is None else jobs.item_of(chosen[0], only)
 
-    def pick(job: Standing) -> list[Item]:
+    def pick(job: JobStatus) -> list[Item]:
         if job.summary.problem:
             raise StorageError(job.summary.problem, hint="Move it away", reason="path_refused")
         if named:
             return [item for item in job.summary.items if item.same_as(named)]
-        return [item for item in job.summary.items if not (aside and item.kind == CURRENT)]
+        return [item for item in job.summary.items if not (aside and item.kind == Kind.CURRENT)]
 
     removed, errors = [], []
     for job in chosen:
         try:
-            items = custody.remove(job, pick, settings, reason="removed")
+            items = edits.remove(job, pick, settings, reason="removed")
             removed += [{"job": str(job.store.job), **jobs.describe_item(item)} for item in items]
             if not as_json:
                 what = ", ".join(f"{item.name} ({units.show_size(item.size)})" for item in items)
                 output.say(f"{job.store.job}: {f'removed {what}' if items else 'nothing to remove'}")
-            custody.purge(job.store.base, settings)
+            edits.purge(job.store.base, settings)
         except TardisError as error:
             errors.append(error)
             output.complain(error)

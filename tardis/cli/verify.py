@@ -5,13 +5,12 @@ from __future__ import annotations
 import click
 
 from tardis import units
-from tardis.checkpoint import contents, manifest
-from tardis.checkpoint.summary import SAVED, Item, following
+from tardis.admin import contents
+from tardis.admin.inventory import JobStatus
+from tardis.admin.summary import Item, following
 from tardis.cli import exits, jobs, output
 from tardis.errors import TardisError
-from tardis.lifecycle import survey
-from tardis.lifecycle.survey import Standing
-from tardis.settings import Settings
+from tardis.store.model import Kind
 
 
 @click.command("verify")
@@ -33,12 +32,12 @@ def command(names: tuple[str, ...], everything: bool, aside: bool, store: str | 
         chosen = jobs.find(names, store, settings, to_change=False)
     results = []
     for job in chosen:
-        items = [i for i in job.summary.items if i == job.summary.current or (aside and i.kind != SAVED)]
+        items = [i for i in job.summary.items if i == job.summary.current or (aside and i.kind != Kind.SAVED)]
         if names and not items:
             errors.append(jobs.no_checkpoint(job))
             output.complain(errors[-1])
         for listed in items:
-            item, error = _verify(job, listed, settings)
+            item, error = _verify(job, listed)
             errors += [error] if error else []
             verdict = {"whole": not error, "reason": error and error.reason, "problem": error and str(error)}
             results.append({"job": str(job.store.job), **jobs.describe_item(item), **verdict})
@@ -51,25 +50,16 @@ def command(names: tuple[str, ...], everything: bool, aside: bool, store: str | 
     raise exits.after(errors)
 
 
-def _verify(job: Standing, item: Item, settings: Settings) -> tuple[Item, TardisError | None]:
-    def work() -> tuple[Item, TardisError | None]:
-        checking = item
+def _verify(job: JobStatus, item: Item) -> tuple[Item, TardisError | None]:
+    """The checkpoint that was read, which is a later one if the job has replaced `item`, and its fault."""
+    checking = item
 
-        def check(each: Item) -> None:
-            nonlocal checking
-            checking = each
-            try:
-                contents.check(job.summary, each.path)
-            except FileNotFoundError:
-                raise manifest.damaged("it is gone") from None
-
-        try:
-            following(job.store, item, check)
-        except TardisError as error:
-            return checking, error
-        return checking, None
+    def check(each: Item) -> None:
+        nonlocal checking
+        contents.check(job.store, checking := each)
 
     try:
-        return survey.on(job.store.base, settings, work)
+        following(job.store, item, check)
     except TardisError as error:
-        return item, error
+        return checking, error
+    return checking, None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-from tardis.errors import LayerError, reason_of
+from tardis.errors import LayerError, Reason, reason_of
 
 _HINTS = {"disk_full": "Free some space and try again"}
 
@@ -21,7 +21,7 @@ def explained(attempt: str) -> Iterator[None]:
         raise LayerError(
             f"{attempt}: {error.strerror or error}{place}",
             hint=_HINTS.get(reason, ""),
-            reason="" if reason == "io_error" else reason,
+            reason="" if reason == Reason.IO_ERROR else reason,
         ) from error
     except (ValueError, OverflowError) as error:
         raise LayerError(f"{attempt}: {error}") from error

@@ -1,1 +1,1 @@
-"""A container's life under Tardis: admitted, restored, checkpointed, retired. Every trigger comes here."""
+"""A container's life: create, save, restore and teardown. The wrapper, the agent and `tardis` share these."""

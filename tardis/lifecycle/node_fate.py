@@ -10,6 +10,7 @@ from pathlib import Path
 from tardis import process
 from tardis.errors import TardisError
 from tardis.lifecycle import agent_link
+from tardis.node.record import Trigger
 from tardis.runc import binary
 from tardis.settings import Settings
 
@@ -17,20 +18,20 @@ _PATIENCE = 2.5
 _LOGIND = "org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager"
 
 
-def trigger(settings: Settings) -> str | None:
-    """`notice` or `shutdown`, if a container that is told to stop now will get no other checkpoint."""
+def trigger(settings: Settings) -> Trigger | None:
+    """The trigger to name if a container that is told to stop now will get no other checkpoint."""
     if is_doomed(settings) or (settings.cloud != "none" and _has_notice_now(settings)):
-        return "notice"
+        return Trigger.NOTICE
     with contextlib.suppress(TardisError):
         if is_shutting_down(_PATIENCE):
-            return "shutdown"
+            return Trigger.SHUTDOWN
     # The kubelet stops its pods while it delays the shutdown, and so while systemd still counts as running.
     with contextlib.suppress(TardisError):
         if (
             _said(_PATIENCE, "busctl", "--auto-start=no", "get-property", *_LOGIND, "PreparingForShutdown")
             == "b true"
         ):
-            return "shutdown"
+            return Trigger.SHUTDOWN
     return None
 
 

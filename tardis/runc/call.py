@@ -10,17 +10,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import tardis
 from tardis import libc, log, process
-from tardis.errors import TardisError
+from tardis.errors import Reason, TardisError
 from tardis.process import Process
+from tardis.records import stored
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
-from tardis.runc.report import report as report
+
+tardis.serve_old_names(__name__)
 
 _ENDING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2
 _held: list[int] = []
 
 
+@stored("path options")
 @dataclass(frozen=True)
 class Runc:
     """The real runc, with the options that make it see one container's state and cgroups."""
@@ -43,7 +47,7 @@ class Runc:
             raise TardisError(f"runc {argv[0]} did not end in {timeout:g}s", reason="timeout") from None
         if done.returncode:
             said = done.stderr.decode(errors="replace").strip()
-            raise TardisError(f"runc {argv[0]} failed: {said}", reason="runc_failed")
+            raise TardisError(f"runc {argv[0]} failed: {said}", reason=Reason.RUNC_FAILED)
 
 
 def environment() -> dict[str, str]:

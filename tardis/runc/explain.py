@@ -9,8 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from tardis import files, units
+from tardis.errors import Reason
 from tardis.runc import binary
 
+# The reasons of a failure that neither CRIU's log nor this node explains.
+UNEXPLAINED = Reason.CRIU_FAILED, Reason.RUNC_FAILED
 _WINDOW = 4 << 20
 # CRIU begins by probing the kernel, and logs each feature that is missing as an error.
 _AFTER_PROBES = re.compile(r"Dumping processes \(pid|Reading image tree")
@@ -20,11 +23,11 @@ _DEVICE = re.compile(r"Can't dump file \d+ of that type \[\d+\] \((?:chr|blk) (\
 _MAPPED_DEVICE = re.compile(r"Can't handle non-regular mapping")
 # The first pattern that any error line matches wins.
 _CAUSES = [
-    (r"No space left on device|Disk quota exceeded", "the disk is full", "disk_full"),
+    (r"No space left on device|Disk quota exceeded", "the disk is full", Reason.DISK_FULL),
     (
         r"Timeout reached|Unable to freeze cgroup",
         "a process could not be stopped in time, as when it waits for a disk or a child",
-        "freeze_timeout",
+        Reason.FREEZE_TIMEOUT,
     ),
     (
         r"Can't get rlimit \d+: Operation not permitted",
@@ -55,7 +58,7 @@ _CAUSES = [
     (
         r"recv failed \(\d+, want \d+\)",
         "data moved on a TCP connection while CRIU read it; another try may well succeed",
-        "connection_busy",
+        Reason.CONNECTION_BUSY,
     ),
     (
         r"Can't dump nested (\w+) namespace",
@@ -102,7 +105,7 @@ def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str,
         return None
     if obstacle := _held_in_the_way(errors, held or {}):
         return obstacle, "unsupported"
-    return f"CRIU said: {errors[0].strip()}", "criu_failed"
+    return f"CRIU said: {errors[0].strip()}", Reason.CRIU_FAILED
 
 
 def node_fault(
@@ -117,7 +120,7 @@ def node_fault(
     if re.search("CRIU version", said):
         return f"this node's CRIU cannot be used: {said}", "criu_missing"
     if not shutil.disk_usage(directory).free >> 20:
-        return f"the disk of {directory} is full", "disk_full"
+        return f"the disk of {directory} is full", Reason.DISK_FULL
     # Page tables and CRIU's own processes count against the limit too.
     if memory_limit and memory * 1.02 + (4 << 20) > memory_limit:
         sizes = units.show_size(memory), units.show_size(memory_limit)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import importlib
 import typing
+from pathlib import Path
 
+from tardis.bundle.job import Job
 from tardis.bundle.options import Options
+from tardis.settings import Settings
 from tardis.volumes.base import Provider, Reach, Volume
 
 
 def kind_for(options: Options) -> str:
+    """The name of a module of this package. Records hold it, so such a module is never renamed."""
     if options.enable_managed_ebs:
         return "ebs"
     return "networkfs" if options.networkfs_host_path else "local"
@@ -22,3 +26,12 @@ def provider(kind: str) -> Provider:
 
 def reach(volume: Volume) -> Reach:
     return provider(volume.kind).REACH
+
+
+def work_directory_beside(base: Path, job: Job, settings: Settings) -> Path | None:
+    """The work directory of a job of which only the store is known. Call from a worker."""
+    places = [settings.work_dir] * (base == settings.checkpoint_dir.resolve()) + [
+        base / ".work",
+        base.parent / "work",
+    ]
+    return next((path for place in places if (path := place / job.path).is_dir()), None)

@@ -9,9 +9,11 @@ from typing import Protocol
 
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
+from tardis.records import stored
 from tardis.settings import Settings
 
 
+@stored("kind job store work")
 @dataclass(frozen=True)
 class Volume:
     """Where one job's data is on this node, while it is attached."""

@@ -1,41 +1,22 @@
-"""Making a job's directories on its volume, and clearing its work directory away."""
+"""A job's work directory on its volume: making it, and clearing it away."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import stat
-from pathlib import Path
 
+import tardis
 from tardis import files, worker
 from tardis.errors import StorageError
 from tardis.process import Deadline
-from tardis.volumes import networkfs, policy
+from tardis.trusted import make_trusted
+from tardis.volumes import policy
 from tardis.volumes.base import Volume
 
+tardis.serve_old_names(__name__)
+
 _REVALIDATE_FOR = 2
-
-
-def make_trusted(path: Path) -> None:
-    """Make the directory `path`, or check that nobody else could have put anything in it."""
-    files.revalidate(path.parent)
-    if not os.path.lexists(path):
-        files.make_private_directory(path)
-    found = path.lstat()
-    # A network file system may show root's files as another user's.
-    owned = found.st_uid == os.geteuid() or networkfs.is_network_mount(path.parent)
-    if not (stat.S_ISDIR(found.st_mode) and owned and not found.st_mode & stat.S_IWOTH):
-        raise StorageError(
-            f"{path} is not a directory that only root can write to",
-            hint="Remove it, or give it to root with mode 0700",
-            reason="path_refused",
-        )
-
-
-def make_store(volume: Volume) -> None:
-    if volume.kind == "networkfs":
-        make_trusted(volume.store)
-    make_trusted(volume.store / volume.job.path.parent)
 
 
 def make_work(volume: Volume, uid: int, gid: int) -> None:

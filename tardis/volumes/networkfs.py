@@ -7,8 +7,9 @@ from pathlib import Path
 from tardis import files, log, mounts
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
-from tardis.errors import StorageError
+from tardis.errors import Reason, StorageError
 from tardis.settings import Settings
+from tardis.trusted import make_trusted
 from tardis.volumes import policy
 from tardis.volumes.base import Reach, Volume
 
@@ -35,7 +36,7 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
         raise StorageError(
             f"TARDIS_NETWORKFS_HOST_PATH is {base}, and this node has no such directory",
             hint="Mount the network file system there",
-            reason="storage_missing",
+            reason=Reason.STORAGE_MISSING,
         )
     if not is_network_mount(base):
         log.warning(
@@ -43,6 +44,7 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
             f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
             "not a network file system: checkpoints there may die with this node",
         )
+    make_trusted(volume.store)
 
 
 def detach(volume: Volume, settings: Settings) -> None:

@@ -10,11 +10,13 @@ import os
 import sys
 from pathlib import Path
 
+from tardis import volumes
 from tardis.bundle import config, edits
 from tardis.bundle.job import KUBERNETES, Job
 from tardis.errors import StorageError
 from tardis.settings import Settings
-from tardis.volumes.base import Volume
+from tardis.store import posix
+from tardis.volumes.base import Reach, Volume
 
 # In the directory above all work directories, whose content is the containers' own.
 WORK_MARK = ".tardis-work"
@@ -40,7 +42,9 @@ def resolve(variable: str, value: str, job: Job, settings: Settings) -> Path:
 
 
 def _objection(path: Path, job: Job, settings: Settings) -> str | None:
-    if ".jobs" in path.parts or any(os.path.lexists(each / WORK_MARK) for each in (path, *path.parents)):
+    if posix.is_inside_a_job(path) or any(
+        os.path.lexists(each / WORK_MARK) for each in (path, *path.parents)
+    ):
         return "it is inside a job's checkpoint or work directory"
     if settings.allowed_host_paths is not None:
         allowed = any(path.is_relative_to(each.resolve()) for each in settings.allowed_host_paths)
@@ -61,14 +65,14 @@ def _objection(path: Path, job: Job, settings: Settings) -> str | None:
 
 def check_out_of_reach(volume: Volume, bundle: config.Bundle, settings: Settings) -> None:
     """Refuse a store, named by a variable, that the container can write to."""
-    if volume.kind == "ebs" or volume.store == settings.checkpoint_dir.resolve():
+    if volumes.reach(volume) is Reach.ONE_AT_A_TIME or volume.store == settings.checkpoint_dir.resolve():
         return
     ours = edits.added_workdir(bundle.spec).get("source")
     binds = [
         m for m in bundle.mounts if config.is_bind(m) and config.is_writable(m) and m.get("source") != ours
     ]
     reach = {Path(os.path.realpath(bundle.path / m.get("source", ""))): m["destination"] for m in binds}
-    checkpoints = volume.store / volume.job.path.parent
+    checkpoints = posix.reach_of(volume.store, volume.job)
     for source, destination in (reach | {bundle.rootfs: "/"}).items():
         if checkpoints.is_relative_to(source) or source.is_relative_to(checkpoints):
             raise _refusal(str(volume.store), f"the container can write to it, through its {destination}")

@@ -5,7 +5,12 @@ from __future__ import annotations
 from tardis import log
 from tardis.bundle import config, engine
 from tardis.errors import ConfigError, LayerError
-from tardis.lifecycle import admit, repair, take
+from tardis.lifecycle.create import admit
+from tardis.lifecycle.save import take
+from tardis.lifecycle.save.request import Request
+from tardis.lifecycle.teardown import repair
+from tardis.node import transitions
+from tardis.node.record import Trigger
 from tardis.runc import status
 from tardis.runc.call import spawn, wait
 from tardis.runc.report import report
@@ -21,7 +26,7 @@ def handle(context: Context) -> int:
     if not running:
         context.pass_through(handled=record is not None)
     bundle = config.find(call.namespace, call.id, record.bundle if record else running.bundle)
-    enabled = None if record else admit.applicant(context.container, context.runc, bundle)
+    enabled = None if record else admit.if_enabled(context.container, context.runc, bundle)
     if engine.builds_its_own_archive(bundle) or any(call.flag(o) or call.value(o) for o in _CALLERS_OWN):
         if not record:
             context.pass_through(handled=False)
@@ -30,7 +35,7 @@ def handle(context: Context) -> int:
     try:
         if enabled:
             admit.adopt(enabled, running.init, settings.check_guards())
-        take.take(context.record(), take.Request("engine", settings.checkpoint_timeout, call=call), settings)
+        take.take(context.record(), Request(Trigger.ENGINE, settings.checkpoint_timeout, call=call), settings)
     except (LayerError, ConfigError):
         raise
     except Exception as error:
@@ -44,14 +49,14 @@ def _run_unchanged(context: Context) -> int:
     """The lock keeps a timed checkpoint from changing CRIU's configuration meanwhile."""
     record, call, settings = context.record(), context.call, context.settings
     with context.state.exclusive(record.container, settings.checkpoint_timeout):
-        record = repair.if_abandoned(context.state.refresh(record) or record, settings)
+        record = repair.if_abandoned(context.state.latest(record), settings)
         # An end by checkpoint is no crash.
         ends = not call.flag("leave-running") and not call.flag("pre-dump") and not record.stop_requested
         if ends:
-            context.state.update(record, stop_requested=True)
+            context.state.apply(record, transitions.told_to_stop)
         log.info("call.passed", "runc checkpoint runs as it was called", argv=context.words)
         code = wait(spawn(context.real_runc, context.words))
         with log.tolerated("container.untracked", "the container's record may be out of date"):
             if ends and record.status():
-                context.state.update(record, stop_requested=False)
+                context.state.apply(record, transitions.stop_withdrawn)
     return code

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from tardis import log
+from tardis.node.record import Container, Record
+from tardis.node.state import State
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
 from tardis.runc.call import Runc
 from tardis.settings import Settings
-from tardis.state import Container, Record, State
 
 
 @dataclass(frozen=True)

@@ -4,37 +4,41 @@ from __future__ import annotations
 
 from tardis.bundle import config
 from tardis.errors import RefusedError
-from tardis.lifecycle import admit, begin, engine_restore, retire, storage
+from tardis.lifecycle import claims
+from tardis.lifecycle.create import admit, engine_restore, start, supervise
+from tardis.lifecycle.teardown import retire
 from tardis.wrapper.context import Context
 
 
 def handle(context: Context) -> int:
     call, settings = context.call, context.settings
-    if not begin.make_room(context.container, settings):
+    if not start.clear_id(context.container, settings):
         context.pass_through()
-    new = admit.applicant(context.container, context.runc, config.read(call.bundle))
+    new = admit.if_enabled(context.container, context.runc, config.read(call.bundle))
     if not new:
         context.pass_through(handled=False)
     context.intercept()
 
-    with begin.falling_back(new, settings):
+    with start.falling_back(new, settings):
         record, any_checkpoint = admit.admit(new, settings)
         try:
             own_images = engine_restore.has_own_images(record, call, any_checkpoint, settings)
-            runc = begin.restored(record, call, settings) if any_checkpoint and not own_images else None
+            runc = (
+                start.from_checkpoint(record, call, settings) if any_checkpoint and not own_images else None
+            )
             if not runc and call.subcommand == "restore" and not own_images:
                 raise engine_restore.nothing_to_restore(record)
             if not runc:
                 if any_checkpoint:
                     # A restore that failed may have taken longer than the claim lasted.
-                    storage.confirm(record, settings)
-                begin.afresh(record, new.bundle, restores=own_images)
+                    claims.lease_of(record, settings).confirm()
+                start.afresh(record, new.bundle, restores=own_images)
         except RefusedError:
             retire.retire(record, settings)
             raise
 
     if runc:
-        return 0 if call.detached else begin.attend(record, call, runc, settings)
+        return 0 if call.detached else supervise.wait_for_runc(record, call, runc, settings)
     if call.subcommand == "create":
         context.pass_through()
-    return begin.run_unchanged(record, call, context.words, settings)
+    return supervise.run_unchanged(record, call, context.words, settings)

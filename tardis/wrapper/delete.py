@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from tardis import log
-from tardis.lifecycle import retire
+from tardis.lifecycle.teardown import retire
+from tardis.node import transitions
 from tardis.runc import call
 from tardis.wrapper.context import Context
 
@@ -19,7 +20,7 @@ def handle(context: Context) -> int:
         context.pass_through()
     if not (context.call.flag("force") or running.waits_for_start):
         context.pass_through()
-    record = context.state.update(record, stop_requested=True)
+    record = context.state.apply(record, transitions.told_to_stop)
     code = call.wait(call.spawn(context.real_runc, context.words))
     if not record.status():
         with log.tolerated("container.untracked", "the container's record is left to the agent"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 
 from tardis import units
-from tardis.lifecycle import stop
+from tardis.lifecycle.save import stop
 from tardis.wrapper.context import Context
 
 

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from tardis import settings as node_settings
-from tardis.errors import ConfigError, LayerError, RefusedError, TardisError, reason_of
+from tardis.errors import ConfigError, LayerError, Reason, RefusedError, TardisError, reason_of
 from tardis.runc import argv, binary
 from tardis.runc.report import report
 from tardis.settings import Settings
@@ -97,7 +97,7 @@ def _refuse(call: argv.Invocation, refusal: RefusedError) -> int:
     from tardis import log
 
     # A bug's traceback says more than the refusal that it led to.
-    shown = refusal.__cause__ if refusal.reason == "internal_error" and refusal.__cause__ else refusal
+    shown = refusal.__cause__ if refusal.reason == Reason.INTERNAL_ERROR and refusal.__cause__ else refusal
     if call.subcommand == "checkpoint":
         log.failure("call.refused", "runc checkpoint was not run", shown)
     else:

@@ -10,11 +10,11 @@ from tardis.wrapper.context import Context
 def handle(context: Context) -> int:
     record = context.record()
     if record.operation:
-        from tardis.lifecycle import repair
+        from tardis.lifecycle.teardown import repair
 
         # A CRIU that outlived its caller would freeze the container again when it gives up.
         record = repair.await_dump(record, context.settings)
-    if record.skip_resume and not record.status():
+    if record.ended_by_checkpoint and not record.status():
         return context.skip(skipped.WHY["resume"])
     if record.fenced:
         report(context.call, "the container stays frozen until its job's claim can be renewed")

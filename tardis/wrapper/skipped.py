@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 
-from tardis import files, log, state
+from tardis import files, log
+from tardis.node import state, transitions
 from tardis.runc import argv
 from tardis.settings import Settings
 
@@ -19,6 +20,6 @@ def handle(words: list[str], record_then: str, settings: Settings) -> int:
     log.bind(**record.log_fields())
     log.info("call.intercepted", f"runc {subcommand}", argv=words)
     if subcommand == "start":
-        state.State(settings.state_dir).update(record, skip_start=False)
+        state.State(settings.state_dir).apply(record, transitions.start_skipped)
     log.info("call.skipped", f"runc {subcommand} is skipped: {WHY[subcommand]}", argv=words)
     return 0

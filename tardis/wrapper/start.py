@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from tardis.lifecycle import agent_link
+from tardis.node import transitions
 from tardis.wrapper import skipped
 from tardis.wrapper.context import Context
 
@@ -10,9 +11,9 @@ from tardis.wrapper.context import Context
 def handle(context: Context) -> int:
     record = context.record()
     if record.skip_start:
-        context.state.update(record, skip_start=False)
+        context.state.apply(record, transitions.start_skipped)
         return context.skip(skipped.WHY["start"])
     if running := record.status():
-        context.state.update(record, init=running.init)
+        context.state.apply(record, transitions.started, running.init)
         agent_link.watch(context.settings)
     context.pass_through()

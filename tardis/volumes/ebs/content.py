@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from tardis.store import posix
 from tardis.volumes import policy
 from tardis.volumes.base import Volume
 from tardis.volumes.ebs import holdings
 
 
 def of(volume: Volume) -> str:
-    point, link = volume.store.parent, volume.store / volume.job.path
-    home = link.parent / ".jobs" / link.name
-    if link.is_symlink() or any(home.glob("gen-*")):
+    point, (has_checkpoint, frame, scraps) = volume.store.parent, posix.footprint(volume.store, volume.job)
+    if has_checkpoint:
         return holdings.CHECKPOINT
-    skeleton = {point / "lost+found", link, home, *home.parents, volume.work, *volume.work.parents}
+    skeleton = {point / "lost+found", *frame, volume.work, *volume.work.parents}
     # Where Tardis keeps notes of its own, and what it has thrown away.
-    ours = {
-        home: ("claim-*",),
-        home.parent: (".trash-*", ".claim-*"),
+    ours = scraps | {
         volume.work.parent: (".trash-*",),
         volume.work.parent.parent: (policy.WORK_MARK,),
     }

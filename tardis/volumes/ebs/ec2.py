@@ -9,7 +9,7 @@ from collections.abc import Collection
 from typing import Any
 
 from tardis import log, metadata
-from tardis.errors import StorageError
+from tardis.errors import Reason, StorageError
 from tardis.process import Deadline
 from tardis.settings import Settings
 
@@ -51,7 +51,7 @@ class Patience(Deadline):
     def spent(self, what: str) -> StorageError:
         hint = "Try again: a retry carries on from here"
         return StorageError(
-            f"still waiting for {what} after {self.seconds:g}s", hint=hint, reason="ebs_pending"
+            f"still waiting for {what} after {self.seconds:g}s", hint=hint, reason=Reason.EBS_PENDING
         )
 
     def sleep(self, seconds: float) -> None:

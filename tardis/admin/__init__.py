@@ -1,0 +1,1 @@
+"""What an operator does to stored jobs: inventory, edits and retention."""

@@ -1,0 +1,209 @@
+"""Changing a job's checkpoints by hand, under its claim: removing, recovering and importing."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from tardis import log, units, worker
+from tardis import store as stores
+from tardis.admin import contents, inventory
+from tardis.admin.inventory import JobStatus
+from tardis.admin.summary import Item, Summary, summarise
+from tardis.checkpoint.format1 import transfer
+from tardis.errors import (
+    ClaimError,
+    StorageError,
+    TardisError,
+)
+from tardis.lifecycle import claims
+from tardis.lifecycle.teardown import retire
+from tardis.node import known_stores
+from tardis.settings import Settings
+from tardis.store.interface import JobStore, Lease, Named
+from tardis.store.model import (
+    MAX_CRASHES,
+    ClaimPhase,
+    Draft,
+    History,
+    Holder,
+    Kind,
+    Note,
+)
+
+T = TypeVar("T")
+_PURGE_LIMIT = 3600
+
+
+def remove(
+    found: JobStatus, pick: Callable[[JobStatus], list[Item]], settings: Settings, *, reason: str
+) -> list[Item]:
+    """Remove what `pick` chooses of the job as it is by then. `purge` frees the space.
+
+    While a container holds the job, only what that container can no longer touch may go.
+    """
+    store = found.store
+
+    def under_claim(lease: Lease) -> list[Item]:
+        chosen = pick(JobStatus(summarise(store), False))
+        for item in chosen:
+            lease.remove(item)
+            _log_removal(item, reason)
+        head = store.head()
+        # Without a note, the next create would take the newest for a checkpoint that has lost its link.
+        if any(item.kind == Kind.CURRENT for item in chosen) and head.aside and not head.aside[-1].note:
+            lease.annotate(head.aside[-1], Note.now("another checkpoint took its place", reason="superseded"))
+        if not head.current_or_refuse():
+            lease.write_history(History())
+        return chosen
+
+    def beside_holder(held: ClaimError) -> list[Item]:
+        now = inventory.status_of(store, settings)
+        chosen = pick(replace(now, held=True))
+        if not (now.holder and now.holder.container and all(is_settled(item) for item in chosen)):
+            raise held
+        for item in chosen:
+            store.discard(item)
+            _log_removal(item, reason)
+        return chosen
+
+    with log.about(job=store.job):
+        try:
+            return _with_lease(store, found.summary, settings, under_claim)
+        except ClaimError as error:
+            held = error
+        return store.together(lambda: beside_holder(held))
+
+
+def is_settled(item: Item) -> bool:
+    """Whether no holder will touch it. One that is being committed is not current, but has no note."""
+    return item.kind == Kind.SAVED or (item.kind == Kind.ASIDE and item.note is not None)
+
+
+def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Item | None, list[Path]]:
+    """Make a checkpoint that was set aside the current one. Returns it, and what was set aside for it.
+
+    It is None if the job's current checkpoint was only held back by the count of crashes.
+    """
+    store = found.store
+
+    def work(lease: Lease) -> tuple[Item | None, list[Path]]:
+        summary = summarise(store)
+        if not name and summary.current and summary.crashes >= MAX_CRASHES:
+            lease.write_history(replace(store.head().history, crashes=0))
+            log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
+            return None, []
+        candidates = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]
+        if not candidates:
+            raise TardisError(
+                f"{store.job} has no checkpoint {f'{name} ' if name else ''}that was set aside",
+                hint="`tardis inspect` shows what it has",
+                reason="not_found",
+            )
+        contents.check(store, item := candidates[0])
+        displaced = _make_current(item, lease, f"{item.name} was recovered in its place")
+        log.info(
+            "checkpoint.recovered", f"{item.name} is current again", checkpoint=item.id, path=store.location
+        )
+        return item, displaced
+
+    with log.about(job=store.job):
+        return _with_lease(store, found.summary, settings, work)
+
+
+def import_(source: transfer.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Path]:
+    """Make an exported checkpoint the job's current one. Returns what was set aside for it."""
+
+    def work(lease: Lease) -> list[Path]:
+        if store.head().current_or_refuse() and not set_aside:
+            raise TardisError(
+                f"{store.job} already has a checkpoint in {store.base}",
+                hint="Pass --set-aside to keep it beside this one, or --as for another job",
+                reason="exists",
+            )
+        lease.write(draft := lease.begin(), source.unpack_into, source.fd)
+        displaced = _make_current(draft, lease, "another was imported in its place")
+        found = source.manifest
+        message = f"imported {units.show_size(found.size)}, taken of {found.job} on {found.node}"
+        log.info("checkpoint.imported", message, checkpoint=found.id, bytes=found.size, path=store.location)
+        return displaced
+
+    store.prepare()
+    known_stores.remember(store.base, settings)
+    try:
+        with log.about(job=store.job):
+            return _with_lease(store, None, settings, work, source.fd)
+    finally:
+        # The store may be what failed.
+        worker.in_background(store.purge, _PURGE_LIMIT)
+
+
+def purge(base: Path, settings: Settings) -> None:
+    """Free the space of all that was removed from a store."""
+    # Removing a large tree gives no sign of progress, so it gets as long as writing one does.
+    stores.open_store(base, settings.store_timeout).purge(settings.checkpoint_timeout)
+
+
+def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Path]:
+    before = {entry.name for entry in lease.store.head().aside}
+    lease.commit(checkpoint, keep=Note.now(why, reason="superseded"))
+    lease.write_history(History())
+    return [entry.location for entry in lease.store.head().aside if entry.name not in before]
+
+
+def _log_removal(item: Item, reason: str) -> None:
+    with log.about(reason=reason, checkpoint=item.id, bytes=item.size, path=item.path):
+        if item.kind == Kind.CURRENT:
+            log.warning("checkpoint.removed", "the job's checkpoint was removed")
+        else:
+            log.info("checkpoint.pruned", f"{item.name}, which was not current, was removed")
+
+
+def _with_lease(
+    store: JobStore,
+    seen: Summary | None,
+    settings: Settings,
+    work: Callable[[Lease], T],
+    keep: int | None = None,
+) -> T:
+    """Raises ClaimError, which names the holder, unless the job is free."""
+    retire.release_ended(store.job, settings)
+
+    def run() -> T:
+        with _held(store, seen, settings) as lease:
+            return work(lease)
+
+    return store.together(run, keep)
+
+
+@contextlib.contextmanager
+def _held(store: JobStore, seen: Summary | None, settings: Settings) -> Iterator[Lease]:
+    def lives(other: Holder) -> bool | None:
+        known = inventory.lives(other, store, settings)
+        # The lease is counted from the inventory, so that many dead holders are waited for only once.
+        watched = seen and time.monotonic() - seen.seen_at > other.lease and store.claim() == seen.claim
+        return False if known is None and watched else known
+
+    me = claims.holder(os.urandom(8).hex(), settings)
+    try:
+        # A full disk has no room for a new claim, and is when removing matters most.
+        lease, before = store.acquire(me, lives, wait=0, grace=0, borrow=True)
+    except ClaimError as error:
+        raise ClaimError(error.message, hint="Stop it, or wait for it to end") from None
+    renewer = lease.keep_alive(me.lease)
+    try:
+        # A create waits for a holder that is on its way out.
+        lease.announce(ClaimPhase.LEAVING)
+        if before and before.phase == ClaimPhase.FINISHED:
+            claims.remove_finished(lease)
+        yield lease
+    finally:
+        renewer.stop()
+        renewer.join()
+        with contextlib.suppress(StorageError, ClaimError):
+            lease.release()

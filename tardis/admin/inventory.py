@@ -1,0 +1,121 @@
+"""The jobs in every store that this node knows, and the status of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tardis import store as stores
+from tardis.admin.summary import Summary, summarise
+from tardis.bundle.job import Job
+from tardis.errors import (
+    StorageError,
+)
+from tardis.lifecycle import claims
+from tardis.node import known_stores
+from tardis.settings import Settings
+from tardis.store.deadline import bounded
+from tardis.store.interface import JobStore
+from tardis.store.model import (
+    ClaimPhase,
+    Holder,
+    Kind,
+)
+
+# NFS may show a file's time a minute late.
+_CACHED_FOR = 60
+_PHASES = {ClaimPhase.CHECKPOINTING: "checkpointing", ClaimPhase.LEAVING: "stopping"}
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    summary: Summary
+    # Whether something has the job. None if its holder is on another node, and so cannot be seen.
+    held: bool | None
+
+    @property
+    def store(self) -> JobStore:
+        return self.summary.store
+
+    @property
+    def holder(self) -> Holder | None:
+        return self.summary.claim.holder if self.summary.claim and self.held is not False else None
+
+    @property
+    def is_empty(self) -> bool:
+        return self.held is False and not self.summary.items and not self.summary.problem
+
+    @property
+    def state(self) -> str:
+        summary, holder = self.summary, self.holder
+        phase = summary.claim.phase if summary.claim else ClaimPhase.RUNNING
+        if self.held is None and summary.silence > (holder.lease if holder else 0) + _CACHED_FOR:
+            return "silent"
+        if self.held is not False:
+            return "busy" if holder and not holder.container else _PHASES.get(phase, "running")
+        if summary.problem or (summary.current and summary.current.problem):
+            return "unusable"
+        if summary.current:
+            return "finished" if phase == ClaimPhase.FINISHED else "saved"
+        return "set-aside" if summary.of_kind(Kind.ASIDE) else "no-checkpoint"
+
+
+@dataclass
+class Inventory:
+    jobs: list[JobStatus] = field(default_factory=list)
+    # The stores that were read, and why each of the others could not be.
+    stores: list[Path] = field(default_factory=list)
+    failures: list[StorageError] = field(default_factory=list)
+    # Every job that was seen, wanted or not.
+    names: set[Job] = field(default_factory=set)
+
+
+def take(
+    settings: Settings, only: Path | None = None, wanted: Callable[[Job], bool] = lambda _: True
+) -> Inventory:
+    """A store that stalls costs store_timeout, and the others are still read."""
+    found = Inventory()
+    for base in [only] if only else _known_stores(settings, found.failures):
+        try:
+            names, jobs = _read(base, wanted, settings)
+        except StorageError as error:
+            found.failures.append(error)
+        else:
+            found.stores.append(base)
+            found.names.update(names)
+            found.jobs += jobs
+    return found
+
+
+def status_of(store: JobStore, settings: Settings) -> JobStatus:
+    summary = summarise(store)
+    if not summary.claim or summary.claim.free:
+        return JobStatus(summary, False)
+    return JobStatus(summary, lives(summary.claim.holder, store, settings) if summary.claim.holder else None)
+
+
+def lives(other: Holder, store: JobStore, settings: Settings) -> bool | None:
+    """Whether the holder of a job in that store is alive. None if this node cannot see it."""
+    return claims.lives(other, claims.holder("", settings), store.is_shared(), False, settings)
+
+
+def _read(base: Path, wanted: Callable[[Job], bool], settings: Settings) -> tuple[list[Job], list[JobStatus]]:
+    def work() -> tuple[list[Job], list[JobStatus]]:
+        present = store.jobs()
+        return [each.job for each in present], [
+            status_of(each, settings) for each in present if wanted(each.job)
+        ]
+
+    store = stores.open_store(base, settings.store_timeout)
+    return store.together(work)
+
+
+def _known_stores(settings: Settings, failures: list[StorageError]) -> list[Path]:
+    try:
+        where = f"the store {settings.checkpoint_dir}"
+        return bounded(where, settings.store_timeout, lambda: known_stores.resolved(settings))
+    except StorageError as error:
+        # Only resolving the default store's path can stall.
+        failures.append(error)
+        return [base for base in known_stores.used(settings) if base != settings.checkpoint_dir]

@@ -1,0 +1,116 @@
+"""Which checkpoints have to go under a limit of age or size, and their removal."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tardis.admin import edits
+from tardis.admin.inventory import Inventory, JobStatus
+from tardis.admin.summary import Item
+from tardis.errors import (
+    ClaimError,
+    Reason,
+    TardisError,
+)
+from tardis.settings import Settings
+from tardis.store.model import (
+    Kind,
+)
+
+# A job whose node has been silent for less than this may be frozen there, or about to be started elsewhere.
+ABANDONED_AFTER = 3600
+# A restore may still be writing the files that it winds back.
+_SAVING_FOR = 600
+_TIDY_AFTER = 86400
+
+
+@dataclass(frozen=True)
+class Removal:
+    job: JobStatus
+    item: Item
+    reason: str
+
+
+def removable(job: JobStatus, now: float) -> list[Item]:
+    """All but the checkpoint that a running job would go back to, any left behind, and a later Tardis's."""
+    summary = job.summary
+    kept = summary.left_behind
+    items = [item for item in summary.items if item.reason != Reason.NEWER_FORMAT and item not in kept]
+    if job.held is False or (job.held is None and summary.silence > ABANDONED_AFTER):
+        return items
+    usable = [item for item in summary.items if item.kind in (Kind.CURRENT, Kind.ASIDE) and not item.problem]
+    return [
+        item
+        for item in items
+        if edits.is_settled(item)
+        and item not in usable[:1]
+        and not (item.kind == Kind.SAVED and now - item.since < _SAVING_FOR)
+    ]
+
+
+def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now: float) -> list[Removal]:
+    """`max_size` is for each store by itself: freeing one disk does nothing for another."""
+    removals = []
+    for base in dict.fromkeys(job.store.base for job in jobs):
+        here = [job for job in jobs if job.store.base == base]
+        size = sum(job.summary.size for job in here)
+        candidates = [(job, item) for job in here for item in removable(job, now)]
+
+        def is_old(item: Item) -> bool:
+            return max_age is not None and now - item.since > max_age
+
+        candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
+        for job, item in candidates:
+            if is_old(item):
+                removals.append(Removal(job, item, reason="expired"))
+            elif max_size is not None and size > max_size:
+                removals.append(Removal(job, item, reason="over_size"))
+            size -= item.size
+    return removals
+
+
+def carry_out(removals: list[Removal], settings: Settings) -> Iterator[Removal | TardisError]:
+    """Yields each removal that is made, and each failure. What has changed since the plan is left."""
+    stalled = set()
+    for removal in removals:
+        if removal.job.store.base in stalled:
+            continue
+        try:
+            if edits.remove(removal.job, functools.partial(_still, removal), settings, reason=removal.reason):
+                # At once: the disk may be full, and the other jobs may take hours.
+                edits.purge(removal.job.store.base, settings)
+                yield removal
+        except ClaimError:
+            continue
+        except TardisError as error:
+            if error.reason == Reason.STORAGE_STALLED:
+                stalled.add(removal.job.store.base)
+            yield error
+
+
+def sweep(found: Inventory, settings: Settings) -> Iterator[TardisError]:
+    """Free the space of what was removed, and of what dead containers left half written."""
+    for base in found.stores:
+        try:
+            for job in found.jobs:
+                if job.store.base == base and _is_abandoned(job):
+                    # Taking a claim clears away all that was under the one before.
+                    with contextlib.suppress(ClaimError):
+                        edits.remove(job, lambda _: [], settings, reason="expired")
+            edits.purge(base, settings)
+        except TardisError as error:
+            yield error
+
+
+def _still(removal: Removal, job: JobStatus) -> list[Item]:
+    return [item for item in removable(job, time.time()) if item.same_as(removal.item)]
+
+
+def _is_abandoned(job: JobStatus) -> bool:
+    claim = job.summary.claim
+    untidy = job.is_empty or bool(claim and not claim.free)
+    return untidy and not job.held and not job.summary.problem and job.summary.silence > _TIDY_AFTER

@@ -1,0 +1,154 @@
+"""What one job has on a store, at a glance. Reads manifests and sizes, never the images."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from tardis.checkpoint import manifest
+from tardis.errors import (
+    Reason,
+    RestoreError,
+    StorageError,
+    TardisError,
+    reason_of,
+)
+from tardis.store.interface import Blobs, JobStore
+from tardis.store.model import (
+    ClaimState,
+    Entry,
+    Kind,
+)
+
+T = TypeVar("T")
+_TRIES = 5
+
+
+@dataclass(frozen=True)
+class Item:
+    """A checkpoint, or files that a restore wound back."""
+
+    kind: Kind
+    # Where it is, to be shown. Only the store opens it.
+    path: Path
+    size: int
+    created: float
+    # When it was taken, imported, recovered or set aside, whichever came last. Expiry counts from this.
+    since: float
+    id: str | None = None
+    # Why it was set aside.
+    note: str | None = None
+    # Why its manifest cannot be used, and the reason code.
+    problem: str | None = None
+    reason: str | None = None
+    # The node that started the job afresh beside it, for as long as it has more progress than the job.
+    left_behind_on: str | None = None
+    # It was put there by hand, and may have no manifest.
+    is_foreign: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    def same_as(self, other: Item) -> bool:
+        """Generations' numbers are used again."""
+        return (self.kind, self.path, self.id, self.since) == (other.kind, other.path, other.id, other.since)
+
+
+@dataclass(frozen=True)
+class Summary:
+    store: JobStore
+    # The current checkpoint, those set aside, then saved files. Each kind has its newest first.
+    items: tuple[Item, ...]
+    claim: ClaimState | None
+    # How long ago the claim was renewed. Two clocks go into this, so it never decides who holds a job.
+    silence: float
+    # By time.monotonic().
+    seen_at: float
+    crashes: int
+    # Set if something other than a checkpoint is at the job's path.
+    problem: str | None = None
+
+    @property
+    def current(self) -> Item | None:
+        return next(iter(self.of_kind(Kind.CURRENT)), None)
+
+    @property
+    def size(self) -> int:
+        return sum(item.size for item in self.items)
+
+    @property
+    def left_behind(self) -> list[Item]:
+        return [item for item in self.items if item.left_behind_on is not None]
+
+    def of_kind(self, kind: Kind) -> list[Item]:
+        return [item for item in self.items if item.kind == kind]
+
+
+def summarise(store: JobStore) -> Summary:
+    def work() -> Summary:
+        head = store.head()
+        aside = sorted((_item(store, entry) for entry in head.aside), key=lambda item: item.since)
+        current = [_item(store, head.current)] if head.current else []
+        items = *current, *reversed(aside), *(_item(store, entry) for entry in reversed(head.saved))
+        return Summary(
+            store, items, head.claim, head.silence, time.monotonic(), head.history.crashes, head.obstruction
+        )
+
+    return store.together(work)
+
+
+def following(
+    store: JobStore, item: Item, read: Callable[[Item], T], again: Callable[[], bool] = lambda: True
+) -> T:
+    """What `read` gives for the checkpoint, or for the one that a running job has replaced it by meanwhile.
+
+    `again` is asked before each further try.
+    """
+    for _ in range(_TRIES):
+        try:
+            return read(item)
+        except (RestoreError, StorageError, OSError) as error:
+            if reason_of(error) == Reason.STORAGE_STALLED:
+                raise
+            now = summarise(store)
+            if any(each.same_as(item) for each in now.items):
+                raise
+            if item.kind != Kind.CURRENT or not now.current:
+                raise TardisError(f"{item.name} was removed while it was read", reason="not_found") from error
+            item = now.current
+        if not again():
+            break
+    raise TardisError(
+        "the job's next checkpoint replaced it while it was read", hint="Try again", reason=Reason.BUSY
+    )
+
+
+def _item(store: JobStore, entry: Entry) -> Item:
+    def read(blobs: Blobs) -> Item:
+        found = problem = reason = None
+        try:
+            found = None if entry.kind == Kind.SAVED else manifest.load_unless_plain(blobs, entry.is_foreign)
+        except RestoreError as error:
+            problem, reason = error.message, error.reason
+        except OSError as error:
+            problem, reason = f"{manifest.NAME} cannot be read: {error.strerror}", Reason.IO_ERROR
+        created, note = found.created if found else entry.modified, entry.note
+        return Item(
+            entry.kind,
+            entry.location,
+            size=found.size if found else blobs.size(),
+            created=created,
+            since=max(created, entry.placed),
+            id=found.id if found else None,
+            note=note.message if note else None,
+            problem=problem,
+            reason=reason,
+            left_behind_on=note.node if note and note.left_behind else None,
+            is_foreign=entry.is_foreign,
+        )
+
+    return store.read(entry, read)

@@ -1,0 +1,79 @@
+"""Attaching a job's volume to this node for a container, and detaching it afterwards."""
+
+from __future__ import annotations
+
+import time
+
+from tardis import log, volumes, worker
+from tardis.errors import (
+    StorageError,
+)
+from tardis.lifecycle import claims
+from tardis.node import known_stores, transitions
+from tardis.node.record import Record
+from tardis.node.state import State
+from tardis.process import Deadline
+from tardis.settings import Settings
+from tardis.store.deadline import bounded
+from tardis.volumes import directories
+from tardis.volumes.base import Volume
+
+_BACKGROUND_LIMIT = 3600
+# No other instance can have the job while its volume stays attached here.
+_DETACH_RETRIES = 5, 30, 120, 600
+
+
+def attach(record: Record, settings: Settings) -> None:
+    volume, provider = record.volume, volumes.provider(record.volume.kind)
+    allowed = provider.attach_time(settings)
+    patience = settings.store_timeout + allowed
+    busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
+
+    def work() -> None:
+        # An engine kills a create that takes too long, so the wait for a detach counts too.
+        wait = Deadline(allowed or patience - 1)
+        with State(settings.state_dir).job_lock(record.job, wait.left, busy):
+            worker.pulse()
+            provider.attach(volume, record.options, settings, wait.left)
+        claims.store_of(record, settings).prepare()
+        known_stores.remember(volume.store, settings)
+
+    bounded(f"the store {volume.store}", patience, work)
+
+
+def detach_later(record: Record, settings: Settings, *, delay: float = 0) -> Record:
+    """Free the space of what was removed and detach the volume, in the background: engines do not wait."""
+    record = State(settings.state_dir).apply(record, transitions.volume_returned)
+
+    def work() -> None:
+        purge(record, settings)
+        for pause in delay, *_DETACH_RETRIES:
+            time.sleep(pause)
+            if detach(record.volume, settings, record.run):
+                return
+
+    worker.in_background(work, _BACKGROUND_LIMIT)
+    return record
+
+
+def detach(volume: Volume, settings: Settings, run: str = "") -> bool:
+    """Detach a volume, unless a container other than `run` has it. False if that failed, which is logged."""
+    state, busy = State(settings.state_dir), StorageError(f"the volume of {volume.job} stayed busy")
+    with (
+        log.tolerated("storage.release_failed", "the volume was not given up"),
+        state.job_lock(volume.job, 600, busy),
+    ):
+        if all(other.volume_returned or other.run == run for other in state.records(volume.job)):
+            volumes.provider(volume.kind).detach(volume, settings)
+        return True
+    return False
+
+
+def purge(record: Record, settings: Settings) -> None:
+    with log.tolerated("storage.purge_failed", "removed files still take up space"):
+        claims.store_of(record, settings).purge()
+        directories.purge_work(record.volume)
+
+
+def purge_later(record: Record, settings: Settings) -> None:
+    worker.in_background(lambda: purge(record, settings), _BACKGROUND_LIMIT)

@@ -1,0 +1,123 @@
+"""A container's claim on its job: getting it, and telling whether another holder is still alive."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from tardis import log, process, store, volumes
+from tardis.checkpoint import left_behind
+from tardis.errors import (
+    TardisError,
+)
+from tardis.node import transitions
+from tardis.node.record import Container, Record
+from tardis.node.state import State
+from tardis.process import Process
+from tardis.runc import status
+from tardis.settings import Settings
+from tardis.store import renewal
+from tardis.store.interface import JobStore, Lease
+from tardis.store.model import (
+    ClaimPhase,
+    Holder,
+)
+from tardis.volumes import directories
+from tardis.volumes.base import Reach
+
+# A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
+_GRACE = 3
+
+
+def store_of(record: Record, settings: Settings) -> JobStore:
+    return store.open_job(record.volume.store, record.job, settings.store_timeout)
+
+
+def lease_of(record: Record, settings: Settings) -> Lease:
+    return store_of(record, settings).lease(record.epoch, record.run)
+
+
+def holder(run: str, settings: Settings, record: Record | None = None) -> Holder:
+    names = (str(record.container.root), record.container.id) if record else ("", "")
+    pod = f"{record.pod.namespace}/{record.pod.name}" if record and record.pod else ""
+    node = State(settings.state_dir).node_id()
+    return Holder(run, os.uname().nodename, node, Process.current(), settings.claim_lease, *names, pod)
+
+
+def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Settings) -> bool | None:
+    """Whether a claim's holder is alive, where this node can tell without waiting for its lease."""
+    if (other.node, other.process.boot) == (me.node, process.boot_id()):
+        if not other.container:
+            return other.process.alive()
+        record = State(settings.state_dir).load(Container(Path(other.root), other.container))
+        if record and record.run == other.run:
+            return record.alive() or bool(record.operation and record.operation.owner.alive())
+        # Without its record, only runc knows. A record of a later run means that this one has ended.
+        return not record and status.running(Path(other.root), other.container) is not None
+    # Machines made from one disk image share a node id, so a reboot is only believed on a private disk.
+    return False if exclusive or (other.node == me.node and not shared) else None
+
+
+def is_shared(record: Record, settings: Settings) -> bool:
+    """Whether other nodes can reach the container's store."""
+    return volumes.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, settings).is_shared()
+
+
+def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
+    """Get the job's claim. Also says whether the job has anything to restore."""
+    job_store, me = store_of(record, settings), holder(record.run, settings, record)
+    # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
+    grace = settings.claim_wait if record.pod else _GRACE
+
+    def work() -> tuple[int, bool, bool, float]:
+        job_store.head().current_or_refuse()
+        shared, exclusive = is_shared(record, settings), volumes.reach(record.volume) is Reach.ONE_AT_A_TIME
+        lease, before = job_store.acquire(
+            me, lambda other: lives(other, me, shared, exclusive, settings), settings.claim_wait, grace
+        )
+        if before and before.phase == ClaimPhase.FINISHED:
+            remove_finished(lease)
+        left_behind.warn(head := job_store.head())
+        any_checkpoint = bool(head.current or head.aside)
+        if shared and any_checkpoint and record.options.workdir_container_path:
+            directories.revalidate_work(record.volume)
+        renewed = renewal.clock()
+        lease.confirm()
+        return lease.id.epoch, shared, any_checkpoint, renewed
+
+    epoch, shared, any_checkpoint, renewed = job_store.together(work)
+    if shared:
+        record.container.renewal_stamp.touch(0o600)
+        note_renewal(record, renewed)
+    record = State(settings.state_dir).apply(record, transitions.claimed, epoch, me.lease, shared=shared)
+    return record, any_checkpoint
+
+
+def note_renewal(record: Record, moment: float) -> None:
+    with contextlib.suppress(OSError):
+        os.utime(record.container.renewal_stamp, (moment, moment))
+
+
+def last_renewal(record: Record) -> float | None:
+    """By `renewal.clock`. It outlasts an agent, so that the next one knows how much of the lease is left."""
+    try:
+        moment = record.container.renewal_stamp.stat().st_mtime
+    except OSError:
+        return None
+    return moment if moment <= renewal.clock() else None
+
+
+def announce_leaving(record: Record, patience: float = 0.5) -> None:
+    """Have the job's next container wait for this one. A stalled store must not hold a signal up."""
+    with contextlib.suppress(TardisError):
+        lease_of(record, Settings(store_timeout=patience)).announce(ClaimPhase.LEAVING)
+
+
+def remove_finished(lease: Lease) -> None:
+    """Remove the checkpoint of a job that has finished."""
+    if current := lease.store.head().current:
+        lease.remove(current)
+        log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
+    left_behind.catch_up(lease, math.inf)

@@ -1,0 +1,1 @@
+"""Letting a container in, and starting it."""

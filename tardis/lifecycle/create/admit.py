@@ -1,0 +1,215 @@
+"""Letting an enabled container in: its record, its volume, its job's claim and its config."""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import dataclass
+from functools import partial
+
+from tardis import log, volumes
+from tardis.bundle import config, edits, engine, job, nodejs
+from tardis.bundle import options as variables
+from tardis.bundle.config import Bundle, Spec
+from tardis.bundle.options import Options
+from tardis.errors import (
+    ClaimError,
+    Reason,
+    RefusedError,
+    SettingsError,
+    StorageError,
+    TardisError,
+)
+from tardis.lifecycle import agent_link, attachment, claims, node_fate
+from tardis.lifecycle.teardown import retire
+from tardis.node import transitions
+from tardis.node.record import Container, Record
+from tardis.node.state import State
+from tardis.process import Process
+from tardis.runc import criu
+from tardis.runc.call import Runc
+from tardis.settings import Settings
+from tardis.store.deadline import bounded
+from tardis.volumes import directories, policy
+from tardis.volumes.base import Reach, Volume
+
+# runc kills a hook that takes longer. The restore's own deadline comes first.
+_ROOTFS_HOOK_TIMEOUT = 86400
+# How much longer an agent that is still starting gets. The kubelet ends a create after two minutes.
+_SLOW_AGENT = 80
+
+
+@dataclass(frozen=True)
+class NewContainer:
+    """An enabled container, as its engine asked for it."""
+
+    container: Container
+    runc: Runc
+    bundle: Bundle
+    options: Options
+    problems: tuple[variables.Problem, ...]
+
+    @property
+    def pod(self) -> job.Pod | None:
+        return job.pod_of(self.bundle.annotations)
+
+    @property
+    def job(self) -> job.Job:
+        return job.identify(self.container.namespace, self.container.id, self.pod, self.options)
+
+
+def if_enabled(container: Container, runc: Runc, bundle: Bundle) -> NewContainer | None:
+    """None for a container that did not opt in. Mistakes in its variables are logged either way."""
+    if engine.is_auxiliary(bundle):
+        return None
+    options, problems = variables.parse(bundle.variables)
+    found = NewContainer(container, runc, bundle, options, tuple(problems))
+    log.bind(
+        job=found.job, pod_namespace=found.pod and found.pod.namespace, pod_name=found.pod and found.pod.name
+    )
+    for problem in problems:
+        log.error("variable.invalid", problem.message, variable=problem.variable, reason="bad_variable")
+    mistaken = [each.message for each in problems if each.variable == "TARDIS_ENABLE"]
+    if mistaken and options.names_storage:
+        raise StorageError(mistaken[0], reason="bad_variable")
+    return found if options.enable else None
+
+
+def admit(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
+    """The container's record, and whether its job has anything to restore. Raises RefusedError."""
+    _check_settings(settings)
+    if node_fate.is_doomed(settings):
+        raise RefusedError(
+            "this node has had its preemption notice, and starts no more enabled containers",
+            hint="Create the container on another node",
+            reason="node_doomed",
+        )
+    record, any_checkpoint = _register(new, settings)
+    try:
+        _prepare_bundle(record, new.bundle, any_checkpoint, settings)
+    except RefusedError:
+        retire.retire(record, settings)
+        raise
+    return record, any_checkpoint
+
+
+def adopt(running: NewContainer, init: Process, settings: Settings) -> Record:
+    """Take on a container that was created without Tardis's help."""
+    log.warning("container.adopted", "this container has no record, so it gets one now")
+    record = State(settings.state_dir).apply(_register(running, settings)[0], transitions.started, init)
+    agent_link.watch(settings)
+    return record
+
+
+def _check_settings(settings: Settings) -> None:
+    try:
+        settings.check_guards()
+    except SettingsError as error:
+        raise RefusedError(error.message, hint="Correct the node's settings", reason=error.reason) from None
+    for problem in settings.problems:
+        log.error("settings.invalid", problem, reason="bad_setting")
+
+
+def _register(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
+    state = State(settings.state_dir)
+    record = Record(
+        new.container,
+        new.runc,
+        new.bundle.path,
+        _locate(new, settings),
+        new.options,
+        new.pod,
+        run=os.urandom(8).hex(),
+        created=time.time(),
+        creator=Process.current(),
+        containerd=engine.containerd_address(),
+        progress_before=0,
+    )
+    retire.release_ended(record.job, settings)
+    if state.add(record):
+        raise ClaimError(f"the container {new.container} is already being created")
+    try:
+        attachment.attach(record, settings)
+    except RefusedError as error:
+        if volumes.reach(record.volume) is Reach.ONE_AT_A_TIME:
+            # It may be attached by now. A retry gets the time to carry on from there.
+            retry = volumes.provider(record.volume.kind).attach_time(settings)
+            attachment.detach_later(
+                record, settings, delay=retry if error.reason == Reason.EBS_PENDING else 0
+            )
+        state.remove(record.container, record.run)
+        raise
+    try:
+        _ensure_agent(record, settings)
+        return claims.hold(record, settings)
+    except RefusedError:
+        attachment.detach_later(record, settings)
+        state.remove(record.container, record.run)
+        raise
+
+
+def _locate(new: NewContainer, settings: Settings) -> Volume:
+    if fatal := [problem.message for problem in new.problems if problem.fatal]:
+        raise StorageError("; ".join(fatal), reason="bad_variable")
+    if max(map(len, new.job.path.parts)) > 255:
+        raise StorageError("the job's name is too long for a directory", reason="bad_variable")
+
+    def work() -> Volume:
+        volume = volumes.provider(volumes.kind_for(new.options)).locate(new.job, new.options, settings)
+        policy.check_out_of_reach(volume, new.bundle, settings)
+        return volume
+
+    where = new.options.networkfs_host_path or new.options.checkpoint_host_path or settings.checkpoint_dir
+    return bounded(f"the store {where}", settings.store_timeout, work)
+
+
+def _ensure_agent(record: Record, settings: Settings) -> None:
+    try:
+        agent_link.ensure(settings)
+        return
+    except TardisError as error:
+        if not claims.is_shared(record, settings):
+            log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
+            return
+    try:
+        agent_link.ensure(settings, patience=_SLOW_AGENT)
+    except TardisError as error:
+        message = f"nothing would renew the job's claim: {error.message}"
+        raise ClaimError(message, hint=error.hint, reason=error.reason) from None
+
+
+def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:
+    destination = record.options.workdir_container_path
+    criu_config = State(settings.state_dir).criu_config(record.container)
+    replaced_cwd, has_nodejs = None, nodejs.would_open_a_ring(bundle)
+
+    def change(spec: Spec) -> None:
+        nonlocal replaced_cwd
+        if destination:
+            replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
+        else:
+            edits.remove_workdir(spec)
+        edits.use_criu_config(spec, criu_config)
+        if has_nodejs:
+            nodejs.refuse_ring(spec)
+        if any_checkpoint:
+            argument = f"--plan={State(settings.state_dir).plan_link(record.container)}"
+            edits.register_hook(spec, edits.ROOTFS_HOOK, [argument], _ROOTFS_HOOK_TIMEOUT)
+        else:
+            edits.remove_hook(spec, edits.ROOTFS_HOOK)
+
+    try:
+        criu.configure(criu_config, edits.inherited_criu_config(bundle.spec))
+        config.edit(record.bundle, change, settings.oci_schema)
+    except (TardisError, OSError) as error:
+        if destination and not isinstance(error, RefusedError):
+            raise StorageError(f"the work directory cannot be mounted: {error}") from error
+        raise
+    if destination:
+        make = partial(directories.make_work, record.volume, *bundle.host_user())
+        bounded(f"the store {record.volume.store}", settings.store_timeout, make)
+        log.info("workdir.mounted", f"the work directory is at {destination}", path=record.volume.work)
+    if has_nodejs:
+        log.info("container.seccomp_added", "Node.js is kept from io_uring, which CRIU cannot save")
+    if replaced_cwd:
+        log.warning("workdir.cwd_replaced", f"the cwd was {replaced_cwd} and is now {destination}")

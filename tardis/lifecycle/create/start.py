@@ -1,0 +1,107 @@
+"""Starting an enabled container: clearing its id, then restoring its job or starting that afresh."""
+
+from __future__ import annotations
+
+import contextlib
+import subprocess
+from collections.abc import Iterator
+
+from tardis import log, process
+from tardis.bundle import config
+from tardis.bundle.config import Bundle
+from tardis.errors import (
+    ClaimError,
+    Reason,
+    RefusedError,
+    TardisError,
+)
+from tardis.lifecycle.create.admit import NewContainer
+from tardis.lifecycle.create.supervise import never_fatal
+from tardis.lifecycle.teardown import repair, retire
+from tardis.node.record import Container, Record
+from tardis.node.state import State
+from tardis.resources import container_files, marks
+from tardis.resources.marks import Mark, MarkState
+from tardis.runc import call, status, stdin
+from tardis.runc.argv import Invocation
+from tardis.settings import Settings
+
+
+def clear_id(container: Container, settings: Settings) -> bool:
+    """Forget the last container of this id. False if runc still has it, and so will refuse the new one."""
+    state = State(settings.state_dir)
+    if (record := state.load(container)) and record.operation and not record.operation.owner.alive():
+        retire.release(record, settings, wait=settings.claim_wait)
+    if status.read(container.root, container.id):
+        return False
+    if record := state.load(container):
+        if not record.init and record.creator.alive():
+            raise ClaimError(f"the container {container} is already being created")
+        with log.about(**record.log_fields()):
+            try:
+                retire.retire(record, settings, wait=settings.claim_wait)
+            except TardisError as error:
+                if error.reason == Reason.BUSY:
+                    raise ClaimError(error.message, hint="Try again") from None
+                raise
+    elif container.marker.exists() or state.directory(container).exists():
+        state.remove(container)
+    return True
+
+
+def from_checkpoint(
+    record: Record, original: Invocation, settings: Settings
+) -> subprocess.Popen[bytes] | None:
+    """The runc that restored the job, or None if the job has to start afresh."""
+    from tardis.lifecycle import restore
+
+    state = State(settings.state_dir)
+    # Until the job is back, a signal ends us. That fails the restore, and the checkpoint stays current.
+    call.hold_signals(when=lambda: state.latest(record).init)
+    if original.detached or config.read(record.bundle).process.get("terminal"):
+        return restore.attempt(record, original, settings)
+    with stdin.withheld() as pass_on:
+        if runc := restore.attempt(record, original, settings):
+            with never_fatal():
+                pass_on()
+        return runc
+
+
+def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
+    """Make the layer fit for a job that Tardis does not restore. With `restores`, the engine does."""
+    try:
+        container_files.recover(bundle, record.lease_id)
+    except (TardisError, OSError) as error:
+        raise repair.not_rolled_back(error) from error
+    with log.tolerated("layer.mark_failed", "the layer was not marked"):
+        marks.write(bundle, Mark(MarkState.RAN))
+    if not restores:
+        log.info("job.fresh_start", "the job starts from the beginning", path=record.volume.store)
+
+
+@contextlib.contextmanager
+def falling_back(new: NewContainer, settings: Settings) -> Iterator[None]:
+    """If Tardis itself fails in here, refuse the container, or leave things fit for plain runc."""
+    try:
+        yield
+    except RefusedError:
+        raise
+    except Exception as error:
+        from tardis.bundle import fallback
+
+        record = None
+        with contextlib.suppress(TardisError, OSError):
+            record = State(settings.state_dir).load(new.container)
+        if record and record.operation:
+            record = repair.after_restore(record, settings)
+        if refusal := fallback.refusal(new.bundle, error, settings):
+            if new.options.restore == "required":
+                log.failure("restore.failed", "Tardis failed", error)
+            if record and record.creator == process.Process.current():
+                with log.tolerated("container.untracked", "the container's record is left to the agent"):
+                    retire.retire(record, settings)
+            raise refusal from error
+        with contextlib.suppress(TardisError, OSError):
+            container_files.recover(bundle := config.read(new.bundle.path))
+            marks.write(bundle, Mark(MarkState.RAN))
+        raise

@@ -1,0 +1,72 @@
+"""Staying with a runc that starts the container itself, as `run` and `restore` do, for as long as it runs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import subprocess
+import time
+from collections.abc import Iterator
+
+from tardis import log, process
+from tardis.lifecycle import agent_link
+from tardis.lifecycle.save import stop
+from tardis.lifecycle.teardown import retire
+from tardis.node import transitions
+from tardis.node.record import Record
+from tardis.node.state import State
+from tardis.runc import call, status
+from tardis.runc.argv import Invocation
+from tardis.settings import Settings
+
+
+def note_start(record: Record, settings: Settings) -> Record:
+    """Note the container's init, and have the agent watch it."""
+    if found := status.read(record.container.root, record.container.id):
+        record = State(settings.state_dir).apply(record, transitions.started, found.init)
+        agent_link.watch(settings)
+    return record
+
+
+def run_unchanged(record: Record, original: Invocation, words: list[str], settings: Settings) -> int:
+    """`run`, or an engine's own `restore`. No `start` follows them, so we stay to see the container begin."""
+    log.info("call.passed", f"runc {original.subcommand} runs as it was called", argv=words)
+    call.hold_signals()
+    runc = call.spawn(record.runc.path, words)
+    with never_fatal():
+        process.wait_until(lambda: runc.poll() is not None or record.status(), settings.checkpoint_timeout)
+        record = note_start(record, settings)
+    return wait_for_runc(record, original, runc, settings)
+
+
+def wait_for_runc(
+    record: Record, original: Invocation, runc: subprocess.Popen[bytes], settings: Settings
+) -> int:
+    """Wait for runc. If it does not detach, its exit code is the container's, and no `delete` follows."""
+    code = call.wait(runc, None if original.detached else functools.partial(_on_signal, record, settings))
+    with never_fatal():
+        if not original.detached:
+            record = State(settings.state_dir).apply(record, transitions.exited, code, time.time())
+        if (code or not original.detached) and not original.flag("keep"):
+            retire.retire(record, settings, wait=settings.store_timeout)
+    return code
+
+
+def _on_signal(record: Record, settings: Settings, number: int, delivered: bool) -> bool:
+    """Do what `kill` does, since runc passes its own signals on. Returns whether this one is still due."""
+    if number not in record.stop_signals:
+        return True
+    with never_fatal():
+        if not delivered:
+            return not stop.ended_by_checkpoint(record, number, settings)
+        State(settings.state_dir).apply(record, transitions.told_to_stop, time.time())
+    return True
+
+
+@contextlib.contextmanager
+def never_fatal() -> Iterator[None]:
+    """runc has started: falling back now would run the container twice."""
+    try:
+        yield
+    except Exception as error:
+        log.failure("container.untracked", "the container's record may be out of date", error)

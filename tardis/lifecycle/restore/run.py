@@ -1,0 +1,191 @@
+"""One `runc restore`, held at a gate until the files are safe and the agent is watching."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from tardis import log, process, units
+from tardis.bundle import edits
+from tardis.bundle.config import Bundle
+from tardis.errors import (
+    Reason,
+    RefusedError,
+    RestoreError,
+)
+from tardis.layer import overlay
+from tardis.lifecycle import agent_link, claims
+from tardis.lifecycle.restore.selection import Selection
+from tardis.node import scratch, transitions
+from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
+from tardis.node.state import State
+from tardis.process import Deadline, Process
+from tardis.resources import marks, plan
+from tardis.resources.marks import Mark, MarkState
+from tardis.resources.registry import resources
+from tardis.runc import argv, call, console, criu, explain
+from tardis.runc.argv import Invocation
+from tardis.settings import Settings
+
+# For a dump that plain runc made. Each is harmless if that dump did not need it.
+_ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
+
+
+class Restore:
+    def __init__(self, record: Record, bundle: Bundle, selected: Selection, settings: Settings) -> None:
+        self.record, self.bundle, self.selected, self.settings = record, bundle, selected, settings
+        self.state, self.lease = State(settings.state_dir), claims.lease_of(record, settings)
+        self.resources = resources()
+        self.scratch = self.state.scratch(record.container)
+        self.undo_dir = settings.state_dir / "undo" / record.run
+        size = sum(file.decoded_size for file in selected.manifest.files.values()) if selected.manifest else 0
+        self.deadline = Deadline(settings.restore_timeout or 60 + 20 * size / units.GIB)
+
+    def run(self, original: Invocation) -> subprocess.Popen[bytes]:
+        planned = self._arm_hook()
+        modified = argv.as_restore(original, self.selected.images, self.scratch)
+        with contextlib.ExitStack() as stack:
+            relay = (
+                stack.enter_context(console.relay(self.scratch)) if original.value("console-socket") else None
+            )
+            if relay:
+                modified = modified.replacing(argv.option("console-socket", relay.path))
+            gate = stack.enter_context(criu.gate(self.scratch, "post-setup-namespaces", "post-restore"))
+            self._configure_criu(gate)
+            log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
+            with contextlib.ExitStack() as during:
+                for resource in self.resources:
+                    during.enter_context(resource.during_restore(self.bundle, self.settings))
+                # If we are killed, the engine removes the bundle, and runc must not make it again.
+                runc = call.spawn(self.record.runc.path, modified.argv, gate.variables, dies_with_us=True)
+                operation = Operation(OperationKind.RESTORE, Process.current(), Process.of(runc.pid))
+                self.record = self.state.apply(self.record, transitions.operating, operation)
+                pid = self._reach(gate, runc, original)
+                for resource in self.resources:
+                    resource.namespaces_made(self.bundle, pid)
+                gate.open()
+                pid = self._reach(gate, runc, original)
+            self._hand_over(pid, planned, start_follows=original.subcommand == "create")
+            gate.open()
+            if modified.detached:
+                self._await(runc, original)
+            else:
+                process.wait_until(
+                    lambda: runc.poll() is not None or self.record.status(), self.deadline.left
+                )
+            if relay:
+                self._pass_terminal_on(relay, Path(original.value("console-socket")).absolute())
+        self._finish(original)
+        return runc
+
+    def _arm_hook(self) -> plan.Plan:
+        found, layer = self.selected.manifest, overlay.locate(self.bundle.rootfs)
+        work = self.record.volume.work if self.record.options.workdir_container_path else None
+        planned = plan.Plan(
+            self.bundle.path,
+            self.selected.images,
+            Process.current(),
+            self.selected.layer,
+            layer.upper if layer else None,
+            self.selected.mark,
+            work,
+            found.open_files if found else {},
+            self.lease.id,
+        )
+        self.state.plan_link(self.record.container).symlink_to(self.undo_dir)
+        plan.write_plan(self.undo_dir, planned)
+        return planned
+
+    def _configure_criu(self, gate: criu.Gate) -> None:
+        repeated = self.selected.manifest.options if self.selected.manifest else _ASSUMED_OPTIONS
+        options = [*criu.COMMON, *repeated, "network-lock skip", gate.option]
+        inherited = edits.inherited_criu_config(self.bundle.spec)
+        criu.configure(self.state.criu_config(self.record.container), inherited, options)
+
+    def _reach(self, gate: criu.Gate, runc: subprocess.Popen[bytes], original: Invocation) -> int:
+        if (pid := gate.wait(runc, self.deadline.left)) is None:
+            raise self._failure(runc, original)
+        return pid
+
+    def _await(self, runc: subprocess.Popen[bytes], original: Invocation) -> None:
+        if (
+            not process.wait_until(lambda: runc.poll() is not None, max(self.deadline.left, 10))
+            or runc.returncode
+        ):
+            # runc has killed the process, if it ever ran.
+            plan.rearm(self.undo_dir)
+            raise self._failure(runc, original)
+
+    def _pass_terminal_on(self, relay: console.Relay, socket: Path) -> None:
+        """Without the engine listening, a fresh start would fail too. The checkpoint is not at fault."""
+        try:
+            relay.pass_on(socket)
+        except OSError as error:
+            self.record.runc.run("delete", "--force", self.record.container.id)
+            raise RefusedError(
+                f"the console socket {socket} cannot be used: {error}", reason=Reason.IO_ERROR
+            ) from None
+
+    def _hand_over(self, pid: int, planned: plan.Plan, start_follows: bool) -> None:
+        """The last steps before the process runs."""
+        found = self.selected.manifest
+        id, taken, progress = (found.id, found.created, found.progress) if found else (None, None, None)
+
+        def on_store() -> None:
+            self.lease.check()
+            if newer := [
+                path for each in self.resources for path in each.displaced(planned, self.undo_dir, id)
+            ]:
+                saved = self.lease.save_files(newer)
+                log.warning(
+                    "restore.wound_back", f"files newer than the checkpoint were moved to {saved}", path=saved
+                )
+            self.lease.write_history(replace(self.selected.history, restored=id))
+            self.lease.confirm()
+
+        self.lease.store.together(on_store)
+        self.record = self.state.apply(
+            self.record,
+            transitions.restored,
+            Process.of(pid),
+            time.time(),
+            start_follows=start_follows,
+            checkpoint=id or NO_MANIFEST,
+            taken=taken,
+            progress=progress,
+        )
+        agent_link.watch(self.settings)
+        marks.write(self.bundle, Mark(MarkState.RAN, id or ""))
+        plan.disarm(self.undo_dir)
+
+    def _finish(self, original: Invocation) -> None:
+        with log.tolerated("restore.cleanup_failed", "scratch files were left"):
+            if original.value("work-path"):
+                with contextlib.suppress(OSError):
+                    shutil.copy(self.scratch / "restore.log", original.value("work-path"))
+            self.state.plan_link(self.record.container).unlink()
+            scratch.clear(self.record, self.settings, self.undo_dir)
+            self.state.apply(self.record, transitions.operation_ended)
+
+    def _failure(self, runc: subprocess.Popen[bytes], original: Invocation) -> RestoreError:
+        timed_out = runc.poll() is None
+        call.end(Process.of(runc.pid))
+        runc.poll()
+        hint = scratch.keep_log(self.scratch / "restore.log", self.record, self.settings)
+        if timed_out:
+            message = f"the restore did not end within restore_timeout ({self.deadline.seconds:.0f}s)"
+            return RestoreError(message, hint=hint, reason="timeout")
+        if from_hook := plan.failure(self.undo_dir):
+            return from_hook
+        said = explain.last_error(Path(original.value("log"))) if original.value("log") else ""
+        fallback = said or f"runc restore exited {runc.returncode}", Reason.RUNC_FAILED
+        message, reason = ("hook" not in said and explain.failure(self.scratch / "restore.log")) or fallback
+        if reason in explain.UNEXPLAINED:
+            needed = self.selected.manifest.memory if self.selected.manifest else 0
+            limit = self.bundle.memory_limit
+            message, reason = explain.node_fault(said, self.scratch, needed, limit) or (message, reason)
+        return RestoreError(message, hint=hint, reason=reason)

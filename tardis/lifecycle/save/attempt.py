@@ -1,0 +1,210 @@
+"""One try at a checkpoint: freeze, dump, store and commit."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import tardis
+from tardis import log
+from tardis.bundle import config, edits
+from tardis.checkpoint import facts
+from tardis.checkpoint.manifest import Manifest
+from tardis.errors import (
+    Reason,
+    StorageError,
+    TardisError,
+)
+from tardis.layer import archive  # noqa: F401  Loaded now, so that the job is not kept frozen for it.
+from tardis.lifecycle import attachment, claims
+from tardis.lifecycle.image_digest import ImageDigest
+from tardis.lifecycle.save import dump
+from tardis.lifecycle.save.commit import Generation
+from tardis.lifecycle.save.dump import Dump
+from tardis.lifecycle.save.request import Request, checkpointable
+from tardis.lifecycle.teardown import repair, retire
+from tardis.node import scratch, transitions
+from tardis.node.record import Operation, Record, Step
+from tardis.node.state import State
+from tardis.process import Deadline, name
+from tardis.resources import marks, processes, trees
+from tardis.resources.marks import Mark, MarkState
+from tardis.resources.registry import resources
+from tardis.runc import argv
+from tardis.runc.argv import Invocation
+from tardis.settings import Settings
+from tardis.store.interface import Lease
+from tardis.worker import Worker
+
+# How long the image's digest may take. It is known by then, unless the image is large and new on this node.
+_DIGEST_WAIT, _LAST_DIGEST_WAIT = 60, 3
+
+
+class Attempt:
+    """Needs the container's exclusive lock, and a record that has the operation."""
+
+    def __init__(self, record: Record, request: Request, deadline: Deadline, settings: Settings) -> None:
+        self.record, self.request, self.deadline, self.settings = record, request, deadline, settings
+        self.state = State(settings.state_dir)
+        self.frozen_at: float | None = None
+        self.frozen = 0.0
+        self._began_on_store = False
+
+    def run(self) -> Manifest:
+        try:
+            return self._run()
+        except TardisError as error:
+            self._began_on_store &= error.reason != Reason.STORAGE_STALLED
+            raise
+        finally:
+            self.record = repair.after_checkpoint(
+                self.record, self.settings, touch_store=self._began_on_store, leaving=self.request.is_last
+            )
+            if self.record.ended_by_checkpoint:
+                attachment.detach_later(retire.release_locked(self.record, self.settings), self.settings)
+
+    def _run(self) -> Manifest:
+        self.running = checkpointable(self.record)
+        self.bundle = config.read(self.record.bundle)
+        for resource in resources():
+            resource.check(self.bundle, self.running, frozen=False)
+        self.record = _claimed(self.record, self.settings)
+        self.work = edits.added_workdir(self.bundle.spec)
+        directory = scratch.make(self.record, self.settings)
+        with (
+            ImageDigest(self.bundle, self.settings) as digest,
+            contextlib.closing(Generation(self.record, directory, self.settings)) as generation,
+            dump.prepared(
+                self.record, self.running, generation.images, directory, self.deadline, self.settings
+            ) as criu,
+        ):
+            self._began_on_store = True
+            # A last checkpoint does not wait for the digest: it takes it at the end, if it is there.
+            draft = self._draft(
+                None if self.request.is_last else digest.result(min(self.deadline.left / 4, _DIGEST_WAIT))
+            )
+            try:
+                self._freeze(criu)
+                taken = self._store(criu, generation, draft)
+                if self.request.is_last:
+                    image = digest.result(min(self.deadline.left / 4, _LAST_DIGEST_WAIT))
+                    taken = replace(taken, ran_on=replace(taken.ran_on, image=image))
+                return generation.seal(self._commit(criu, generation, taken))
+            finally:
+                criu.copy_logs(self._call().value("work-path"))
+
+    def _freeze(self, criu: Dump) -> None:
+        assert self.record.operation
+        now = replace(self.record.operation, step=Step.DUMPING, images=criu.images)
+        now = self._advance(replace(now, was_paused=self._is_paused_by_engine()))
+        now = self._advance(
+            replace(now, runc=criu.start(self.bundle, self._call(), self.request.leave_running))
+        )
+        criu.await_start()
+        # A pause or resume that did not see the step above has landed by now.
+        self._operation = self._advance(replace(now, was_paused=self._is_paused_by_engine()))
+        criu.freeze()
+        self.frozen_at = time.monotonic()
+
+    def _is_paused_by_engine(self) -> bool:
+        paused = self.running.paused()
+        checkpointable(self.state.latest(self.record))
+        return paused
+
+    def _store(self, criu: Dump, generation: Generation, draft: Manifest) -> Manifest:
+        # A job that is to run on gets the cores back first. One that is to end is in a hurry.
+        if not self.request.leave_running:
+            generation.start_storing()
+        draft = self._while_frozen(criu, draft)
+        if self.request.leave_running:
+            self._end_freeze(criu)
+            repair.thaw_after_dump(self.state.latest(self.record))
+            self._advance(replace(self._operation, step=Step.STORING))
+        work = Path(self.work["source"]) if self.work else None
+        return replace(draft, files=generation.finish_storing(work, self.deadline, criu.too_slow()))
+
+    def _commit(self, criu: Dump, generation: Generation, taken: Manifest) -> Manifest:
+        runs_on = self.request.leave_running
+        with log.tolerated("layer.mark_failed", "the layer was not marked"):
+            marks.write(self.bundle, Mark(MarkState.RAN if runs_on else MarkState.SAVED, taken.id))
+        generation.commit(taken)
+        criu.images = generation.images
+        self.record = self.state.apply(
+            self.record, transitions.committed, taken.id, taken.created, ends=not runs_on
+        )
+        if not runs_on:
+            self._end_freeze(criu)
+        return taken
+
+    def _end_freeze(self, criu: Dump) -> None:
+        criu.open_gate()
+        self.frozen = time.monotonic() - (self.frozen_at or 0)
+
+    def _advance(self, operation: Operation) -> Operation:
+        if operation != self.record.operation:
+            self.record = self.state.apply(self.record, transitions.operating, operation)
+        return operation
+
+    def _call(self) -> Invocation:
+        return self.request.call or argv.parse(
+            [*self.record.runc.options, "checkpoint", "--", self.record.container.id]
+        )
+
+    def _draft(self, image: str | None) -> Manifest:
+        if trees.LAYER not in trees.trees(self.bundle):
+            log.warning("layer.not_overlay", "the root file system is not an overlay, so it is left as it is")
+        return Manifest(
+            id=os.urandom(8).hex(),
+            job=self.record.job,
+            run=self.record.run,
+            created=time.time(),
+            node=os.uname().nodename,
+            tardis=tardis.__version__,
+            trigger=self.request.trigger,
+            left_running=self.request.leave_running,
+            options=(),
+            ran_on=facts.gather(self.bundle, image),
+            processes=(),
+            open_files={},
+            files={},
+            progress=self.record.progress,
+        )
+
+    def _while_frozen(self, criu: Dump, draft: Manifest) -> Manifest:
+        """Everything that has to be from the same instant as the memory."""
+        for resource in criu.resources:
+            resource.check(self.bundle, self.running, frozen=True)
+        names = tuple(map(name, processes.tree(self.running)))
+
+        def save() -> dict[str, Any]:
+            return {key: value for each in criu.resources for key, value in each.save(criu.saving).items()}
+
+        with Worker(save) as saving:
+            criu.await_images()
+            fields = saving.result(self.deadline.left, criu.too_slow())
+        for resource in (each for each in criu.resources if each.must_save_again(criu.saving)):
+            Worker(partial(resource.save_again, criu.saving)).result(self.deadline.left, criu.too_slow())
+        ran_on = replace(draft.ran_on, criu=criu.criu_version())
+        return replace(draft, options=tuple(criu.options), ran_on=ran_on, processes=names, **fields)
+
+
+def _claimed(record: Record, settings: Settings) -> Record:
+    """A create that fell back has no claim, and an operator may have emptied a local store since."""
+    if record.has_claimed and (record.shared or _is_there(claims.lease_of(record, settings))):
+        return record
+    attachment.attach(record, settings)
+    return claims.hold(record, settings)[0]
+
+
+def _is_there(lease: Lease) -> bool:
+    try:
+        return lease.is_held()
+    except StorageError as error:
+        if error.reason == Reason.STORAGE_UNAVAILABLE:
+            return False
+        raise

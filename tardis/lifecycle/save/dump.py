@@ -1,0 +1,165 @@
+"""One `runc checkpoint`, held at CRIU's last step: every image is complete and the process still lives."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+from tardis import log, process
+from tardis.bundle import edits
+from tardis.bundle.config import Bundle
+from tardis.checkpoint import manifest
+from tardis.checkpoint.format1 import publish
+from tardis.errors import (
+    CheckpointError,
+    Reason,
+)
+from tardis.lifecycle.save import freeze
+from tardis.node.record import Record
+from tardis.node.scratch import keep_log
+from tardis.node.state import State
+from tardis.process import Deadline, Process
+from tardis.resources import processes
+from tardis.resources.base import Saving
+from tardis.resources.registry import resources
+from tardis.runc import argv, call, criu, explain
+from tardis.runc.argv import Invocation
+from tardis.runc.status import Status
+from tardis.settings import Settings
+
+_ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
+_DUMP_ONLY = (
+    # A connection that is not accepted yet would fail the dump.
+    "skip-in-flight",
+    # The largest that CRIU takes. By default, a deleted file above 1 MiB fails the dump.
+    "ghost-limit 4095M",
+)
+# CRIU writes none of these until it has stopped every process.
+_SIGNS_OF_A_FREEZE = "files.img", "pages-1.img"
+
+
+class Dump:
+    def __init__(
+        self,
+        record: Record,
+        running: Status,
+        images: Path,
+        gate: criu.Gate,
+        deadline: Deadline,
+        settings: Settings,
+    ) -> None:
+        self.record, self.running, self.images, self.settings = record, running, images, settings
+        self._gate, self._deadline = gate, deadline
+        self._output = Path(gate.variables["TARDIS_GATE"]).with_name("runc.out")
+        self._runc: subprocess.Popen[bytes]
+        self._at_gate = False
+        self.resources = resources()
+        self.saving: Saving
+        # The CRIU options that a restore must repeat.
+        self.options: list[str] = []
+
+    def start(self, bundle: Bundle, original: Invocation, leave_running: bool) -> Process:
+        self.saving = Saving(bundle, self.running, self.images, original.flag("tcp-established"))
+        wanted = [option for each in self.resources for option in each.dump_options(self.saving)]
+        wanted = [*_ALWAYS, *wanted, *["shell-job"] * original.flag("shell-job")]
+        self.options = [option for option in wanted if option in manifest.OPTIONS]
+        config = State(self.settings.state_dir).criu_config(self.record.container)
+        options = [*criu.COMMON, *wanted, *_DUMP_ONLY, self._gate.option]
+        criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
+
+        modified = argv.redirected(original, self.images, leave_running=leave_running)
+        variables = dict(self._gate.variables)
+        if self.running.criu_config != config:
+            # runc did not create this container with our file, and its flags override this variable.
+            variables["CRIU_CONFIG_FILE"] = str(config)
+            flags = [argv.option(name) for name in self.options if name not in ("tcp-close", "link-remap")]
+            modified = modified.leading(*flags, argv.option("manage-cgroups-mode", "ignore"))
+        log.info("call.modified", "checkpointing", argv=original.argv, modified_argv=modified.argv)
+        self._runc = call.spawn_quietly(self.record.runc.path, modified.argv, self._output, **variables)
+        return Process.of(self._runc.pid)
+
+    def await_start(self) -> None:
+        """Until CRIU is ready to stop the processes. It waits there for `freeze`."""
+        self._reached(self._deadline.left)
+
+    def freeze(self) -> None:
+        """Freeze the container, and return once CRIU has taken its processes over."""
+        freeze.outside_vfork(self.running, self._deadline.left)
+        self._await_seizure()
+
+    def _await_seizure(self) -> None:
+        self._at_gate = False
+        self._gate.open()
+        while not any((self.images / name).exists() for name in _SIGNS_OF_A_FREEZE):
+            if self._reached(0.004):
+                break
+
+    def await_images(self) -> None:
+        self._reached(self._deadline.left)
+        if not any(self.images.glob("pages-*.img")) or os.path.lexists(self.images / "parent"):
+            message = "CRIU did not write all of the job's memory to the checkpoint"
+            raise CheckpointError(
+                message, hint="See what /etc/criu/default.conf asks of it", reason="unsupported"
+            )
+        for resource in self.resources:
+            resource.edit_images(self.saving)
+
+    def open_gate(self) -> None:
+        """CRIU now ends the process, or thaws it."""
+        self._gate.open()
+        if not process.wait_until(lambda: self._runc.poll() is not None, max(self._deadline.left, 10)):
+            raise self.too_slow()
+        if self._runc.returncode:
+            raise self._failure()
+
+    def criu_version(self) -> str:
+        with contextlib.suppress(OSError), (self.images / "dump.log").open("rb") as file:
+            if found := re.search(rb"Version: ([\w.+-]+)", file.read(1 << 16)):
+                return found[1].decode()
+        return ""
+
+    def copy_logs(self, directory: str) -> None:
+        """Some callers read these from the --work-path that they gave."""
+        for name in publish.LATE if directory else ():
+            with contextlib.suppress(OSError):
+                Path(directory).mkdir(0o700, parents=True, exist_ok=True)
+                shutil.copyfile(self.images / name, Path(directory, name))
+
+    def too_slow(self) -> CheckpointError:
+        return CheckpointError(
+            f"it did not end within {self._deadline.seconds:.0f}s",
+            hint="Raise checkpoint_timeout, or stop_timeout for a checkpoint on stop",
+            reason="timeout",
+        )
+
+    def _reached(self, timeout: float) -> bool:
+        self._at_gate = self._at_gate or self._gate.wait(self._runc, timeout) is not None
+        if not self._at_gate and self._runc.poll() is not None:
+            raise self._failure()
+        if not self._at_gate and not self._deadline.left:
+            raise self.too_slow()
+        return self._at_gate
+
+    def _failure(self) -> CheckpointError:
+        hint = keep_log(self.images / "dump.log", self.record, self.settings)
+        said = explain.last_error(self._output) or self._output.read_text(errors="replace").strip()[-500:]
+        fallback = said or f"runc checkpoint exited {self._runc.returncode}", Reason.RUNC_FAILED
+        held = processes.descriptor_names(processes.tree(self.running))
+        message, reason = explain.failure(self.images / "dump.log", held) or fallback
+        if reason in explain.UNEXPLAINED:
+            message, reason = explain.node_fault(said, self.images) or (message, reason)
+        return CheckpointError(message, hint=hint, reason=reason)
+
+
+@contextlib.contextmanager
+def prepared(
+    record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, settings: Settings
+) -> Iterator[Dump]:
+    """Leaving this without `open_gate` fails the dump, and the process runs on."""
+    with criu.gate(scratch, "pre-dump", "post-dump") as gate:
+        yield Dump(record, running, images, gate, deadline, settings)

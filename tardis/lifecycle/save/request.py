@@ -1,0 +1,45 @@
+"""What is asked of a checkpoint, and whether the container is in a state to give one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from tardis.errors import (
+    CheckpointError,
+    Reason,
+)
+from tardis.node.record import Record, Trigger
+from tardis.runc.argv import Invocation
+from tardis.runc.status import Status
+
+
+@dataclass(frozen=True)
+class Request:
+    trigger: Trigger
+    timeout: float
+    leave_running: bool = False
+    # The engine's own call, if that is the trigger.
+    call: Invocation | None = None
+    # For how long a last checkpoint is tried again, if not for stop_timeout.
+    retry_for: float | None = None
+
+    @property
+    def is_last(self) -> bool:
+        """The job will get no other chance."""
+        return self.trigger in (Trigger.STOP, Trigger.NOTICE, Trigger.SHUTDOWN)
+
+
+class FencedError(CheckpointError):
+    reason = "claim_lost"
+
+
+def checkpointable(record: Record) -> Status:
+    if not (running := record.status()) or running.waits_for_start:
+        raise not_running(record)
+    if record.fenced:
+        raise FencedError("the container is frozen until its claim can be renewed")
+    return running
+
+
+def not_running(record: Record) -> CheckpointError:
+    return CheckpointError(f"the container {record.container} is not running", reason=Reason.NOT_RUNNING)

@@ -1,0 +1,44 @@
+"""Whether, and after what pause, a last checkpoint that failed is tried again."""
+
+from __future__ import annotations
+
+import re
+
+from tardis.errors import (
+    Reason,
+    reason_of,
+)
+from tardis.lifecycle.save.request import FencedError
+from tardis.process import Deadline
+from tardis.runc import explain
+
+_CAN_PASS = (
+    Reason.CONNECTION_BUSY,
+    Reason.FREEZE_TIMEOUT,
+    Reason.KILLED,
+    Reason.DISK_FULL,
+    Reason.IO_ERROR,
+    Reason.READ_ONLY,
+    Reason.STORAGE_MISSING,
+    Reason.STORAGE_STALLED,
+    Reason.STORAGE_UNAVAILABLE,
+)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3
+
+
+class Retries:
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline = deadline
+        self._pause = _FIRST_PAUSE
+        self._said: set[str] = set()
+
+    def pause_after(self, error: Exception) -> float | None:
+        """None if `error` is to be the last word."""
+        reason, said = reason_of(error), re.sub(r"[0-9a-f]*[0-9][0-9a-f]*", "", str(error))
+        # What has no explanation may be a race with the job. If the same thing is said twice, it is not.
+        is_new = reason in explain.UNEXPLAINED and said not in self._said
+        self._said.add(said)
+        pause, self._pause = self._pause, min(self._pause * 2, _LONGEST_PAUSE)
+        can_pass = reason in _CAN_PASS or isinstance(error, FencedError) or is_new
+        # A try that has no time to succeed would only hide the cause behind its own timeout.
+        return pause if can_pass and self._deadline.left > pause + 1 else None

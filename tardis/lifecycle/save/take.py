@@ -1,0 +1,178 @@
+"""Taking a checkpoint: the one routine behind every trigger. It waits its turn, tries, and reports.
+
+Many of these can be waiting at once, so what only a try needs is imported when its turn has come.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from tardis import log, process, units
+from tardis.errors import (
+    CheckpointError,
+    Reason,
+    TardisError,
+    reason_of,
+)
+from tardis.lifecycle import agent_link, claims
+from tardis.lifecycle.save import slots
+from tardis.lifecycle.save.request import Request, checkpointable, not_running
+from tardis.lifecycle.save.retries import Retries
+from tardis.lifecycle.teardown import repair
+from tardis.node import transitions
+from tardis.node.record import Operation, OperationKind, Record, Step, Trigger
+from tardis.node.state import State
+from tardis.process import Deadline, Process
+from tardis.settings import Settings
+
+if TYPE_CHECKING:
+    from tardis.checkpoint.manifest import Manifest
+
+
+class _NeedlessError(CheckpointError):
+    """The container ended by itself, or by another checkpoint. Nothing has failed."""
+
+    reason = Reason.NOT_RUNNING
+
+
+def take(record: Record, request: Request, settings: Settings) -> Manifest:
+    """If this raises, the container runs on and its last checkpoint is as it was."""
+    deadline = Deadline(request.timeout)
+    try:
+        with _exclusive(record, request, deadline, settings) as record:
+            taken, frozen = _keep_trying(record, request, deadline, settings)
+    except _NeedlessError as error:
+        log.info("checkpoint.skipped", f"no checkpoint was needed: {error}", trigger=request.trigger)
+        raise
+    except Exception as error:
+        log.failure("checkpoint.failed", "no checkpoint was taken", error, trigger=request.trigger)
+        agent_link.count(settings, "checkpoint", "failed", reason=reason_of(error), trigger=request.trigger)
+        raise
+    fate = "runs on" if taken.left_running else "ended"
+    log.info(
+        "checkpoint.succeeded",
+        f"saved {units.show_size(taken.size)}, and the container {fate}",
+        trigger=request.trigger,
+        checkpoint=taken.id,
+        path=claims.store_of(record, settings).location,
+        duration=deadline.elapsed,
+        frozen=frozen,
+        bytes=taken.size,
+    )
+    figures = {"seconds": deadline.elapsed, "bytes": taken.size}
+    agent_link.count(settings, "checkpoint", "succeeded", trigger=request.trigger, **figures)
+    return taken
+
+
+def cancel_timed(record: Record) -> None:
+    """End the container's timed checkpoint, unless CRIU is at work: killing that can kill the job."""
+    operation = record.operation
+    if (
+        operation
+        and operation.trigger == Trigger.INTERVAL
+        and operation.step != Step.DUMPING
+        and operation.owner.alive()
+    ):
+        with log.about(**record.log_fields()):
+            log.info(
+                "checkpoint.skipped", "a timed checkpoint gives way to the last one", trigger=Trigger.INTERVAL
+            )
+        operation.owner.kill()
+        process.wait_until(lambda: not operation.owner.alive(), 1)
+
+
+@contextlib.contextmanager
+def _exclusive(record: Record, request: Request, deadline: Deadline, settings: Settings) -> Iterator[Record]:
+    state = State(settings.state_dir)
+    with contextlib.ExitStack() as stack:
+        while True:
+            if request.is_last:
+                cancel_timed(state.latest(record))
+            try:
+                stack.enter_context(state.exclusive(record.container, min(deadline.left, 0.2)))
+                break
+            except TardisError:
+                if not deadline.left:
+                    raise
+        if not (current := state.refresh(record)):
+            # Locking has made the container's directory again.
+            state.remove(record.container, record.run)
+            raise _NeedlessError(not_running(record).message)
+        yield repair.if_abandoned(current, settings)
+
+
+def _keep_trying(
+    record: Record, request: Request, deadline: Deadline, settings: Settings
+) -> tuple[Manifest, float]:
+    window = settings.stop_timeout if request.retry_for is None else request.retry_for
+    patience = Deadline(min(window - deadline.elapsed, deadline.left))
+    retries = Retries(patience if request.is_last else Deadline(0))
+    if request.is_last and record.has_claimed and record.status():
+        # The job's next container is to wait for this one, however long its turn takes to come.
+        claims.announce_leaving(record, patience=2)
+    while True:
+        try:
+            return _try(_with_claim(record, patience, settings), request, deadline, settings)
+        except Exception as error:
+            if (pause := retries.pause_after(error)) is None:
+                raise
+            message = f"the checkpoint is tried again: {getattr(error, 'message', error)}"
+            log.warning("checkpoint.retrying", message, reason=reason_of(error), trigger=request.trigger)
+        time.sleep(pause)
+        settings = replace(settings, store_timeout=min(settings.store_timeout, max(deadline.left, 1)))
+
+
+def _with_claim(record: Record, patience: Deadline, settings: Settings) -> Record:
+    """The record as it is now, once the agent has thawed a container that it froze for want of its claim."""
+    state = State(settings.state_dir)
+
+    def is_fenced() -> bool:
+        nonlocal record
+        record = state.latest(record)
+        return record.fenced and record.alive()
+
+    if is_fenced():
+        log.info("claim.waiting", "the checkpoint waits until the frozen container's claim is renewed")
+        agent_link.watch(settings)
+        process.wait_until(lambda: not is_fenced(), patience.left)
+    return record
+
+
+def _try(record: Record, request: Request, deadline: Deadline, settings: Settings) -> tuple[Manifest, float]:
+    state, attempt, is_timed = State(settings.state_dir), None, request.trigger == Trigger.INTERVAL
+
+    def check() -> None:
+        if not record.alive():
+            raise not_running(record)
+
+    try:
+        checkpointable(record)
+        waiting = Operation(
+            OperationKind.CHECKPOINT, Process.current(), trigger=request.trigger, step=Step.WAITING
+        )
+        record = state.apply(record, transitions.operating, waiting)
+        with slots.held(record.volume.store, deadline, settings, urgent=not is_timed, check=check):
+            from tardis.lifecycle.save.attempt import Attempt
+
+            attempt = Attempt(state.latest(record), request, deadline, settings)
+            return attempt.run(), attempt.frozen
+    except Exception as error:
+        record = state.latest(record)
+        if record.operation and not attempt:
+            state.apply(record, transitions.operation_ended)
+        # Once it is frozen a job cannot end by itself, and CRIU may be what killed it.
+        was_frozen = attempt and attempt.frozen_at and not record.stop_requested
+        if isinstance(error, TardisError | OSError) and not was_frozen and _is_ending(record):
+            if is_timed or (record.ended_by_checkpoint and not attempt):
+                raise _NeedlessError(not_running(record).message) from error
+            raise not_running(record) from error
+        raise
+
+
+def _is_ending(record: Record) -> bool:
+    """A process that has begun to exit fails a dump, and may take a while to give its memory back."""
+    return not record.alive() or bool(record.init and record.init.is_exiting())

@@ -1,0 +1,142 @@
+"""Clearing up after a checkpoint or a restore: one that ended, failed, or whose owner was killed."""
+
+from __future__ import annotations
+
+import contextlib
+
+from tardis import files, log, process
+from tardis.bundle import config
+from tardis.errors import (
+    ConfigError,
+    Reason,
+    RefusedError,
+    TardisError,
+    reason_of,
+)
+from tardis.lifecycle import attachment, claims
+from tardis.node import scratch, transitions
+from tardis.node.record import Operation, OperationKind, Record, Step
+from tardis.node.state import State
+from tardis.resources import container_files, marks, plan
+from tardis.resources.marks import Mark, MarkState
+from tardis.runc import call, criu, status
+from tardis.settings import Settings
+from tardis.store.model import (
+    ClaimPhase,
+)
+
+# A CRIU that finds its gate closed fails by itself and leaves the job intact, which beats killing it.
+_PATIENCE = 8
+
+
+def if_abandoned(record: Record, settings: Settings) -> Record:
+    """Clear up after an operation whose owner has died. Call with the container's exclusive lock."""
+    operation = record.operation
+    if not operation or operation.owner.alive():
+        return record
+    log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
+    is_checkpoint = operation.kind == OperationKind.CHECKPOINT
+    criu.end_leftovers(State(settings.state_dir).scratch(record.container), _PATIENCE if is_checkpoint else 2)
+    return (after_checkpoint if is_checkpoint else after_restore)(record, settings)
+
+
+def when_idle(record: Record, settings: Settings) -> Record:
+    """The record, once no checkpoint is under way and none has left anything behind."""
+    state = State(settings.state_dir)
+    with state.exclusive(record.container, settings.checkpoint_timeout):
+        return if_abandoned(state.latest(record), settings)
+
+
+def await_dump(record: Record, settings: Settings) -> Record:
+    """The record, once no CRIU is at work on the container. A checkpoint may still be uploading."""
+    state = State(settings.state_dir)
+
+    def operation() -> Operation | None:
+        return (state.refresh(record) or transitions.operation_ended(record)).operation
+
+    def is_dumping() -> bool:
+        return bool((now := operation()) and now.step == Step.DUMPING and now.owner.alive())
+
+    process.wait_until(lambda: not is_dumping(), settings.checkpoint_timeout)
+    if (left := operation()) and not left.owner.alive():
+        return when_idle(record, settings)
+    return state.latest(record)
+
+
+def thaw_after_dump(record: Record) -> None:
+    """CRIU leaves the cgroup as it found it, which is frozen. At any other step a pause is the user's."""
+    operation, running = record.operation, record.status()
+    is_ours = operation and operation.step == Step.DUMPING and not operation.was_paused
+    if running and is_ours and not record.fenced and running.paused():
+        running.thaw()
+
+
+def after_checkpoint(
+    record: Record, settings: Settings, *, touch_store: bool = True, leaving: bool = False
+) -> Record:
+    """Leave no CRIU, no freeze and no draft. With `leaving`, the job's next container is told to wait."""
+    state = State(settings.state_dir)
+    record = state.latest(record)
+    operation = record.operation
+    if operation and operation.runc:
+        call.end(operation.runc, _PATIENCE)
+    if record.ended_by_checkpoint:
+        process.wait_until(lambda: not record.alive(), 1)
+    running = (record := state.latest(record)).status()
+    thaw_after_dump(record)
+    if running or not record.ended_by_checkpoint:
+        with contextlib.suppress(ConfigError), log.tolerated("layer.mark_failed", "the layer was not marked"):
+            marks.write(config.read(record.bundle), Mark(MarkState.RAN, record.checkpoint or ""))
+
+    def tidy_store() -> None:
+        if lease.is_held():
+            lease.abandon()
+            is_leaving = leaving or record.stop_requested or not running
+            lease.announce(ClaimPhase.LEAVING if is_leaving else ClaimPhase.RUNNING)
+
+    lease = claims.lease_of(record, settings)
+    # A checkpoint that ended the container has tidied up, and its claim is released next.
+    if touch_store and (running or not record.ended_by_checkpoint):
+        with log.tolerated("storage.cleanup_failed", "an unfinished checkpoint was left on the store"):
+            lease.store.together(tidy_store)
+    scratch.clear(record, settings)
+    if running and touch_store:
+        attachment.purge_later(record, settings)
+    return state.apply(record, transitions.checkpoint_ended, runs_on=bool(running))
+
+
+def after_restore(record: Record, settings: Settings) -> Record:
+    """Unless the process came back, leave no container and no trace in its files."""
+    state, container = State(settings.state_dir), record.container
+    record = state.latest(record)
+    link = state.plan_link(container)
+    if record.operation and record.operation.runc:
+        call.end(record.operation.runc)
+    undo_dir = link.resolve()
+    if plan.read_plan(undo_dir) or not record.status():
+        if record.init:
+            record.init.kill()
+        status.unmount_restore_root(container.root, container.id)
+        if (container.root / container.id).exists():
+            record.runc.run("delete", "--force", container.id)
+        try:
+            container_files.roll_back(undo_dir)
+        except (TardisError, OSError) as error:
+            if not isinstance(error, ConfigError) and reason_of(error) != Reason.LAYER_GONE:
+                raise not_rolled_back(error) from error
+            # The engine has unmounted the layer. Its mark leads the next create on it to the undo directory.
+            link.unlink()
+        record = state.apply(record, transitions.rolled_back)
+    if link.is_symlink():
+        link.unlink()
+        files.remove_tree(undo_dir)
+    scratch.clear(record, settings)
+    return state.apply(record, transitions.operation_ended)
+
+
+def not_rolled_back(error: Exception) -> RefusedError:
+    return RefusedError(
+        f"a failed restore could not be rolled back: {getattr(error, 'message', error)}",
+        hint="Put that right and create the container again, which finishes the rollback",
+        reason="rollback_failed",
+    )

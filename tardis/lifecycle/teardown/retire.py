@@ -1,0 +1,178 @@
+"""The end of a container: its claim is released, and a job that finished loses its checkpoint."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from dataclasses import replace
+
+from tardis import log, process
+from tardis.bundle import config, edits
+from tardis.bundle.job import Job
+from tardis.checkpoint import left_behind, manifest
+from tardis.checkpoint.manifest import Manifest
+from tardis.errors import (
+    ConfigError,
+    Reason,
+    TardisError,
+)
+from tardis.lifecycle import agent_link, attachment, claims
+from tardis.lifecycle.teardown import repair
+from tardis.node import transitions
+from tardis.node.record import NO_MANIFEST, Record
+from tardis.node.state import State
+from tardis.settings import Settings
+from tardis.store.interface import JobStore, Lease
+from tardis.store.model import (
+    CRASH_WINDOW,
+    ClaimPhase,
+    History,
+)
+from tardis.volumes import directories
+
+# The exit event races `delete`, which an engine gives five seconds in all.
+_EXIT_WAIT, _DELETE_WAIT = 1.5, 2
+
+
+def is_ours(found: Manifest | None, record: Record) -> bool:
+    """Whether a checkpoint is an earlier state of this container. No other may be removed on its account."""
+    return found is not None and (found.run == record.run or found.id == record.checkpoint)
+
+
+def release(record: Record, settings: Settings, wait: float) -> None:
+    """For a container that has ended and is not deleted yet: let another one have the job."""
+    state = State(settings.state_dir)
+    with state.exclusive(record.container, wait):
+        if current := state.refresh(record):
+            current = repair.if_abandoned(current, settings)
+            if not current.alive():
+                release_locked(_with_exit_code(current, settings), settings)
+        else:
+            # Locking has made the container's directory again.
+            state.remove(record.container, record.run)
+
+
+def release_locked(record: Record, settings: Settings) -> Record:
+    """Like `release`, for a caller that has the container's exclusive lock."""
+    lease = claims.lease_of(record, settings)
+
+    def work() -> None:
+        if lease.is_held():
+            _count_crash(record, lease)
+            if record.finished:
+                left_behind.catch_up(lease, math.inf)
+            finished = record.finished and has_our_checkpoint(record, lease.store)
+            lease.announce(ClaimPhase.FINISHED if finished else ClaimPhase.RELEASED)
+
+    if not record.holds_claim:
+        return record
+    with log.tolerated("claim.release_failed", "the claim is left to expire"):
+        lease.store.together(work)
+    return State(settings.state_dir).apply(record, transitions.released)
+
+
+def release_ended(job: Job, settings: Settings) -> None:
+    """Release the job's containers on this node that have ended. Their exit codes decide what is kept."""
+    for record in State(settings.state_dir).records(job):
+        if not record.released and not record.alive():
+            with contextlib.suppress(TardisError):
+                release(record, settings, wait=0)
+
+
+def retire(record: Record, settings: Settings, wait: float | None = None) -> None:
+    """Forget a container that no longer runs. Without `wait`, be as quick as a `delete` has to be."""
+    try:
+        _retire(record, settings, wait or _DELETE_WAIT)
+    except TardisError as error:
+        # The checkpoint that ended the container is still tidying up. The agent retires it afterwards.
+        if wait or error.reason != Reason.BUSY:
+            raise
+
+
+def _retire(record: Record, settings: Settings, wait: float) -> None:
+    state = State(settings.state_dir)
+    # A local disk that is this slow is only busy.
+    if record.shared:
+        settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
+    operation = record.operation
+    if operation and not record.ended_by_checkpoint and operation.owner != process.Process.current():
+        # It would go on to publish the state of a job that may have finished since.
+        operation.owner.kill()
+    with state.exclusive(record.container, wait):
+        if not (current := state.refresh(record)):
+            return
+        record = _with_exit_code(repair.if_abandoned(current, settings), settings)
+        if not record.volume_returned:
+            with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
+                if record.has_claimed:
+                    lease = claims.lease_of(record, settings)
+                    lease.store.together(lambda: _settle(record, lease))
+            attachment.detach_later(record, settings)
+        if record.finished and record.options.workdir_container_path:
+            with (
+                contextlib.suppress(ConfigError),
+                log.tolerated("workdir.failed", "config.json was not edited"),
+            ):
+                config.edit(record.bundle, edits.remove_workdir, settings.oci_schema)
+        state.remove(record.container, record.run)
+    log.info("container.retired", _how_it_ended(record), exit_code=record.exit_code)
+
+
+def _settle(record: Record, lease: Lease) -> None:
+    """Leave the store as the container's end requires, unless the job is another's by now."""
+    if not lease.is_held():
+        return
+    lease.abandon()
+    if not record.released:
+        _count_crash(record, lease)
+    if record.finished:
+        if has_our_checkpoint(record, lease.store):
+            claims.remove_finished(lease)
+        lease.write_history(History())
+        left_behind.catch_up(lease, math.inf)
+        if record.options.workdir_container_path:
+            # The claim may have been released, and so be anybody's for the taking.
+            lease.announce(ClaimPhase.LEAVING)
+            lease.confirm()
+            directories.retire_work(record.volume, delete=record.options.workdir_cleanup == "delete")
+    lease.release()
+
+
+def has_our_checkpoint(record: Record, store: JobStore) -> bool:
+    if not (current := store.head().current_or_refuse()):
+        return False
+    found = store.read(current, manifest.load_if_usable)
+    return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
+
+
+def _count_crash(record: Record, lease: Lease) -> None:
+    if record.restored_at is None:
+        return
+    lasted, before = (record.exited_at or time.time()) - record.restored_at, lease.store.head().history
+    if record.exit_code and not record.was_asked_to_end and lasted < CRASH_WINDOW:
+        lease.write_history(replace(before, crashes=before.crashes + 1))
+    elif before.crashes and (record.exit_code is not None or record.was_asked_to_end):
+        lease.write_history(replace(before, crashes=0))
+
+
+def _with_exit_code(record: Record, settings: Settings) -> Record:
+    state = State(settings.state_dir)
+    matters = record.has_process and not (record.released or record.was_asked_to_end)
+    if matters and agent_link.ask(settings, "ping", timeout=0.5):
+        process.wait_until(lambda: state.latest(record).has_exited, _EXIT_WAIT)
+    return state.latest(record)
+
+
+def _how_it_ended(record: Record) -> str:
+    if record.finished:
+        return "the job finished"
+    if record.ended_by_checkpoint:
+        how = "a checkpoint ended the container"
+    elif record.stop_requested:
+        how = "the container was told to stop"
+    elif not record.init:
+        how = "the container never started"
+    else:
+        how = "its exit code is not known" if record.exit_code is None else f"it exited {record.exit_code}"
+    return f"the job has not finished, so any checkpoint stays: {how}"

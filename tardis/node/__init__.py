@@ -1,0 +1,1 @@
+"""What this node knows: each container's record and its transitions, scratch space, and the stores in use."""

@@ -1,0 +1,243 @@
+"""What Tardis knows of one container. A record is changed only by the functions of `transitions`."""
+
+from __future__ import annotations
+
+import enum
+import signal
+import time
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import files
+from tardis.bundle.job import Job, Pod
+from tardis.bundle.options import Options
+from tardis.process import Process
+from tardis.records import stored
+from tardis.runc import status
+from tardis.runc.call import Runc
+from tardis.store.model import LeaseId
+from tardis.volumes.base import Volume
+
+# In place of a checkpoint's id: the container was restored from the output of plain runc, which has none.
+NO_MANIFEST = ""
+
+
+class Phase(enum.Enum):
+    """Where a container is in its life. docs/architecture.md has the diagram."""
+
+    # Its process is not known yet.
+    CREATING = enum.auto()
+    RESTORING = enum.auto()
+    RUNNING = enum.auto()
+    CHECKPOINTING = enum.auto()
+    # The agent has frozen it, because it could not renew the claim.
+    FENCED = enum.auto()
+    # It has been told to stop, and may well run on.
+    STOPPING = enum.auto()
+    # A checkpoint or the loss of its claim has ended it, and the agent has yet to see its exit.
+    ENDING = enum.auto()
+    # It still has the job's claim.
+    EXITED = enum.auto()
+    # Another container may have the job. This one only waits for its engine's `delete`.
+    RELEASED = enum.auto()
+
+
+class Trigger(enum.StrEnum):
+    """What asked for a checkpoint."""
+
+    ENGINE = "engine"
+    STOP = "stop"
+    NOTICE = "notice"
+    INTERVAL = "interval"
+    MANUAL = "manual"
+    SHUTDOWN = "shutdown"
+
+
+class OperationKind(enum.StrEnum):
+    CHECKPOINT = "checkpoint"
+    RESTORE = "restore"
+
+
+class Step(enum.StrEnum):
+    """How far an operation has got: CRIU has yet to start, has the processes, or has let them run again."""
+
+    WAITING = "waiting"
+    DUMPING = "dumping"
+    STORING = "storing"
+
+
+@stored("root id")
+@dataclass(frozen=True)
+class Container:
+    """What runc sees."""
+
+    root: Path
+    id: str
+
+    @property
+    def namespace(self) -> str:
+        return self.root.name or "runc"
+
+    def __str__(self) -> str:
+        return f"{self.namespace}/{self.id}"
+
+    @property
+    def marker(self) -> Path:
+        """The record beside runc's state, where the script tardis-runc looks for it. A reboot takes it."""
+        return self.root / f".tardis-{self.id}"
+
+    @property
+    def renewal_stamp(self) -> Path:
+        """Its mtime is when the container's claim was last renewed, in seconds since the boot."""
+        return self.root / f".tardis+renewed-{self.id}"
+
+    @property
+    def key(self) -> str:
+        """Two roots can end in the same namespace, as Docker's and containerd's `moby` do."""
+        name = f"{files.encode_name(self.namespace)[:64]}_{files.encode_name(self.id)[:128]}"
+        return f"{name}_{zlib.crc32(bytes(self.root / self.id)):08x}"
+
+
+@stored("kind owner runc was_paused images trigger step")
+@dataclass(frozen=True)
+class Operation:
+    """A checkpoint or restore that is under way. If its owner dies, the next call clears up after it."""
+
+    kind: OperationKind
+    owner: Process
+    runc: Process | None = None
+    was_paused: bool = False
+    images: Path | None = None
+    trigger: Trigger | None = None
+    step: Step = Step.DUMPING
+
+
+@stored(
+    "container runc bundle volume options pod run created creator containerd epoch lease shared init "
+    "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
+    "signalled_at fenced exit_code exited_at released detached stays_paused progress_before",
+    skip_resume="ended_by_checkpoint",
+    detached="volume_returned",
+)
+@dataclass(frozen=True)
+class Record:
+    container: Container
+    runc: Runc
+    bundle: Path
+    volume: Volume
+    options: Options
+    pod: Pod | None
+    # Tells this container from earlier ones of the same id or job.
+    run: str
+    created: float
+    creator: Process
+    containerd: str | None = None
+    # Of the job's claim. 0 until it is held.
+    epoch: int = 0
+    lease: float = 0
+    # Whether other nodes can reach the store.
+    shared: bool = False
+    init: Process | None = None
+    operation: Operation | None = None
+    # The checkpoint that this container was restored from or last took, and when that was taken.
+    checkpoint: str | None = None
+    checkpoint_time: float | None = None
+    restored_at: float | None = None
+    # A restore has started the container, and the engine's `start` is still to come.
+    skip_start: bool = False
+    # The engine's `resume` is skipped after that.
+    ended_by_checkpoint: bool = False
+    stop_requested: bool = False
+    signalled_at: float | None = None
+    # The agent froze the container, because it could not renew the claim.
+    fenced: bool = False
+    exit_code: int | None = None
+    exited_at: float | None = None
+    released: bool = False
+    # The job's volume is being detached, or has been.
+    volume_returned: bool = False
+    # It was paused when the agent fenced it, and is to stay so afterwards.
+    stays_paused: bool = False
+    # Seconds for which the job had run before this container. None if its checkpoint did not say.
+    progress_before: float | None = None
+
+    @property
+    def job(self) -> Job:
+        return self.volume.job
+
+    @property
+    def lease_id(self) -> LeaseId:
+        return LeaseId(self.volume.store, self.job, self.epoch, self.run)
+
+    @property
+    def phase(self) -> Phase:
+        if self.exited_at:
+            return Phase.RELEASED if self.released else Phase.EXITED
+        if self.operation and self.operation.kind == OperationKind.RESTORE:
+            return Phase.RESTORING
+        if not self.init:
+            return Phase.CREATING
+        if self.fenced and not self.released:
+            return Phase.FENCED
+        if self.operation:
+            return Phase.CHECKPOINTING
+        if self.ended_by_checkpoint or self.released:
+            return Phase.ENDING
+        return Phase.STOPPING if self.stop_requested else Phase.RUNNING
+
+    @property
+    def has_exited(self) -> bool:
+        return self.phase in (Phase.EXITED, Phase.RELEASED)
+
+    @property
+    def has_process(self) -> bool:
+        """Its process is known, and its exit is not. `alive` asks the kernel instead."""
+        return self.init is not None and not self.has_exited
+
+    @property
+    def has_claimed(self) -> bool:
+        return self.epoch > 0
+
+    @property
+    def holds_claim(self) -> bool:
+        return self.has_claimed and not self.released
+
+    @property
+    def was_asked_to_end(self) -> bool:
+        return self.stop_requested or self.ended_by_checkpoint
+
+    @property
+    def finished(self) -> bool:
+        """A job that exits politely when it is told to stop has not finished."""
+        return self.exit_code == 0 and not self.was_asked_to_end
+
+    @property
+    def progress(self) -> float | None:
+        """Seconds for which the job has run, in this container and in those that it was restored from."""
+        here = max(time.time() - (self.restored_at or self.created), 0)
+        return None if self.progress_before is None else self.progress_before + here
+
+    @property
+    def stop_signals(self) -> set[int]:
+        return {signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM, self.options.stop_signal}
+
+    def status(self) -> status.Status | None:
+        """runc's view, while the container's init lives."""
+        return status.running(self.container.root, self.container.id)
+
+    def alive(self) -> bool:
+        """Whether the job runs in this container, or is about to."""
+        if self.init:
+            return self.init.alive()
+        helper = self.operation and self.operation.runc
+        return self.creator.alive() or bool(helper and helper.alive()) or self.status() is not None
+
+    def log_fields(self) -> dict[str, object]:
+        return {
+            "namespace": self.container.namespace,
+            "container": self.container.id,
+            "job": str(self.job),
+            "pod_namespace": self.pod and self.pod.namespace,
+            "pod_name": self.pod and self.pod.name,
+        }

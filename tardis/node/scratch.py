@@ -1,0 +1,63 @@
+"""The files that a checkpoint or restore has on this node while it runs, and what is kept of them."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from pathlib import Path
+
+from tardis import files, worker
+from tardis.bundle import config, edits
+from tardis.errors import ConfigError
+from tardis.node.record import Record
+from tardis.node.state import State
+from tardis.runc import criu
+from tardis.settings import Settings
+
+_LOG_TAIL = 4 << 20
+
+
+def make(record: Record, settings: Settings) -> Path:
+    """An empty directory for one operation."""
+    path = State(settings.state_dir).scratch(record.container)
+    files.remove_tree(path)
+    path.mkdir(0o700)
+    return path
+
+
+def reset_criu_config(record: Record, settings: Settings) -> None:
+    """An engine's own checkpoint must find CRIU as it would without us."""
+    path = State(settings.state_dir).criu_config(record.container)
+    try:
+        criu.configure(path, edits.inherited_criu_config(config.read(record.bundle).spec))
+    except (ConfigError, OSError):
+        path.unlink(missing_ok=True)
+
+
+def clear(record: Record, settings: Settings, *also: Path) -> None:
+    """Freeing a large file takes a while, so that is done in the background."""
+    trash = settings.state_dir / "trash" / os.urandom(8).hex()
+    paths = [State(settings.state_dir).scratch(record.container), *also]
+    try:
+        if paths := [path for path in paths if not files.remove_small_tree(path)]:
+            trash.mkdir(0o700, parents=True)
+            for path in paths:
+                path.rename(trash / path.name)
+            worker.in_background(lambda: files.remove_tree(trash), 3600)
+    except OSError:
+        for path in paths:
+            files.remove_tree(path)
+    reset_criu_config(record, settings)
+
+
+def keep_log(criu_log: Path, record: Record, settings: Settings) -> str:
+    """Keep the end of CRIU's log of a failure, one for each job and kind. Returns a hint that names it."""
+    name = f"{record.job.path.name[:200]}-{zlib.crc32(bytes(record.job.path)):08x}-{criu_log.name}"
+    try:
+        with files.open_regular(criu_log) as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL))
+            files.make_private_directory(settings.state_dir / "failures")
+            files.write_atomic(settings.state_dir / "failures" / name, file.read(_LOG_TAIL), durable=False)
+    except OSError:
+        return ""
+    return f"CRIU's log is {settings.state_dir / 'failures' / name}"

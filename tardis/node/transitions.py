@@ -1,0 +1,112 @@
+"""Every change to a container's record. Each is a pure function, which State.apply runs under the lock.
+
+Several processes change one record, so each transition sets only its own fields and is valid in any phase.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from tardis.node.record import NO_MANIFEST, Operation, Record
+from tardis.process import Process
+
+
+def claimed(record: Record, epoch: int, lease: float, *, shared: bool) -> Record:
+    return replace(record, epoch=epoch, lease=lease, shared=shared, released=False)
+
+
+def started(record: Record, init: Process) -> Record:
+    return replace(record, init=init)
+
+
+def operating(record: Record, operation: Operation) -> Record:
+    """A checkpoint or restore has begun, or has got to its next step."""
+    return replace(record, operation=operation)
+
+
+def operation_ended(record: Record) -> Record:
+    return replace(record, operation=None)
+
+
+def restored(
+    record: Record,
+    init: Process,
+    now: float,
+    *,
+    start_follows: bool,
+    checkpoint: str = NO_MANIFEST,
+    taken: float | None = None,
+    progress: float | None = None,
+) -> Record:
+    """The process is back, and is about to run."""
+    return replace(
+        record,
+        init=init,
+        restored_at=now,
+        skip_start=start_follows,
+        checkpoint=checkpoint,
+        checkpoint_time=taken,
+        progress_before=progress,
+    )
+
+
+def rolled_back(record: Record) -> Record:
+    """The restore failed, however late, so the container has never run."""
+    return replace(
+        record,
+        init=None,
+        restored_at=None,
+        skip_start=False,
+        checkpoint=None,
+        checkpoint_time=None,
+        progress_before=0,
+        exit_code=None,
+        exited_at=None,
+    )
+
+
+def start_skipped(record: Record) -> Record:
+    return replace(record, skip_start=False)
+
+
+def committed(record: Record, checkpoint: str, taken: float, *, ends: bool) -> Record:
+    return replace(record, checkpoint=checkpoint, checkpoint_time=taken, ended_by_checkpoint=ends)
+
+
+def checkpoint_ended(record: Record, *, runs_on: bool) -> Record:
+    """A container can run on after a commit that was to end it, if CRIU then failed."""
+    return replace(record, operation=None, ended_by_checkpoint=record.ended_by_checkpoint and not runs_on)
+
+
+def told_to_stop(record: Record, signalled_at: float | None = None) -> Record:
+    return replace(record, stop_requested=True, signalled_at=signalled_at or record.signalled_at)
+
+
+def stop_withdrawn(record: Record) -> Record:
+    """The engine's own checkpoint was to end the container, and failed."""
+    return replace(record, stop_requested=False)
+
+
+def fenced(record: Record, *, is_paused: bool) -> Record:
+    return replace(record, fenced=True, stays_paused=is_paused)
+
+
+def unfenced(record: Record) -> Record:
+    return replace(record, fenced=False, stays_paused=False)
+
+
+def claim_lost(record: Record) -> Record:
+    """The container is being killed. That is no crash, and the claim is no longer its to release."""
+    return replace(record, stop_requested=True, released=True)
+
+
+def exited(record: Record, code: int | None, now: float) -> Record:
+    return replace(record, exit_code=code, exited_at=now)
+
+
+def released(record: Record) -> Record:
+    return replace(record, released=True)
+
+
+def volume_returned(record: Record) -> Record:
+    return replace(record, volume_returned=True)

@@ -1,0 +1,59 @@
+"""A container's processes as /proc shows them, and those among them that CRIU does not save."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+
+from tardis import log, process
+from tardis.bundle import engine
+from tardis.bundle.config import Bundle
+from tardis.errors import CheckpointError
+from tardis.resources.base import Resource
+from tardis.runc.status import Status
+
+
+class ExecProcesses(Resource):
+    def check(self, bundle: Bundle, running: Status, *, frozen: bool) -> None:
+        is_the_work = engine.is_guardian(bundle)
+        # Only for Guardian is a second look worth a longer freeze: work may have started since the first.
+        if (is_the_work or not frozen) and (names := started_by_exec(running)):
+            message = f"exec'd processes are not part of a checkpoint: {', '.join(names[:20])}"
+            if is_the_work:
+                raise CheckpointError(
+                    f"Guardian runs a container's work by exec, and {message}", reason="exec_processes"
+                )
+            log.warning("checkpoint.exec_left", message, processes=names[:20])
+
+
+def tree(running: Status) -> list[int]:
+    """The processes that CRIU saves."""
+    return [running.init.pid, *process.descendants(running.init.pid)]
+
+
+def started_by_exec(running: Status) -> list[str]:
+    """Their names. Their parent is outside the container, so they are not in init's tree."""
+    pids, saved = running.pids(), set(tree(running))
+    others = [pid for pid in pids if pid not in saved and process.Process.of(pid).alive()]
+    return [process.name(pid) for pid in others]
+
+
+def descriptor_names(pids: Sequence[int]) -> dict[str, int]:
+    """What their descriptors are called, each with its device number if it is a device, and else 0."""
+    found = {}
+    for link, target in descriptors(pids):
+        found[target] = 0
+        if target.startswith("/dev/"):  # Anything else may be on a network that does not answer.
+            with contextlib.suppress(OSError):
+                found[target] = os.stat(link).st_rdev
+    return found
+
+
+def descriptors(pids: Sequence[int]) -> Iterator[tuple[str, str]]:
+    """The link in /proc of each open descriptor, and what it leads to."""
+    for pid in pids:
+        with contextlib.suppress(OSError):
+            for entry in list(os.scandir(f"/proc/{pid}/fd")):
+                with contextlib.suppress(OSError):
+                    yield entry.path, os.readlink(entry.path)

@@ -1,0 +1,38 @@
+"""Where jobs' bytes, claims and current checkpoints are kept. Nothing else knows how a store is laid out.
+
+`interface` says what every kind of store does, and `posix` is the one kind so far.
+No module here reads a manifest.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis.bundle.job import Job
+from tardis.store.interface import Blobs, JobStore, Lease, Store
+from tardis.store.model import LeaseId
+from tardis.store.posix.blobs import DirectoryBlobs
+from tardis.store.posix.job import PosixJobStore
+from tardis.store.posix.root import PosixStore
+
+
+def open_store(base: Path, timeout: float | None) -> Store:
+    """The store at `base`. A call fails once it has made no progress for `timeout` seconds.
+
+    Only a thread that nobody waits for may pass None, and then it must: a thread cannot fork a worker.
+    """
+    return PosixStore(base, timeout)
+
+
+def open_job(base: Path, job: Job, timeout: float | None) -> JobStore:
+    return PosixJobStore(job, base, timeout)
+
+
+def resume(lease: LeaseId, timeout: float | None) -> Lease:
+    """A lease that another process acquired. It may have been lost since."""
+    return open_job(lease.base, lease.job, timeout).lease(lease.epoch, lease.run)
+
+
+def in_directory(directory: Path) -> Blobs:
+    """The files of a checkpoint that is in no store, or whose directory a store has offered."""
+    return DirectoryBlobs(directory)

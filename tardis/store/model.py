@@ -1,0 +1,156 @@
+"""What a store says of a job, as plain values."""
+
+from __future__ import annotations
+
+import enum
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis.bundle.job import Job
+from tardis.errors import StorageError
+from tardis.process import Process
+from tardis.records import stored
+
+
+class ClaimPhase(enum.StrEnum):
+    """What a claim's holder tells whoever wants the job next."""
+
+    RUNNING = "running"
+    CHECKPOINTING = "checkpointing"
+    LEAVING = "leaving"
+    RELEASED = "released"
+    # Released by a job that exited 0. The next holder removes its checkpoint.
+    FINISHED = "finished"
+
+
+@stored("run host node process lease root container pod")
+@dataclass(frozen=True)
+class Holder:
+    run: str
+    host: str
+    node: str
+    process: Process
+    # Seconds for which the claim outlasts its last renewal.
+    lease: float
+    # runc's root and the container's id. Both are empty for a `tardis` command.
+    root: str = ""
+    container: str = ""
+    pod: str = ""
+
+    def __str__(self) -> str:
+        who = f"container {self.container}" if self.container else "a tardis command"
+        return f"{who}{f' of pod {self.pod}' if self.pod else ''} on {self.host}"
+
+
+@dataclass(frozen=True)
+class ClaimState:
+    """A claim as it was at one moment."""
+
+    epoch: int
+    # None if it cannot be understood.
+    holder: Holder | None
+    # Changes with each renewal.
+    beat: str
+    phase: ClaimPhase
+
+    @property
+    def free(self) -> bool:
+        return self.phase in (ClaimPhase.RELEASED, ClaimPhase.FINISHED)
+
+
+@stored("base job epoch run")
+@dataclass(frozen=True)
+class LeaseId:
+    """All that another process needs in order to use a lease."""
+
+    base: Path
+    job: Job
+    epoch: int
+    run: str
+
+
+@stored("restored crashes")
+@dataclass(frozen=True)
+class History:
+    """How a job's restores have gone. It is kept with the job, since the next may be on another node."""
+
+    # The id of the checkpoint that was last restored.
+    restored: str | None = None
+    # Restores in a row that crashed, unasked, within CRASH_WINDOW seconds.
+    crashes: int = 0
+
+
+MAX_CRASHES = 3
+CRASH_WINDOW = 60
+
+
+@stored("message reason time left_behind node")
+@dataclass(frozen=True)
+class Note:
+    """Why a checkpoint is not the current one."""
+
+    message: str
+    reason: str = ""
+    time: float = 0
+    # The job started afresh beside it for no fault of the checkpoint's, and has not caught up since.
+    left_behind: bool = False
+    node: str = ""
+
+    @classmethod
+    def now(cls, message: str, *, reason: str, left_behind: bool = False) -> Note:
+        return cls(message, reason, time.time(), left_behind, os.uname().nodename)
+
+
+class Kind(enum.StrEnum):
+    CURRENT = "current"
+    ASIDE = "set-aside"
+    # Files that a restore wound back.
+    SAVED = "saved-files"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One thing that a job has on its store."""
+
+    kind: Kind
+    name: str
+    # Where it is, to be shown to people and scripts.
+    location: Path
+    # When its files were last changed, and when it became what `kind` says.
+    modified: float
+    placed: float
+    note: Note | None = None
+    # Somebody put it there by hand, so it may be the output of plain runc, which has no manifest.
+    is_foreign: bool = False
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A checkpoint that is being written. It goes with the lease that began it, unless it is committed."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Head:
+    """All that a job has on its store, short of the bytes."""
+
+    current: Entry | None
+    # Both oldest first.
+    aside: tuple[Entry, ...]
+    saved: tuple[Entry, ...]
+    claim: ClaimState | None
+    # Seconds since the claim was renewed. Two clocks go into this, so it never decides who holds a job.
+    silence: float
+    history: History
+    # Set if something that is not Tardis's is where the current checkpoint goes.
+    obstruction: str | None = None
+
+    def current_or_refuse(self) -> Entry | None:
+        """For whoever is about to use or replace the current checkpoint."""
+        if self.obstruction:
+            hint = "Move it away, or give the job another name"
+            raise StorageError(self.obstruction, hint=hint, reason="path_refused")
+        return self.current

@@ -1,0 +1,30 @@
+"""The file that holds a job's History."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+
+from tardis import files, records
+from tardis.store.model import History
+from tardis.store.posix.claim import Claim
+from tardis.store.posix.layout import Layout
+
+VERSION = 1
+_NAME = "restores.json"
+
+
+def read(store: Layout) -> History:
+    try:
+        return records.load(History, files.read_json(store.home / _NAME))
+    except (FileNotFoundError, ValueError):
+        return History()
+
+
+def write(claim: Claim, history: History) -> None:
+    with contextlib.suppress(OSError):
+        if history == History():
+            (claim.store.home / _NAME).replace(claim.fence / _NAME)
+        else:
+            (claim.fence / _NAME).write_text(json.dumps({"version": VERSION, **records.dump(history)}))
+            (claim.fence / _NAME).replace(claim.store.home / _NAME)

@@ -1,0 +1,196 @@
+"""Where one job's generations are in a store's directory, and the renames that change them.
+
+Whatever changes the current checkpoint is a rename into or out of `fence`, a directory inside the job's
+claim. A claim that was taken over has lost that directory, so the rename fails on the server, however
+late it comes. Nothing here has a deadline: `job.py` adds that.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from tardis import files, log
+from tardis.bundle.job import Job
+from tardis.errors import StorageError
+from tardis.store.posix import notes
+
+JOBS = ".jobs"
+# A directory with one of these is a checkpoint, of Tardis or of plain runc.
+_SIGNS = "manifest.json", "inventory.img", "dump.log"
+_TO_REMOVE = "doomed-"
+_GENERATION = re.compile(r"gen-([0-9]{1,9})")
+
+
+@dataclass(frozen=True, order=True)
+class Layout:
+    job: Job
+    base: Path
+
+    @property
+    def link(self) -> Path:
+        return self.base / self.job.path
+
+    @property
+    def home(self) -> Path:
+        return self.link.parent / JOBS / self.link.name
+
+    def revalidate(self) -> None:
+        """Call before a name is looked up: another node may have changed it since this one last did."""
+        files.revalidate(self.base, self.link.parent, self.home.parent, self.home)
+
+    def current(self) -> Path | None:
+        """The checkpoint that the next create would try. It may be damaged, or even gone."""
+        self.revalidate()
+        try:
+            target = os.readlink(self.link)
+        except FileNotFoundError:
+            return None
+        except OSError:
+            if self.link.is_dir() and not os.listdir(self.link):
+                return None
+            if any((self.link / name).exists() for name in _SIGNS):
+                return self.link
+        else:
+            generation = self.link.parent / target
+            if generation.parent == self.home and _GENERATION.fullmatch(generation.name):
+                return generation
+        raise StorageError(
+            f"{self.link} is where the job's checkpoint goes, and it is something else",
+            hint="Move it away, or give the job another name",
+            reason="path_refused",
+        )
+
+    def generations(self) -> list[Path]:
+        """Oldest first."""
+        self.revalidate()
+        numbered = ((_GENERATION.fullmatch(name), name) for name in _names(self.home))
+        return [self.home / name for _, name in sorted((int(n[1]), name) for n, name in numbered if n)]
+
+    def aside(self) -> list[Path]:
+        current = self.current()
+        return [each for each in self.generations() if each != current]
+
+    def saved(self) -> list[Path]:
+        """Files that a restore wound back."""
+        return [self.home / name for name in sorted(_names(self.home)) if name.startswith("saved-")]
+
+    def begin(self, fence: Path) -> Path:
+        """An empty directory for the next generation, in place of any that was left unfinished."""
+        self.abandon(fence)
+        generation = fence / self._next_name()
+        generation.mkdir(0o700)
+        return generation
+
+    def abandon(self, fence: Path) -> None:
+        """Clear the fence: drop what was begun and not committed, and finish removals that were cut off."""
+        # First, so that a holder that is being evicted cannot commit what is about to be discarded.
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            (fence / "next").unlink()
+        for name in _names(fence):
+            generation = self.home / name.removeprefix(_TO_REMOVE)
+            if name.startswith(_TO_REMOVE) and generation in self.aside():
+                self.discard(generation, fence)
+        for name in _names(fence):
+            self.trash(fence / name)
+
+    def commit(self, generation: Path, fence: Path, *, discard_previous: bool = False) -> Path:
+        """Make a synced generation the current one. The one before it goes, or is among those set aside."""
+        self._adopt(fence)
+        final = self.home / generation.name
+        (fence / "next").unlink(missing_ok=True)
+        (fence / "next").symlink_to(final.relative_to(self.link.parent))
+        if discard_previous and (previous := self.current()):
+            _mark_for_removal(previous, fence)
+        if generation != final:
+            _mark_for_removal(final, fence)
+            generation.rename(final)
+            files.sync(self.home)
+        (fence / "next").replace(self.link)
+        files.sync(self.link.parent)
+        with log.tolerated("storage.cleanup_failed", "the checkpoint before this one was left"):
+            notes.path_of(final).unlink(missing_ok=True)
+            self.abandon(fence)
+        return final
+
+    def current_generation(self, fence: Path) -> Path | None:
+        """Like `current`, once a real directory at the job's path has been made a generation."""
+        self._adopt(fence)
+        return self.current()
+
+    def remove_current(self, fence: Path) -> bool:
+        if current := self.current_generation(fence):
+            _mark_for_removal(current, fence)
+            self.withdraw(fence)
+            self.abandon(fence)
+            if current.exists():
+                self.discard(current, fence)
+        return current is not None
+
+    def withdraw(self, fence: Path) -> Path | None:
+        """Leave the job without a current checkpoint. Returns the generation that was."""
+        if generation := self.current_generation(fence):
+            self.link.replace(fence / "withdrawn")
+            files.sync(self.link.parent)
+        return generation if generation and generation.exists() else None
+
+    def discard(self, generation: Path, fence: Path | None = None) -> None:
+        """Take a generation that is not the current one away. `purge` frees its space."""
+        self.trash(generation.rename(fence / f"old-{generation.name}") if fence else generation)
+        notes.path_of(generation).unlink(missing_ok=True)
+
+    def trash(self, path: Path) -> None:
+        path.rename(self.home.parent / f".trash-{os.urandom(8).hex()}")
+
+    def purge(self) -> None:
+        for name in _names(self.home.parent):
+            if name.startswith(".trash-"):
+                files.remove_tree(self.home.parent / name)
+
+    def _adopt(self, fence: Path) -> None:
+        """Turn a real directory at the job's path into a generation, since a link cannot replace it."""
+        self.revalidate()
+        if self.link.is_symlink() or not self.link.is_dir():
+            return
+        if not self.current():
+            self.link.rmdir()
+            return
+        fence.stat()
+        final = self.link.rename(self.home / self._next_name(fence))
+        self.link.symlink_to(final.relative_to(self.link.parent))
+
+    def _next_name(self, *others: Path) -> str:
+        names = [name for directory in (self.home, *others) for name in _names(directory)]
+        return f"gen-{max((int(n[1]) for n in map(_GENERATION.match, names) if n), default=0) + 1}"
+
+
+def jobs_in(base: Path) -> list[Layout]:
+    """Every job that has anything in the store at `base`."""
+    found = set()
+    for namespace in _names(base):
+        files.revalidate(base / namespace)
+        if not namespace.startswith(".") and (base / namespace / JOBS).is_dir():
+            names = _names(base / namespace / JOBS)
+            names += [n for n in _names(base / namespace) if (base / namespace / n / "dump.log").exists()]
+            found |= {(namespace, name) for name in names if not name.startswith(".")}
+    return [Layout(Job(*map(files.decode_name, pair)), base) for pair in sorted(found)]
+
+
+def trash_in(base: Path) -> list[Path]:
+    return list(base.glob(f"*/{JOBS}/.trash-*"))
+
+
+def _mark_for_removal(generation: Path, fence: Path) -> None:
+    """Have `abandon` remove it unless it is current by then. Without the mark it only ends up set aside."""
+    with contextlib.suppress(OSError):
+        (fence / f"{_TO_REMOVE}{generation.name}").touch()
+
+
+def _names(directory: Path) -> list[str]:
+    try:
+        return os.listdir(directory)
+    except (FileNotFoundError, NotADirectoryError):
+        return []

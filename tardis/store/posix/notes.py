@@ -1,0 +1,43 @@
+"""The file beside a generation that says why it is not the current one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis import files, log, records
+from tardis.store.model import Note
+
+VERSION = 1
+
+
+def path_of(generation: Path) -> Path:
+    return generation.with_name(f"{generation.name}.aside")
+
+
+def read(generation: Path) -> Note | None:
+    try:
+        return records.load(Note, files.read_json(path_of(generation)))
+    except (OSError, ValueError):
+        return None
+
+
+def write(generation: Path, note: Note, fence: Path | None) -> None:
+    """A note that protects its generation must be written. Any other may fail, as on a full disk."""
+    path = path_of(generation)
+    draft = fence / path.name if fence else path
+    try:
+        files.write_json(draft, {"version": VERSION, **records.dump(note)}, durable=note.left_behind)
+        draft.replace(path)
+    except OSError:
+        if note.left_behind:
+            raise
+
+
+def log_set_aside(generation: Path, note: Note) -> None:
+    log.warning(
+        "checkpoint.set_aside",
+        f"a checkpoint was set aside as {generation.name}: {note.message}",
+        reason=note.reason,
+        path=generation,
+        hint="`tardis recover` brings it back",
+    )

@@ -1,0 +1,34 @@
+"""A whole store in a directory."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from tardis import files
+from tardis.store.deadline import bounded, on_store, with_deadline
+from tardis.store.interface import JobStore
+from tardis.store.posix import layout
+from tardis.store.posix.job import PosixJobStore
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class PosixStore:
+    base: Path
+    timeout: float | None
+
+    def together(self, work: Callable[[], T]) -> T:
+        return on_store(self, work)
+
+    @with_deadline
+    def jobs(self) -> list[JobStore]:
+        return [PosixJobStore(each.job, self.base, self.timeout) for each in layout.jobs_in(self.base)]
+
+    def purge(self, patience: float) -> None:
+        for path in self.together(lambda: layout.trash_in(self.base)):
+            bounded(f"the store {self.base}", patience, functools.partial(files.remove_tree, path))
