@@ -232,7 +232,7 @@ def test_every_call_gives_up_on_a_store_that_stalls(rig, job):
         lambda: lease.annotate(entry, NOTE),
         lambda: lease.remove(entry),
         lambda: lease.save_files([]),
-        lambda: lease.write_history(History()),
+        lambda: lease.write_history(History("ab")),
     ]
     with rig.stalled():
         for number, call in enumerate(calls):
