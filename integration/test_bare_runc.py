@@ -1,5 +1,6 @@
 """tardis-runc with no engine above it: `run` in the foreground and detached, and under the name runc."""
 
+import json
 import signal
 
 import pytest
@@ -220,3 +221,18 @@ def test_under_the_name_runc_it_serves_an_engine_that_was_told_nothing(fresh_nod
     plain.exit(5)
     containerd.wait_stopped("plain")
     assert (containerd.remove("plain"), events(fresh_node, "plain")) == (5, [])
+
+
+def test_a_container_that_ended_in_a_frozen_cgroup_can_be_deleted(node, name):
+    (bundle := Bundle(node, name)).detach()
+    state = json.loads(node.path(f"/run/runc/{name}/state.json").read_text())
+    bundle.job.exit(3)
+    bundle.wait_stopped()
+    paths = state["cgroup_paths"]
+    freeze = (
+        f"FROZEN >{paths['freezer']}/freezer.state" if "freezer" in paths else f"1 >{paths['']}/cgroup.freeze"
+    )
+    node.sh(f"echo {freeze}")
+    assert bundle.status() == "paused"
+    bundle.runc("delete", name)
+    assert bundle.status() is None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from tardis import log
-from tardis.lifecycle.teardown import retire
+from tardis.lifecycle.teardown import repair, retire
 from tardis.node import transitions
 from tardis.runc import call
 from tardis.wrapper.context import Context
@@ -14,6 +14,7 @@ def handle(context: Context) -> int:
     running = record.status()
     if not running:
         retire.retire(record, context.settings)
+        repair.thaw_if_ended(record)
         # After a stop or a `run --keep`, the caller expects runc to know the container still.
         if record.init and not (context.container.root / context.container.id).exists():
             return context.skip("runc has already removed the container")

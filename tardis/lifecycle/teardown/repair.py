@@ -67,8 +67,18 @@ def thaw_after_dump(record: Record) -> None:
     """CRIU leaves the cgroup as it found it, which is frozen. At any other step a pause is the user's."""
     operation, running = record.operation, record.status()
     is_ours = operation and operation.step == Step.DUMPING and not operation.was_paused
-    if running and is_ours and not record.fenced and running.paused():
+    if not running:
+        thaw_if_ended(record)
+    elif is_ours and not record.fenced and running.paused():
         running.thaw()
+
+
+def thaw_if_ended(record: Record) -> None:
+    """runc calls a container whose cgroup is frozen paused, even an empty one, and will not delete it."""
+    found = status.read(record.container.root, record.container.id)
+    if found and found.init == record.init and not found.init.alive():
+        with contextlib.suppress(OSError):
+            found.thaw()
 
 
 def after_checkpoint(
