@@ -85,7 +85,8 @@ def test_an_execd_process_that_exits_0_does_not_finish_the_job(containerd, node,
 
 
 @pytest.mark.timeout(900)
-def test_fifty_containers_at_once(fresh_node):
+@pytest.mark.parametrize("count", [12, pytest.param(50, marks=pytest.mark.slow)])
+def test_many_containers_at_once(fresh_node, count):
     containerd = Containerd(fresh_node).start()
     image = containerd.load("busybox").name
 
@@ -93,10 +94,10 @@ def test_fifty_containers_at_once(fresh_node):
         command = "run", "--rm", "--runc-binary", "tardis-runc", "--env", "TARDIS_ENABLE=1", image, f"c{code}"
         return containerd.ctr(*command, "sh", "-c", f"exit {code}", check=False, timeout=600).returncode
 
-    with ThreadPoolExecutor(50) as pool:
-        assert list(pool.map(run, range(50))) == list(range(50))
+    with ThreadPoolExecutor(count) as pool:
+        assert list(pool.map(run, range(count))) == list(range(count))
     exits = {line["container"]: line["exit_code"] for line in fresh_node.log(event="container.exited")}
-    assert exits == {f"c{code}": code for code in range(50)}
+    assert exits == {f"c{code}": code for code in range(count)}
     assert len(fresh_node.log(event="agent.started")) == 1
     assert [line for line in fresh_node.log() if line["level"] != "INFO"] == []
     assert not list(fresh_node.path(f"{STATE}/containers").iterdir())

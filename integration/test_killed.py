@@ -12,7 +12,7 @@ WRAPPER, HOOK = "tardis-runc-python", "tardis-hook-rootfs"
 pytestmark = pytest.mark.timeout(1500)
 
 
-@pytest.fixture(params=[pytest.param(7, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)])
+@pytest.fixture(params=[pytest.param(13, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)])
 def stride(request):
     return request.param
 

@@ -90,7 +90,7 @@ def test_what_cannot_pass_is_tried_once(containerd, node, name):
     containerd.remove(name)
 
 
-@pytest.mark.parametrize("rounds", [8, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [4, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_job_that_is_always_in_vfork(containerd, node, name, rounds):
     job = containerd.start_job(name, ON_STOP)
     token = job.token()

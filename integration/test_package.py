@@ -99,7 +99,7 @@ def slow(*values):
     ("installer", "source", "python"),
     [
         ("pip", "wheel", "oldest"),
-        ("pipx", "git", "newest"),
+        slow("pipx", "git", "newest"),
         slow("pip", "wheel", "newest"),
         slow("pip", "git", "oldest"),
         slow("pip", "git", "newest"),

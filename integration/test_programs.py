@@ -5,6 +5,9 @@ import pytest
 from integration import programs
 from integration.cycles import complaints, user_namespace
 
+# Their image takes minutes to make and to import.
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def start(containerd, node, name):

@@ -153,13 +153,14 @@ def test_the_epoch_is_checked_at_commit_and_delete(mortal, b, name, late):
     assert b.start_job(name, ENV).ask("token, newer") == (token, True)
 
 
-def test_twenty_races_each_end_with_one_running(a, b, name):
+@pytest.mark.parametrize("races", [4, pytest.param(20, marks=pytest.mark.slow)])
+def test_races_each_end_with_one_running(a, b, name, races):
     for each in a, b:
         each.node.configure(**SETTINGS | {"claim_wait": "200ms", "claim_lease": "3s"})
     token = a.start_job(name, ENV | {"TARDIS_JOB": name}).token()
     checkpoint(a, name)
     try:
-        for race in range(20):
+        for race in range(races):
             runners = [(a, f"{name}-1"), (b if race % 2 else a, f"{name}-2")]
             with ThreadPoolExecutor(2) as pool:
                 said = list(

@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
+from integration.testbed import cache, debian
 from integration.testbed.cache import CHECKOUT
 
 VENV = Path("/opt/tardis")
@@ -47,15 +48,12 @@ def _index_settings() -> dict[str, str]:
 def add_tardis(venv_layer: Path, tree: Path) -> None:
     """Lay the checkout out in `tree` as installing its wheel would, without the seconds that takes.
 
-    A copy, so that Python can keep its bytecode and an edit never changes a test that is under way.
+    A copy, so that an edit never changes a test that is under way.
     """
     venv = VENV.relative_to("/")
     [site_packages] = (venv_layer / venv).glob("lib/python3*/site-packages")
-    shutil.copytree(
-        CHECKOUT / "tardis",
-        tree / site_packages.relative_to(venv_layer) / "tardis",
-        ignore=shutil.ignore_patterns("__pycache__", ".*"),
-    )
+    target = site_packages.relative_to(venv_layer) / "tardis"
+    shutil.copytree(_compiled("/" / target), tree / target)
     pyproject = _pyproject()
     scripts = {
         Path(file).name: (CHECKOUT / file).read_text()
@@ -70,3 +68,22 @@ def add_tardis(venv_layer: Path, tree: Path) -> None:
         (tree / venv / "bin" / name).write_text(text)
         (tree / venv / "bin" / name).chmod(0o755)
         (tree / "usr/local/bin" / name).symlink_to("../../.." / venv / "bin" / name)
+
+
+def _compiled(installed_at: Path) -> Path:
+    """The package with its bytecode, which each node would otherwise spend seconds on."""
+    tops = CHECKOUT / "tardis", *(each for each in (CHECKOUT / "tardis").iterdir() if each.is_symlink())
+    found = [
+        path for top in tops for path in top.rglob("*") if path.is_file() and "__pycache__" not in path.parts
+    ]
+    content = sorted(
+        (str(path.relative_to(CHECKOUT)), path.stat().st_mode, path.read_bytes()) for path in found
+    )
+
+    def build(directory: Path) -> None:
+        ignored = shutil.ignore_patterns("__pycache__", ".*")
+        shutil.copytree(CHECKOUT / "tardis", directory / "tardis", ignore=ignored)
+        script = 'mount --bind "$1" "$2/mnt" && chroot "$2" python3 -IB -m compileall -qd "$3" /mnt/tardis'
+        cache.run_tool("unshare", "--mount", "sh", "-c", script, "sh", directory, debian.root(), installed_at)
+
+    return cache.cached("tardis", (debian.root(), content), build) / "tardis"
