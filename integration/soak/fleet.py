@@ -95,6 +95,7 @@ class Fleet(contextlib.AbstractContextManager):
         self._numbers, self._creating = itertools.count(1), set()
 
     def __exit__(self, *_: object) -> None:
+        self.export.with_name("log.json").write_text(json.dumps(self.log(), indent=1))
         for member in self.members:
             member.node.close()
 

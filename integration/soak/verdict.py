@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 from integration.scenes import STATE
@@ -39,7 +40,7 @@ def overlaps(all_runs: list[Run]) -> list[str]:
 def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
     """A new token needs a fresh start in the log, and that needs a cause if the job had a checkpoint."""
     breaches, saved, afresh = [], set(), set()
-    for line in log:
+    for line in sorted(log, key=_began):
         event, job = line["event"], line.get("job")
         if event in ("checkpoint.succeeded", "restore.succeeded"):
             saved.add(job)
@@ -57,6 +58,12 @@ def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
             breaches.append(f"{run} has a new token, and the log has no fresh start")
         tokens.add(run.token)
     return breaches
+
+
+def _began(line: dict) -> float:
+    """A checkpoint is logged after its claim is released, so its removal can come first in the log."""
+    lasted = line["duration"] if line["event"] == "checkpoint.succeeded" else 0
+    return datetime.fromisoformat(line["time"]).timestamp() - lasted
 
 
 def _was_restored(run: Run, log: list[dict]) -> bool:

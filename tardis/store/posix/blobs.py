@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,6 +38,10 @@ class DirectoryBlobs:
 
     def open(self, name: str) -> BinaryIO:
         try:
+            with contextlib.suppress(FileNotFoundError):
+                return files.open_regular(self.directory / name)
+            # NFS remembers that a name was not there, and CRIU's log is added after the commit.
+            files.revalidate(self.directory.parent, self.directory)
             return files.open_regular(self.directory / name)
         except NotADirectoryError as error:
             raise FileNotFoundError(errno.ENOENT, error.strerror, error.filename) from None
@@ -69,4 +72,5 @@ class DirectoryBlobs:
             files.sync(self.directory)
 
     def free_space(self) -> int:
-        return shutil.disk_usage(self.directory).free
+        found = os.statvfs(self.directory)
+        return found.f_bavail * found.f_frsize
