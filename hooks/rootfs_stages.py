@@ -69,7 +69,7 @@ def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None
         raise LayerError(f"{bundle.rootfs} is not an overlay, so it has no writable layer to restore")
     verify.verify(blobs := store.in_directory(checkpoint), manifest.load(blobs))
     mark = container_files.recover(bundle)
-    ours = "plan.*", "error.json", *(f"{name}.*" for name in (trees.LAYER, trees.SHM))
+    ours = "plan.*", "error.json", "mount*", *(f"{name}.*" for name in (trees.LAYER, trees.SHM))
     for leftover in (path for pattern in ours for path in undo_dir.glob(pattern)):
         files.remove_tree(leftover)
     owner = Process.of(os.getppid())

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from integration.testbed import cluster_programs
+from integration.testbed import cluster_programs, conda
 from integration.testbed.cluster import Cluster
 
 # The first run downloads Kubernetes.
@@ -16,7 +16,7 @@ PATIENCE = pytest.mark.timeout(1800)
 def started():
     try:
         cluster_programs.prepare()
-    except cluster_programs.NoMicromambaError as error:
+    except conda.NoMicromambaError as error:
         pytest.skip(str(error))
     with Cluster() as cluster:
         yield cluster

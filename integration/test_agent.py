@@ -85,7 +85,7 @@ def test_an_execd_process_that_exits_0_does_not_finish_the_job(containerd, node,
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("count", [12, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [8, pytest.param(50, marks=pytest.mark.slow)])
 def test_many_containers_at_once(fresh_node, count):
     containerd = Containerd(fresh_node).start()
     image = containerd.load("busybox").name

@@ -65,6 +65,7 @@ def test_inspect_verify_and_rm(containerd, node, name):
     containerd.remove(name)
 
 
+@pytest.mark.slow
 def test_recover_ends_a_crash_loop(containerd, node, name):
     env = {"TARDIS_RESTORE": "required"}
     token = containerd.start_job(name, env).token()

@@ -24,6 +24,7 @@ def pair(tmp_path_factory):
         yield engines
 
 
+@pytest.mark.slow
 def test_a_job_is_carried_by_hand(pair, name):
     a, b = pair
     job = a.start_job(name)

@@ -120,3 +120,28 @@ def test_a_bad_state_gets_one_line(node, hook, state):
     said = node.run(*f"tardis-hook-{hook}".split(), input=state, check=False)
     [line] = said.stderr.splitlines()
     assert said.returncode == 1 and ("not an OCI state" in line or "/nowhere/config.json" in line)
+
+
+def test_a_restore_runs_the_engines_hooks_where_and_when_a_create_does(node, name):
+    bundle = Bundle(node, name)
+    root = f"{bundle.path}/rootfs"
+    # Each says who it is, if it sees the node's files and the container's pids, and if its state has the id.
+    script = 'echo "$0 $(ls -d /opt/tardis 2>/dev/null) $(($$ < 30)) $(grep -c {})" >>{}/control/ran'
+    places = {"createContainer": root, "startContainer": "", "poststart": bundle.path}
+    with bundle.editing() as config:
+        config["hooks"] = {
+            stage: [{"path": "/bin/sh", "args": ["sh", "-c", script.format(name, top), stage]}]
+            for stage, top in places.items()
+        }
+    ran, seen, tokens = node.path(f"{bundle.path}/control/ran"), [], set()
+    for words in ["run", "--detach"], ["run", "--detach"], ["create"]:
+        bundle.detach(*words)
+        if words == ["create"]:
+            assert "poststart" not in ran.read_text()
+            bundle.runc("start", name)
+        tokens.add(bundle.job.token())
+        seen.append(sorted(ran.read_text().splitlines()))
+        ran.unlink()
+        node.run("tardis", "checkpoint", name)
+        bundle.runc("delete", "--force", name)
+    assert len(tokens) == 1 and len(seen[0]) == 3 and seen == [seen[0]] * 3

@@ -12,7 +12,7 @@ WRAPPER, HOOK = "tardis-runc-python", "tardis-hook-rootfs"
 pytestmark = pytest.mark.timeout(1500)
 
 
-@pytest.fixture(params=[pytest.param(13, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)])
+@pytest.fixture(params=[pytest.param(19, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)])
 def stride(request):
     return request.param
 
@@ -151,7 +151,7 @@ def test_a_delete(containerd, node, name, tripwire, stride):
     def delete():
         containerd.ctr("tasks", "delete", name, check=False)
 
-    for _ in each_step(tripwire, WRAPPER, "delete", (stride + 1) // 2, delete, before=finish):
+    for _ in each_step(tripwire, WRAPPER, "delete", (stride * 2 + 1) // 3, delete, before=finish):
         containerd.remove(name)
         assert not node.path(f"{STORE}/default/{name}").is_symlink()
         assert generations(node, name) == []

@@ -16,11 +16,18 @@ from integration.kubernetes_scenes import (
     wait_for_completion,
     wait_for_restart,
 )
+from integration.moves import HOLDINGS, serve_sockets
 from integration.testbed import workloads
+from integration.testbed.cluster import SCRATCH
 from integration.testbed.node import wait_for
 
 pytestmark = scenes.PATIENCE
 
+IN_A_POD = """
+    bound_listener workers_connection connected_datagrams remembered_name multipath_or_plain ring_or_none
+    scratch_files hosts_file service_token cgroup_limit outside_stream unaccepted_stream outside_datagrams
+    finished_listing shared_segment
+"""
 MAKE_STATE = """
 import mmap, socket
 Path("/made.txt").write_text(token)
@@ -46,6 +53,43 @@ def tidy(cluster):
     """A job that is told to go is checkpointed meanwhile, so no test waits for it."""
     yield
     cluster.kubectl("delete", "jobs,statefulsets,pods", "--all", "--wait=false")
+
+
+def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_neighbours_wrote(cluster):
+    scratch = {"name": "scratch", "mountPath": "/scratch"}
+    worker = workloads.named_by_pod("whole.0", TARDIS_JOB="whole")
+    worker["volumeMounts"].append(scratch)
+    prepare = "cd /scratch; hostname >pod; hostname >$(hostname); echo seed >changed"
+    first = {
+        "name": "first",
+        "image": worker["image"],
+        "command": ["sh", "-c", prepare],
+        "volumeMounts": [scratch],
+    }
+    manifest = workloads.job("whole")
+    del manifest["spec"]["completionMode"]  # so that each pod has another host name
+    spec = manifest["spec"]["template"]["spec"]
+    spec |= {"containers": [worker], "initContainers": [first]}
+    spec["volumes"].append({"name": "scratch", "emptyDir": {}})
+    (cluster.scratch / "control").mkdir(exist_ok=True)
+    serve_sockets(cluster.workers["a"], f"{SCRATCH}/control")
+    [old] = start(cluster, manifest)
+    token = (job := cluster.job("whole.0")).token()
+    job.do(HOLDINGS)
+    job.do(f"hold(*{IN_A_POD.split()}); Path('/scratch/changed').write_text(token)")
+
+    cluster.drain("a", "--delete-emptydir-data")
+
+    [new] = cluster.running("whole", "b")
+    assert (job.token(), job.ask("broken()")) == (token, {})
+    assert job.ask("[Path('/scratch', name).read_text() for name in ('changed', 'pod')]") == [
+        token,
+        f"{name_of(new)}\n",
+    ]
+    assert {name_of(old), name_of(new)} <= set(job.ask("os.listdir('/scratch')"))
+    cluster.workers["b"].sh(f"echo hello >/dev/tcp/{new['status']['podIP']}/7100")
+    assert job.ask("bound.accept()[0].recv(5)") == b"hello"
+    cluster.kubectl("uncordon", "a")
 
 
 def test_a_drain_moves_a_job_and_a_stateful_set_with_memory_files_and_shm(cluster):
@@ -105,6 +149,7 @@ def test_a_new_pod_waits_for_one_that_has_not_gone_yet(cluster):
     assert job.ask("token, last_words") == (token, "said on a")
 
 
+@pytest.mark.slow
 def test_a_stateful_sets_pod_that_is_deleted_by_force_moves_too(cluster):
     start(cluster, workloads.stateful_set("forced"))
     token = cluster.job("forced").token()
@@ -162,6 +207,7 @@ def test_only_the_enabled_containers_of_a_pod_are_touched(cluster):
     jobs["plain"].do("signal = __import__('signal'); signal.signal(signal.SIGTERM, lambda *_: os._exit(0))")
 
 
+@pytest.mark.slow
 def test_the_kubelets_checkpoint_api_works_as_it_does_with_runc(cluster):
     node, members = cluster.workers["a"], {}
     for name, runtime in {"api-runc": None, "api-tardis": "tardis"}.items():
@@ -193,9 +239,10 @@ def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
 
     start(cluster, pod("old"))
     job = cluster.job("hosts")
-    job.do("held = open('/etc/hosts'); Path('/made.txt').touch(); Path('/dev/shm/made').touch()")
+    job.do("held = open('/control/needed', 'w'); Path('/made.txt').touch(); Path('/dev/shm/made').touch()")
     token = job.token()
     cluster.kubectl("delete", "pod", "old")
+    (cluster.scratch / "control/needed").unlink()
 
     start(cluster, pod("a-longer-name"), "b")
     assert job.token() != token
@@ -205,7 +252,7 @@ def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
         [],
     )
     [failure] = logged(cluster, "b", "hosts", "restore.failed")
-    assert failure["level"] == "ERROR" and "etc/hosts" in failure["message"]
+    assert failure["level"] == "ERROR" and "/control/needed" in failure["message"]
 
 
 @pytest.mark.parametrize("path", ["/var/tmp/elsewhere", "/mnt/tardis/../scratch"])
@@ -219,6 +266,7 @@ def test_a_pod_may_only_name_allowed_host_paths(cluster, name, path):
     assert not any(node.path(f"{path}/checkpoint").exists() for node in cluster.workers.values())
 
 
+@pytest.mark.slow
 def test_a_job_name_does_not_reach_into_another_namespace(cluster):
     manifest = workloads.pod("twin", workloads.named_by_pod("twin", TARDIS_JOB="twin"))
     start(cluster, manifest)
@@ -248,7 +296,7 @@ def test_a_moved_container_has_the_new_pods_volumes_and_limits(cluster):
     ]
     start(cluster, manifest)
     job = cluster.job("dressed")
-    job.do("Path('/empty/made').touch()")
+    job.do("Path('/empty/made').touch(); word = open('/words/word')")
     token = job.token()
     account = "Path('/var/run/secrets/kubernetes.io/serviceaccount/token').read_text()"
     old_account = job.ask(account)
@@ -262,7 +310,8 @@ def test_a_moved_container_has_the_new_pods_volumes_and_limits(cluster):
     [pod] = cluster.running("dressed", "b")
     assert job.token() == token
     assert job.ask("open('/words/word').read(), open('/etc/word').read()") == ("new", "new")
-    assert job.ask("os.listdir('/empty')") == []
+    assert job.ask("os.listdir('/empty')") == ["made"]
+    assert job.ask("word.read()") == "new"
     assert job.ask(account) != old_account
     node = cluster.workers["b"]
     state = json.loads(node.path(f"/run/containerd/runc/k8s.io/{id_of(pod)}/state.json").read_text())

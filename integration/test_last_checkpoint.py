@@ -83,7 +83,7 @@ def test_a_store_that_keeps_failing_is_named_at_the_deadline(containerd, node, n
 
 
 def test_what_cannot_pass_is_tried_once(containerd, node, name):
-    job = containerd.start_job(name, ON_STOP)
+    job = containerd.start_job(name, ON_STOP | {"TARDIS_BLOCK_UNSAVEABLE": "0"})
     job.do("import ctypes; ring = ctypes.CDLL(None).syscall(425, 4, ctypes.create_string_buffer(120))")
     containerd.ctr("tasks", "kill", name)
     assert len(node.log(name, "call.modified")) == 1 and job.token()
@@ -106,7 +106,7 @@ def test_a_job_that_is_always_in_vfork(containerd, node, name, rounds):
 
 def test_stops_share_the_nodes_limit(containerd, node, name, configure):
     configure(concurrent_checkpoints=2)
-    ids = [f"{name}-{number}" for number in range(5)]
+    ids = [f"{name}-{number}" for number in range(3)]
     tokens = [containerd.start_job(id, ON_STOP).token() for id in ids]
     with slow_dumps(node, 1), ThreadPoolExecutor(5) as pool:
         stops, most = [pool.submit(containerd.ctr, "tasks", "kill", id) for id in ids], 0

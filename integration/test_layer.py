@@ -5,9 +5,12 @@ from pathlib import Path
 import pytest
 
 CHECKS = sorted(path.name for path in Path(__file__).with_name("layer").glob("check_*.py"))
+SLOW = {"check_moving.py"}
 
 
-@pytest.mark.parametrize("checks", CHECKS)
+@pytest.mark.parametrize(
+    "checks", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in CHECKS]
+)
 def test_on_a_node(node, checks):
     done = node.run(
         *("/opt/tardis/bin/python", "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"),

@@ -70,5 +70,5 @@ def test_a_port_that_is_taken_is_logged_and_got_later_and_the_address_can_change
 
 
 def test_the_alert_rules(node):
-    assert "5 rules found" in node.run("promtool", "check", "rules", f"{RULES}/alerts.yaml").stdout
+    assert "6 rules found" in node.run("promtool", "check", "rules", f"{RULES}/alerts.yaml").stdout
     node.run("promtool", "test", "rules", f"{RULES}/alerts.test.yaml")

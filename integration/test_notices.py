@@ -23,6 +23,7 @@ def watching(node, cloud):
     return service
 
 
+@pytest.mark.slow
 def test_five_containers_move_on_and_one_that_cannot_is_named(pair):
     here, there = pair
     service, tokens = watching(here.node, "aws"), {}
@@ -30,7 +31,7 @@ def test_five_containers_move_on_and_one_that_cannot_is_named(pair):
         job = here.start_job(id, ENV)
         job.do(f"ballast = bytearray(b'x') * ({megabytes} << 20)")
         tokens[id] = job.token()
-    stuck = here.start_job("stuck", ENV)
+    stuck = here.start_job("stuck", ENV | {"TARDIS_BLOCK_UNSAVEABLE": "0"})
     stuck.do("import ctypes; ctypes.CDLL(None).syscall(425, 4, ctypes.create_string_buffer(120))")
     bystander = here.start_job("bystander", enable=False)
     service.expire_tokens()

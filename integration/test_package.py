@@ -98,9 +98,9 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("installer", "source", "python"),
     [
-        ("pip", "wheel", "oldest"),
+        slow("pip", "wheel", "oldest"),
         slow("pipx", "git", "newest"),
-        slow("pip", "wheel", "newest"),
+        ("pip", "wheel", "newest"),
         slow("pip", "git", "oldest"),
         slow("pip", "git", "newest"),
         slow("pipx", "wheel", "oldest"),

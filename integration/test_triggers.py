@@ -49,7 +49,7 @@ def test_only_the_stop_signal_takes_a_checkpoint(containerd, node, name):
 
 
 def test_a_stop_whose_checkpoint_fails_delivers_the_signal(containerd, node, name):
-    job = containerd.start_job(name, ON_STOP)
+    job = containerd.start_job(name, ON_STOP | {"TARDIS_BLOCK_UNSAVEABLE": "0"})
     job.do(
         f"{HEAR}; import ctypes; ring = ctypes.CDLL(None).syscall(425, 4, ctypes.create_string_buffer(120))"
     )
@@ -156,6 +156,7 @@ def test_a_rollback_gives_the_tail_back(containerd, node, name):
     assert "the open file /work/in changed" in node.log(name, "restore.failed")[0]["message"]
 
 
+@pytest.mark.slow
 def test_timed_checkpoints_never_overlap(containerd, node, name):
     ids = [f"{name}-{number}" for number in range(3)]
     for id in ids:

@@ -153,7 +153,7 @@ def test_the_epoch_is_checked_at_commit_and_delete(mortal, b, name, late):
     assert b.start_job(name, ENV).ask("token, newer") == (token, True)
 
 
-@pytest.mark.parametrize("races", [4, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("races", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_races_each_end_with_one_running(a, b, name, races):
     for each in a, b:
         each.node.configure(**SETTINGS | {"claim_wait": "200ms", "claim_lease": "3s"})

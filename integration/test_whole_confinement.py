@@ -109,3 +109,11 @@ def test_a_fresh_start_after_a_failed_restore_has_its_terminal(containerd, node,
     assert ctr.output().split()[:2] == ["job", "started"]
     job.exit()
     gone(containerd, name, ctr)
+
+
+def test_the_jobs_hooks_run_under_ctr_which_pauses_it_first(containerd, node, name):
+    env = {f"TARDIS_{when}": f"echo {when} >>/ran" for when in ("BEFORE_CHECKPOINT", "AFTER_RESTORE")}
+    job = containerd.start_job(name, env)
+    for _ in cycles(containerd, name, 1, env=env):
+        assert job.ask("Path('/ran').read_text().split()") == ["BEFORE_CHECKPOINT", "AFTER_RESTORE"]
+    assert complaints(node, name) == []

@@ -58,14 +58,13 @@ def test_a_device_is_named(containerd, node, name, device, sentence):
     assert sentence in refusal(containerd, name)
 
 
-def test_a_connection_to_a_unix_socket_outside_is_named(containerd, node, name):
-    job = containerd.start_job(name)
-    serve = "import socket as s, time; x = s.socket(s.AF_UNIX); x.bind(%r); x.listen(); y = x.accept(); "
-    node.spawn("python3", "-c", serve % f"/var/tmp/control/{name}/socket" + "y[0].send(b'!'); y[0].recv(1)")
-    job.do("import socket; client = socket.socket(socket.AF_UNIX)")
-    wait_for(lambda: job.ask("client.connect_ex('/control/socket')") == 0, "the server")
-    job.do("client.recv(1)")
-    assert "connected to a Unix socket outside it" in refusal(containerd, name)
+def test_the_nodes_own_address_is_foretold(containerd, node, name):
+    node.run("ip", "address", "replace", "10.9.8.7/32", "dev", "lo")
+    containerd.start_job(name, flags=["--net-host"]).do(
+        "import socket; it = socket.create_server(('10.9.8.7', 80))"
+    )
+    done = node.run("tardis", "check", name, check=False)
+    assert done.returncode == 6 and "would be lost" in done.stdout and "10.9.8.7:80" in done.stdout
 
 
 def test_inotify_watches_come_back(containerd, node, name):

@@ -118,3 +118,14 @@ def test_connections_that_are_half_closed_or_not_accepted_yet(containerd, name):
         assert job.ask("served.send(b'<') and read(client), read(waiting)") == (b"<", b"")
         assert job.ask(ECHO)
     assert job.ask("read(served), read(left)") == (b"", b"")
+
+
+def test_an_ipv6_address_follows_the_job_also_on_a_node_without_iptables(containerd, node, name):
+    job = containerd.start_job(name)
+    node.sh(f"nsenter -n -t {pid_of(containerd, name)} ip address add fd00::7/64 dev lo nodad")
+    job.do(SERVER.replace("('', 0)", "('fd00::7', 0)") + "client, served = connect('fd00::7')")
+    hide = "cd /usr/sbin; mv ip6tables-restore{,.gone} || mv ip6tables-restore{.gone,}"
+    for number in cycles(containerd, name):
+        assert job.ask("client.send(b'>') and read(served), bool(connect('fd00::7'))") == (b">", True)
+        assert len(node.log(name, "restore.not_translated")) == number - 1
+        node.sh(hide)

@@ -20,6 +20,8 @@ from tardis import settings as node_settings
 from tardis import store as stores
 from tardis import volumes
 from tardis.admin import contents, edits, inventory, retention, summary
+from tardis.bundle import seccomp
+from tardis.bundle.config import Bundle
 from tardis.checkpoint import manifest
 from tardis.checkpoint.format1 import publish, transfer, verify
 from tardis.checkpoint.manifest import File, Manifest
@@ -119,6 +121,10 @@ def _remove_checkpoint(claim: claim.Claim) -> None:
     claims.remove_finished(PosixJobStore(claim.store.job, claim.store.base).lease(claim.epoch, claim.run))
 
 
+def _would_open_a_ring(bundle: Bundle) -> bool:
+    return not bundle.linux.get("seccomp") and seccomp.has_unconfined_nodejs(bundle)
+
+
 def _members(enum: Iterable[Any]) -> dict[str, object]:
     return {member.name: member for member in enum}
 
@@ -130,6 +136,10 @@ def _names_of(module: types.ModuleType, names: str) -> dict[str, object]:
 # For each released module: the one that has most of its names now, and what the others stand for.
 # With None, the module is still there and has called `serve_old_names`.
 OLD: dict[str, tuple[types.ModuleType | None, dict[str, object]]] = {
+    "tardis.bundle.nodejs": (
+        seccomp,
+        {"would_open_a_ring": _would_open_a_ring, "refuse_ring": seccomp.block_unsaveable},
+    ),
     "tardis.checkpoint.claim": (claim, {"Sighting": model.ClaimState, **_members(model.ClaimPhase)}),
     "tardis.checkpoint.contents": (contents, {"check": _check}),
     "tardis.checkpoint.history": (history, _names_of(model, "MAX_CRASHES CRASH_WINDOW")),

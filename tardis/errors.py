@@ -16,11 +16,13 @@ class Reason(enum.StrEnum):
     DISK_FULL = "disk_full"
     EBS_PENDING = "ebs_pending"
     FREEZE_TIMEOUT = "freeze_timeout"
+    HOOK_FAILED = "hook_failed"
     INTERNAL_ERROR = "internal_error"
     IO_ERROR = "io_error"
     KILLED = "killed"
     LAYER_GONE = "layer_gone"
     LAYER_NEWER = "layer_newer"
+    LISTING_UNFINISHED = "listing_unfinished"
     MISMATCH = "mismatch"
     NEWER_FORMAT = "newer_format"
     NOT_RUNNING = "not_running"
@@ -30,6 +32,7 @@ class Reason(enum.StrEnum):
     STORAGE_MISSING = "storage_missing"
     STORAGE_STALLED = "storage_stalled"
     STORAGE_UNAVAILABLE = "storage_unavailable"
+    UNSUPPORTED = "unsupported"
 
 
 class TardisError(Exception):

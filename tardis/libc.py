@@ -11,10 +11,12 @@ from pathlib import Path
 MS_RDONLY, MS_NODEV = 1, 4
 _MS_REC, _MS_PRIVATE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1 << 14, 1 << 18, 2, 8
 _CLONE_NEWNS, _PR_SET_PDEATHSIG, _AT_FDCWD, _OPEN_TREE_CLONE = 0x20000, 1, -100, 1
+_MS_SLAVE, _AT_RECURSIVE, _FROM_DESCRIPTOR = 1 << 19, 0x8000, 4
 _START_WRITING, _WAIT_FOR_WRITING = 2, 7
 # The same on every architecture that CRIU supports but MIPS.
-_SYS_OPEN_TREE, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 434, 438
+_SYS_OPEN_TREE, _SYS_MOVE_MOUNT, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 429, 434, 438
 _SYS_KCMP, _KCMP_VM = {"x86_64": 312, "ppc64le": 354, "s390x": 343}.get(os.uname().machine, 272), 1
+_SYS_GETDENTS64 = {"x86_64": 217, "ppc64le": 202, "s390x": 220}.get(os.uname().machine, 61)
 
 _library = ctypes.CDLL(None, use_errno=True)
 
@@ -54,10 +56,20 @@ def enter_namespace(path: str) -> None:
         _call("setns", namespace.fileno(), 0, about=path)
 
 
+def join_namespace(fd: int) -> None:
+    _call("setns", fd, 0)
+
+
 def unshare_mounts() -> None:
     """Give the calling thread a mount namespace of its own, from which nothing propagates."""
     _call("unshare", _CLONE_NEWNS)
     mount("none", "/", _MS_REC | _MS_PRIVATE)
+
+
+def stop_propagation() -> None:
+    """Move to a mount namespace that follows this one, and whose changes do not come back to it."""
+    _call("unshare", _CLONE_NEWNS)
+    mount("none", "/", _MS_REC | _MS_SLAVE)
 
 
 def mount(kind: str, point: str | Path, flags: int = 0, options: str = "") -> None:
@@ -69,9 +81,36 @@ def detach_mount(point: Path) -> None:
     _call("umount2", point, _MNT_DETACH | _UMOUNT_NOFOLLOW, about=point)
 
 
-def clone_mount(point: Path) -> int:
-    """A descriptor of a private copy of one mount, without those below it. Needs Linux 5.2."""
-    return _call("syscall", _SYS_OPEN_TREE, _AT_FDCWD, point, _OPEN_TREE_CLONE | os.O_CLOEXEC, about=point)
+def clone_mount(point: Path, *, recursive: bool = False) -> int:
+    """A descriptor of a copy of one mount, which nobody else sees. Needs Linux 5.2."""
+    flags = _OPEN_TREE_CLONE | os.O_CLOEXEC | _AT_RECURSIVE * recursive
+    return _call("syscall", _SYS_OPEN_TREE, _AT_FDCWD, point, flags, about=point)
+
+
+def attach_mount(clone: int, point: Path) -> None:
+    """Nothing that is mounted on it later shows on the mount that it was cloned from."""
+    _call("syscall", _SYS_MOVE_MOUNT, clone, "", _AT_FDCWD, point, _FROM_DESCRIPTOR, about=point)
+    mount("none", point, _MS_REC | _MS_SLAVE)
+
+
+def has_more_entries(directory: int) -> bool:
+    """This leaves the directory's position as it is, because no entry fits into one byte."""
+    try:
+        return _read_entries(directory, 1)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return True
+
+
+def skip_entries(directory: int) -> None:
+    while _read_entries(directory, 1 << 18):
+        pass
+
+
+def _read_entries(directory: int, size: int) -> bool:
+    buffer = ctypes.create_string_buffer(size)
+    return _call("syscall", _SYS_GETDENTS64, directory, ctypes.addressof(buffer), size) > 0
 
 
 def sync_file_system(fd: int) -> None:

@@ -99,6 +99,13 @@ def name(pid: int) -> str:
         return "?"
 
 
+def inner_pid(pid: int) -> int:
+    """What the process's own namespace calls it, or 0 if it is gone."""
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path(f"/proc/{pid}/status").read_bytes().split(b"\nNSpid:")[1].split(b"\n")[0].split()[-1])
+    return 0
+
+
 def wait_until(condition: Callable[[], object], timeout: float) -> bool:
     start = time.monotonic()
     while not condition():

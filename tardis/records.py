@@ -1,4 +1,7 @@
-"""Frozen dataclasses to JSON values and back, with every type checked on the way in."""
+"""Frozen dataclasses and named tuples to JSON values and back, with every type checked on the way in.
+
+Defining a dataclass takes five times as long as a named tuple, and every runc call pays for that.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,11 @@ def stored(keys: str, **fields: str) -> Callable[[type[T]], type[T]]:
 
 
 def _field_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+    return list(getattr(kind, "_fields", None) or (field.name for field in dataclasses.fields(kind)))
+
+
+def _has_fields(kind: object) -> bool:
+    return isinstance(kind, type) and (kind in KEYS or dataclasses.is_dataclass(kind))
 
 
 def _keys(kind: type) -> dict[str, str]:
@@ -43,7 +50,7 @@ def _keys(kind: type) -> dict[str, str]:
 
 
 def dump(value: object) -> Any:
-    if dataclasses.is_dataclass(value):
+    if _has_fields(type(value)):
         return {key: dump(getattr(value, field)) for key, field in _keys(type(value)).items()}
     if isinstance(value, dict):
         return {key: dump(item) for key, item in value.items()}
@@ -66,7 +73,7 @@ def _load(kind: Any, value: object, where: str) -> Any:
         return tuple(_load(arguments[0], item, where) for item in value)
     if origin is dict and isinstance(value, dict):
         return {key: _load(arguments[1], item, where) for key, item in value.items()}
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+    if _has_fields(kind) and isinstance(value, dict):
         hints, present = _hints(kind), ((key, field) for key, field in _keys(kind).items() if key in value)
         fields = {field: _load(hints[field], value[key], f"{where}.{key}") for key, field in present}
         try:

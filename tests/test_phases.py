@@ -25,6 +25,7 @@ STEPS = {
     "checkpoint_ended": partial(transitions.checkpoint_ended, runs_on=False),
     "ran_on": partial(transitions.checkpoint_ended, runs_on=True),
     "fenced": partial(transitions.fenced, is_paused=False),
+    "inspected": partial(transitions.inspected, at_risk=("sqlite",)),
     "exited": partial(transitions.exited, code=0, now=9),
 }
 # What happened, the phase that it leads to, and the properties of FACTS that then hold.
@@ -35,7 +36,7 @@ LIVES = [
     ("claimed restoring restored operation_ended", Phase.RUNNING, "holds_claim has_process skip_start"),
     ("restoring restored operation_ended start_skipped", Phase.RUNNING, "has_process"),
     ("restoring restored exited rolled_back operation_ended", Phase.CREATING, ""),
-    ("started operating", Phase.CHECKPOINTING, "has_process"),
+    ("started operating inspected", Phase.CHECKPOINTING, "has_process"),
     ("started operating committed checkpoint_ended", Phase.ENDING, "has_process was_asked_to_end"),
     ("started operating committed checkpoint_ended exited", Phase.EXITED, "was_asked_to_end"),
     ("started operating committed ran_on exited", Phase.EXITED, "finished"),

@@ -185,7 +185,7 @@ def test_nothing_that_a_late_holder_does_has_any_effect(job):
     ):
         with contextlib.suppress(ClaimError, StorageError):
             late()
-        assert vars(job.head()) | {"silence": 0} == vars(before) | {"silence": 0}
+        assert job.head()._replace(silence=0) == before._replace(silence=0)
     assert content(job, current) == b"second"
     for asked in old.check, old.confirm:
         with pytest.raises(ClaimError, match="host-b"):

@@ -84,3 +84,18 @@ tests:
             exp_annotations:
               summary: The agent on a does not answer
               description: Claims lapse and timed checkpoints stop without it. Run `tardis doctor` there.
+
+  - name: a job that stays at risk alerts
+    interval: 1m
+    input_series:
+      - {series: 'tardis_job_at_risk{instance="a", tardis_job="default/job"}', values: 0 1x7 0}
+    alert_rule_test:
+      - {alertname: TardisJobAtRisk, eval_time: 5m}
+      - alertname: TardisJobAtRisk
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {instance: a, tardis_job: default/job, severity: warning}
+            exp_annotations:
+              summary: default/job would not survive a move
+              description: Run `tardis check` for it on a.
+      - {alertname: TardisJobAtRisk, eval_time: 9m}

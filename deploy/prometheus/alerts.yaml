@@ -37,6 +37,15 @@ groups:
           summary: "{{ $labels.tardis_job }} is frozen, because its claim cannot be renewed"
           description: "Check the store's mount on {{ $labels.instance }}."
 
+      - alert: TardisJobAtRisk
+        expr: tardis_job_at_risk == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.tardis_job }} would not survive a move"
+          description: "Run `tardis check` for it on {{ $labels.instance }}."
+
       - alert: TardisAgentDown
         expr: up{job="tardis"} == 0
         for: 5m

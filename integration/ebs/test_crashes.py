@@ -30,6 +30,7 @@ def assert_whole(cloud, instance, job, gib=1):
     assert checked.returncode == 0, checked.stdout
 
 
+@pytest.mark.slow
 def test_the_first_create(cloud, a, name):
     steps = []
     for job, step in crashes(name, str, lambda job, count: a.do("attach", job, crash_after=count)):

@@ -70,6 +70,7 @@ def test_a_job_is_taken_over_from_an_instance_that_was_terminated(cloud, a, name
     assert doomed.id in a.node.log(name, "ebs.taken_over")[0]["message"]
 
 
+@pytest.mark.slow
 def test_a_job_that_runs_keeps_its_volume(cloud, a, far, name):
     job = start(a, name)
     token = job.token()
@@ -82,6 +83,7 @@ def test_a_job_that_runs_keeps_its_volume(cloud, a, far, name):
     assert start(a, name).token() == token
 
 
+@pytest.mark.slow
 def test_the_volume_goes_when_the_job_finishes_unless_it_holds_results(cloud, a, name):
     job = start(a, name)
     job.do("Path('result').write_text('42')")

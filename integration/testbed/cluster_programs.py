@@ -7,8 +7,8 @@ import tarfile
 import tomllib
 from pathlib import Path
 
-from integration.testbed import cache, debian, images, install
-from integration.testbed.cache import CHECKOUT, TestbedError
+from integration.testbed import cache, conda, debian, images, install
+from integration.testbed.cache import CHECKOUT
 from integration.testbed.node import Node, venv_layer
 
 PACKAGES = ["kubernetes-server=1.34", "kubernetes-node=1.34", "kubernetes-client=1.34", "etcd"]
@@ -16,10 +16,6 @@ PROGRAMS = ["etcd", "kube-apiserver", "kube-controller-manager", "kube-scheduler
 DEPLOY = CHECKOUT / "deploy/kubernetes"
 PREFIX = Path("opt/tardis-node")
 WHEELS = install.VENV / "wheels"
-
-
-class NoMicromambaError(TestbedError):
-    pass
 
 
 def prepare() -> None:
@@ -32,7 +28,7 @@ def kubernetes_layer() -> Path:
     """A layer for a node, with the programs in /usr/local/bin."""
 
     def build(layer: Path) -> None:
-        _micromamba(layer / "environment", *PACKAGES)
+        conda.create(layer / "environment", *PACKAGES)
         (layer / "usr/local/bin").mkdir(parents=True)
         for program in PROGRAMS:
             (layer / "environment/bin" / program).rename(layer / "usr/local/bin" / program)
@@ -46,7 +42,7 @@ def python_layer() -> Path:
     version = (debian.root() / "usr/bin/python3").readlink().name.removeprefix("python")
 
     def build(layer: Path) -> None:
-        _micromamba(layer / PREFIX, f"--relocate-prefix=/{PREFIX}", f"python={version}", "pip")
+        conda.create(layer / PREFIX, f"--relocate-prefix=/{PREFIX}", f"python={version}", "pip")
 
     return cache.cached("node-python", (version, PREFIX), build)
 
@@ -137,15 +133,3 @@ def _dependencies() -> Path:
             node.run("tar", "-C", "/", "-cf", "/mnt/out/layer.tar", PREFIX, timeout=900)
 
     return cache.cached("node-dependencies", (python_layer(), venv_layer()), build) / "layer.tar"
-
-
-def _micromamba(prefix: Path, *arguments: str) -> None:
-    if not shutil.which("micromamba"):
-        raise NoMicromambaError(
-            "a cluster needs micromamba on root's PATH, to get Kubernetes, etcd and a Python from conda-forge"
-        )
-    cache.run_tool(
-        *("micromamba", "create", "--yes", "--quiet", "--always-copy", "--prefix", prefix),
-        *("--root-prefix", cache.directory("conda"), "--override-channels", "--channel", "conda-forge"),
-        *arguments,
-    )

@@ -39,10 +39,14 @@ class _Jobs(Collector):
         )
         interval = gauge("tardis_checkpoint_interval_seconds", "A running job's TARDIS_CHECKPOINT_INTERVAL.")
         frozen = gauge("tardis_job_frozen", "1 while a job is frozen because its claim cannot be renewed.")
+        at_risk = gauge(
+            "tardis_job_at_risk", "1 if a running job's last checkpoint or check found an obstacle."
+        )
         running = [record for record in self._roster.records if record.has_process]
         for name, record in {log.plain(str(each.job)): each for each in running}.items():
             age.add_metric([name], max(time.time() - (record.checkpoint_time or record.created), 0))
             frozen.add_metric([name], record.fenced)
+            at_risk.add_metric([name], bool(record.at_risk))
             if record.options.checkpoint_interval:
                 interval.add_metric([name], record.options.checkpoint_interval)
         behind = gauge(
@@ -50,7 +54,7 @@ class _Jobs(Collector):
         )
         for name in {log.plain(str(job)) for job in self._left_behind()}:
             behind.add_metric([name], 1)
-        yield from (age, interval, frozen, behind)
+        yield from (age, interval, frozen, at_risk, behind)
         yield GaugeMetricFamily("tardis_containers", "Enabled containers that are running.", len(running))
 
 
@@ -86,7 +90,7 @@ class Metrics:
             {"version": tardis.__version__}
         )
         self._counts["restore"].labels("succeeded", "")
-        for trigger in Trigger:
+        for trigger in (each for each in Trigger if each != Trigger.CHECK):
             self._counts["checkpoint"].labels("succeeded", "", trigger)
         self._address = ""
         self._server: WSGIServer | None = None

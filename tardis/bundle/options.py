@@ -12,11 +12,15 @@ from tardis.errors import near_miss, nearest
 from tardis.records import stored
 
 _PREFIX = "TARDIS_"
+NO_MOUNTS = "none"
+# Their quotes are the shell's.
+_COMMANDS = "TARDIS_BEFORE_CHECKPOINT", "TARDIS_AFTER_RESTORE"
 
 
 @stored(
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
-    "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup"
+    "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
+    "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout"
 )
 @dataclass(frozen=True)
 class Options:
@@ -34,6 +38,12 @@ class Options:
     checkpoint_interval: float | None = None
     restore: str = "auto"
     workdir_cleanup: str = "keep"
+    # Destinations, and perhaps NO_MOUNTS.
+    save_mounts: tuple[str, ...] = ()
+    block_unsaveable: bool | None = None
+    before_checkpoint: str | None = None
+    after_restore: str | None = None
+    hook_timeout: float = 10
 
     @property
     def names_storage(self) -> bool:
@@ -70,6 +80,11 @@ def _container_path(text: str) -> str:
     return path
 
 
+def _mounts(text: str) -> tuple[str, ...]:
+    words = filter(None, map(units.tidy, text.split(",")))
+    return tuple(NO_MOUNTS if word.lower() == NO_MOUNTS else _container_path(word) for word in words)
+
+
 PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_ENABLE": units.switch,
     "TARDIS_CHECKPOINT_HOST_PATH": units.absolute_path,
@@ -83,6 +98,10 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_CHECKPOINT_INTERVAL": _interval,
     "TARDIS_RESTORE": lambda text: units.choice(text, ["auto", "required", "never"]),
     "TARDIS_WORKDIR_CLEANUP": lambda text: units.choice(text, ["keep", "delete"]),
+    "TARDIS_SAVE_MOUNTS": _mounts,
+    "TARDIS_BLOCK_UNSAVEABLE": units.switch,
+    **dict.fromkeys(_COMMANDS, str),
+    "TARDIS_HOOK_TIMEOUT": units.duration,
 }
 
 
@@ -91,7 +110,7 @@ def parse(variables: Mapping[str, str]) -> tuple[Options, list[Problem]]:
     values: dict[str, Any] = {}
     problems = []
     for name, raw in variables.items():
-        if not (text := units.tidy(raw)):
+        if not (text := raw.strip() if name in _COMMANDS else units.tidy(raw)):
             continue
         if name in PARSERS:
             try:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import xxhash
 
-from tardis.bundle import config
+from tardis.bundle import config, seccomp
 from tardis.bundle.config import Bundle
 from tardis.records import stored
 
@@ -19,9 +19,15 @@ _X86_INSTRUCTIONS = re.compile(
     r"(sse|ssse|avx|amx|fma|bmi|sha|xsave(opt|c)?$|xop|aes|vaes|v?pclmul|gfni|f16c|popcnt|abm|adx|movbe"
     r"|rdrand|rdseed|cx16|rtm$|pni|movdir|serialize)"
 )
+# The x86 flags that add registers to the XSAVE area. glibc measures that area once, when a process starts,
+# and saves all that the CPU has in so many bytes of the stack whenever it binds a symbol.
+_REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 
-@stored("command user image mounts terminal privileges variables architecture cpu_features kernel criu")
+@stored(
+    "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
+    "register_sets"
+)
 @dataclass(frozen=True)
 class Facts:
     command: tuple[str, ...]
@@ -39,6 +45,8 @@ class Facts:
     cpu_features: tuple[str, ...]
     kernel: str
     criu: str = ""
+    # None in a checkpoint of the first release, whose `cpu_features` name most of them.
+    register_sets: tuple[str, ...] | None = None
 
 
 def gather(bundle: Bundle, image: str | None) -> Facts:
@@ -61,24 +69,34 @@ def gather(bundle: Bundle, image: str | None) -> Facts:
         architecture=os.uname().machine,
         cpu_features=cpu_features(),
         kernel=os.uname().release,
+        register_sets=tuple(sorted(_register_sets())),
     )
 
 
 def cpu_features() -> tuple[str, ...]:
+    key, words = _cpu_flags()
+    kept = filter(_X86_INSTRUCTIONS.match, words) if key == "flags" else {*words} - {"evtstrm", "cpuid"}
+    return tuple(sorted(kept))
+
+
+def _register_sets() -> frozenset[str]:
+    return _REGISTER_SETS.intersection(_cpu_flags()[1])
+
+
+def _cpu_flags() -> tuple[str, list[str]]:
+    """What /proc/cpuinfo calls its list, which is `flags` on x86, and the list."""
     with Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             key, _, words = line.partition(":")
-            if key.strip() == "flags":
-                return tuple(sorted(filter(_X86_INSTRUCTIONS.match, words.split())))
-            if key.strip().lower() == "features":
-                return tuple(sorted(set(words.split()) - {"evtstrm", "cpuid"}))
-    return ()
+            if (key := key.strip().lower()) in ("flags", "features"):
+                return key, words.split()
+    return "", []
 
 
 def _privileges(bundle: Bundle) -> Iterator[str]:
     for names in (bundle.process.get("capabilities") or {}).values():
         yield from map(str, names or ())
-    if not bundle.linux.get("seccomp"):
+    if not seccomp.has_own_profile(bundle.spec):
         yield "no seccomp filter"
     if not bundle.process.get("noNewPrivileges"):
         yield "privilege escalation"
@@ -96,6 +114,11 @@ def machine_differences(then: Facts) -> list[str]:
         return [f"the architecture was {then.architecture} and is {os.uname().machine}"]
     if missing := set(then.cpu_features) - set(cpu_features()):
         return [f"this CPU lacks features that the job may use: {_some(missing)}"]
+    had, has = then.register_sets, _register_sets()
+    if had is None:
+        had, has = then.cpu_features, has.intersection(cpu_features())
+    if then.cpu_features and (added := has.difference(had)):
+        return [f"this CPU has more registers than the job has left room to save: {_some(added)}"]
     return []
 
 

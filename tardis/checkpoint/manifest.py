@@ -14,6 +14,7 @@ import tardis
 from tardis import files, records
 from tardis.bundle.job import Job
 from tardis.checkpoint.facts import Facts
+from tardis.checkpoint.findings import Finding
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
 from tardis.store.interface import Blobs, NotABlobError
@@ -42,7 +43,8 @@ class File:
 
 
 @stored(
-    "id job run created node tardis trigger left_running options ran_on processes open_files files progress"
+    "id job run created node tardis trigger left_running options ran_on processes open_files files "
+    "progress findings"
 )
 @dataclass(frozen=True)
 class Manifest:
@@ -63,6 +65,7 @@ class Manifest:
     files: dict[str, File]
     # Seconds for which the job had run, over all its containers, if that is known.
     progress: float | None = None
+    findings: tuple[Finding, ...] = ()
 
     @property
     def size(self) -> int:

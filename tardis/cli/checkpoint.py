@@ -10,37 +10,15 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeE
 
 from tardis import log, units
 from tardis import settings as node_settings
-from tardis.errors import TardisError, nearest
+from tardis.cli import running
 from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
-from tardis.node.record import Record, Trigger
+from tardis.node.record import Trigger
 from tardis.node.state import State
-
-_SHORT_ID = 12
-
-
-def _names(record: Record) -> set[str]:
-    container = record.container
-    return {str(record.job), record.job.name, str(container), container.id, container.id[:_SHORT_ID]}
-
-
-def _running(state: State) -> list[Record]:
-    return [
-        record for record in state.records() if (running := record.status()) and not running.waits_for_start
-    ]
-
-
-def _complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
-    try:
-        running = _running(State(node_settings.load().state_dir))
-    except OSError:
-        return []
-    names = {name for record in running for name in (str(record.job), record.job.name)}
-    return sorted(name for name in names if name.startswith(typed) and name.isprintable())
 
 
 @click.command("checkpoint")
-@click.argument("names", nargs=-1, metavar="[JOB]...", shell_complete=_complete)
+@click.argument("names", nargs=-1, metavar="[JOB]...", shell_complete=running.complete)
 @click.option("--all", "everything", is_flag=True, help="Every enabled container that runs on this node.")
 @click.option("--leave-running", is_flag=True, help="Let the container run on afterwards.")
 @click.option("--shutdown", is_flag=True, help="Do nothing unless the system is going down.")
@@ -59,9 +37,7 @@ def command(
     settings = node_settings.load()
     log.setup(settings, "cli")
     state = State(settings.state_dir)
-    running = _running(state)
-    chosen = running if everything else list({(r := _find(name, running)).run: r for name in names}.values())
-    entries = batch.smallest_first(chosen)
+    entries = batch.smallest_first(running.choose(names, state))
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}", markup=False),
@@ -86,18 +62,6 @@ def command(
         entries = [entry for entry in entries if not entry.had_ended]
     _report(entries, leave_running, as_json)
     raise SystemExit(0 if all(entry.succeeded for entry in entries) else 1)
-
-
-def _find(name: str, running: list[Record]) -> Record:
-    exact = [record for record in running if name == str(record.job)]
-    found = exact or [record for record in running if name in _names(record)]
-    if len(found) > 1:
-        choices = ", ".join(sorted(str(record.job) for record in found))
-        raise TardisError(f"{name} could be any of {choices}", hint="Name it in full", reason="ambiguous")
-    if not found:
-        hint = f"Did you mean {nearest(name, [str(each.job) for each in running])}?" if running else ""
-        raise TardisError(f"no enabled container of {name} runs on this node", hint=hint, reason="not_found")
-    return found[0]
 
 
 def _report(entries: list[batch.Member], leave_running: bool, as_json: bool) -> None:

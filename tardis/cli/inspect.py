@@ -9,11 +9,13 @@ from functools import partial
 
 import click
 
-from tardis import units
+from tardis import records, units
 from tardis.admin import contents
 from tardis.admin.contents import Contents, Obstacle
 from tardis.admin.inventory import JobStatus
 from tardis.admin.summary import Item, following, summarise
+from tardis.checkpoint import findings
+from tardis.checkpoint.findings import Finding
 from tardis.cli import exits, jobs, output
 from tardis.layer.listing import Listing
 
@@ -50,7 +52,7 @@ def command(
         output.as_json({**jobs.describe(job), "checkpoint": item and _describe(item, found), **verdict})
     else:
         _show(job, item, found, all_files)
-        _show_verdict(job, obstacles, quick)
+        _show_verdict(job, obstacles, found.manifest.findings if found.manifest else (), quick)
     raise SystemExit(exits.UNUSABLE if obstacles else 0)
 
 
@@ -75,6 +77,7 @@ def _describe(item: Item, found: Contents) -> dict[str, object]:
         ran_on = vars(manifest.ran_on) | {"variables": sorted(manifest.ran_on.variables)}
         described |= {key: getattr(manifest, key) for key in ("node", "tardis", "trigger", "processes")}
         described |= {"memory": manifest.memory, "open_files": manifest.open_files, "ran_on": ran_on}
+        described["findings"] = records.dump(manifest.findings)
     return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
 
 
@@ -113,11 +116,17 @@ def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -
         output.table(("ALSO", "KIND", "AGE", "SIZE", "NOTE"), rows)
 
 
-def _show_verdict(job: JobStatus, obstacles: list[Obstacle], quick: bool) -> None:
+def _show_verdict(job: JobStatus, obstacles: list[Obstacle], found: tuple[Finding, ...], quick: bool) -> None:
     output.say()
+    if found:
+        output.say("Found when it was taken:")
+        output.findings(found)
+        output.say()
     for obstacle in obstacles:
         output.say(f"It would not restore here: {obstacle.message}.")
-    if not obstacles:
+    if not obstacles and findings.risks(found):
+        output.say("It is at risk: in a new container the job may be lost, or go wrong.")
+    elif not obstacles:
         whole = "If its images are whole, it" if quick else "It"
         when = f", once {job.holder} has ended" if job.holder else ""
         output.say(f"{whole} would restore here{when}, given the same image, command, user and mounts.")

@@ -14,7 +14,9 @@ import tardis
 from tardis.cli import exits, output
 from tardis.errors import TardisError, nearest
 
-_COMMANDS = "list inspect why checkpoint verify recover rm gc export import doctor install uninstall agent"
+_COMMANDS = (
+    "list inspect why check checkpoint verify recover rm gc export import doctor install uninstall agent"
+)
 
 
 class _Commands(click.Group):

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 import click
 
 from tardis import log, units
+from tardis.checkpoint.findings import Finding
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
@@ -61,6 +62,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, header: 
 
 def fields(pairs: dict[str, object]) -> None:
     table(("", ""), [pair for pair in pairs.items() if pair[1] is not None], header=False)
+
+
+def findings(found: Iterable[Finding]) -> None:
+    for each in found:
+        say(f"  {each.verdict}: {each}.")
+        say(f"    {each.remedy}.")
 
 
 def age(since: float) -> str:

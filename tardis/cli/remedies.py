@@ -39,6 +39,8 @@ REMEDIES = {
     "layer_gone": "Create the container again, on the same writable layer or on a new one.",
     # Why a checkpoint was not taken, or either failed.
     "unsupported": "Have the job do without what the message names, or close it before a checkpoint.",
+    "listing_unfinished": "Try again. If it keeps failing, have the job read a whole listing at once.",
+    "hook_failed": "Mend the hook that the message names. A hook of the job's own costs no checkpoint.",
     "connection_busy": "Try again. If it keeps failing, have the job pause its network traffic first.",
     "freeze_timeout": "Try again. If it keeps failing, look for a process of the job that is in state D.",
     "criu_missing": "Install CRIU on this node, and run `tardis doctor`. After a failed restore, "

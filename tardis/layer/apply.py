@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from tardis import files, libc
@@ -16,7 +18,7 @@ from tardis.layer import member as members
 from tardis.layer import scan, views
 from tardis.layer.archive import described, pack
 from tardis.layer.failure import explained
-from tardis.layer.listing import Listing, archive_path, read_listing, write_listing
+from tardis.layer.listing import ROOT, Changes, Listing, archive_path, read_listing, write_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.rewind import reach, rewind
 from tardis.layer.tree import Tree
@@ -25,11 +27,23 @@ from tardis.layer.unpack import check_size, unpack
 RECORD_VERSION = 1
 
 
-def apply(tree: Overlay | Path, directory: Path, name: str, undo_dir: Path, *, exact: bool = False) -> None:
+def apply(
+    tree: Overlay | Path,
+    directory: Path,
+    name: str,
+    undo_dir: Path,
+    *,
+    exact: bool = False,
+    keep: Callable[[Tree, bytes], bool] | None = None,
+    confirm: Callable[[], object] = lambda: None,
+) -> None:
     """Put the archive `name` of `directory` into `tree`. After a failure, call `undo`.
 
     What the layer already has stays, unless the archive replaces or removes it. With `exact` it goes, and
     the tree ends up as the image and the archive alone.
+
+    For a plain directory, `keep` picks the files of the archive for which the tree's own are to stay, and
+    the undo directory then gets only what changes. `confirm` is called before each change, and may raise.
     """
     changing, applied, undone = _records(undo_dir, name)
     with explained(f"cannot restore {described(tree)}"), contextlib.ExitStack() as stack:
@@ -50,21 +64,34 @@ def apply(tree: Overlay | Path, directory: Path, name: str, undo_dir: Path, *, e
                     raise
 
         files.make_private_directory(undo_dir)
-        before = pack(merged, scan.changes(tree, merged), undo_dir, name)
+        kept = {path for path in incoming.files if keep and keep(merged, path)}
+        coming = incoming
+        if kept:  # Only the names in this listing are ever read.
+            coming = replace(incoming, files=_without(incoming, kept), sockets=(), parts=incoming.parts[:1])
+        if keep and not exact:
+            present = scan.in_the_way(merged, coming, Changes((), (), (ROOT,), ()))
+        else:
+            present = scan.changes(tree, merged)
+        before = pack(merged, replace(present, files=_without(present, kept)), undo_dir, name)
         covered = isinstance(tree, Overlay) and image is None
         if covered:  # Undo will have no image to copy from.
             pack(merged, scan.in_the_way(merged, incoming, before), undo_dir, f"{name}.covered")
-        write_listing(incoming, undo_dir, f"{name}.incoming")
+        write_listing(coming, undo_dir, f"{name}.incoming")
+        confirm()
         files.write_json(changing, {"version": RECORD_VERSION, "exact": exact, "covered": covered})
 
         from_image = rewind(merged, image, [before], incoming) if exact else []
         _clear_the_way(merged, incoming)
-        unpack(merged, archive, incoming)
+        unpack(
+            merged, archive, incoming, _confirmed(lambda path: path not in kept, confirm) if keep else None
+        )
         _copy_attributes(image, merged, from_image)
         _advance(changing, applied)
 
 
-def undo(tree: Overlay | Path, name: str, undo_dir: Path) -> None:
+def undo(
+    tree: Overlay | Path, name: str, undo_dir: Path, confirm: Callable[[], object] = lambda: None
+) -> None:
     """Give back what `apply` changed, however far it got. Once that is done, further calls do nothing."""
     changing, applied, undone = _records(undo_dir, name)
     with explained(f"cannot roll back {described(tree)}"), contextlib.ExitStack() as stack:
@@ -85,12 +112,25 @@ def undo(tree: Overlay | Path, name: str, undo_dir: Path) -> None:
             image = stack.enter_context(views.image(tree))
 
         scope = [incoming, before] if record.get("exact") else [incoming]
+        confirm()
         from_image = rewind(merged, image, scope, before)
-        unpack(merged, archive, before, reach(scope))
+        unpack(merged, archive, before, _confirmed(reach(scope), confirm))
         _copy_attributes(image, merged, from_image)
         if record.get("exact"):  # These are a job's own files, and the caller may now drop their copy.
             libc.sync_file_system(merged.root)
         _advance(changing, undone)
+
+
+def _without(changes: Changes, kept: set[bytes]) -> tuple[bytes, ...]:
+    return tuple(path for path in changes.files if path not in kept) if kept else changes.files
+
+
+def _confirmed(wanted: Callable[[bytes], bool], confirm: Callable[[], object]) -> Callable[[bytes], bool]:
+    def check(path: bytes) -> bool:
+        confirm()
+        return wanted(path)
+
+    return check
 
 
 def _clear_the_way(merged: Tree, incoming: Listing) -> None:

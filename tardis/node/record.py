@@ -52,6 +52,8 @@ class Trigger(enum.StrEnum):
     INTERVAL = "interval"
     MANUAL = "manual"
     SHUTDOWN = "shutdown"
+    # `tardis check`, whose dump is thrown away.
+    CHECK = "check"
 
 
 class OperationKind(enum.StrEnum):
@@ -116,7 +118,8 @@ class Operation:
 @stored(
     "container runc bundle volume options pod run created creator containerd epoch lease shared init "
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
-    "signalled_at fenced exit_code exited_at released detached stays_paused progress_before",
+    "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
+    "start_due at_risk",
     skip_resume="ended_by_checkpoint",
     detached="volume_returned",
 )
@@ -161,6 +164,10 @@ class Record:
     stays_paused: bool = False
     # Seconds for which the job had run before this container. None if its checkpoint did not say.
     progress_before: float | None = None
+    # The restore has left something for the engine's `start` to do.
+    start_due: bool = False
+    # The kinds of finding that put the job at risk, at its last checkpoint or check.
+    at_risk: tuple[str, ...] = ()
 
     @property
     def job(self) -> Job:

@@ -37,6 +37,7 @@ def restored(
     checkpoint: str = NO_MANIFEST,
     taken: float | None = None,
     progress: float | None = None,
+    start_due: bool = False,
 ) -> Record:
     """The process is back, and is about to run."""
     return replace(
@@ -44,6 +45,7 @@ def restored(
         init=init,
         restored_at=now,
         skip_start=start_follows,
+        start_due=start_due,
         checkpoint=checkpoint,
         checkpoint_time=taken,
         progress_before=progress,
@@ -57,6 +59,7 @@ def rolled_back(record: Record) -> Record:
         init=None,
         restored_at=None,
         skip_start=False,
+        start_due=False,
         checkpoint=None,
         checkpoint_time=None,
         progress_before=0,
@@ -66,7 +69,13 @@ def rolled_back(record: Record) -> Record:
 
 
 def start_skipped(record: Record) -> Record:
-    return replace(record, skip_start=False)
+    """A container that was held for its start, and then fenced, is to run once it is unfenced."""
+    stays_paused = record.stays_paused and not record.start_due
+    return replace(record, skip_start=False, start_due=False, stays_paused=stays_paused)
+
+
+def inspected(record: Record, at_risk: tuple[str, ...]) -> Record:
+    return replace(record, at_risk=at_risk)
 
 
 def committed(record: Record, checkpoint: str, taken: float, *, ends: bool) -> Record:

@@ -3,27 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from tardis.bundle.config import Bundle
-from tardis.resources.plan import Plan
-from tardis.runc.status import Status
-from tardis.settings import Settings
-from tardis.store.model import LeaseId
-
-
-@dataclass(frozen=True)
-class Saving:
-    """A checkpoint that is being taken."""
-
-    bundle: Bundle
-    running: Status
-    # Where CRIU writes, on this node.
-    images: Path
-    # The engine has asked for all TCP connections to be kept.
-    keeps_all_tcp: bool
+if TYPE_CHECKING:
+    from tardis.bundle.config import Bundle
+    from tardis.checkpoint.findings import Finding
+    from tardis.node.record import Record
+    from tardis.resources.plan import Plan
+    from tardis.resources.situation import Restoring, Saving
+    from tardis.settings import Settings
+    from tardis.store.model import LeaseId
 
 
 class Resource:
@@ -34,14 +25,26 @@ class Resource:
 
     # What is in the way.
 
-    def check(self, bundle: Bundle, running: Status, *, frozen: bool) -> None:
-        """Raise CheckpointError, or log a warning. Called before the freeze, and again during it."""
+    def inspect(self, saving: Saving) -> Iterable[Finding]:
+        """What CRIU would not notice. The job is frozen, and this may run in a worker."""
+        return ()
+
+    def explain(self, saving: Saving) -> Iterable[Finding]:
+        """What CRIU cannot save. Asked only once it has refused, since a plugin or a later CRIU may cope."""
+        return ()
 
     # What to save.
+
+    def before_dump(self, saving: Saving) -> None:
+        """The job still runs. May raise CheckpointError."""
 
     def dump_options(self, saving: Saving) -> list[str]:
         """Lines for CRIU's configuration."""
         return []
+
+    def during_dump(self, saving: Saving) -> contextlib.AbstractContextManager[None]:
+        """Entered once the job is frozen, before CRIU looks at it. Left before it is thawed or ended."""
+        return contextlib.nullcontext()
 
     def save(self, saving: Saving) -> Mapping[str, object]:
         """While CRIU dumps the frozen job, in a worker. Returns values for fields of the manifest."""
@@ -57,17 +60,20 @@ class Resource:
     def save_again(self, saving: Saving) -> None:
         pass
 
-    # What to do at a restore.
+    # What to do at a restore. An error in any of these fails it.
 
-    def during_restore(self, bundle: Bundle, settings: Settings) -> contextlib.AbstractContextManager[None]:
+    def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:
         """Entered before runc starts. Left before the process runs, or when the restore has failed."""
         return contextlib.nullcontext()
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         """In the prestart hook. Whatever this changes must first be noted in `undo_dir`."""
 
-    def namespaces_made(self, bundle: Bundle, pid: int) -> None:
+    def namespaces_made(self, restoring: Restoring, pid: int) -> None:
         """CRIU has made the container's namespaces, and has yet to restore what is in them."""
+
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        """The processes are whole, with their mounts and descriptors, and have yet to run."""
 
     def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path]:
         """The files in `undo_dir` that hold something newer than that checkpoint. The store keeps them."""
@@ -78,3 +84,15 @@ class Resource:
 
         `bundle` and `held` are those of a later container that has found the restore cut off.
         """
+
+    # What to do when the engine starts the restored container. An error here is only logged.
+
+    def acts_at_start(self, record: Record, bundle: Bundle) -> bool:
+        """Unless one resource says so, or the job is held for its start, the next two are skipped."""
+        return False
+
+    def before_start(self, record: Record, bundle: Bundle) -> None:
+        """The container has its network. The job may be running already."""
+
+    def after_start(self, record: Record, bundle: Bundle, settings: Settings) -> None:
+        """The job runs."""

@@ -12,8 +12,9 @@ from pathlib import Path
 
 from tardis import log
 from tardis.bundle import config
-from tardis.bundle.config import Bundle, Spec
-from tardis.resources.base import Resource, Saving
+from tardis.bundle.config import Spec
+from tardis.resources.base import Resource
+from tardis.resources.situation import Restoring, Saving
 from tardis.runc import bind_mounts
 from tardis.settings import Settings
 
@@ -22,8 +23,8 @@ class BindMounts(Resource):
     def edit_images(self, saving: Saving) -> None:
         bind_mounts.use_new_sources(saving.images)
 
-    def during_restore(self, bundle: Bundle, settings: Settings) -> contextlib.AbstractContextManager[None]:
-        return followed(bundle.path, settings)
+    def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:
+        return followed(restoring.bundle.path, restoring.settings)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""TCP connections. Those on loopback follow the job, and those to the outside come back closed."""
+"""TCP connections. Those within the container follow the job, and those to the outside come back closed."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import libc, log
-from tardis.resources.base import Resource, Saving
+from tardis.resources.base import Resource
+from tardis.resources.namespaces import has_own_network
 from tardis.resources.processes import descriptors, tree
+from tardis.resources.situation import Saving
 
-_LISTENING, _CLOSED = "0A", "07"
+LISTENING, _CLOSED = "0A", "07"
 _TCP_REPAIR = 19
 # CRIU fails if the queue of a connection moves while it reads it. With more, that is too likely.
 _MAX_BUSY_CONNECTIONS = 8
@@ -28,14 +30,16 @@ class Connections(Resource):
         return ["tcp-established" if self._keeps_some else "tcp-close", "network-lock skip"]
 
     def edit_images(self, saving: Saving) -> None:
-        from tardis.resources import socket_images
+        if self._keeps_some and any(saving.images.glob("tcp-stream-*.img")):
+            from tardis.resources import socket_images
 
-        if self._keeps_some:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
-            end_repair(tree(saving.running), socket_images.close_those_to_the_outside(saving.images))
+            closed = socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
+            end_repair(tree(saving.running), closed)
 
 
 class Connection(NamedTuple):
+    # Loopback also carries what a container sends to its own address.
     on_loopback: bool
     # It has data that is not read, or not acknowledged.
     busy: bool
@@ -44,13 +48,22 @@ class Connection(NamedTuple):
 def connections(pids: Sequence[int]) -> list[Connection]:
     """The TCP connections of which these processes hold an end."""
     ours = {target[8:-1] for _, target in descriptors(pids) if target.startswith("socket:[")}
-    found = []
-    for table in ("tcp", "tcp6") if ours else ():
+    rows = [row for row in socket_table(pids[0], "tcp") if row[9] in ours] if ours else []
+    ends = {(_host(row[1]), row[1][-4:]) for row in rows}
+    return [
+        Connection(_is_loopback(row[1]) or (_host(row[2]), row[2][-4:]) in ends, bool(row[4].strip("0:")))
+        for row in rows
+        if row[3] not in (LISTENING, _CLOSED)
+    ]
+
+
+def socket_table(pid: int, protocol: str) -> list[list[str]]:
+    """The rows of /proc/net for IPv4 and IPv6."""
+    rows: list[list[str]] = []
+    for table in protocol, f"{protocol}6":
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            for row in map(str.split, Path(f"/proc/{pids[0]}/net/{table}").read_text().splitlines()[1:]):
-                if row[9] in ours and row[3] not in (_LISTENING, _CLOSED):
-                    found.append(Connection(_is_loopback(row[1]), bool(row[4].strip("0:"))))
-    return found
+            rows += map(str.split, Path(f"/proc/{pid}/net/{table}").read_text().splitlines()[1:])
+    return rows
 
 
 def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
@@ -81,6 +94,10 @@ def _worth_saving(connections: list[Connection]) -> bool:
     return True
 
 
+def _host(address: str) -> str:
+    return address.removeprefix("0000000000000000FFFF0000").partition(":")[0]
+
+
 def _is_loopback(address: str) -> bool:
-    host = address.removeprefix("0000000000000000FFFF0000").partition(":")[0]
+    host = _host(address)
     return host.endswith("7F") if len(host) == 8 else host == "0" * 24 + "01000000"

@@ -11,7 +11,7 @@ from tardis.bundle.config import Bundle
 from tardis.errors import LayerError, RestoreError, TardisError
 from tardis.resources import marks, plan
 from tardis.resources.marks import Mark, MarkState
-from tardis.resources.registry import resources
+from tardis.resources.registry import with_files
 from tardis.store.model import LeaseId
 
 _PATIENCE = 60
@@ -25,7 +25,7 @@ def put_in(undo_dir: Path) -> None:
                 raise RestoreError("the restore was given up before its files went in")
             bundle = config.read(wanted.bundle)
             marks.write(bundle, Mark(MarkState.RESTORING, str(undo_dir)))
-            for resource in resources():
+            for resource in with_files(wanted, undo_dir):
                 resource.put_in(wanted, bundle, undo_dir)
     except (TardisError, OSError) as error:
         plan.note_failure(undo_dir, error)
@@ -42,7 +42,7 @@ def roll_back(undo_dir: Path, bundle: Bundle | None = None, held: LeaseId | None
     with _locked(undo_dir):
         if not (wanted := plan.read_plan(undo_dir)):
             return False
-        for resource in resources():
+        for resource in with_files(wanted, undo_dir):
             resource.roll_back(wanted, undo_dir, bundle, held)
         marks.write(bundle or config.read(wanted.bundle), wanted.mark_before)
         plan.disarm(undo_dir)

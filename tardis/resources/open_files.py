@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import os
-import shutil
 import stat
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-from tardis import files, log, settings, store, worker
+from tardis import files, log, worker
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.errors import ClaimError, LayerError, Reason, RestoreError
-from tardis.resources.base import Resource, Saving
+from tardis.resources import fencing
+from tardis.resources.base import Resource
 from tardis.resources.plan import Plan
 from tardis.resources.processes import descriptors, tree
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
+
+if TYPE_CHECKING:
+    from tardis.resources.situation import Saving
 
 INDEX = "tails.json"
 _VERSION = 1
@@ -28,7 +30,8 @@ _PATIENCE = 60
 
 class OpenFiles(Resource):
     def save(self, saving: Saving) -> Mapping[str, object]:
-        if not (work := edits.added_workdir(saving.bundle.spec)):
+        work = edits.added_workdir(saving.bundle.spec)
+        if not work or saving.binds[work["destination"]].is_saved:
             return {}
         return {
             "open_files": open_for_writing(tree(saving.running), work["destination"], Path(work["source"]))
@@ -36,7 +39,7 @@ class OpenFiles(Resource):
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         if plan.work:
-            cut(plan.work, plan.open_files, undo_dir, _resume(plan.claim))
+            cut(plan.work, plan.open_files, undo_dir, fencing.lease_for_restore(plan))
 
     def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path]:
         return list(undo_dir.glob("tail*"))
@@ -44,19 +47,12 @@ class OpenFiles(Resource):
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         if not (work := plan.work) or not (undo_dir / INDEX).exists():
             return
-        then = plan.claim
-        # The very next lease is as good as the restore's own: nobody has had the job in between.
-        is_next = held and (not then or held == replace(then, epoch=then.epoch + 1, run=held.run))
-        lease = _resume(held if is_next else then)
+        lease = fencing.lease_for_rollback(plan, held)
         late = LayerError(f"the work directory {work} does not answer", reason=Reason.STORAGE_STALLED)
         try:
             worker.bounded(lambda: put_back(work, undo_dir, lease), _PATIENCE, late)
         except ClaimError:
-            abandon(undo_dir, undo_dir.parent.parent / "failures" / f"tails-{undo_dir.name}")
-
-
-def _resume(lease: LeaseId | None) -> Lease | None:
-    return store.resume(lease, settings.load().store_timeout) if lease else None
+            abandon(undo_dir, fencing.keeping_place(undo_dir, "tails"))
 
 
 def open_for_writing(pids: Sequence[int], directory: str, source: Path) -> dict[str, int]:
@@ -84,6 +80,8 @@ def cut(work: Path, sizes: Mapping[str, int], undo_dir: Path, lease: Lease | Non
                 grown.append({"file": name, "offset": size, "tail": f"tail-{len(grown) + 1}"})
                 file.seek(size)
                 with (undo_dir / f"tail-{len(grown)}").open("wb") as tail:
+                    import shutil
+
                     shutil.copyfileobj(file, tail)
                     tail.flush()
                     os.fsync(tail.fileno())
@@ -120,6 +118,8 @@ def abandon(undo_dir: Path, keep_in: Path) -> None:
     files.make_private_directory(keep_in)
     # The index goes last: while it is there, a rollback comes here again.
     for path in *undo_dir.glob("tail-*"), undo_dir / INDEX:
+        import shutil
+
         shutil.move(path, keep_in / path.name)
     message = (
         f"the job is no longer this container's, so the ends that were cut from its files are in {keep_in}"

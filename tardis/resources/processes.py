@@ -5,26 +5,43 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from tardis import log, process
 from tardis.bundle import engine
-from tardis.bundle.config import Bundle
 from tardis.errors import CheckpointError
 from tardis.resources.base import Resource
 from tardis.runc.status import Status
 
+if TYPE_CHECKING:
+    from tardis.checkpoint.findings import Finding
+    from tardis.resources.situation import Saving
+
 
 class ExecProcesses(Resource):
-    def check(self, bundle: Bundle, running: Status, *, frozen: bool) -> None:
-        is_the_work = engine.is_guardian(bundle)
-        # Only for Guardian is a second look worth a longer freeze: work may have started since the first.
-        if (is_the_work or not frozen) and (names := started_by_exec(running)):
-            message = f"exec'd processes are not part of a checkpoint: {', '.join(names[:20])}"
-            if is_the_work:
-                raise CheckpointError(
-                    f"Guardian runs a container's work by exec, and {message}", reason="exec_processes"
-                )
-            log.warning("checkpoint.exec_left", message, processes=names[:20])
+    def before_dump(self, saving: Saving) -> None:
+        if names := _left_out(saving):
+            log.warning("checkpoint.exec_left", _sentence(names), processes=names[:20])
+
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        from tardis.checkpoint.findings import Finding, Verdict
+
+        # Under Guardian, work may have started since the first look.
+        if names := _left_out(saving):
+            yield Finding(
+                "exec", Verdict.NOTE, _sentence(names), "Start the job's work from its first process"
+            )
+
+
+def _left_out(saving: Saving) -> list[str]:
+    if (names := started_by_exec(saving.running)) and engine.is_guardian(saving.bundle):
+        message = f"Guardian runs a container's work by exec, and {_sentence(names)}"
+        raise CheckpointError(message, reason="exec_processes")
+    return names
+
+
+def _sentence(names: list[str]) -> str:
+    return f"exec'd processes are not part of a checkpoint: {', '.join(names[:20])}"
 
 
 def tree(running: Status) -> list[int]:

@@ -2,16 +2,54 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
 from tardis.resources.base import Resource
-from tardis.resources.bind_mounts import BindMounts
-from tardis.resources.connections import Connections
-from tardis.resources.namespaces import Namespaces
-from tardis.resources.open_files import OpenFiles
-from tardis.resources.processes import ExecProcesses
+from tardis.resources.plan import Plan
 from tardis.resources.trees import Trees
-from tardis.resources.watches import Watches
+
+
+def with_files(plan: Plan, undo_dir: Path) -> Iterator[Resource]:
+    """Those that have something to put in or to roll back. The hook loads no others."""
+    if plan.work:
+        from tardis.resources.open_files import OpenFiles
+
+        yield OpenFiles()
+    if (undo_dir / "mounts.json").exists() or os.path.exists(plan.checkpoint / "mounts.json"):
+        from tardis.resources.saved_mounts import SavedMounts
+
+        yield SavedMounts()
+    # The layer comes last, since its rollback fails if the engine has unmounted it.
+    yield Trees()
 
 
 def resources() -> list[Resource]:
-    # The work directory comes before the layer, whose rollback fails if the engine has unmounted it.
-    return [ExecProcesses(), BindMounts(), Connections(), Watches(), Namespaces(), OpenFiles(), Trees()]
+    from tardis.resources.addresses import Addresses
+    from tardis.resources.bind_mounts import BindMounts
+    from tardis.resources.cgroup_view import CgroupView
+    from tardis.resources.connections import Connections
+    from tardis.resources.databases import Databases
+    from tardis.resources.engine_hooks import EngineHooks
+    from tardis.resources.host_names import HostNames
+    from tardis.resources.job_hooks import JobHooks
+    from tardis.resources.labels import Labels
+    from tardis.resources.listings import Listings
+    from tardis.resources.namespaces import Namespaces
+    from tardis.resources.nested_mounts import NestedMounts
+    from tardis.resources.open_files import OpenFiles
+    from tardis.resources.processes import ExecProcesses
+    from tardis.resources.saved_mounts import SavedMounts
+    from tardis.resources.unix_sockets import UnixSockets
+    from tardis.resources.unsaveable import Unsaveable
+    from tardis.resources.volume_files import VolumeFiles
+    from tardis.resources.watches import Watches
+
+    return [
+        *(JobHooks(), ExecProcesses(), Unsaveable(), Watches()),
+        *(BindMounts(), NestedMounts(), Namespaces(), CgroupView(), Labels()),
+        *(Connections(), UnixSockets(), Addresses(), HostNames()),
+        *(OpenFiles(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),
+        EngineHooks(),
+    ]

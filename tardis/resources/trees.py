@@ -6,16 +6,20 @@ import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
 from tardis.errors import LayerError, Reason
 from tardis.layer import overlay
 from tardis.layer.overlay import Overlay
-from tardis.resources.base import Resource, Saving
+from tardis.resources.base import Resource
 from tardis.resources.marks import MarkState
 from tardis.resources.plan import LayerMode, Plan
 from tardis.store.model import LeaseId
+
+if TYPE_CHECKING:
+    from tardis.resources.situation import Saving
 
 LAYER, SHM = "layer", "shm"
 

@@ -9,8 +9,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from tardis.resources.base import Resource, Saving
+from tardis.resources.base import Resource
 from tardis.resources.processes import descriptors, tree
+from tardis.resources.situation import Saving
 
 _EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
 _PLAIN = r"[A-Za-z0-9_./+@-]{1,500}"

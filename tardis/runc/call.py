@@ -55,12 +55,20 @@ def environment() -> dict[str, str]:
 
 
 def spawn(
-    runc: Path, argv: Sequence[str], variables: dict[str, str] | None = None, *, dies_with_us: bool = False
+    runc: Path,
+    argv: Sequence[str],
+    variables: dict[str, str] | None = None,
+    *,
+    dies_with_us: bool = False,
+    before_exec: Sequence[Callable[[], None]] = (),
 ) -> subprocess.Popen[bytes]:
     """Start runc on the descriptors that we were given."""
-    tie = functools.partial(libc.die_with, os.getpid()) if dies_with_us else None
+    steps = list(before_exec)
+    if dies_with_us:
+        steps.append(functools.partial(libc.die_with, os.getpid()))
+    prepare = (lambda: [step() for step in steps]) if steps else None
     return subprocess.Popen(
-        [str(runc), *argv], close_fds=False, env=environment() | (variables or {}), preexec_fn=tie
+        [str(runc), *argv], close_fds=False, env=environment() | (variables or {}), preexec_fn=prepare
     )
 
 

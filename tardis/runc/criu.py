@@ -47,6 +47,15 @@ def quote(value: object) -> str:
     return '"' + str(value).replace('"', '\\"') + '"'
 
 
+def external_mount(key: str, value: object) -> str | None:
+    """A line that maps a mount point to a name for a dump, or that name to a source for a restore.
+
+    It overrides what runc says of the same key. None if CRIU's configuration cannot spell it.
+    """
+    text = f"mnt[{key}]:{value}"
+    return None if re.search(r'["\\\n]', text) or "]:" in key else f"external {quote(text)}"
+
+
 def configure(path: Path, inherited: str, options: Iterable[str] = ()) -> None:
     """Write a container's CRIU configuration: the file that it replaces, and `options`.
 

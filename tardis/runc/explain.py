@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -17,7 +16,7 @@ UNEXPLAINED = Reason.CRIU_FAILED, Reason.RUNC_FAILED
 _WINDOW = 4 << 20
 # CRIU begins by probing the kernel, and logs each feature that is missing as an error.
 _AFTER_PROBES = re.compile(r"Dumping processes \(pid|Reading image tree")
-_IO_URING = "the container uses io_uring, which CRIU cannot save"
+IO_URING = "the container uses io_uring, which CRIU cannot save"
 _GPU = re.compile(r"/dev/(nvidia|kfd|dri/|dxg)")
 _DEVICE = re.compile(r"Can't dump file \d+ of that type \[\d+\] \((?:chr|blk) (\d+)[:/](\d+)")
 _MAPPED_DEVICE = re.compile(r"Can't handle non-regular mapping")
@@ -32,28 +31,28 @@ _CAUSES = [
     (
         r"Can't get rlimit \d+: Operation not permitted",
         "this node lacks CAP_SYS_RESOURCE, which CRIU needs for a process that is not root's",
-        "unsupported",
+        Reason.UNSUPPORTED,
     ),
-    (r"anon_inode:\[io_uring", _IO_URING, "unsupported"),
+    (r"anon_inode:\[io_uring", IO_URING, Reason.UNSUPPORTED),
     (
         r"Can't dump that handle",
         "the container has an inotify or fanotify watch on a file that CRIU cannot find again",
-        "unsupported",
+        Reason.UNSUPPORTED,
     ),
     (
         r"anon_inode:\[?([\w-]+)",
         "the container holds a descriptor of the kind {0}, which CRIU cannot save",
-        "unsupported",
+        Reason.UNSUPPORTED,
     ),
     (
         r"Can't lookup mount=\d+ for fd=(-?\d+) path=(.*)",
         "descriptor {0} is {1}, a file from outside the container, which CRIU cannot save",
-        "unsupported",
+        Reason.UNSUPPORTED,
     ),
     (
-        r"External socket is used|half of stream unix connection",
-        "the container is connected to a Unix socket outside it, which CRIU cannot save",
-        "unsupported",
+        r"External socket is used|half of stream unix connection|Dangling connection|without peer",
+        "the container connected to a Unix socket outside it just before the freeze",
+        Reason.CONNECTION_BUSY,
     ),
     (
         r"recv failed \(\d+, want \d+\)",
@@ -63,7 +62,7 @@ _CAUSES = [
     (
         r"Can't dump nested (\w+) namespace",
         "the container has a nested {0} namespace, which CRIU cannot save",
-        "unsupported",
+        Reason.UNSUPPORTED,
     ),
     (
         r"File (.*) has bad size (\d+) \(expect (\d+)\)",
@@ -104,7 +103,7 @@ def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str,
     if not errors:
         return None
     if obstacle := _held_in_the_way(errors, held or {}):
-        return obstacle, "unsupported"
+        return obstacle, Reason.UNSUPPORTED
     return f"CRIU said: {errors[0].strip()}", Reason.CRIU_FAILED
 
 
@@ -115,6 +114,8 @@ def node_fault(
 
     CRIU was writing to `directory`. A restore has `memory` bytes to bring back.
     """
+    import shutil
+
     if not shutil.which("criu", path=binary.search_path()):
         return "CRIU is not installed on this node", "criu_missing"
     if re.search("CRIU version", said):
@@ -128,22 +129,26 @@ def node_fault(
     return None
 
 
+def device_in_use(name: str) -> str:
+    what = f"uses a GPU ({name})" if _GPU.match(name) else f"has the device {name} open"
+    return f"the container {what}, which CRIU cannot save"
+
+
 def _held_in_the_way(errors: list[str], held: Mapping[str, int]) -> str | None:
     # Current kernels refuse to pass a ring over a socket, so CRIU fails before it has looked at it.
     if "anon_inode:[io_uring]" in held:
-        return _IO_URING
+        return IO_URING
     gpus = sorted(name for name, device in held.items() if device and _GPU.match(name))
     for line in errors:
         refused = _DEVICE.search(line)
         if gpus and (refused or _MAPPED_DEVICE.search(line)):
-            return f"the container uses a GPU ({gpus[0]}), which CRIU cannot save"
+            return device_in_use(gpus[0])
         if refused:
             major, minor = map(int, refused.groups())
             names = (
                 name for name, each in held.items() if (os.major(each), os.minor(each)) == (major, minor)
             )
-            name = next(names, f"{major}:{minor}")
-            return f"the container has the device {name} open, which CRIU cannot save"
+            return device_in_use(next(names, f"{major}:{minor}"))
     if any(map(_MAPPED_DEVICE.search, errors)):
         return "the container has mapped the memory of a device, which CRIU cannot save"
     return None

@@ -6,6 +6,7 @@ Field numbers cannot change while CRIU reads its older images, so an edit needs 
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from tardis import files
@@ -64,3 +65,27 @@ def _read_number(raw: bytes, at: int) -> tuple[int, int]:
 
 def _number(value: int) -> bytes:
     return bytes([value]) if value < 0x80 else bytes([value & 0x7F | 0x80]) + _number(value >> 7)
+
+
+def edit_files(images: Path, kind: int, change: Callable[[Message], Message | None]) -> None:
+    """Pass each open file of one kind, which is a field of fdinfo.proto, through `change`. None drops it."""
+    before, after = read(images / "files.img"), []
+    for entry in before:
+        message = decode(entry)
+        if not isinstance(inner := dict(message).get(kind), bytes):
+            after.append(entry)
+        elif (changed := change(decode(inner))) is not None:
+            after.append(encode(updated(message, {kind: encode(changed)})))
+    if after != before:
+        rewrite(images / "files.img", after)
+
+
+def open_files(images: Path, kind: int) -> list[Message]:
+    inner = (dict(decode(entry)).get(kind) for entry in read(images / "files.img"))
+    return [decode(each) for each in inner if isinstance(each, bytes)]
+
+
+def updated(message: Message, changes: Mapping[int, int | bytes | None]) -> Message:
+    """None removes a field."""
+    new = [(field, value) for field, value in changes.items() if value is not None]
+    return sorted([*(each for each in message if each[0] not in changes), *new], key=lambda each: each[0])

@@ -7,13 +7,13 @@ No module here reads a manifest.
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from tardis.bundle.job import Job
-from tardis.store.interface import Blobs, JobStore, Lease, Store
-from tardis.store.model import LeaseId
-from tardis.store.posix.blobs import DirectoryBlobs
-from tardis.store.posix.job import PosixJobStore
-from tardis.store.posix.root import PosixStore
+# The rootfs hook needs only `model`, so a kind of store is loaded when one is opened.
+if TYPE_CHECKING:
+    from tardis.bundle.job import Job
+    from tardis.store.interface import Blobs, JobStore, Lease, Store
+    from tardis.store.model import LeaseId
 
 
 def open_store(base: Path, timeout: float | None) -> Store:
@@ -21,10 +21,14 @@ def open_store(base: Path, timeout: float | None) -> Store:
 
     Only a thread that nobody waits for may pass None, and then it must: a thread cannot fork a worker.
     """
+    from tardis.store.posix.root import PosixStore
+
     return PosixStore(base, timeout)
 
 
 def open_job(base: Path, job: Job, timeout: float | None) -> JobStore:
+    from tardis.store.posix.job import PosixJobStore
+
     return PosixJobStore(job, base, timeout)
 
 
@@ -35,4 +39,6 @@ def resume(lease: LeaseId, timeout: float | None) -> Lease:
 
 def in_directory(directory: Path) -> Blobs:
     """The files of a checkpoint that is in no store, or whose directory a store has offered."""
+    from tardis.store.posix.blobs import DirectoryBlobs
+
     return DirectoryBlobs(directory)

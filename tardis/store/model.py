@@ -7,6 +7,7 @@ import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis.bundle.job import Job
 from tardis.errors import StorageError
@@ -110,8 +111,7 @@ class Kind(enum.StrEnum):
     SAVED = "saved-files"
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """One thing that a job has on its store."""
 
     kind: Kind
@@ -126,15 +126,13 @@ class Entry:
     is_foreign: bool = False
 
 
-@dataclass(frozen=True)
-class Draft:
+class Draft(NamedTuple):
     """A checkpoint that is being written. It goes with the lease that began it, unless it is committed."""
 
     name: str
 
 
-@dataclass(frozen=True)
-class Head:
+class Head(NamedTuple):
     """All that a job has on its store, short of the bytes."""
 
     current: Entry | None

@@ -5,7 +5,6 @@ from __future__ import annotations
 from tardis import log
 from tardis.bundle import config, engine
 from tardis.errors import ConfigError, LayerError
-from tardis.lifecycle.create import admit
 from tardis.lifecycle.save import take
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.teardown import repair
@@ -26,7 +25,11 @@ def handle(context: Context) -> int:
     if not running:
         context.pass_through(handled=record is not None)
     bundle = config.find(call.namespace, call.id, record.bundle if record else running.bundle)
-    enabled = None if record else admit.if_enabled(context.container, context.runc, bundle)
+    enabled = None
+    if not record:
+        from tardis.lifecycle.create import admit
+
+        enabled = admit.if_enabled(context.container, context.runc, bundle)
     if engine.builds_its_own_archive(bundle) or any(call.flag(o) or call.value(o) for o in _CALLERS_OWN):
         if not record:
             context.pass_through(handled=False)

@@ -1,9 +1,10 @@
-"""`start`: skipped once after a restore, which has already started the container."""
+"""`start`: skipped once after a restore, which has started the container or holds it ready."""
 
 from __future__ import annotations
 
 from tardis.lifecycle import agent_link
 from tardis.node import transitions
+from tardis.node.record import Record
 from tardis.wrapper import skipped
 from tardis.wrapper.context import Context
 
@@ -11,9 +12,21 @@ from tardis.wrapper.context import Context
 def handle(context: Context) -> int:
     record = context.record()
     if record.skip_start:
-        context.state.apply(record, transitions.start_skipped)
+        if record.start_due:
+            _launch(record, context)
+        else:
+            context.state.apply(record, transitions.start_skipped)
         return context.skip(skipped.WHY["start"])
     if running := record.status():
         context.state.apply(record, transitions.started, running.init)
         agent_link.watch(context.settings)
     context.pass_through()
+
+
+def _launch(record: Record, context: Context) -> None:
+    from tardis.lifecycle.restore import launch
+    from tardis.lifecycle.teardown import repair
+
+    # A thaw must not come in the middle of a dump.
+    record = repair.await_dump(record, context.settings)
+    launch.run(context.state.apply(record, transitions.start_skipped), context.settings)

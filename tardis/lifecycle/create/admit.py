@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from tardis import log, volumes
-from tardis.bundle import config, edits, engine, job, nodejs
+from tardis.bundle import binds, config, edits, engine, job, seccomp
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
 from tardis.errors import (
     ClaimError,
+    ConfigError,
     Reason,
     RefusedError,
     SettingsError,
@@ -32,11 +33,13 @@ from tardis.settings import Settings
 from tardis.store.deadline import bounded
 from tardis.volumes import directories, policy
 from tardis.volumes.base import Reach, Volume
+from tardis.worker import Worker
 
 # runc kills a hook that takes longer. The restore's own deadline comes first.
 _ROOTFS_HOOK_TIMEOUT = 86400
 # How much longer an agent that is still starting gets. The kubelet ends a create after two minutes.
 _SLOW_AGENT = 80
+_EDIT_TIMEOUT = 600
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,8 @@ def _locate(new: NewContainer, settings: Settings) -> Volume:
     def work() -> Volume:
         volume = volumes.provider(volumes.kind_for(new.options)).locate(new.job, new.options, settings)
         policy.check_out_of_reach(volume, new.bundle, settings)
+        if new.options.save_mounts:
+            binds.check_named(new.bundle, new.options.workdir_container_path)
         return volume
 
     where = new.options.networkfs_host_path or new.options.checkpoint_host_path or settings.checkpoint_dir
@@ -178,10 +183,24 @@ def _ensure_agent(record: Record, settings: Settings) -> None:
         raise ClaimError(message, hint=error.hint, reason=error.reason) from None
 
 
+def _blocks_unsaveable(options: Options, bundle: Bundle, settings: Settings) -> bool:
+    if options.block_unsaveable is not None:
+        return options.block_unsaveable
+    at_any_time = options.checkpoint_on_stop or options.checkpoint_interval or settings.cloud != "none"
+    return bool(at_any_time) or seccomp.has_unconfined_nodejs(bundle)
+
+
+def _load_restore() -> None:
+    from tardis.lifecycle import restore  # noqa: F401
+    from tardis.resources import registry
+
+    registry.resources()
+
+
 def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settings: Settings) -> None:
     destination = record.options.workdir_container_path
     criu_config = State(settings.state_dir).criu_config(record.container)
-    replaced_cwd, has_nodejs = None, nodejs.would_open_a_ring(bundle)
+    replaced_cwd, blocks = None, _blocks_unsaveable(record.options, bundle, settings)
 
     def change(spec: Spec) -> None:
         nonlocal replaced_cwd
@@ -190,17 +209,28 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
         else:
             edits.remove_workdir(spec)
         edits.use_criu_config(spec, criu_config)
-        if has_nodejs:
-            nodejs.refuse_ring(spec)
+        (seccomp.block_unsaveable if blocks else seccomp.remove_added_profile)(spec)
         if any_checkpoint:
             argument = f"--plan={State(settings.state_dir).plan_link(record.container)}"
             edits.register_hook(spec, edits.ROOTFS_HOOK, [argument], _ROOTFS_HOOK_TIMEOUT)
         else:
             edits.remove_hook(spec, edits.ROOTFS_HOOK)
 
+    def edit() -> str | None:
+        config.edit(record.bundle, change, settings.oci_schema)
+        return replaced_cwd
+
     try:
         criu.configure(criu_config, edits.inherited_criu_config(bundle.spec))
-        config.edit(record.bundle, change, settings.oci_schema)
+        if any_checkpoint:
+            # Loading the schema's validator takes as long as loading the restore, so each gets a core.
+            with Worker(edit) as editing:
+                _load_restore()
+                replaced_cwd = editing.result(
+                    _EDIT_TIMEOUT, ConfigError("config.json was not edited in time")
+                )
+        else:
+            edit()
     except (TardisError, OSError) as error:
         if destination and not isinstance(error, RefusedError):
             raise StorageError(f"the work directory cannot be mounted: {error}") from error
@@ -209,7 +239,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
         make = partial(directories.make_work, record.volume, *bundle.host_user())
         bounded(f"the store {record.volume.store}", settings.store_timeout, make)
         log.info("workdir.mounted", f"the work directory is at {destination}", path=record.volume.work)
-    if has_nodejs:
-        log.info("container.seccomp_added", "Node.js is kept from io_uring, which CRIU cannot save")
+    if blocks:
+        log.info("container.seccomp_added", "io_uring and multipath TCP, which CRIU cannot save, are refused")
     if replaced_cwd:
         log.warning("workdir.cwd_replaced", f"the cwd was {replaced_cwd} and is now {destination}")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import shutil
 import subprocess
 import time
 from dataclasses import replace
@@ -19,6 +18,7 @@ from tardis.errors import (
 )
 from tardis.layer import overlay
 from tardis.lifecycle import agent_link, claims
+from tardis.lifecycle.restore import launch
 from tardis.lifecycle.restore.selection import Selection
 from tardis.node import scratch, transitions
 from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
@@ -27,6 +27,7 @@ from tardis.process import Deadline, Process
 from tardis.resources import marks, plan
 from tardis.resources.marks import Mark, MarkState
 from tardis.resources.registry import resources
+from tardis.resources.situation import Restoring
 from tardis.runc import argv, call, console, criu, explain
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
@@ -48,29 +49,52 @@ class Restore:
     def run(self, original: Invocation) -> subprocess.Popen[bytes]:
         planned = self._arm_hook()
         modified = argv.as_restore(original, self.selected.images, self.scratch)
+        start_follows = original.subcommand == "create"
+        is_held = start_follows and launch.gets_network_at_start(self.record, self.bundle)
+        is_due = is_held or any(each.acts_at_start(self.record, self.bundle) for each in self.resources)
+        steps = ["post-setup-namespaces", "post-restore"]
+        if is_held or (is_due and not start_follows):
+            steps.append("pre-resume" if is_held else "post-resume")
         with contextlib.ExitStack() as stack:
             relay = (
                 stack.enter_context(console.relay(self.scratch)) if original.value("console-socket") else None
             )
             if relay:
                 modified = modified.replacing(argv.option("console-socket", relay.path))
-            gate = stack.enter_context(criu.gate(self.scratch, "post-setup-namespaces", "post-restore"))
-            self._configure_criu(gate)
-            log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
+            gate = stack.enter_context(criu.gate(self.scratch, *steps))
+            restoring = Restoring(self.record, self.bundle, self.settings, self.selected.images, self.scratch)
             with contextlib.ExitStack() as during:
                 for resource in self.resources:
-                    during.enter_context(resource.during_restore(self.bundle, self.settings))
+                    during.enter_context(resource.during_restore(restoring))
+                modified = modified.leading(
+                    *(each for each in restoring.flags if not original.value(each.name))
+                )
+                self._configure_criu(gate, restoring.options)
+                log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
                 # If we are killed, the engine removes the bundle, and runc must not make it again.
-                runc = call.spawn(self.record.runc.path, modified.argv, gate.variables, dies_with_us=True)
+                variables = gate.variables | restoring.variables
+                runc = call.spawn(
+                    self.record.runc.path,
+                    modified.argv,
+                    variables,
+                    dies_with_us=True,
+                    before_exec=restoring.before_exec,
+                )
                 operation = Operation(OperationKind.RESTORE, Process.current(), Process.of(runc.pid))
                 self.record = self.state.apply(self.record, transitions.operating, operation)
                 pid = self._reach(gate, runc, original)
                 for resource in self.resources:
-                    resource.namespaces_made(self.bundle, pid)
+                    resource.namespaces_made(restoring, pid)
                 gate.open()
                 pid = self._reach(gate, runc, original)
-            self._hand_over(pid, planned, start_follows=original.subcommand == "create")
+                for resource in self.resources:
+                    resource.processes_made(restoring, pid)
+            self._hand_over(pid, planned, start_follows, start_due=start_follows and is_due)
             gate.open()
+            if steps[2:] and gate.wait(runc, max(self.deadline.left, 10)) is not None:
+                if is_held:
+                    launch.hold(self.record)
+                gate.open()
             if modified.detached:
                 self._await(runc, original)
             else:
@@ -80,6 +104,8 @@ class Restore:
             if relay:
                 self._pass_terminal_on(relay, Path(original.value("console-socket")).absolute())
         self._finish(original)
+        if is_due and not start_follows:
+            launch.run(self.record, self.settings)
         return runc
 
     def _arm_hook(self) -> plan.Plan:
@@ -100,9 +126,9 @@ class Restore:
         plan.write_plan(self.undo_dir, planned)
         return planned
 
-    def _configure_criu(self, gate: criu.Gate) -> None:
+    def _configure_criu(self, gate: criu.Gate, more: list[str]) -> None:
         repeated = self.selected.manifest.options if self.selected.manifest else _ASSUMED_OPTIONS
-        options = [*criu.COMMON, *repeated, "network-lock skip", gate.option]
+        options = [*criu.COMMON, *repeated, *more, "network-lock skip", gate.option]
         inherited = edits.inherited_criu_config(self.bundle.spec)
         criu.configure(self.state.criu_config(self.record.container), inherited, options)
 
@@ -130,7 +156,7 @@ class Restore:
                 f"the console socket {socket} cannot be used: {error}", reason=Reason.IO_ERROR
             ) from None
 
-    def _hand_over(self, pid: int, planned: plan.Plan, start_follows: bool) -> None:
+    def _hand_over(self, pid: int, planned: plan.Plan, start_follows: bool, start_due: bool) -> None:
         """The last steps before the process runs."""
         found = self.selected.manifest
         id, taken, progress = (found.id, found.created, found.progress) if found else (None, None, None)
@@ -157,6 +183,7 @@ class Restore:
             checkpoint=id or NO_MANIFEST,
             taken=taken,
             progress=progress,
+            start_due=start_due,
         )
         agent_link.watch(self.settings)
         marks.write(self.bundle, Mark(MarkState.RAN, id or ""))
@@ -166,6 +193,8 @@ class Restore:
         with log.tolerated("restore.cleanup_failed", "scratch files were left"):
             if original.value("work-path"):
                 with contextlib.suppress(OSError):
+                    import shutil
+
                     shutil.copy(self.scratch / "restore.log", original.value("work-path"))
             self.state.plan_link(self.record.container).unlink()
             scratch.clear(self.record, self.settings, self.undo_dir)

@@ -20,7 +20,6 @@ from tardis.errors import (
     StorageError,
     TardisError,
 )
-from tardis.layer import archive  # noqa: F401  Loaded now, so that the job is not kept frozen for it.
 from tardis.lifecycle import attachment, claims
 from tardis.lifecycle.image_digest import ImageDigest
 from tardis.lifecycle.save import dump
@@ -29,12 +28,11 @@ from tardis.lifecycle.save.dump import Dump
 from tardis.lifecycle.save.request import Request, checkpointable
 from tardis.lifecycle.teardown import repair, retire
 from tardis.node import scratch, transitions
-from tardis.node.record import Operation, Record, Step
+from tardis.node.record import Operation, Record, Step, Trigger
 from tardis.node.state import State
 from tardis.process import Deadline, name
 from tardis.resources import marks, processes, trees
 from tardis.resources.marks import Mark, MarkState
-from tardis.resources.registry import resources
 from tardis.runc import argv
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
@@ -71,8 +69,8 @@ class Attempt:
     def _run(self) -> Manifest:
         self.running = checkpointable(self.record)
         self.bundle = config.read(self.record.bundle)
-        for resource in resources():
-            resource.check(self.bundle, self.running, frozen=False)
+        if self.request.trigger == Trigger.CHECK:
+            return self._rehearse()
         self.record = _claimed(self.record, self.settings)
         self.work = edits.added_workdir(self.bundle.spec)
         directory = scratch.make(self.record, self.settings)
@@ -98,13 +96,31 @@ class Attempt:
             finally:
                 criu.copy_logs(self._call().value("work-path"))
 
+    def _rehearse(self) -> Manifest:
+        """A dump to this node's disk, which is thrown away."""
+        directory = scratch.make(self.record, self.settings)
+        (images := directory / "images").mkdir(0o700)
+        with dump.prepared(
+            self.record, self.running, images, directory, self.deadline, self.settings
+        ) as criu:
+            draft = self._draft(None)
+            self._freeze(criu)
+            draft = self._while_frozen(criu, draft)
+            self._end_freeze(criu)
+            criu.refuse_obstacles()
+        return draft
+
     def _freeze(self, criu: Dump) -> None:
+        criu.prepare(self.bundle, self._call(), self.request.leave_running, self.request.trigger)
         assert self.record.operation
         now = replace(self.record.operation, step=Step.DUMPING, images=criu.images)
         now = self._advance(replace(now, was_paused=self._is_paused_by_engine()))
         now = self._advance(
             replace(now, runc=criu.start(self.bundle, self._call(), self.request.leave_running))
         )
+        # While CRIU starts, so that the job is not kept frozen for it.
+        from tardis.layer import archive  # noqa: F401
+
         criu.await_start()
         # A pause or resume that did not see the step above has landed by now.
         self._operation = self._advance(replace(now, was_paused=self._is_paused_by_engine()))
@@ -177,8 +193,6 @@ class Attempt:
 
     def _while_frozen(self, criu: Dump, draft: Manifest) -> Manifest:
         """Everything that has to be from the same instant as the memory."""
-        for resource in criu.resources:
-            resource.check(self.bundle, self.running, frozen=True)
         names = tuple(map(name, processes.tree(self.running)))
 
         def save() -> dict[str, Any]:
@@ -190,7 +204,8 @@ class Attempt:
         for resource in (each for each in criu.resources if each.must_save_again(criu.saving)):
             Worker(partial(resource.save_again, criu.saving)).result(self.deadline.left, criu.too_slow())
         ran_on = replace(draft.ran_on, criu=criu.criu_version())
-        return replace(draft, options=tuple(criu.options), ran_on=ran_on, processes=names, **fields)
+        fields |= {"options": tuple(criu.options), "findings": criu.findings}
+        return replace(draft, ran_on=ran_on, processes=names, **fields)
 
 
 def _claimed(record: Record, settings: Settings) -> Record:

@@ -5,32 +5,35 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from tardis import log, process
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
-from tardis.checkpoint import manifest
+from tardis.checkpoint import findings, manifest
+from tardis.checkpoint.findings import Finding, Verdict
 from tardis.checkpoint.format1 import publish
 from tardis.errors import (
     CheckpointError,
     Reason,
 )
 from tardis.lifecycle.save import freeze
-from tardis.node.record import Record
+from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
 from tardis.node.state import State
 from tardis.process import Deadline, Process
 from tardis.resources import processes
-from tardis.resources.base import Saving
+from tardis.resources.base import Resource
 from tardis.resources.registry import resources
+from tardis.resources.situation import Saving
 from tardis.runc import argv, call, criu, explain
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
+from tardis.worker import Worker
 
 _ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
 _DUMP_ONLY = (
@@ -59,12 +62,29 @@ class Dump:
         self._runc: subprocess.Popen[bytes]
         self._at_gate = False
         self.resources = resources()
-        self.saving: Saving
+        self._saving: Saving | None = None
+        self._during = contextlib.ExitStack()
+        self.findings: tuple[Finding, ...] = ()
         # The CRIU options that a restore must repeat.
         self.options: list[str] = []
 
+    def prepare(self, bundle: Bundle, original: Invocation, leave_running: bool, trigger: Trigger) -> None:
+        """The last step before the job is held up."""
+        where, keeps_tcp = (self.images, self._output.parent), original.flag("tcp-established")
+        self._saving = Saving(
+            self.record, bundle, self.running, trigger, self._deadline, *where, leave_running, keeps_tcp
+        )
+        for resource in self.resources:
+            resource.before_dump(self._saving)
+
+    @property
+    def saving(self) -> Saving:
+        assert self._saving
+        return self._saving
+
     def start(self, bundle: Bundle, original: Invocation, leave_running: bool) -> Process:
-        self.saving = Saving(bundle, self.running, self.images, original.flag("tcp-established"))
+        if not self._saving:
+            self.prepare(bundle, original, leave_running, Trigger.MANUAL)
         wanted = [option for each in self.resources for option in each.dump_options(self.saving)]
         wanted = [*_ALWAYS, *wanted, *["shell-job"] * original.flag("shell-job")]
         self.options = [option for option in wanted if option in manifest.OPTIONS]
@@ -90,7 +110,31 @@ class Dump:
     def freeze(self) -> None:
         """Freeze the container, and return once CRIU has taken its processes over."""
         freeze.outside_vfork(self.running, self._deadline.left)
+        # Anything that was read of the job until now is out of date.
+        saving = self._saving = replace(self.saving)
+        self.findings = self._ask(lambda resource: resource.inspect(saving))
+        # A check goes on, to hear what CRIU has to say as well.
+        if saving.trigger != Trigger.CHECK:
+            self.refuse_obstacles()
+        for resource in self.resources:
+            self._during.enter_context(resource.during_dump(saving))
         self._await_seizure()
+
+    def refuse_obstacles(self) -> None:
+        if self.findings and self.findings[0].verdict == Verdict.REFUSED:
+            raise findings.refusal(self.findings)
+
+    def close(self) -> None:
+        self._during.close()
+
+    def _ask(self, question: Callable[[Resource], Iterable[Finding]]) -> tuple[Finding, ...]:
+        def ask() -> tuple[Finding, ...]:
+            return findings.ranked(found for each in self.resources for found in question(each))
+
+        # Only an open file on a volume can stall, and a worker would lengthen the freeze.
+        if not any(map(self.saving.bind_of, self.saving.descriptors)):
+            return ask()
+        return Worker(ask).result(max(self._deadline.left, 1), self.too_slow())
 
     def _await_seizure(self) -> None:
         self._at_gate = False
@@ -101,6 +145,7 @@ class Dump:
 
     def await_images(self) -> None:
         self._reached(self._deadline.left)
+        self.close()
         if not any(self.images.glob("pages-*.img")) or os.path.lexists(self.images / "parent"):
             message = "CRIU did not write all of the job's memory to the checkpoint"
             raise CheckpointError(
@@ -128,6 +173,8 @@ class Dump:
         for name in publish.LATE if directory else ():
             with contextlib.suppress(OSError):
                 Path(directory).mkdir(0o700, parents=True, exist_ok=True)
+                import shutil
+
                 shutil.copyfile(self.images / name, Path(directory, name))
 
     def too_slow(self) -> CheckpointError:
@@ -153,6 +200,10 @@ class Dump:
         message, reason = explain.failure(self.images / "dump.log", held) or fallback
         if reason in explain.UNEXPLAINED:
             message, reason = explain.node_fault(said, self.images) or (message, reason)
+        if reason not in (Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.CONNECTION_BUSY):
+            return CheckpointError(message, hint=hint, reason=reason)
+        if explained := self._ask(lambda resource: resource.explain(self.saving)):
+            return findings.refusal(findings.ranked([*explained, *self.findings]), hint)
         return CheckpointError(message, hint=hint, reason=reason)
 
 
@@ -161,5 +212,8 @@ def prepared(
     record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, settings: Settings
 ) -> Iterator[Dump]:
     """Leaving this without `open_gate` fails the dump, and the process runs on."""
-    with criu.gate(scratch, "pre-dump", "post-dump") as gate:
-        yield Dump(record, running, images, gate, deadline, settings)
+    with (
+        criu.gate(scratch, "pre-dump", "post-dump") as gate,
+        contextlib.closing(Dump(record, running, images, gate, deadline, settings)) as dump,
+    ):
+        yield dump

@@ -1,9 +1,10 @@
-"""Whether, and after what pause, a last checkpoint that failed is tried again."""
+"""Whether, and after what pause, a checkpoint that failed is tried again."""
 
 from __future__ import annotations
 
 import re
 
+from tardis.checkpoint.findings import ObstacleError
 from tardis.errors import (
     Reason,
     reason_of,
@@ -16,6 +17,7 @@ _CAN_PASS = (
     Reason.CONNECTION_BUSY,
     Reason.FREEZE_TIMEOUT,
     Reason.KILLED,
+    Reason.LISTING_UNFINISHED,
     Reason.DISK_FULL,
     Reason.IO_ERROR,
     Reason.READ_ONLY,
@@ -24,6 +26,8 @@ _CAN_PASS = (
     Reason.STORAGE_UNAVAILABLE,
 )
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3
+# Any checkpoint is tried this often more if the job was in a state that is usually over at once.
+_MOMENTS = 3
 
 
 class Retries:
@@ -31,6 +35,7 @@ class Retries:
         self._deadline = deadline
         self._pause = _FIRST_PAUSE
         self._said: set[str] = set()
+        self._moments = _MOMENTS
 
     def pause_after(self, error: Exception) -> float | None:
         """None if `error` is to be the last word."""
@@ -39,6 +44,9 @@ class Retries:
         is_new = reason in explain.UNEXPLAINED and said not in self._said
         self._said.add(said)
         pause, self._pause = self._pause, min(self._pause * 2, _LONGEST_PAUSE)
+        if isinstance(error, ObstacleError) and error.may_pass and self._moments:
+            self._moments -= 1
+            return pause
         can_pass = reason in _CAN_PASS or isinstance(error, FencedError) or is_new
         # A try that has no time to succeed would only hide the cause behind its own timeout.
         return pause if can_pass and self._deadline.left > pause + 1 else None

@@ -12,6 +12,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from tardis import log, process, units
+from tardis.checkpoint import findings
+from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import (
     CheckpointError,
     Reason,
@@ -32,6 +34,9 @@ from tardis.settings import Settings
 if TYPE_CHECKING:
     from tardis.checkpoint.manifest import Manifest
 
+# A check that meets a passing fault tries again for this long, so that it raises no false alarm.
+_CHECK_PATIENCE = 4
+
 
 class _NeedlessError(CheckpointError):
     """The container ended by itself, or by another checkpoint. Nothing has failed."""
@@ -51,7 +56,10 @@ def take(record: Record, request: Request, settings: Settings) -> Manifest:
     except Exception as error:
         log.failure("checkpoint.failed", "no checkpoint was taken", error, trigger=request.trigger)
         agent_link.count(settings, "checkpoint", "failed", reason=reason_of(error), trigger=request.trigger)
+        if found := findings.behind(error):
+            _note_risks(record, found, settings)
         raise
+    _note_risks(record, taken.findings, settings)
     fate = "runs on" if taken.left_running else "ended"
     log.info(
         "checkpoint.succeeded",
@@ -68,18 +76,46 @@ def take(record: Record, request: Request, settings: Settings) -> Manifest:
     return taken
 
 
+def check(record: Record, timeout: float, settings: Settings) -> tuple[Finding, ...]:
+    """What a real dump finds in the way of a move. It commits nothing. Raises if the node cannot tell."""
+    request, deadline = Request(Trigger.CHECK, timeout, leave_running=True), Deadline(timeout)
+    try:
+        with _exclusive(record, request, deadline, settings) as record:
+            found = _keep_trying(record, request, deadline, settings)[0].findings
+    except TardisError as error:
+        if (behind := findings.behind(error)) is None:
+            raise
+        found = behind
+    _note_risks(record, found, settings)
+    log.info("job.checked", f"{len(findings.risks(found))} obstacles were found", duration=deadline.elapsed)
+    return found
+
+
+def _note_risks(record: Record, found: tuple[Finding, ...], settings: Settings) -> None:
+    """A kind of risk is logged when it first shows, and not at each timed checkpoint."""
+    risks = findings.risks(found)
+    for each in risks:
+        if each.kind not in record.at_risk and each.verdict != Verdict.REFUSED:
+            log.warning("job.at_risk", f"the job may not survive a move: {each}", hint=each.remedy)
+    if (kinds := tuple(sorted({each.kind for each in risks}))) != record.at_risk:
+        with contextlib.suppress(TardisError, OSError):
+            State(settings.state_dir).apply(record, transitions.inspected, kinds)
+
+
 def cancel_timed(record: Record) -> None:
     """End the container's timed checkpoint, unless CRIU is at work: killing that can kill the job."""
     operation = record.operation
     if (
         operation
-        and operation.trigger == Trigger.INTERVAL
+        and operation.trigger in (Trigger.INTERVAL, Trigger.CHECK)
         and operation.step != Step.DUMPING
         and operation.owner.alive()
     ):
         with log.about(**record.log_fields()):
             log.info(
-                "checkpoint.skipped", "a timed checkpoint gives way to the last one", trigger=Trigger.INTERVAL
+                "checkpoint.skipped",
+                "a timed checkpoint gives way to the last one",
+                trigger=operation.trigger,
             )
         operation.owner.kill()
         process.wait_until(lambda: not operation.owner.alive(), 1)
@@ -110,7 +146,9 @@ def _keep_trying(
 ) -> tuple[Manifest, float]:
     window = settings.stop_timeout if request.retry_for is None else request.retry_for
     patience = Deadline(min(window - deadline.elapsed, deadline.left))
-    retries = Retries(patience if request.is_last else Deadline(0))
+    retries = Retries(
+        patience if request.is_last else Deadline(_CHECK_PATIENCE * (request.trigger == Trigger.CHECK))
+    )
     if request.is_last and record.has_claimed and record.status():
         # The job's next container is to wait for this one, however long its turn takes to come.
         claims.announce_leaving(record, patience=2)
@@ -121,7 +159,8 @@ def _keep_trying(
             if (pause := retries.pause_after(error)) is None:
                 raise
             message = f"the checkpoint is tried again: {getattr(error, 'message', error)}"
-            log.warning("checkpoint.retrying", message, reason=reason_of(error), trigger=request.trigger)
+            say = log.warning if request.is_last else log.info
+            say("checkpoint.retrying", message, reason=reason_of(error), trigger=request.trigger)
         time.sleep(pause)
         settings = replace(settings, store_timeout=min(settings.store_timeout, max(deadline.left, 1)))
 
@@ -155,7 +194,13 @@ def _try(record: Record, request: Request, deadline: Deadline, settings: Setting
             OperationKind.CHECKPOINT, Process.current(), trigger=request.trigger, step=Step.WAITING
         )
         record = state.apply(record, transitions.operating, waiting)
-        with slots.held(record.volume.store, deadline, settings, urgent=not is_timed, check=check):
+        with slots.held(
+            record.volume.store,
+            deadline,
+            settings,
+            urgent=request.trigger not in (Trigger.INTERVAL, Trigger.CHECK),
+            check=check,
+        ):
             from tardis.lifecycle.save.attempt import Attempt
 
             attempt = Attempt(state.latest(record), request, deadline, settings)

@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tardis import log
+from tardis import log, records
 from tardis import settings as node_settings
 from tardis.errors import (
     Reason,
@@ -50,6 +50,8 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
         from tardis.lifecycle.save.request import Request
 
         trigger, timeout, leave_running, *more = arguments
+        if trigger == Trigger.CHECK:
+            return {"findings": records.dump(take.check(record, float(timeout), settings))}
         retry_for = float(more[0]) if more else None
         request = Request(Trigger(trigger), float(timeout), leave_running == "True", retry_for=retry_for)
         taken = take.take(record, request, settings)

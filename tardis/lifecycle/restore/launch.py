@@ -1,0 +1,50 @@
+"""A restored container's start: holding the job until then, and what the engine's `start` then does."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis import log, mounts
+from tardis.bundle import config
+from tardis.bundle.config import Bundle
+from tardis.node.record import Record
+from tardis.resources import processes
+from tardis.resources.registry import resources
+from tardis.settings import Settings
+
+
+def gets_network_at_start(record: Record, bundle: Bundle) -> bool:
+    """Docker connects a container between its create and its start. A job must not run before that."""
+    return record.container.namespace == "moby" and bundle.namespaces.get("network") == ""
+
+
+def hold(record: Record) -> None:
+    """Freeze the container while CRIU still has its processes stopped."""
+    with log.tolerated("restore.start_failed", "the job runs before its container is connected"):
+        if (running := record.status()) and running.cgroup and running.can_freeze():
+            # runc has put CRIU into the container's cgroup, and CRIU has yet to finish.
+            ours = _own_cgroup_beside(running.cgroup)
+            for pid in {*running.pids()} - {*processes.tree(running)}:
+                (ours / "cgroup.procs").write_text(str(pid))
+            running.freeze()
+
+
+def run(record: Record, settings: Settings) -> None:
+    with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
+        try:
+            bundle, all_resources = config.read(record.bundle), resources()
+            for resource in all_resources:
+                resource.before_start(record, bundle)
+        finally:
+            if (running := record.status()) and not record.fenced:
+                running.thaw()
+        for resource in all_resources:
+            resource.after_start(record, bundle, settings)
+
+
+def _own_cgroup_beside(cgroup: Path) -> Path:
+    mount = mounts.holding(cgroup)
+    rows = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    wanted = "" if mount.type == "cgroup2" else "freezer"
+    path = next(Path(path) for _, controllers, path in rows if wanted in controllers.split(","))
+    return mount.point / path.relative_to(mount.root) if path.is_relative_to(mount.root) else mount.point

@@ -1,0 +1,79 @@
+"""The descriptors that a job's processes hold, as /proc shows them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tardis import process, units
+from tardis.checkpoint.findings import Finding, Verdict
+
+_MAX_SUBJECT = 200
+
+
+class Descriptor(NamedTuple):
+    pid: int
+    number: int
+    # A path in the container, or a word such as `socket:[1234]`.
+    target: str
+    # These are read only for a path.
+    flags: int = 0
+    position: int = 0
+    mount: int = -1
+
+    @property
+    def link(self) -> str:
+        return f"/proc/{self.pid}/fd/{self.number}"
+
+    @property
+    def writes(self) -> bool:
+        return self.flags & os.O_ACCMODE != os.O_RDONLY
+
+    @property
+    def is_deleted(self) -> bool:
+        return self.target.endswith(" (deleted)")
+
+    @property
+    def socket(self) -> int | None:
+        """Its inode, if it is a socket."""
+        return int(self.target[8:-1]) if self.target.startswith("socket:[") else None
+
+    def finding(
+        self,
+        kind: str,
+        verdict: Verdict,
+        message: str,
+        remedy: str,
+        subject: str = "",
+        may_pass: bool = False,
+    ) -> Finding:
+        """`{}` in the message stands for the subject, which by default is the descriptor's target."""
+        subject = shorten(subject or self.target)
+        holder = units.show_text(process.name(self.pid)), process.inner_pid(self.pid)
+        return Finding(kind, verdict, message.replace("{}", subject), remedy, subject, *holder, may_pass)
+
+
+def shorten(name: str) -> str:
+    text = units.show_text(name)
+    return text if len(text) <= _MAX_SUBJECT else f"...{text[3 - _MAX_SUBJECT :]}"
+
+
+def of(pids: Sequence[int]) -> list[Descriptor]:
+    """This touches none of the files, which may be on a network that does not answer."""
+    found = []
+    for pid in pids:
+        with contextlib.suppress(OSError):
+            for number in os.listdir(f"/proc/{pid}/fd"):
+                with contextlib.suppress(OSError):
+                    target = os.readlink(f"/proc/{pid}/fd/{number}")
+                    more = _state(pid, number) if target.startswith("/") else ()
+                    found.append(Descriptor(pid, int(number), target, *more))
+    return found
+
+
+def _state(pid: int, number: str) -> tuple[int, int, int]:
+    with open(f"/proc/{pid}/fdinfo/{number}", "rb", buffering=0) as file:
+        _, position, _, flags, _, mount = file.read(200).split()[:6]
+    return int(flags, 8), int(position), int(mount)

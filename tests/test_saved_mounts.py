@@ -1,0 +1,101 @@
+"""What a restore, and its rollback, do to a saved volume that others use too."""
+
+import json
+import os
+import socket
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from tardis import store as stores
+from tardis.bundle import binds, config
+from tardis.errors import ClaimError
+from tardis.process import Process
+from tardis.resources import container_files
+from tardis.resources.plan import LayerMode, Plan, write_plan
+from tardis.resources.saved_mounts import SavedMounts
+from tests import stored
+
+
+class Scene:
+    def __init__(self, root, named):
+        self.root, self.undo, self.named = root, root / "state/undo/a", named
+        self.store = stores.open_job(root / "store", stored.JOB, 30)
+        self.store.prepare()
+        self.lease = self.take_over("a")
+        self.volume = self.new_pod("old")
+
+    def take_over(self, run):
+        return self.store.acquire(stored.holder(run), lambda _: False, 0, 0)[0]
+
+    def new_pod(self, uid):
+        (volume := self.root / f"pods/{uid}/volumes/kubernetes.io~empty-dir/v").mkdir(parents=True)
+        mount = {"destination": "/v", "source": str(volume), "type": "bind"}
+        spec = {"mounts": [mount], "process": {"env": [f"TARDIS_SAVE_MOUNTS={self.named}"]}}
+        (self.root / "config.json").write_text(json.dumps(spec))
+        return volume
+
+    def save(self, created):
+        (images := self.root / "images").mkdir()
+        record, running = (
+            replace(stored.record(self.root), created=created),
+            SimpleNamespace(init=Process.current()),
+        )
+        known = {"record": record, "running": running, "descriptors": [], "leaves_running": True}
+        SavedMounts().save(SimpleNamespace(binds=binds.of(config.read(self.root)), images=images, **known))
+        owner = Process.current()
+        write_plan(
+            self.undo, Plan(self.root, images, owner, LayerMode.MERGE, None, None, None, {}, self.lease.id)
+        )
+
+
+def write(volume, **texts):
+    for name, text in texts.items():
+        (volume / name).write_text(text)
+
+
+def read(volume):
+    return {path.name: path.read_text() if path.is_file() else "socket" for path in volume.iterdir()}
+
+
+def test_an_empty_dir_keeps_what_is_other_containers_also_through_a_rollback(
+    tmp_path, node_settings, monkeypatch
+):
+    write((it := Scene(tmp_path, "")).volume, settings="old", only_old="old")
+    time.sleep(0.05)
+    created = time.time()
+    time.sleep(0.05)
+    write(it.volume, seed="the job's", log="old", socket="old")
+    it.save(created)
+    write(volume := it.new_pod("new"), settings="new", seed="new", log="new", only_new="new")
+    monkeypatch.chdir(volume)
+    with socket.socket(socket.AF_UNIX) as listener, (volume / "log").open() as log:
+        listener.bind("socket")
+        before = read(volume)
+        container_files.put_in(it.undo)
+        assert read(volume) == before | {"seed": "the job's", "only_old": "old"}
+        container_files.roll_back(it.undo)
+        assert read(volume) == before and os.fstat(log.fileno()).st_nlink == 1
+
+
+@pytest.mark.parametrize("moment", ["before", "after"])
+def test_without_the_claim_a_volume_is_not_changed(tmp_path, logged, moment):
+    write((it := Scene(tmp_path, "/v")).volume, results="1")
+    it.save(0)
+    write(it.volume, results="12", later="2")
+    if moment == "after":
+        container_files.put_in(it.undo)
+        assert read(it.volume) == {"results": "1"}
+    it.take_over("b")
+    write(it.volume, results="b's")
+    theirs = read(it.volume)
+    if moment == "before":
+        with pytest.raises(ClaimError):
+            container_files.put_in(it.undo)
+    container_files.roll_back(it.undo)
+    assert read(it.volume) == theirs
+    if moment == "after":
+        [kept] = [line["path"] for line in logged() if line["event"] == "restore.tails_kept"]
+        assert any(name.endswith(".tar.zst") for name in os.listdir(kept))
