@@ -56,6 +56,7 @@ def test_another_node_sees_the_holder_and_leaves_its_checkpoint(pair, name):
     b.remove(name)
 
 
+@pytest.mark.slow
 def test_a_stalled_store_is_named_and_the_others_are_listed(pair, name):
     a, _ = pair
     for id, env in ((name, {}), (f"{name}-net", ENV)):

@@ -24,7 +24,7 @@ def tripwire(node):
 
 def each_step(tripwire, program, word, stride, action, before=lambda: None):
     """Yields after each `action` that was killed, one step later each time, and after one that was not."""
-    for step in itertools.count(stride // 2 + 1, stride):
+    for step in itertools.count(min(stride, 4), stride):
         before()
         tripwire.arm(program, word, step)
         action()

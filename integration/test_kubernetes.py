@@ -159,6 +159,7 @@ def test_a_stateful_sets_pod_that_is_deleted_by_force_moves_too(cluster):
     assert cluster.job("forced").token() == token
 
 
+@pytest.mark.slow
 def test_a_container_that_restarts_resumes_from_its_last_checkpoint(cluster):
     [pod] = start(cluster, workloads.pod("crash", restartPolicy="OnFailure"))
     job = cluster.job("crash")

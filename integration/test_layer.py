@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 CHECKS = sorted(path.name for path in Path(__file__).with_name("layer").glob("check_*.py"))
-SLOW = {"check_moving.py"}
+SLOW = {"check_moving.py", "check_random.py"}
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,7 @@ def test_required_fails_the_create_and_keeps_the_checkpoint(containerd, node, na
     assert containerd.start_job(name, env).token() == token
 
 
+@pytest.mark.slow
 def test_three_crashes_in_a_row_give_the_checkpoint_up(containerd, node, name):
     token = containerd.start_job(name).token()
     checkpoint(containerd, name)

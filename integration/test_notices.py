@@ -51,7 +51,7 @@ def test_five_containers_move_on_and_one_that_cannot_is_named(pair):
     assert {id: there.start_job(id, ENV).token() for id in tokens} == tokens
 
 
-@pytest.mark.parametrize("cloud", ["google", "azure"])
+@pytest.mark.parametrize("cloud", ["google", pytest.param("azure", marks=pytest.mark.slow)])
 def test_a_notice_after_errors(pair, cloud):
     here, there = pair
     service = watching(here.node, cloud)

@@ -100,7 +100,7 @@ def slow(*values):
     [
         slow("pip", "wheel", "oldest"),
         slow("pipx", "git", "newest"),
-        ("pip", "wheel", "newest"),
+        slow("pip", "wheel", "newest"),
         slow("pip", "git", "oldest"),
         slow("pip", "git", "newest"),
         slow("pipx", "wheel", "oldest"),

@@ -130,7 +130,7 @@ def test_a_node_that_comes_back_late_cannot_touch_the_newer_checkpoint(mortal, b
     assert b.start_job(name, ENV).ask("token, newer") == (token, True)
 
 
-@pytest.mark.parametrize("late", ["checkpoint", "finish"])
+@pytest.mark.parametrize("late", ["checkpoint", pytest.param("finish", marks=pytest.mark.slow)])
 def test_the_epoch_is_checked_at_commit_and_delete(mortal, b, name, late):
     """With its agent stopped, nothing freezes the old holder. It runs on, unaware."""
     old = mortal.start_job(name, ENV)

@@ -56,6 +56,7 @@ def test_a_job_moves_from_a_to_b_and_back_with_its_work_directory(cloud, a, far,
     assert complaints(a, name) + complaints(far, name) == []
 
 
+@pytest.mark.slow
 def test_a_job_is_taken_over_from_an_instance_that_was_terminated(cloud, a, name):
     doomed = cloud.launch("doomed")
     job = start(doomed, name)
