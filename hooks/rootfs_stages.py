@@ -62,12 +62,14 @@ def _prestart(bundle: Path, checkpoint: Path | None, undo_dir: Path) -> None:
 
 
 def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None:
-    from tardis.checkpoint import manifest
-    from tardis.checkpoint.format1 import verify
+    from tardis.checkpoint import checksums, manifest
 
     if not (layer := overlay.locate(bundle.rootfs)):
         raise LayerError(f"{bundle.rootfs} is not an overlay, so it has no writable layer to restore")
-    verify.verify(blobs := store.in_directory(checkpoint), manifest.load(blobs))
+    if (found := manifest.load(blobs := store.in_directory(checkpoint))).format != 1:
+        hint = "Unpack what `tardis export --plain` writes, and name that directory"
+        raise LayerError(f"{checkpoint} has format {found.format}, which runc cannot read", hint=hint)
+    checksums.verify(blobs, found)
     mark = container_files.recover(bundle)
     ours = "plan.*", "error.json", "mount*", *(f"{name}.*" for name in (trees.LAYER, trees.SHM))
     for leftover in (path for pattern in ours for path in undo_dir.glob(pattern)):

@@ -22,9 +22,10 @@ from tardis import volumes
 from tardis.admin import contents, edits, inventory, retention, summary
 from tardis.bundle import seccomp
 from tardis.bundle.config import Bundle
-from tardis.checkpoint import manifest
-from tardis.checkpoint.format1 import publish, transfer, verify
+from tardis.checkpoint import checksums, exports, manifest
+from tardis.checkpoint.format1 import publish
 from tardis.checkpoint.manifest import File, Manifest
+from tardis.layer import archive
 from tardis.lifecycle import attachment, claims, image_digest, node_fate
 from tardis.lifecycle.create import admit, engine_restore, start, supervise
 from tardis.lifecycle.restore import selection
@@ -47,7 +48,7 @@ from tardis.resources import (
 )
 from tardis.runc.report import report
 from tardis.settings import Settings
-from tardis.store import deadline, model
+from tardis.store import deadline, events, model
 from tardis.store.posix import claim, history, layout, notes
 from tardis.store.posix.job import PosixJobStore
 from tardis.trusted import make_trusted
@@ -72,7 +73,7 @@ def _peek(directory: Path | None) -> Manifest | None:
 
 
 def _verify(directory: Path, manifest: Manifest | None, copy_to: Path | None = None) -> None:
-    verify.verify(stores.in_directory(directory), manifest, copy_to)
+    checksums.verify(stores.in_directory(directory), manifest, copy_to)
 
 
 def _publish(source: Path, target: Path, compress: bool, complete: Callable[[], bool]) -> dict[str, File]:
@@ -85,12 +86,18 @@ def _add(source: Path, target: Path, names: Iterable[str]) -> dict[str, File]:
 
 def _check(summary: Any, directory: Path) -> None:
     blobs = stores.in_directory(directory)
-    verify.verify(blobs, manifest.load_unless_plain(blobs, directory == summary.store.location))
+    checksums.verify(blobs, manifest.load_unless_plain(blobs, directory == summary.store.location))
+
+
+def _save_trees(bundle: Any, directory: Path, *, only_if_changed: bool = False) -> None:
+    for name, tree in trees.trees(bundle).items():
+        if not only_if_changed or archive.names_changed(tree, archive.read_listing(directory, name)):
+            archive.save(tree, directory, name)
 
 
 def _note_aside(generation: Path, reason: str, message: str) -> None:
     notes.write(generation, note := model.Note.now(message, reason=reason), None)
-    notes.log_set_aside(generation, note)
+    events.set_aside(generation.name, generation, note)
 
 
 def _make_store(volume: Volume) -> None:
@@ -165,13 +172,13 @@ OLD: dict[str, tuple[types.ModuleType | None, dict[str, object]]] = {
     ),
     "tardis.checkpoint.summary": (summary, _members(model.Kind)),
     "tardis.checkpoint.transfer": (
-        transfer,
-        {"export": lambda directory, fd: transfer.export(stores.in_directory(directory), fd)},
+        exports,
+        {"export": lambda directory, fd: exports.export(stores.in_directory(directory), fd)},
     ),
     "tardis.checkpoint.verify": (
-        verify,
+        checksums,
         {
-            "ended_well": lambda dump_log: verify.ended_well(
+            "ended_well": lambda dump_log: checksums.ended_well(
                 stores.in_directory(dump_log.parent), dump_log.name
             ),
             "has_manifest": lambda directory: os.path.lexists(directory / manifest.NAME),
@@ -237,7 +244,8 @@ OLD: dict[str, tuple[types.ModuleType | None, dict[str, object]]] = {
             "plan_link": lambda state, container: state.plan_link(container),
             **_members(plan.LayerMode),
             **_names_of(plan, "Plan disarm failure read_plan rearm write_plan"),
-            **_names_of(trees, "LAYER SHM save trees"),
+            **_names_of(trees, "LAYER SHM trees"),
+            "save": _save_trees,
         },
     ),
     "tardis.lifecycle.stop": (stop, {}),
@@ -325,7 +333,7 @@ OLD_MEMBERS: dict[type, dict[str, object]] = {
     },
     state.State: {"update": lambda self, record, **changes: self.apply(record, replace, **changes)},
     dump.Dump: {"await_freeze": _await_freeze, "let_go": dump.Dump.open_gate},
-    transfer.Reader: {"unpack": lambda self, directory: self.unpack_into(stores.in_directory(directory))},
+    exports.Reader: {"unpack": lambda self, directory: self.unpack_into(stores.in_directory(directory))},
 }
 for _class, _lost in OLD_MEMBERS.items():
     for _name, _member in _lost.items():

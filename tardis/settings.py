@@ -21,6 +21,7 @@ _PASTED = str.maketrans("\u00a0\u201c\u201d", ' ""')
 GUARDS = (
     *("allowed_host_paths", "checkpoint_dir", "work_dir", "state_dir"),
     *("managed_ebs", "ebs_cluster", "ebs_max_size", "ec2_url"),
+    *("encryption_key_file", "store_url", "allowed_store_urls", "store_env_file"),
 )
 
 
@@ -68,6 +69,10 @@ class Settings:
 
     # Later keys go here, so that the arguments above keep their positions.
     concurrent_checkpoints: int | None = None
+    checkpoint_format: int = 2
+    keep_checkpoints: int | None = None
+    encryption_key_file: Path | None = None
+    allow_unencrypted: bool = False
 
     def check(self) -> Settings:
         if self.problems:
@@ -76,7 +81,10 @@ class Settings:
 
     def check_guards(self, *also: str) -> Settings:
         """Raise only for mistakes that may concern one of GUARDS, or of the keys `also`."""
-        if grave := [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*GUARDS, *also}]:
+        return self.check_only(*GUARDS, *also)
+
+    def check_only(self, *keys: str) -> Settings:
+        if grave := [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*keys}]:
             raise SettingsError("; ".join(grave))
         return self
 
@@ -146,6 +154,10 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "ebs_max_size": units.size,
     "ebs_wait": units.duration,
     "ec2_url": _url,
+    "checkpoint_format": lambda value: int(units.choice(str(value), ["1", "2"])),
+    "keep_checkpoints": _count,
+    "encryption_key_file": _path,
+    "allow_unencrypted": units.switch,
 }
 
 

@@ -39,7 +39,7 @@ def pulse() -> None:
     """Tell the waiting parent that the work is getting on."""
     if _pipe_to_parent is not None:
         # A parent that is busy elsewhere lets the pipe fill up. One pulse in it says as much as many.
-        with contextlib.suppress(BlockingIOError):
+        with contextlib.suppress(BlockingIOError, BrokenPipeError):
             os.write(_pipe_to_parent, _PULSE)
 
 
@@ -53,32 +53,48 @@ class Worker(Generic[T]):
         if self._pid == 0:
             _serve(work, pipe_to_parent, None if detached else parent, keep)
         os.close(pipe_to_parent)
+        self._received, self._heard_at = bytearray(), time.monotonic()
+
+    def has_ended(self, stall: tuple[float, TardisError] | None = None) -> bool:
+        """Without waiting. `stall` is as for `result`."""
+        while self._pid and not self._received and select.select([self._pipe], [], [], 0)[0]:
+            if not self._receive():
+                return True
+        if stall and not self._received and time.monotonic() - self._heard_at > stall[0]:
+            self.abandon()
+            raise stall[1]
+        return bool(self._received)
 
     def result(self, timeout: float, late: TardisError, stall: tuple[float, TardisError] | None = None) -> T:
         """What the work returned or raised. Raises `late` after `timeout`.
 
         `stall` is how long it may go without a pulse, and what is raised then.
         """
-        deadline, received = time.monotonic() + timeout, b""
-        while True:
+        deadline = time.monotonic() + timeout
+        while self._pid:
             left, too_long = max(deadline - time.monotonic(), 0), late
             if stall and stall[0] < left:
                 left, too_long = stall
             ready = select.select([self._pipe], [], [], left)[0]
-            if ready and not (chunk := os.read(self._pipe, 1 << 16)):
+            if ready and not self._receive():
                 break
-            if not ready or not ((received := (received + chunk).lstrip(_PULSE)) or left):
+            if not ready or not (self._received or left):
                 self.abandon()
                 raise too_long
         self.abandon()
         value: T
         try:
-            value, error = pickle.loads(received.removeprefix(_RESULT))
+            value, error = pickle.loads(self._received.removeprefix(_RESULT))
         except (EOFError, pickle.UnpicklingError):
             raise KilledError("a helper process of Tardis was killed") from None
         if error:
             raise error
         return value
+
+    def _receive(self) -> bool:
+        chunk, self._heard_at = os.read(self._pipe, 1 << 16), time.monotonic()
+        self._received += chunk if self._received else chunk.lstrip(_PULSE)
+        return bool(chunk)
 
     def __enter__(self) -> Worker[T]:
         return self

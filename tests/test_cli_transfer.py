@@ -14,8 +14,7 @@ from dataclasses import replace
 import pytest
 
 from tardis.bundle.job import Job
-from tardis.checkpoint import manifest
-from tardis.checkpoint.format1 import transfer
+from tardis.checkpoint import exports, manifest
 from tardis.cli import exits
 from tardis.process import wait_until
 from tardis.store.posix import claim as claims
@@ -213,7 +212,7 @@ def test_a_pipe_that_stands_still_is_given_up(rig, exported):
 @pytest.mark.parametrize("moment", ["before", "midway"])
 @pytest.mark.parametrize("to_pipe", [False, True], ids=["file", "pipe"])
 def test_export_follows_a_checkpoint_that_is_replaced(rig, monkeypatch, moment, to_pipe):
-    first, export = rig.save("job"), transfer.export
+    first, export = rig.save("job"), exports.export
 
     def overtaken(blobs, fd, begin):
         if blobs.directory != first:
@@ -226,7 +225,7 @@ def test_export_follows_a_checkpoint_that_is_replaced(rig, monkeypatch, moment, 
         os.write(fd, b"x" * 99999 * (not to_pipe))
         raise OSError(errno.ESTALE, "Stale file handle")
 
-    monkeypatch.setattr(transfer, "export", overtaken)
+    monkeypatch.setattr(exports, "export", overtaken)
     if to_pipe:
         code = exits.HELD if moment == "midway" else 0
         assert "damaged" not in rig.run("export", "job", "/dev/null", code=code).stderr

@@ -8,8 +8,7 @@ import jsonschema
 import pytest
 
 import tardis
-from tardis.checkpoint import manifest
-from tardis.checkpoint.format1 import verify
+from tardis.checkpoint import checksums, manifest
 from tardis.layer.listing import read_listing
 from tardis.node import state
 from tardis.store import in_directory
@@ -28,7 +27,7 @@ def test_a_stored_job_opens_whole(tmp_path, version, encoding):
     [store] = jobs_in(tmp_path / "store")
     found, decoded = manifest.load(in_directory(store.current())), tmp_path / "decoded"
     decoded.mkdir()
-    verify.verify(in_directory(store.current()), found, decoded)
+    checksums.verify(in_directory(store.current()), found, decoded)
     assert found.files["pages-1.img"].encoding == encoding
     assert b"echo kept" in (decoded / "pages-1.img").read_bytes()
     assert (found.job, found.open_files, found.processes) == (store.job, {"results": 2}, ("sh", "sleep"))

@@ -6,8 +6,7 @@ from dataclasses import replace
 import pytest
 
 from tardis import files
-from tardis.checkpoint import manifest
-from tardis.checkpoint.format1 import verify
+from tardis.checkpoint import checksums, manifest
 from tardis.errors import RestoreError
 from tardis.store import in_directory
 from tests import stored
@@ -22,7 +21,7 @@ def generation(request, tmp_path):
 def check(generation):
     copy = generation.with_name(f"copy-{os.urandom(4).hex()}")
     copy.mkdir()
-    verify.verify(in_directory(generation), manifest.load(in_directory(generation)), copy)
+    checksums.verify(in_directory(generation), manifest.load(in_directory(generation)), copy)
     return {path.name: path.read_bytes() for path in copy.iterdir()}
 
 
@@ -104,10 +103,10 @@ def test_a_file_cannot_decode_to_more_than_it_declares(tmp_path):
 )
 def test_without_a_manifest_the_last_line_of_dump_log_decides(tmp_path, log, valid):
     (tmp_path / "dump.log").write_text(log)
-    assert verify.ended_well(in_directory(tmp_path)) == valid
+    assert checksums.ended_well(in_directory(tmp_path)) == valid
 
 
 def test_a_file_that_nfs_remembers_as_missing_is_asked_for_again(generation, monkeypatch):
     (generation / "dump.log").rename(hidden := generation.with_name("hidden"))
     monkeypatch.setattr(files, "revalidate", lambda *_: hidden.rename(generation / "dump.log"))
-    assert verify.ended_well(in_directory(generation))
+    assert checksums.ended_well(in_directory(generation))

@@ -9,14 +9,17 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import contestants, crowd, overhead
-from integration.bench.stage import LARGE, REFERENCE, TINY, Stage
+from integration.bench import contestants, crowd, incremental, overhead
+from integration.bench.contestants import LIMITED, SHARED
+from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
 from integration.testbed.node import Node
 
-LIMITED = "/var/tmp/limited"
-SUITES = "tiny", "reference", "large", "limited", "pass-through", "agent", "crowd"
+SUITES = (
+    *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted"),
+    *("pass-through", "agent", "crowd"),
+)
 PEERS = "Podman", "containerd"
-# The suite, the figure, whose over whose (the lowest of several), and the target.
+# The suite, the figure, whose over whose (the lowest of several, or else 1), and the target.
 RATIOS = [
     *(("reference", each, "Tardis", PEERS, 0.5) for each in ("checkpoint", "restore")),
     *(("reference", each, "Tardis, no engine", ["floor"], 1.3) for each in ("checkpoint", "restore")),
@@ -25,6 +28,14 @@ RATIOS = [
     *(("pass-through", each, "Tardis", ["runc"], 1.25) for each in ("state", "ps", "exec")),
     *(("limited", each, "Tardis", ["Podman"], 1) for each in ("checkpoint", "bytes")),
     ("limited", "frozen", "Tardis, timed", ["runc, local disk"], 1.3),
+    ("tiny", "restore", "Tardis", ["containerd"], 1.5),
+    ("limited", "bytes", "Tardis, timed", ["Tardis"], 0.03),
+    *(("limited", f"{each} / transfer", "Tardis", [], 1.2) for each in ("checkpoint", "restore")),
+    *(("spot", "checkpoint", "Tardis", [each], 0.167) for each in ("Podman", "Tardis, format 1")),
+    ("spot", "peak MiB", "Tardis", [], 150 + SPOT.memory // 100),
+    ("chain", "restore", "after 50", ["after the first"], 1.3),
+    ("chain", "bytes", "after 50", ["after the first"], 2),
+    *(("encrypted", each, "with a key", ["without"], 1.15) for each in ("checkpoint", "restore")),
     *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
 ]
 
@@ -47,6 +58,26 @@ def entrants(stage: Stage, suite: str) -> dict:
             "Tardis, timed": partial(contestants.frozen_by_tardis, stage, REFERENCE, LIMITED),
             "runc, local disk": partial(contestants.frozen_by_runc, stage, REFERENCE),
         }
+    if suite == "spot":
+        stage.limited_store(LIMITED)
+        return {
+            "Tardis": partial(
+                overhead.with_peak_memory,
+                stage,
+                partial(incremental.last_checkpoint, stage, 2),
+                r"bin/tardis-|task$",
+            ),
+            "Tardis, format 1": partial(incremental.last_checkpoint, stage, 1),
+            "Podman": partial(contestants.podman, stage, SPOT, LIMITED, synced=True),
+        }
+    if suite == "chain":
+        counts = {"after the first": 0, "after 50": 50}
+        return {name: partial(incremental.restore_after, stage, count) for name, count in counts.items()}
+    if suite == "encrypted":
+        return {
+            "with a key": partial(incremental.encrypted, stage),
+            "without": partial(contestants.tardis, stage, REFERENCE, SHARED),
+        }
     workload = {"tiny": TINY, "reference": REFERENCE, "large": LARGE}[suite]
     everyone = {
         "Tardis": contestants.tardis,
@@ -68,7 +99,8 @@ def entrants(stage: Stage, suite: str) -> dict:
 def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
     chosen = [item for item in entrants(stage, suite).items() if not only or item[0] in only]
     samples = defaultdict(lambda: defaultdict(list))
-    turns = {"pass-through": 20 * rounds, "large": min(rounds, 3), "crowd": min(rounds, 3), "agent": 1}
+    turns = {"pass-through": 20 * rounds, "agent": 1}
+    turns |= dict.fromkeys(("large", "spot", "chain", "crowd"), min(rounds, 3))
     for turn in range(turns.get(suite, rounds)):
         # Nobody always goes first.
         for name, contestant in chosen[turn % len(chosen) :] + chosen[: turn % len(chosen)]:
@@ -81,7 +113,7 @@ def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
 def cell(figure: str, values: list[float]) -> str:
     if not values:
         return ""
-    has_its_unit = figure.endswith(("MiB", "containers")) or "%" in figure
+    has_its_unit = figure.endswith(("MiB", "containers", "transfer")) or "%" in figure
     scale, unit = (1e-6, " MB") if figure == "bytes" else (1, "") if has_its_unit else (1, " s")
     if unit == " s" and statistics.median(values) < 0.2:
         scale, unit = 1000, " ms"
@@ -99,10 +131,13 @@ def report(suite: str, samples: dict) -> None:
     print()
     for _, figure, ours, theirs, target in (each for each in RATIOS if each[0] == suite):
         if all(name in samples for name in (ours, *theirs)):
-            best = min(theirs, key=lambda name: statistics.median(samples[name][figure]))
-            ratio = statistics.median(samples[ours][figure]) / statistics.median(samples[best][figure])
+            medians = {name: statistics.median(samples[name][figure]) for name in (ours, *theirs)}
+            best = min(theirs, key=medians.get, default=None)
+            ratio = medians[ours] / medians.get(best, 1)
             verdict = "met" if ratio <= target else "MISSED"
-            print(f"- {figure}: {ours} / {best} = {ratio:.2f}; target {target}: {verdict}")
+            print(
+                f"- {figure}: {ours}{f' / {best}' if best else ''} = {ratio:.3g}; target {target}: {verdict}"
+            )
 
 
 def main() -> None:

@@ -2,11 +2,12 @@
 
 import secrets
 
-from integration.bench.stage import Stage, Workload
+from integration.bench.stage import GP3, Stage, Workload
 from integration.scenes import STORE
 from integration.testbed.bundle import make_bundle
 from integration.testbed.job import Job
 
+LIMITED, SHARED = "/var/tmp/limited", "/var/tmp/shared"
 # The container keeps the descriptors of runc's caller, and CRIU can only connect pipes again.
 _ON_PIPES = ["bash", "-c", '"$@" </dev/null > >(cat >/dev/null) 2> >(cat >&2)', "on-pipes"]
 
@@ -16,23 +17,65 @@ def _name() -> str:
 
 
 def tardis(stage: Stage, workload: Workload, store: str = STORE) -> dict:
-    engine, name, env = stage.containerd, _name(), {"TARDIS_CHECKPOINT_HOST_PATH": store}
-    job = engine.start_job(name, env)
-    token = workload.fill(job)
-    stage.settle()
-    # Without an image path, ctr goes on to compress a copy of the layer for itself.
-    figures = {"checkpoint": stage.timed("ctr", "tasks", "checkpoint", "--image-path=/run/unused", name)}
-    figures["bytes"] = stage.size(f"{store}/default/{name}")
-    engine.remove(name)
-    stage.settle()
-    flags = ["--runc-binary=tardis-runc", "--log-uri=file:///dev/null", *engine.job_flags(name)]
-    flags += ["--env=TARDIS_ENABLE=1", f"--env=TARDIS_CHECKPOINT_HOST_PATH={store}"]
-    figures["restore"] = stage.timed("ctr", "run", "--detach", *flags, engine.load("python").name, name)
-    workload.check(job, token)
-    job.exit(0)
-    engine.wait_stopped(name)
-    engine.remove(name)
+    job = Saved(stage, workload, store)
+    figures = {"checkpoint": job.end(), "bytes": job.size()}
+    figures["restore"] = job.restore()
+    job.finish()
+    if store == LIMITED:
+        figures |= {
+            f"{each} / transfer": figures[each] * GP3 / figures["bytes"] for each in ("checkpoint", "restore")
+        }
     return figures
+
+
+class Saved:
+    """A job that Tardis saves to `store`, which counts as a network's if its name says so."""
+
+    def __init__(self, stage: Stage, workload: Workload, store: str) -> None:
+        self.stage, self.workload, self.store, self.name = stage, workload, store, _name()
+        variable = "NETWORKFS_HOST_PATH" if store == SHARED else "CHECKPOINT_HOST_PATH"
+        self.env = {"TARDIS_ENABLE": "1", f"TARDIS_{'STORE_URL' if '://' in store else variable}": store}
+        stage.node.run("mkdir", "-p", SHARED)
+        self.job = stage.containerd.start_job(self.name, self.env)
+        self.token = workload.fill(self.job)
+
+    def save(self) -> None:
+        self.stage.node.run("tardis", "checkpoint", "--leave-running", self.name, timeout=900)
+
+    def change(self, share: float) -> None:
+        self.job.do(f"change({share})", timeout=300)
+
+    def end(self) -> float:
+        self.digest = self.workload.memory and self.job.ask("digest()", timeout=300)
+        self.stage.settle()
+        # Without an image path, ctr goes on to compress a copy of the layer for itself.
+        seconds = self.stage.timed("ctr", "tasks", "checkpoint", "--image-path=/run/unused", self.name)
+        self.stage.containerd.remove(self.name)
+        return seconds
+
+    def size(self) -> int:
+        self.stage.settle()
+        return self.stage.size(
+            f"{self.store}{'/checkpoint' * (self.store == SHARED)}/default/.jobs/{self.name}"
+        )
+
+    def restore(self) -> float:
+        engine = self.stage.containerd
+        self.stage.settle()
+        if self.store == LIMITED:
+            self.stage.forget(LIMITED)
+        flags = ["--runc-binary=tardis-runc", "--log-uri=file:///dev/null", *engine.job_flags(self.name)]
+        flags += [f"--env={name}={value}" for name, value in self.env.items()]
+        seconds = self.stage.timed("ctr", "run", "--detach", *flags, engine.load("python").name, self.name)
+        self.workload.check(self.job, self.token)
+        if self.digest and self.job.ask("digest()", timeout=300) != self.digest:
+            raise AssertionError("the job's memory is not as it was")
+        return seconds
+
+    def finish(self) -> None:
+        self.job.exit(0)
+        self.stage.containerd.wait_stopped(self.name)
+        self.stage.containerd.remove(self.name)
 
 
 def podman(stage: Stage, workload: Workload, store: str = "/var/tmp", synced: bool = False) -> dict:
@@ -46,6 +89,8 @@ def podman(stage: Stage, workload: Workload, store: str = "/var/tmp", synced: bo
     figures["bytes"] = stage.size(archive)
     engine.remove(name)
     stage.settle()
+    if store == LIMITED:
+        stage.forget(LIMITED)
     figures["restore"] = stage.timed("podman", "container", "restore", f"--import={archive}")
     workload.check(job, token)
     engine.remove(name)
@@ -132,17 +177,19 @@ def tardis_bare(stage: Stage, workload: Workload) -> dict:
 
 
 def frozen_by_tardis(stage: Stage, workload: Workload, store: str) -> dict:
-    engine, name, env = stage.containerd, _name(), {"TARDIS_CHECKPOINT_HOST_PATH": store}
-    job = engine.start_job(name, env)
-    token = workload.fill(job)
+    """The second of two timed checkpoints, after 1% of the pages and of the files have changed."""
+    job = Saved(stage, workload, store)
+    job.save()
+    first = job.size()
+    job.change(0.01)
     stage.settle()
-    frozen = stage.frozen_for(job, "tardis", "checkpoint", "--leave-running", name)
-    engine.remove(name)
-    workload.check(engine.start_job(name, env), token)
-    job.exit(0)
-    engine.wait_stopped(name)
-    engine.remove(name)
-    return {"frozen": frozen}
+    frozen = stage.frozen_for(job.job, "tardis", "checkpoint", "--leave-running", job.name)
+    figures = {"frozen": frozen, "bytes": job.size() - first}
+    job.digest = job.job.ask("digest()")
+    stage.containerd.remove(job.name)
+    job.restore()
+    job.finish()
+    return figures
 
 
 def frozen_by_runc(stage: Stage, workload: Workload) -> dict:

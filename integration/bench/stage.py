@@ -1,7 +1,9 @@
 """The node that the benchmark runs on, its workloads, and its stopwatch."""
 
+import contextlib
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +24,7 @@ def text(size):
     return ' '.join(random.choices(words, k=size // 5)).encode()[:size]
 page = memoryview(text(16 << 20))
 memory = [
-    os.urandom(1 << 20) if n % 2 else bytes(page[n // 2 % 16 << 20 :][: 1 << 20]) for n in range({memory})
+    bytearray(os.urandom(1 << 20) if n % 2 else page[n // 2 % 16 << 20 :][: 1 << 20]) for n in range({memory})
 ]
 for n in range({files}):
     os.makedirs(f'/data/{{n // 100}}', exist_ok=True)
@@ -31,6 +33,14 @@ with open('/large', 'wb') as file:
     for n in range({large}):
         file.write(memory[n])
 del page, file
+def change(share):
+    for n in random.sample(range(len(memory) * 256), int(len(memory) * 256 * share)):
+        memory[n >> 8][(n & 255) << 12 : (n & 255) + 1 << 12] = (os.urandom if n >> 8 & 1 else text)(4096)
+    for n in random.sample(range({files}), int({files} * share)):
+        Path(f'/data/{{n // 100}}/{{n}}').write_bytes(text(2048))
+def digest():
+    import zlib
+    return [zlib.crc32(each) for each in memory], zlib.crc32(Path('/data/0/0').read_bytes())
 """
 # The longest time between two ticks of a thread is how long the job was frozen.
 _TICK = """
@@ -64,6 +74,7 @@ class Workload:
 
 TINY = Workload("tiny", 0, 0, 0)
 REFERENCE = Workload("reference", 512, 10_000, 128)
+SPOT = Workload("spot", 4096, 10_000, 128)
 LARGE = Workload("large", 5120, 100_000, 128)
 
 
@@ -74,6 +85,12 @@ class Stage:
         self.podman = Podman(node)
         for engine in self.containerd, self.podman:
             engine.load("python")
+
+    @contextlib.contextmanager
+    def configured(self, **settings: object) -> Iterator[None]:
+        self.node.configure(**settings)
+        yield
+        self.node.configure()
 
     def timed(self, *argv: object, check: bool = True) -> float:
         self.node.run("bash", "-c", _TIMED, "timed", *argv, check=check, timeout=1800)
@@ -110,7 +127,7 @@ class Stage:
     def limited_store(self, path: str) -> None:
         """A disk of its own at `path`, which this node's processes can use no faster than gp3."""
         self.node.sh(
-            f"truncate -s 8G {path}.img; mkfs.ext4 -q -E lazy_itable_init=0 {path}.img; mkdir {path}"
+            f"truncate -s 12G {path}.img; mkfs.ext4 -q -E lazy_itable_init=0 {path}.img; mkdir {path}"
         )
         self.node.run("mount", "-o", "loop", f"{path}.img", path)
         device = self.node.run("mountpoint", "--fs-devno", path).stdout.strip()
@@ -126,6 +143,10 @@ class Stage:
         self.node.run("rm", f"{path}/probe")
         if seconds < 1.7:
             raise AssertionError(f"the store is not limited: it took {250 / seconds:.0f} MiB/s")
+
+    def forget(self, path: str) -> None:
+        """Empty the page cache of the files there, as on a node that has not seen them."""
+        self.node.sh(f"find {path} -type f -exec dd if={{}} iflag=nocache count=0 status=none ';'")
 
     def size(self, path: str) -> int:
         return int(self.node.run("du", "-sbL", path).stdout.split()[0])

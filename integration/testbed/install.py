@@ -25,7 +25,10 @@ def _pyproject() -> dict:
 
 def runtime_requirements() -> list[str]:
     project = _pyproject()["project"]
-    return sorted(project["dependencies"] + project["optional-dependencies"]["ebs"])
+    extras = (
+        each for name, some in project["optional-dependencies"].items() if name != "dev" for each in some
+    )
+    return sorted([*project["dependencies"], *extras])
 
 
 def build_venv(run: Callable[..., object]) -> None:

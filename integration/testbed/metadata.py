@@ -43,7 +43,7 @@ class Metadata:
         self._server.stop()
 
     def set(self, **changes):
-        """Change what the constructor took, or `skew`: the seconds by which the service's clock is ahead."""
+        """Change what the constructor took, `rebalance`, or `skew`: seconds that its clock is ahead."""
         self._state |= changes
         self.node.write(f"{self._directory}/state", json.dumps(self._state))
 
@@ -95,6 +95,8 @@ def _aws(request, path, query, state, now):
             "action": "terminate",
             "time": _iso(state["events"][0]["at"]),
         }
+    if state.get("rebalance"):
+        pages["meta-data/events/recommendations/rebalance"] = {"noticeTime": _iso(now)}
     if state["key"]:
         pages["meta-data/iam/security-credentials/"] = ROLE
         pages[f"meta-data/iam/security-credentials/{ROLE}"] = {

@@ -136,6 +136,10 @@ def serve(directory, mount_point):
             changing(target, needs_room=True)
             os.symlink(source, f".{target}")
 
+        def link(self, target, source):
+            changing(target, needs_room=True)
+            os.link(f".{source}", f".{target}", follow_symlinks=False)
+
         def rename(self, old, new):
             changing(old, new)
             cache.forget_below(old)

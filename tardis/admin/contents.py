@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import tempfile
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 from tardis.admin.summary import Item, Summary
-from tardis.checkpoint import facts, manifest
-from tardis.checkpoint.format1 import verify
+from tardis.checkpoint import checksums, facts, manifest, reading
+from tardis.checkpoint.keys import NO_KEYS, EncryptionError, Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import (
     LayerError,
@@ -38,38 +41,58 @@ class Contents:
     obstacles: tuple[Obstacle, ...]
 
 
-def check(store: JobStore, item: Item) -> None:
-    """Read every byte, as a restore does. Raises RestoreError."""
+def check(store: JobStore, item: Item, keys: Keys) -> None:
+    """Read every byte. Raises RestoreError, or EncryptionError if it does not go with this node's keys.
+
+    A node that has no key can only compare an encrypted checkpoint with its checksums.
+    """
 
     def work(blobs: Blobs) -> None:
         try:
-            verify.verify(blobs, manifest.load_unless_plain(blobs, item.is_foreign))
+            envelope = manifest.load_unless_plain(blobs, item.is_foreign)
+            checksums.verify(blobs, envelope)
+            if keys.all or not (envelope and envelope.sealed):
+                found = reading.open_manifest(blobs, store.job, keys, is_foreign=item.is_foreign)
+                if found and found.format == 2:
+                    reading.unpack(blobs, found, keys, None)
         except FileNotFoundError:
             raise manifest.damaged("it is gone") from None
 
     store.read(item, work)
 
 
-def examine(summary: Summary, item: Item, *, read_all: bool) -> Contents:
-    store, layer, obstacles = summary.store, None, []
-    found = store.read(item, manifest.load_if_usable)
+def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys = NO_KEYS) -> Contents:
+    store, found, layer, obstacles = summary.store, None, None, []
     try:
         if item.problem:
             raise RestoreError(item.problem, reason=item.reason or "")
+        found = store.read(
+            item, partial(reading.open_manifest, job=store.job, keys=keys, is_foreign=item.is_foreign)
+        )
         if read_all:
-            check(store, item)
-        if found and f"{_LAYER}.json" in found.files:
-            layer = store.read(
-                item, lambda blobs: listing.read_listing(blobs.directory, _LAYER) if blobs.directory else None
-            )
-    except (RestoreError, LayerError) as error:
+            check(store, item, keys)
+        if found and f"{_LAYER}.json" in found.restored_sizes:
+            layer = store.read(item, partial(_listing, found, keys))
+    except (RestoreError, LayerError, EncryptionError) as error:
         obstacles.append(Obstacle(reason=error.reason, message=error.message))
     for difference in facts.machine_differences(found.ran_on) if found else ():
         obstacles.append(Obstacle(reason=Reason.MISMATCH, message=difference))
     if item.kind == Kind.ASIDE:
         message = f"it was set aside{f': {item.note}' if item.note else ''}"
         obstacles.append(Obstacle(reason="set_aside", message=message))
-    elif summary.crashes >= MAX_CRASHES:
+    elif item.kind == Kind.CURRENT and summary.crashes >= MAX_CRASHES:
         message = f"the last {summary.crashes} restores crashed"
         obstacles.append(Obstacle(reason="crash_loop", message=message))
     return Contents(found, layer, tuple(obstacles))
+
+
+def _listing(found: Manifest, keys: Keys, blobs: Blobs) -> Listing:
+    if found.format == 1 and blobs.directory:
+        return listing.read_listing(blobs.directory, _LAYER)
+    with tempfile.TemporaryDirectory() as directory:
+        if found.format == 1:
+            with manifest.open_file(blobs, name := f"{_LAYER}.json") as file:
+                Path(directory, name).write_bytes(file.read(listing.MAX_LISTING + 1))
+        else:
+            reading.unpack(blobs, found, keys, Path(directory), [f"{_LAYER}.json"])
+        return listing.read_listing(Path(directory), _LAYER)

@@ -14,8 +14,8 @@ from tardis import log, units, worker
 from tardis import store as stores
 from tardis.admin import contents, inventory
 from tardis.admin.inventory import JobStatus
-from tardis.admin.summary import Item, Summary, summarise
-from tardis.checkpoint.format1 import transfer
+from tardis.admin.summary import Item, Summary, freed_by, summarise
+from tardis.checkpoint import exports, keys, reading, sealing
 from tardis.errors import (
     ClaimError,
     StorageError,
@@ -25,7 +25,7 @@ from tardis.lifecycle import claims
 from tardis.lifecycle.teardown import retire
 from tardis.node import known_stores
 from tardis.settings import Settings
-from tardis.store.interface import JobStore, Lease, Named
+from tardis.store.interface import Blobs, JobStore, Lease, Named
 from tardis.store.model import (
     MAX_CRASHES,
     ClaimPhase,
@@ -45,13 +45,14 @@ def remove(
 ) -> list[Item]:
     """Remove what `pick` chooses of the job as it is by then. `purge` frees the space.
 
+    The size of each item that is returned is what its removal has freed.
     While a container holds the job, only what that container can no longer touch may go.
     """
     store = found.store
 
     def under_claim(lease: Lease) -> list[Item]:
-        chosen = pick(JobStatus(summarise(store), False))
-        for item in chosen:
+        chosen = pick(JobStatus(summary := summarise(store), False))
+        for item in (chosen := _with_freed(chosen, summary)):
             lease.remove(item)
             _log_removal(item, reason)
         head = store.head()
@@ -59,6 +60,7 @@ def remove(
         if any(item.kind == Kind.CURRENT for item in chosen) and head.aside and not head.aside[-1].note:
             lease.annotate(head.aside[-1], Note.now("another checkpoint took its place", reason="superseded"))
         if not head.current_or_refuse():
+            claims.stop_keeping(lease)
             lease.write_history(History())
         return chosen
 
@@ -67,7 +69,7 @@ def remove(
         chosen = pick(replace(now, held=True))
         if not (now.holder and now.holder.container and all(is_settled(item) for item in chosen)):
             raise held
-        for item in chosen:
+        for item in (chosen := _with_freed(chosen, now.summary)):
             store.discard(item)
             _log_removal(item, reason)
         return chosen
@@ -80,13 +82,23 @@ def remove(
         return store.together(lambda: beside_holder(held))
 
 
+def _with_freed(chosen: list[Item], summary: Summary) -> list[Item]:
+    left, sized = list(summary.items), []
+    for item in chosen:
+        sized.append(replace(item, size=freed_by(item, left), packs={}))
+        left = [each for each in left if not each.same_as(item)]
+    return sized
+
+
 def is_settled(item: Item) -> bool:
-    """Whether no holder will touch it. One that is being committed is not current, but has no note."""
-    return item.kind == Kind.SAVED or (item.kind == Kind.ASIDE and item.note is not None)
+    """Whether no holder needs it. One that is being committed is not current, but has no note."""
+    return not item.kind.is_checkpoint or (item.kind != Kind.CURRENT and item.note is not None)
 
 
 def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Item | None, list[Path]]:
-    """Make a checkpoint that was set aside the current one. Returns it, and what was set aside for it.
+    """Make a checkpoint that was set aside, or a kept one by its name, the current one.
+
+     Returns it, and what was set aside for it.
 
     It is None if the job's current checkpoint was only held back by the count of crashes.
     """
@@ -99,13 +111,14 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
             log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
             return None, []
         candidates = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]
+        candidates += [item for item in summary.of_kind(Kind.KEPT) if name == item.name]
         if not candidates:
             raise TardisError(
                 f"{store.job} has no checkpoint {f'{name} ' if name else ''}that was set aside",
                 hint="`tardis inspect` shows what it has",
                 reason="not_found",
             )
-        contents.check(store, item := candidates[0])
+        contents.check(store, item := candidates[0], keys.load(settings))
         displaced = _make_current(item, lease, f"{item.name} was recovered in its place")
         log.info(
             "checkpoint.recovered", f"{item.name} is current again", checkpoint=item.id, path=store.location
@@ -116,8 +129,20 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
         return _with_lease(store, found.summary, settings, work)
 
 
-def import_(source: transfer.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Path]:
+def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Path]:
     """Make an exported checkpoint the job's current one. Returns what was set aside for it."""
+
+    node_keys, found = keys.load(settings), source.manifest
+    # Without any key, an encrypted checkpoint can still be moved, as it is, to another store of its job.
+    if node_keys.all or not found.sealed or found.job != store.job:
+        found = sealing.unseal(found, found.job, node_keys)
+
+    def unpack(blobs: Blobs) -> None:
+        source.unpack_into(blobs)
+        if found.contents:
+            reading.unpack(blobs, found, node_keys, None)
+        if found.contents and found.key:
+            sealing.put(replace(found, job=store.job), node_keys.find(found.key), blobs)
 
     def work(lease: Lease) -> list[Path]:
         if store.head().current_or_refuse() and not set_aside:
@@ -126,10 +151,9 @@ def import_(source: transfer.Reader, store: JobStore, set_aside: bool, settings:
                 hint="Pass --set-aside to keep it beside this one, or --as for another job",
                 reason="exists",
             )
-        lease.write(draft := lease.begin(), source.unpack_into, source.fd)
+        lease.write(draft := lease.begin(), unpack, source.fd)
         displaced = _make_current(draft, lease, "another was imported in its place")
-        found = source.manifest
-        message = f"imported {units.show_size(found.size)}, taken of {found.job} on {found.node}"
+        message = f"imported {units.show_size(found.size)}, taken of {found.job} on {found.node or 'a node'}"
         log.info("checkpoint.imported", message, checkpoint=found.id, bytes=found.size, path=store.location)
         return displaced
 
@@ -152,6 +176,7 @@ def purge(base: Path, settings: Settings) -> None:
 def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Path]:
     before = {entry.name for entry in lease.store.head().aside}
     lease.commit(checkpoint, keep=Note.now(why, reason="superseded"))
+    claims.stop_keeping(lease)
     lease.write_history(History())
     return [entry.location for entry in lease.store.head().aside if entry.name not in before]
 

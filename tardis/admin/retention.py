@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from tardis.admin import edits
 from tardis.admin.inventory import Inventory, JobStatus
-from tardis.admin.summary import Item
+from tardis.admin.summary import Item, freed_by
 from tardis.errors import (
     ClaimError,
     Reason,
@@ -33,16 +33,18 @@ class Removal:
     job: JobStatus
     item: Item
     reason: str
+    # Less than the item's size if other checkpoints still have some of its packs.
+    freed: int = 0
 
 
 def removable(job: JobStatus, now: float) -> list[Item]:
-    """All but the checkpoint that a running job would go back to, any left behind, and a later Tardis's."""
+    """All but a running job's best checkpoint, any left behind, results, and a later Tardis's."""
     summary = job.summary
-    kept = summary.left_behind
+    kept = [*summary.left_behind, *summary.of_kind(Kind.RESULTS)]
     items = [item for item in summary.items if item.reason != Reason.NEWER_FORMAT and item not in kept]
     if job.held is False or (job.held is None and summary.silence > ABANDONED_AFTER):
         return items
-    usable = [item for item in summary.items if item.kind in (Kind.CURRENT, Kind.ASIDE) and not item.problem]
+    usable = [item for item in summary.items if item.kind.is_checkpoint and not item.problem]
     return [
         item
         for item in items
@@ -64,12 +66,15 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
             return max_age is not None and now - item.since > max_age
 
         candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
+        left = {job.store: list(job.summary.items) for job in here}
         for job, item in candidates:
-            if is_old(item):
-                removals.append(Removal(job, item, reason="expired"))
-            elif max_size is not None and size > max_size:
-                removals.append(Removal(job, item, reason="over_size"))
-            size -= item.size
+            if is_old(item) or (max_size is not None and size > max_size):
+                freed = freed_by(item, left[job.store])
+                removals.append(
+                    Removal(job, item, reason="expired" if is_old(item) else "over_size", freed=freed)
+                )
+                left[job.store].remove(item)
+                size -= freed
     return removals
 
 

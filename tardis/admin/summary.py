@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -48,6 +48,9 @@ class Item:
     left_behind_on: str | None = None
     # It was put there by hand, and may have no manifest.
     is_foreign: bool = False
+    # The size of each pack. These count in `size`, and other checkpoints may have them too.
+    packs: Mapping[str, int] = field(default_factory=dict, hash=False)
+    is_encrypted: bool = False
 
     @property
     def name(self) -> str:
@@ -61,7 +64,7 @@ class Item:
 @dataclass(frozen=True)
 class Summary:
     store: JobStore
-    # The current checkpoint, those set aside, then saved files. Each kind has its newest first.
+    # The current checkpoint, those kept, those set aside, then saved files. Each kind has its newest first.
     items: tuple[Item, ...]
     claim: ClaimState | None
     # How long ago the claim was renewed. Two clocks go into this, so it never decides who holds a job.
@@ -78,7 +81,7 @@ class Summary:
 
     @property
     def size(self) -> int:
-        return sum(item.size for item in self.items)
+        return size_of(self.items)
 
     @property
     def left_behind(self) -> list[Item]:
@@ -88,11 +91,26 @@ class Summary:
         return [item for item in self.items if item.kind == kind]
 
 
+def size_of(items: Iterable[Item]) -> int:
+    """What they take on the store together."""
+    packs: dict[str, int] = {}
+    own = 0
+    for item in items:
+        own += item.size - sum(item.packs.values())
+        packs |= item.packs
+    return own + sum(packs.values())
+
+
+def freed_by(item: Item, among: Iterable[Item]) -> int:
+    others = [each for each in among if not each.same_as(item)]
+    return size_of([item, *others]) - size_of(others)
+
+
 def summarise(store: JobStore) -> Summary:
     def work() -> Summary:
         head = store.head()
         aside = sorted((_item(store, entry) for entry in head.aside), key=lambda item: item.since)
-        current = [_item(store, head.current)] if head.current else []
+        current = [_item(store, each) for each in (head.current, *reversed(head.kept)) if each]
         items = *current, *reversed(aside), *(_item(store, entry) for entry in reversed(head.saved))
         return Summary(
             store, items, head.claim, head.silence, time.monotonic(), head.history.crashes, head.obstruction
@@ -131,7 +149,7 @@ def _item(store: JobStore, entry: Entry) -> Item:
     def read(blobs: Blobs) -> Item:
         found = problem = reason = None
         try:
-            found = None if entry.kind == Kind.SAVED else manifest.load_unless_plain(blobs, entry.is_foreign)
+            found = manifest.load_unless_plain(blobs, entry.is_foreign or not entry.kind.is_checkpoint)
         except RestoreError as error:
             problem, reason = error.message, error.reason
         except OSError as error:
@@ -149,6 +167,10 @@ def _item(store: JobStore, entry: Entry) -> Item:
             reason=reason,
             left_behind_on=note.node if note and note.left_behind else None,
             is_foreign=entry.is_foreign,
+            packs={name: file.size for name, file in found.files.items()}
+            if found and found.format == 2
+            else {},
+            is_encrypted=bool(found and found.key),
         )
 
     return store.read(entry, read)

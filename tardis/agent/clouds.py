@@ -45,6 +45,19 @@ def watcher(settings: Settings) -> Callable[[], Notice | None]:
     return poll
 
 
+def early_warnings(settings: Settings) -> Callable[[], bool]:
+    """A function that asks whether the machine is likely to get a notice soon. Only AWS says that."""
+    if settings.cloud != "aws":
+        return lambda: False
+    service = metadata.Imds(metadata.url(settings))
+
+    def ask() -> bool:
+        reply = service.get("meta-data/events/recommendations/rebalance")
+        return reply.status != 404 and "noticeTime" in reply.json()
+
+    return ask
+
+
 def _aws(base: str) -> Callable[[], _Answer]:
     service = metadata.Imds(base)
 

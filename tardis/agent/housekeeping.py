@@ -14,6 +14,7 @@ from tardis.admin import inventory, retention
 from tardis.errors import LayerError, SettingsError, TardisError
 from tardis.layer import image
 from tardis.lifecycle import attachment
+from tardis.node import scratch
 from tardis.node.state import State
 from tardis.resources.plan import read_plan
 from tardis.settings import Settings
@@ -21,6 +22,8 @@ from tardis.volumes import ebs
 
 # Over before the next round is due. That one carries on from wherever this one got to.
 DEADLINE = 3000
+# The kubelet tries a container again within five minutes.
+_KEEP_FETCHED = 1800
 _KEEP_FAILURES = 7 * 86400
 # Whoever made something in the trash is still moving files into it, or removing it.
 _TRASH_IN_USE = 600
@@ -28,7 +31,15 @@ _TRASH_IN_USE = 600
 
 def keep_house(settings: Settings) -> None:
     # This node's own disk comes first, since it cannot stall.
-    for chore in (_empty_trash, _drop_old_failures, _drop_dead_undo, _prune_digests, _detach, _expire):
+    for chore in (
+        _empty_trash,
+        _drop_old_fetches,
+        _drop_old_failures,
+        _drop_dead_undo,
+        _prune_digests,
+        _detach,
+        _expire,
+    ):
         with log.tolerated("housekeeping.failed", "some old files were left"):
             chore(settings)
 
@@ -36,6 +47,16 @@ def keep_house(settings: Settings) -> None:
 def _empty_trash(settings: Settings) -> None:
     for path in _older_than(_TRASH_IN_USE, settings.state_dir / "trash"):
         files.remove_tree(path)
+
+
+def _drop_old_fetches(settings: Settings) -> None:
+    """Those of a job that was given up here, or went to another node."""
+    busy = {
+        scratch.fetched(each.job, settings) for each in State(settings.state_dir).records() if each.operation
+    }
+    for home in set(_older_than(_KEEP_FETCHED, settings.state_dir / "fetched")) - busy:
+        if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):
+            files.remove_tree(home)
 
 
 def _drop_old_failures(settings: Settings) -> None:
@@ -81,7 +102,7 @@ def _expire(settings: Settings) -> None:
     for error in (*found.failures, *outcomes, *retention.sweep(found, settings)):
         if isinstance(error, TardisError):
             log.failure("housekeeping.failed", "a store was left as it is", error)
-    if sizes := [each.item.size for each in outcomes if isinstance(each, retention.Removal)]:
+    if sizes := [each.freed for each in outcomes if isinstance(each, retention.Removal)]:
         log.info("housekeeping.done", f"freed {units.show_size(sum(sizes))}", bytes=sum(sizes))
 
 

@@ -8,6 +8,7 @@ import time
 
 from tardis import files, log, process
 from tardis.agent import clouds
+from tardis.agent.early_warning import EarlyWarning
 from tardis.errors import TardisError
 from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
@@ -29,6 +30,7 @@ class Notices:
         self._tried: set[str] = set()
         self._wake = threading.Event()
         self._polled_at = 0.0
+        self._early: EarlyWarning | None = None
         self.doomed = False
 
     def look_again(self, since: float) -> dict[str, object]:
@@ -43,6 +45,11 @@ class Notices:
         if not self._thread and (self.doomed or settings.cloud != "none"):
             self._thread = threading.Thread(target=self._run, daemon=True)
             self._thread.start()
+        if self._early:
+            self._early.configure(settings)
+        elif settings.cloud == "aws":
+            self._early = EarlyWarning(self._state, settings, lambda: self.doomed)
+            self._early.start()
 
     def _run(self) -> None:
         failing, deadline = False, None

@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import os
 import re
+import time
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import xxhash
 
@@ -21,13 +22,18 @@ from tardis.store.interface import Blobs, NotABlobError
 
 tardis.serve_old_names(__name__)
 
-VERSION = 1
+# The newest format that this release reads.
+VERSION = 2
 NAME = "manifest.json"
 ALGORITHM = "xxh3-128"
 MAX_SIZE = 64 << 20
 # The CRIU options that a restore must repeat. No other may come from a manifest: some run programs.
 OPTIONS = frozenset({"file-locks", "tcp-established", "tcp-close", "ext-unix-sk", "shell-job", "link-remap"})
 SUFFIXES = {"identity": "", "zstd": ".zst"}
+# What an encrypted checkpoint shows without its key.
+PUBLIC = "id", "job", "run", "created", "progress", "files", "key"
+_SINCE_FORMAT_2 = "contents", "key", "sealed"
+_FILE_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,200}")
 
 
 @stored("size checksum algorithm encoding decoded_size")
@@ -42,9 +48,30 @@ class File:
     decoded_size: int
 
 
+@stored("tag time")
+class Check(NamedTuple):
+    """When a pack was last known to be whole, and what the store then said of it."""
+
+    tag: str
+    time: float
+
+
+@stored("index sizes checks written", index="index_name")
+class Contents(NamedTuple):
+    """What a checkpoint of format 2 has in its packs."""
+
+    # The one of the manifest's `files` that says where each page is.
+    index_name: str
+    # Of the files that a restore puts together.
+    sizes: dict[str, int]
+    checks: dict[str, Check]
+    # The bytes that it does not share with the checkpoint before it.
+    written: int
+
+
 @stored(
     "id job run created node tardis trigger left_running options ran_on processes open_files files "
-    "progress findings"
+    "progress findings contents key sealed"
 )
 @dataclass(frozen=True)
 class Manifest:
@@ -61,19 +88,45 @@ class Manifest:
     processes: tuple[str, ...]
     # The files of the work directory that were open for writing, and their sizes.
     open_files: dict[str, int]
-    # By the name that each has once it is decoded.
+    # As they are stored, by the name that each has once it is decoded. In format 2: the packs and the index.
     files: dict[str, File]
     # Seconds for which the job had run, over all its containers, if that is known.
     progress: float | None = None
     findings: tuple[Finding, ...] = ()
+    contents: Contents | None = None
+    # The id of the key that it is encrypted with.
+    key: str | None = None
+    # If this is set, only the fields of PUBLIC are known yet, and `sealing.unseal` gives the rest.
+    sealed: str | None = None
+
+    @property
+    def format(self) -> int:
+        return 2 if self.contents or self.sealed else 1
 
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files.values())
 
     @property
+    def written(self) -> int:
+        return self.contents.written if self.contents else self.size
+
+    @property
+    def restored_sizes(self) -> dict[str, int]:
+        """Of the files that CRIU and the hook get."""
+        if self.contents:
+            return self.contents.sizes
+        return {} if self.sealed else {name: file.decoded_size for name, file in self.files.items()}
+
+    @property
     def memory(self) -> int:
-        return sum(file.decoded_size for name, file in self.files.items() if name.startswith("pages-"))
+        return sum(size for name, size in self.restored_sizes.items() if name.startswith("pages-"))
+
+
+def of_files(job: Job, run: str) -> Manifest:
+    """For files that are stored like a checkpoint, and are none."""
+    nothing = Facts((), "", None, {}, False, (), {}, "", (), "")
+    return Manifest(os.urandom(8).hex(), job, run, time.time(), "", "", "", False, (), nothing, (), {}, {})
 
 
 class NewerFormatError(RestoreError):
@@ -95,7 +148,11 @@ def open_file(blobs: Blobs, name: str) -> BinaryIO:
 
 
 def encode(manifest: Manifest) -> bytes:
-    value = {"version": VERSION, **records.dump(manifest)}
+    value = {"version": manifest.format, **records.dump(manifest)}
+    if manifest.sealed:
+        value = {key: value[key] for key in ("version", *PUBLIC, "sealed")}
+    elif manifest.format == 1:
+        value = {key: item for key, item in value.items() if key not in _SINCE_FORMAT_2}
     return json.dumps(value | {"checksum": _checksum(value)}, indent=1).encode() + b"\n"
 
 
@@ -116,7 +173,7 @@ def size_of(file: BinaryIO) -> int:
     return size
 
 
-def decode(raw: bytes) -> Manifest:
+def decode(raw: bytes, *, is_unsealed: bool = False) -> Manifest:
     try:
         value = files.parse_json(raw)
         version = value.get("version")
@@ -125,9 +182,15 @@ def decode(raw: bytes) -> Manifest:
                 f"the checkpoint has format {version}, and this Tardis reads up to {VERSION}",
                 hint="Upgrade Tardis on this node",
             )
-        if value.pop("checksum", None) != _checksum(value) or version != VERSION:
+        if value.pop("checksum", None) != _checksum(value) or version not in (1, 2):
             raise ValueError("its checksum does not match")
-        return _checked(records.load(Manifest, value))
+        if value.get("sealed"):
+            shown = {key: value.get(key) for key in (*PUBLIC, "sealed")}
+            value = records.dump(of_files(Job("", ""), "")) | shown
+        found = _checked(records.load(Manifest, value))
+        if found.format != version or bool(found.sealed) != (found.key is not None and not is_unsealed):
+            raise ValueError(f"its keys are not those of format {version}")
+        return found
     except ValueError as error:
         raise damaged(f"{NAME}: {error}") from None
 
@@ -151,9 +214,14 @@ def _checked(manifest: Manifest) -> Manifest:
         raise ValueError("its time of creation is not a time")
     if unknown := set(manifest.options) - OPTIONS:
         raise ValueError(f"it asks for the CRIU option {min(unknown)!r}")
-    for name, file in manifest.files.items():
-        if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,200}", name) or name == NAME:
+    if manifest.key is not None and not re.fullmatch(r"[0-9a-f]{16}", manifest.key):
+        raise ValueError("its key's id is not a hexadecimal number")
+    if manifest.contents and manifest.contents.index_name not in manifest.files:
+        raise ValueError("its index is not among its files")
+    for name in (*manifest.files, *manifest.restored_sizes):
+        if not _FILE_NAME.fullmatch(name) or name == NAME:
             raise ValueError(f"it lists the name {name!r}")
+    for name, file in manifest.files.items():
         if file.algorithm != ALGORITHM or file.encoding not in SUFFIXES:
             raise ValueError(f"{name} has an unknown algorithm or encoding")
     for path, size in manifest.open_files.items():

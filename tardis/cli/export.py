@@ -13,8 +13,7 @@ import click
 
 from tardis import files, units, volumes
 from tardis.admin.summary import Item, following
-from tardis.checkpoint import manifest
-from tardis.checkpoint.format1 import transfer
+from tardis.checkpoint import exports, keys, manifest, plain_exports
 from tardis.checkpoint.manifest import Manifest
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
@@ -24,23 +23,30 @@ from tardis.store.interface import Blobs
 @click.command("export")
 @click.argument("name", metavar="JOB", shell_complete=jobs.complete)
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
-@click.option("--generation", metavar="gen-N", help="One that was set aside, not the current one.")
+@click.option("--generation", metavar="gen-N", help="One that is kept or was set aside, not the current one.")
+@click.option("--plain", is_flag=True, help="Write it decrypted and in format 1, which CRIU and tar read.")
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @jobs.store_option
-def command(name: str, file: str, generation: str | None, force: bool, store: str | None) -> None:
+def command(
+    name: str, file: str, generation: str | None, plain: bool, force: bool, store: str | None
+) -> None:
     """Write a job's checkpoint to FILE, or to a pipe with -.
 
     The file holds all of the job's memory, secrets too. The work directory is not in it.
+    --plain needs room for all of it in TMPDIR, or else /var/tmp.
     """
     file = "-" if file == "/dev/stdout" else file
     if file == "-" and sys.stdout.isatty():
         raise click.UsageError("A checkpoint is not for a terminal: name a file, or pipe it.")
     settings = jobs.begin(changes=False)
     [job] = jobs.find([name], store, settings, to_change=False)
-    if not (item := jobs.checkpoint_of(job, generation)):
+    item = jobs.item_of(job, generation) if plain and generation else jobs.checkpoint_of(job, generation)
+    if not item:
         raise jobs.no_checkpoint(job)
 
-    def work(fd: int) -> tuple[Manifest, Path | None]:
+    node_keys = keys.load(settings)._replace(allow_unencrypted=True) if plain else keys.NO_KEYS
+
+    def work(fd: int, scratch: Path) -> tuple[Manifest, Path | None]:
         has_begun = False
 
         def begin() -> None:
@@ -49,11 +55,15 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
 
         def export(each: Item) -> Manifest:
             def read(blobs: Blobs) -> Manifest:
+                if not each.kind.is_checkpoint:
+                    return plain_exports.files(blobs, job.store.job, node_keys, scratch, fd, begin)
                 if not manifest.load_unless_plain(blobs, each.is_foreign):
                     raise TardisError(
                         f"{each.path} was made by plain runc", hint="Copy that directory instead"
                     )
-                return transfer.export(blobs, fd, begin)
+                if plain:
+                    return plain_exports.checkpoint(blobs, job.store.job, node_keys, scratch, fd, begin)
+                return exports.export(blobs, fd, begin)
 
             return job.store.read(each, read)
 
@@ -66,9 +76,11 @@ def command(name: str, file: str, generation: str | None, force: bool, store: st
         exported = following(job.store, item, export, start_over)
         return exported, volumes.work_directory_beside(job.store.base, job.store.job, settings)
 
-    with _destination(file, force) as fd:
-        found, work_directory = job.store.together(lambda: work(fd), keep=fd)
-    output.note(f"exported {job.store.job}: {units.show_size(found.size)}, {output.age(found.created)} old")
+    with contextlib.ExitStack() as stack:
+        fd, scratch = stack.enter_context(_destination(file, force)), stack.enter_context(jobs.scratch(plain))
+        found, work_directory = job.store.together(lambda: work(fd, scratch), keep=fd)
+    size, created = (found.size, found.created) if item.kind.is_checkpoint else (item.size, item.created)
+    output.note(f"exported {job.store.job}: {units.show_size(size)}, {output.age(created)} old")
     if work_directory:
         output.note(f"the work directory is not in the file: copy {work_directory} too")
 

@@ -97,7 +97,12 @@ def _orphans(
 
 
 def _describe(removal: Removal) -> dict[str, object]:
-    return {"job": str(removal.job.store.job), **jobs.describe_item(removal.item), "reason": removal.reason}
+    return {
+        "job": str(removal.job.store.job),
+        **jobs.describe_item(removal.item),
+        "reason": removal.reason,
+        "freed": removal.freed,
+    }
 
 
 def _show(removed: list[Removal], dry_run: bool, *, limited: bool) -> None:
@@ -106,11 +111,11 @@ def _show(removed: list[Removal], dry_run: bool, *, limited: bool) -> None:
         output.say("Nothing to remove." if limited else unlimited)
         return
     rows = [
-        (job.store.job, item.name, item.kind, output.age(item.since), units.show_size(item.size), _WHY[why])
-        for job, item, why in ((each.job, each.item, each.reason) for each in removed)
+        (job.store.job, item.name, item.kind, output.age(item.since), units.show_size(size), _WHY[why])
+        for job, item, why, size in ((each.job, each.item, each.reason, each.freed) for each in removed)
     ]
     output.table(("JOB", "NAME", "KIND", "AGE", "SIZE", "WHY"), rows)
-    size = units.show_size(sum(each.item.size for each in removed))
+    size = units.show_size(sum(each.freed for each in removed))
     output.say(f"{'Would free' if dry_run else 'Freed'} {size}.")
 
 
@@ -130,6 +135,6 @@ def _show_volumes(volumes: list[dict[str, Any]], dry_run: bool) -> None:
 def _mind_size(found: Inventory, removed: list[Removal], max_size: int) -> None:
     for base in found.stores:
         left = sum(job.summary.size for job in found.jobs if job.store.base == base)
-        left -= sum(each.item.size for each in removed if each.job.store.base == base)
+        left -= sum(each.freed for each in removed if each.job.store.base == base)
         if left > max_size:
             output.note(f"{base} stays above the limit, with {units.show_size(left)} that could not go")

@@ -10,8 +10,7 @@ import click
 from tardis import files, units
 from tardis.admin import edits
 from tardis.bundle.job import Job
-from tardis.checkpoint import facts
-from tardis.checkpoint.format1 import transfer
+from tardis.checkpoint import exports, facts
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.store import open_job
@@ -39,7 +38,7 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
     else:
         base = jobs.store_at(store, settings, must_exist=False)
     with open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream:
-        source = transfer.Reader(stream.fileno(), settings.checkpoint_timeout)
+        source = exports.Reader(stream.fileno(), settings.checkpoint_timeout)
         target = open_job(base, _job(name, source.manifest.job), settings.store_timeout)
         set_aside_for_it = [path.name for path in edits.import_(source, target, set_aside, settings)]
     manifest = source.manifest
@@ -50,7 +49,7 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
         output.say(f"{target.job}: imported {units.show_size(manifest.size)} into {base}.")
         if set_aside_for_it:
             output.say(f"{', '.join(set_aside_for_it)} was set aside for it.")
-    for difference in facts.machine_differences(manifest.ran_on):
+    for difference in () if manifest.sealed else facts.machine_differences(manifest.ran_on):
         output.note(f"it would not restore on this node: {difference}")
 
 

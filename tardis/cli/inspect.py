@@ -13,9 +13,10 @@ from tardis import records, units
 from tardis.admin import contents
 from tardis.admin.contents import Contents, Obstacle
 from tardis.admin.inventory import JobStatus
-from tardis.admin.summary import Item, following, summarise
-from tardis.checkpoint import findings
+from tardis.admin.summary import Item, following, freed_by, summarise
+from tardis.checkpoint import findings, keys
 from tardis.checkpoint.findings import Finding
+from tardis.checkpoint.keys import Keys
 from tardis.cli import exits, jobs, output
 from tardis.layer.listing import Listing
 
@@ -40,7 +41,7 @@ def command(
     [job] = jobs.find([name], store, settings, to_change=False)
     if item := jobs.checkpoint_of(job, generation):
         read_all = not quick
-        item, found = job.store.together(partial(_examine, job, item, read_all))
+        item, found = job.store.together(partial(_examine, job, item, read_all, keys.load(settings)))
     else:
         message = job.summary.problem or "the job has no current checkpoint"
         found = Contents(None, None, (Obstacle(reason="not_found", message=message),))
@@ -56,9 +57,9 @@ def command(
     raise SystemExit(exits.UNUSABLE if obstacles else 0)
 
 
-def _examine(job: JobStatus, item: Item, read_all: bool) -> tuple[Item, Contents]:
+def _examine(job: JobStatus, item: Item, read_all: bool, node_keys: Keys) -> tuple[Item, Contents]:
     def examine(each: Item) -> tuple[Item, Contents]:
-        found = contents.examine(job.summary, each, read_all=read_all)
+        found = contents.examine(job.summary, each, read_all=read_all, keys=node_keys)
         if found.obstacles and not any(each.same_as(now) for now in summarise(job.store).items):
             raise FileNotFoundError(each.path)
         return each, found
@@ -77,6 +78,7 @@ def _describe(item: Item, found: Contents) -> dict[str, object]:
         ran_on = vars(manifest.ran_on) | {"variables": sorted(manifest.ran_on.variables)}
         described |= {key: getattr(manifest, key) for key in ("node", "tardis", "trigger", "processes")}
         described |= {"memory": manifest.memory, "open_files": manifest.open_files, "ran_on": ran_on}
+        described |= {"format": manifest.format, "written": manifest.written, "key": manifest.key}
         described["findings"] = records.dump(manifest.findings)
     return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
 
@@ -89,6 +91,8 @@ def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -
         facts |= {
             "Taken": f"{output.timestamp(manifest.created)}, {output.age(manifest.created)} ago",
             "Trigger": manifest.trigger,
+            "Format": manifest.format,
+            "Key": manifest.key,
             "Node": f"{manifest.node}: {ran_on.architecture}, Linux {ran_on.kernel}, CRIU {ran_on.criu}",
             "Command": shlex.join(ran_on.command),
             "User": ran_on.user,
@@ -98,6 +102,8 @@ def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -
             "Open results": ", ".join(manifest.open_files) or None,
         }
     facts["Stored"] = item and units.show_size(item.size)
+    if item and (shared := item.size - freed_by(item, job.summary.items)):
+        facts["Stored"] = f"{facts['Stored']}, of which {units.show_size(shared)} is shared"
     output.fields(facts)
     if found.layer:
         changes = [(path, kind) for kind, paths in _changes(found.layer).items() for path in paths]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +22,6 @@ from tardis.cli import output
 from tardis.errors import StorageError, TardisError, nearest
 from tardis.settings import Settings
 from tardis.store import posix
-from tardis.store.model import Kind
 
 _COMPLETION_TIMEOUT = 1
 _SHORT_ID = 12
@@ -71,6 +73,16 @@ def look_around(
     return found
 
 
+@contextlib.contextmanager
+def scratch(is_needed: bool = True) -> Iterator[Path]:
+    """A private directory for large files. /tmp is often memory."""
+    if not is_needed:
+        yield Path(os.devnull)
+        return
+    with tempfile.TemporaryDirectory(prefix="tardis-", dir=os.environ.get("TMPDIR") or "/var/tmp") as made:
+        yield Path(made)
+
+
 def spellings(job: Job) -> tuple[set[str], set[str]]:
     """The job's full name, and its short ones. Each also as a table or the log shows it."""
     is_id = re.fullmatch("[0-9a-f]{64}", job.name)
@@ -111,9 +123,10 @@ def checkpoint_of(job: JobStatus, name: str | None) -> Item | None:
     """The checkpoint of that name, or else the current one."""
     if name is None:
         return job.summary.current
-    if (item := item_of(job, name)).kind == Kind.SAVED:
+    if not (item := item_of(job, name)).kind.is_checkpoint:
+        hint = f"`tardis export --plain --generation {name}` writes them as a tar file"
         raise TardisError(
-            f"{name} holds files, not a checkpoint. They are in {item.path}", reason="not_found"
+            f"{name} holds files, not a checkpoint. They are in {item.path}", hint=hint, reason="not_found"
         )
     return item
 
@@ -171,6 +184,7 @@ def describe_item(item: Item) -> dict[str, object]:
         "id": item.id,
         "created": output.timestamp(item.created),
         "bytes": item.size,
+        "encrypted": item.is_encrypted,
         "note": item.note,
         "problem": item.problem,
         "left_behind": item.left_behind_on is not None,

@@ -16,7 +16,7 @@ from tardis.store.model import Kind
 def command(store: str | None, as_json: bool) -> None:
     """List the jobs in every store that this node knows.
 
-    AGE is that of the current checkpoint. SIZE includes what was set aside.
+    AGE is that of the current checkpoint. SIZE is all that the job has, with shared data counted once.
     """
     found = jobs.look_around(store, jobs.begin(changes=False))
     present = [job for job in found.jobs if not job.is_empty]
@@ -36,8 +36,10 @@ def _row(job: JobStatus) -> tuple[object, ...]:
     behind = len(summary.left_behind)
     counts = {
         "left-behind": behind,
+        Kind.KEPT: len(summary.of_kind(Kind.KEPT)),
         Kind.ASIDE: len(summary.of_kind(Kind.ASIDE)) - behind,
         Kind.SAVED: len(summary.of_kind(Kind.SAVED)),
+        Kind.RESULTS: len(summary.of_kind(Kind.RESULTS)),
     }
     also = [f"{count} {kind}" for kind, count in counts.items() if count]
     return (

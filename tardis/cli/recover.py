@@ -6,6 +6,7 @@ import click
 
 from tardis.admin import edits
 from tardis.cli import jobs, output
+from tardis.store.model import Kind
 
 
 @click.command("recover")
@@ -17,6 +18,7 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
     """Bring back a checkpoint that was set aside.
 
     The job's next container restores it. Without gen-N, it is the one that was set aside last.
+    gen-N can also be one that is kept.
     A current checkpoint is set aside in its turn, and the count of crashes is reset. Stop the job first.
     """
     settings = jobs.begin(changes=True)
@@ -27,7 +29,7 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
         output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})
     elif item:
         output.say(f"{job.store.job}: {item.name}, taken {output.age(item.created)} ago, is current again.")
-        if item.note:
+        if item.note and item.kind == Kind.ASIDE:
             output.say(f"It was set aside because {item.note}.")
         if set_aside:
             output.say(f"{', '.join(set_aside)} was set aside for it.")

@@ -22,6 +22,13 @@ REMEDIES = {
     "with the same features. `tardis inspect JOB` shows what it ran on.",
     "damaged": "Check the store's disk. `tardis verify --aside JOB` shows whether another checkpoint is "
     "whole, for `tardis recover`.",
+    "forged": "Find out who can write to the store. To give a job another's checkpoint, use `tardis "
+    "export` and `tardis import --as`.",
+    "bad_key": "Put the checkpoint's key into the file that encryption_key_file names. The checkpoint"
+    " is still current.",
+    "not_encrypted": "If the checkpoint is from before the node had a key, set allow_unencrypted until the "
+    "job has been saved again. It is still current.",
+    "kept": "None: the checkpoint is kept in case a later one cannot be restored.",
     "newer_format": "Upgrade Tardis on this node. The checkpoint was left as it is.",
     "crash_loop": f"Find the crash in the job's own output, and mend it. {_RECOVER}",
     "layer_newer": "None, if the newer files are what you want. To go back to the checkpoint, stop the job, "

@@ -22,8 +22,8 @@ from tardis.store.model import Kind
 def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | None, as_json: bool) -> None:
     """Remove jobs' checkpoints, so that they start afresh.
 
-    Those that were set aside go too, and files that a restore wound back. The work directory stays.
-    A running job's current checkpoint cannot be removed.
+    Those that are kept or were set aside go too, and files that a restore wound back. The work directory and
+    stored results stay. A running job's current checkpoint cannot be removed.
     """
     if only is not None and (aside or len(names) > 1):
         raise click.UsageError("--only takes one job, and no --aside.")
@@ -36,7 +36,8 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
             raise StorageError(job.summary.problem, hint="Move it away", reason="path_refused")
         if named:
             return [item for item in job.summary.items if item.same_as(named)]
-        return [item for item in job.summary.items if not (aside and item.kind == Kind.CURRENT)]
+        staying = (Kind.RESULTS, Kind.CURRENT) if aside else (Kind.RESULTS,)
+        return [item for item in job.summary.items if item.kind not in staying]
 
     removed, errors = [], []
     for job in chosen:

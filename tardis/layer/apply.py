@@ -52,7 +52,7 @@ def apply(
         applied.unlink(missing_ok=True)
         undone.unlink(missing_ok=True)
         incoming = read_listing(directory, name)
-        archive = stack.enter_context(files.open_regular(archive_path(directory, name))).fileno()
+        archive = stack.enter_context(files.open_regular(archive_path(directory, name, incoming))).fileno()
         check_size(archive, incoming)
         merged = stack.enter_context(views.merged(tree))
         image = None

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import stat
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
-from tardis import compression, libc
+from tardis import compression, libc, worker
 from tardis.layer import member as members
 from tardis.layer import moving, scan, tar, views
 from tardis.layer.failure import explained
@@ -60,8 +63,7 @@ def pack(merged: Tree, changes: Changes, directory: Path, name: str, durable: bo
         path.unlink(missing_ok=True)
     try:
         with open(os.open(paths[1], os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            listing = _write_members(merged, changes, _Parts(file))
-            check(listing)
+            listing = write_members(merged, changes, _Compressed(file))
             file.flush()
             if durable:
                 os.fsync(file.fileno())
@@ -74,8 +76,48 @@ def pack(merged: Tree, changes: Changes, directory: Path, name: str, durable: bo
     return listing
 
 
-class _Parts:
+def compress(directory: Path, name: str) -> None:
+    """Turn an archive whose members are aligned to pages into the compressed kind, in its place."""
+    if not (listing := read_listing(directory, name)).is_aligned:
+        return
+    source = archive_path(directory, name, listing)
+    with (
+        explained(f"cannot convert {source}"),
+        source.open("rb") as old,
+        archive_path(directory, name).open("xb") as new,
+    ):
+        parts, last = _Compressed(new), []
+        while member := tar.decode(old.read, skip_zeros=True):
+            if stat.S_IFMT(member.mode) in (0, stat.S_IFDIR):
+                last.append(tar.encode(member))
+                continue
+            sizes = (min(member.stored - at, members.CHUNK) for at in range(0, member.stored, members.CHUNK))
+            parts.add(member, (tar.exactly(old.read, size) for size in sizes))
+            tar.exactly(old.read, tar.padding(member.stored))
+        parts.end([*last, tar.END])
+        write_listing(replace(listing, parts=tuple(parts.sizes), is_aligned=False), directory, name, False)
+    source.unlink()
+
+
+class Parts(Protocol):
+    """Where an archive goes."""
+
+    is_aligned: bool
+    sizes: list[int]
+
+    def repeat(self, path: bytes, inodes: members.Inodes) -> int | None:
+        """Add a file that is known not to have changed, and return its bytes. None if it has to be read."""
+
+    def add(self, member: tar.Member, chunks: Iterable[bytes]) -> None: ...
+
+    def end(self, chunks: Iterable[bytes]) -> None:
+        """These make up the last part."""
+
+
+class _Compressed:
     """Compresses a stream into a row of zstd frames, each of which can be decoded alone."""
+
+    is_aligned = False
 
     def __init__(self, file: BinaryIO) -> None:
         self.sizes: list[int] = []
@@ -85,13 +127,23 @@ class _Parts:
         self._buffer = bytearray()
         self._members = self._bytes = self._start = self._written_back = 0
 
-    def begin(self, member: tar.Member) -> None:
-        if self._members >= PART_MEMBERS or self._bytes + member.stored > PART_BYTES:
-            self.cut()
-        self._members += 1
-        self.write(tar.encode(member))
+    def repeat(self, path: bytes, inodes: members.Inodes) -> None:
+        return None
 
-    def write(self, data: bytes) -> None:
+    def add(self, member: tar.Member, chunks: Iterable[bytes]) -> None:
+        if self._members >= PART_MEMBERS or self._bytes + member.stored > PART_BYTES:
+            self._cut()
+        self._members += 1
+        for data in itertools.chain([tar.encode(member)], chunks, [bytes(tar.padding(member.stored))]):
+            self._write(data)
+
+    def end(self, chunks: Iterable[bytes]) -> None:
+        self._cut()
+        for data in chunks:
+            self._write(data)
+        self._cut()
+
+    def _write(self, data: bytes) -> None:
         self._bytes += len(data)
         if len(self._buffer) + len(data) < members.CHUNK:
             self._buffer += data
@@ -99,7 +151,7 @@ class _Parts:
             self._drain()
             self._store(self._frame.compress(data))
 
-    def cut(self) -> None:
+    def _cut(self) -> None:
         if self._bytes:
             self._drain()
             self._store(self._frame.flush())
@@ -113,44 +165,41 @@ class _Parts:
 
     def _store(self, data: bytes) -> None:
         self._file.write(data)
+        worker.pulse()
         if (pending := self._file.tell() - self._written_back) >= _WRITEBACK:
             libc.write_back(self._file.fileno(), self._written_back, pending)
             self._written_back += pending
 
 
-def _write_members(merged: Tree, changes: Changes, parts: _Parts) -> Listing:
+def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
     files, sockets, links, total = [], [], [], 0
     inodes: members.Inodes = {}
     directories = moving.directories(merged, changes.directories)
     for path in changes.files:
-        if parent(path) not in directories or not (opened := moving.file(merged, path, inodes)):
+        if parent(path) not in directories:
+            continue
+        if (size := parts.repeat(path, inodes)) is not None:
+            files.append(path)
+            total += size
+            continue
+        if not (opened := moving.file(merged, path, inodes)):
             continue
         member, fd = opened
         try:
             files.append(path)
             if not stat.S_IFMT(member.mode):
-                links.append((path, member.link))
+                links.append(tar.Member(path, 0, 0, 0, 0, 0, member.link, 0, {}, None))
                 continue
             if stat.S_ISSOCK(member.mode):
                 sockets.append(path)
             member, chunks = moving.content(member, fd)
-            parts.begin(member)
-            for chunk in chunks:
-                parts.write(chunk)
-            stored = member.stored
-            parts.write(bytes(tar.padding(stored)))
-            total += stored
+            parts.add(member, chunks)
+            total += member.stored
         finally:
             os.close(fd)
     # The last part has what must wait for all files: hard links, then the directories' attributes.
-    parts.cut()
-    for path, first in links:
-        parts.write(tar.encode(tar.Member(path, 0, 0, 0, 0, 0, first, 0, {}, None)))
-    for member in reversed(directories.values()):
-        parts.write(tar.encode(member))
-    parts.write(tar.END)
-    parts.cut()
-    return Listing(
+    parts.end(itertools.chain(map(tar.encode, [*links, *reversed(directories.values())]), [tar.END]))
+    listing = Listing(
         tuple(path for path in changes.removed if parent(path) in directories),
         tuple(path for path in changes.replaced if path in directories),
         tuple(directories),
@@ -158,4 +207,7 @@ def _write_members(merged: Tree, changes: Changes, parts: _Parts) -> Listing:
         tuple(sockets),
         tuple(parts.sizes),
         total,
+        parts.is_aligned,
     )
+    check(listing)
+    return listing

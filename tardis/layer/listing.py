@@ -15,7 +15,8 @@ from tardis import files
 from tardis.errors import LayerError
 from tardis.layer.failure import explained, shown
 
-VERSION = 1
+# Version 2 is that of an aligned archive.
+VERSION = 2
 ROOT = b"."
 
 MAX_ENTRIES = 5_000_000
@@ -45,16 +46,18 @@ class Changes:
 @dataclass(frozen=True)
 class Listing(Changes):
     sockets: tuple[bytes, ...]  # Among `files`. Tar has no type for them.
-    parts: tuple[int, ...]  # The stored size of each zstd frame.
+    parts: tuple[int, ...]  # The stored size of each.
     bytes: int  # Of file content, without holes.
+    # The archive is not compressed, and has blocks of zeros between its members.
+    is_aligned: bool = False
 
 
 def parent(path: bytes) -> bytes:
     return path.rpartition(b"/")[0]
 
 
-def archive_path(directory: Path, name: str) -> Path:
-    return directory / f"{name}.tar.zst"
+def archive_path(directory: Path, name: str, listing: Listing | None = None) -> Path:
+    return directory / (f"{name}.tar" if listing and listing.is_aligned else f"{name}.tar.zst")
 
 
 def listing_path(directory: Path, name: str) -> Path:
@@ -79,7 +82,7 @@ def read_listing(directory: Path, name: str) -> Listing:
             raise ValueError('"parts" is not a list of sizes')
         if type(size) is not int or size < 0:
             raise ValueError('"bytes" is not a size')
-        listing = Listing(**paths, parts=tuple(parts), bytes=size)
+        listing = Listing(**paths, parts=tuple(parts), bytes=size, is_aligned=version == 2)
         if value.get("entries") != listing.entries:
             raise ValueError(f'"entries" is not the {listing.entries} that it lists')
         check(listing)
@@ -87,7 +90,12 @@ def read_listing(directory: Path, name: str) -> Listing:
 
 
 def write_listing(listing: Listing, directory: Path, name: str, durable: bool = True) -> None:
-    value = {"version": VERSION, "entries": listing.entries, "bytes": listing.bytes, "parts": listing.parts}
+    value: dict[str, object] = {
+        "version": 2 if listing.is_aligned else 1,
+        "entries": listing.entries,
+        "bytes": listing.bytes,
+        "parts": listing.parts,
+    }
     for key in _PATH_LISTS:
         value[key] = [path.decode(errors="surrogateescape") for path in getattr(listing, key)]
     raw = json.dumps(value, separators=(",", ":")).encode() + b"\n"

@@ -20,6 +20,7 @@ from tardis.layer.failure import shown
 
 BLOCK = 512
 END = bytes(2 * BLOCK)
+_ZEROS = bytes(BLOCK)
 MAX_HEADER = 16 << 20
 MAX_EXTENTS = 1 << 18
 
@@ -97,9 +98,11 @@ def encode(member: Member) -> bytes:
     return b"".join((_pax_block(len(records)), records, bytes(padding(len(records))), block, holes))
 
 
-def decode(read: Read) -> Member | None:
+def decode(read: Read, *, skip_zeros: bool = False) -> Member | None:
     """The next member, with `read` left at its data. None at the end of a part or of the archive."""
     block = read(BLOCK)
+    while skip_zeros and block == _ZEROS:
+        block = read(BLOCK)
     if not block or (not block[0] and block + read(BLOCK) == END):
         return None
     length = _pax_length(block)

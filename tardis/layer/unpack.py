@@ -75,7 +75,7 @@ class _Work:
         self.files = set(listing.files)
         self.directories = set(listing.directories)
         self.sockets = set(listing.sockets)
-        self.bytes = listing.bytes
+        self.bytes, self.is_aligned = listing.bytes, listing.is_aligned
         self.written: set[bytes] = set()
         self.linked_into: set[bytes] = set()
         self.errors: list[BaseException] = []
@@ -83,15 +83,16 @@ class _Work:
 
     def unpack_part(self, offset: int, size: int, *, last: bool) -> None:
         source: Any = _Range(self.archive, offset, size)
-        frame: Any = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW).stream_reader(source)
-        read = io.BufferedReader(frame, 256 << 10).read
+        if not self.is_aligned:
+            source = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW).stream_reader(source)
+        read = io.BufferedReader(source, 256 << 10).read
 
         def data(size: int, _offset: int) -> bytes:
             return b"" if self.errors else read(size)
 
         try:
             with contextlib.closing(Tree(self.root)) as tree:
-                while not self.errors and (member := tar.decode(read)):
+                while not self.errors and (member := tar.decode(read, skip_zeros=self.is_aligned)):
                     stored = member.stored
                     self._admit(member, stored, last)
                     if member.path in self.sockets and stat.S_ISFIFO(member.mode):
@@ -132,13 +133,16 @@ class _Work:
         return wanted(member.path) or member.path in self.linked_into
 
 
-class _Range:
+class _Range(io.RawIOBase):
     """A stretch of a file that several threads read at once."""
 
     def __init__(self, fd: int, offset: int, size: int) -> None:
         self._fd, self._offset, self._end = fd, offset, offset + size
 
-    def read(self, size: int) -> bytes:
-        data = os.pread(self._fd, min(size, self._end - self._offset), self._offset)
-        self._offset += len(data)
-        return data
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = os.preadv(self._fd, [memoryview(buffer)[: self._end - self._offset]], self._offset)
+        self._offset += count
+        return count

@@ -23,6 +23,7 @@ from tardis.store.interface import JobStore, Lease
 from tardis.store.model import (
     ClaimPhase,
     Holder,
+    Note,
 )
 from tardis.volumes import directories
 from tardis.volumes.base import Reach
@@ -117,7 +118,17 @@ def announce_leaving(record: Record, patience: float = 0.5) -> None:
 
 def remove_finished(lease: Lease) -> None:
     """Remove the checkpoint of a job that has finished."""
-    if current := lease.store.head().current:
-        lease.remove(current)
+    for entry in (head := lease.store.head()).kept:
+        lease.remove(entry)
+    if head.current:
+        lease.remove(head.current)
         log.info("checkpoint.removed", "the job finished, so its checkpoint was removed", reason="finished")
     left_behind.catch_up(lease, math.inf)
+
+
+def stop_keeping(lease: Lease) -> None:
+    """Set the kept checkpoints aside, since the current one is no later state of theirs."""
+    for entry in lease.store.head().kept:
+        lease.annotate(
+            entry, Note.now("it was kept for a checkpoint that is no longer current", reason="superseded")
+        )

@@ -54,6 +54,13 @@ class Trigger(enum.StrEnum):
     SHUTDOWN = "shutdown"
     # `tardis check`, whose dump is thrown away.
     CHECK = "check"
+    # AWS's warning that a notice is likely.
+    REBALANCE = "rebalance"
+
+    @property
+    def gives_way(self) -> bool:
+        """To a last checkpoint of the same container, and to others that somebody waits for."""
+        return self in (Trigger.INTERVAL, Trigger.CHECK, Trigger.REBALANCE)
 
 
 class OperationKind(enum.StrEnum):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tardis import files, worker
 from tardis.bundle import config, edits
+from tardis.bundle.job import Job
 from tardis.errors import ConfigError
 from tardis.node.record import Record
 from tardis.node.state import State
@@ -35,9 +36,23 @@ def reset_criu_config(record: Record, settings: Settings) -> None:
 
 
 def clear(record: Record, settings: Settings, *also: Path) -> None:
+    _discard([State(settings.state_dir).scratch(record.container), *also], settings)
+    reset_criu_config(record, settings)
+
+
+def fetched(job: Job, settings: Settings) -> Path:
+    """Where the job's checkpoint is put together. It outlasts a create that is killed."""
+    return settings.state_dir / "fetched" / _short_name(job)
+
+
+def drop_fetched(job: Job, settings: Settings, *, but: Path | None = None) -> None:
+    home = fetched(job, settings)
+    _discard([each for each in home.glob("*") if each != but] if but else [home] * home.exists(), settings)
+
+
+def _discard(paths: list[Path], settings: Settings) -> None:
     """Freeing a large file takes a while, so that is done in the background."""
     trash = settings.state_dir / "trash" / os.urandom(8).hex()
-    paths = [State(settings.state_dir).scratch(record.container), *also]
     try:
         if paths := [path for path in paths if not files.remove_small_tree(path)]:
             trash.mkdir(0o700, parents=True)
@@ -47,12 +62,15 @@ def clear(record: Record, settings: Settings, *also: Path) -> None:
     except OSError:
         for path in paths:
             files.remove_tree(path)
-    reset_criu_config(record, settings)
+
+
+def _short_name(job: Job) -> str:
+    return f"{job.path.name[:200]}-{zlib.crc32(bytes(job.path)):08x}"
 
 
 def keep_log(criu_log: Path, record: Record, settings: Settings) -> str:
     """Keep the end of CRIU's log of a failure, one for each job and kind. Returns a hint that names it."""
-    name = f"{record.job.path.name[:200]}-{zlib.crc32(bytes(record.job.path)):08x}-{criu_log.name}"
+    name = f"{_short_name(record.job)}-{criu_log.name}"
     try:
         with files.open_regular(criu_log) as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL))

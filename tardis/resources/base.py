@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tardis.bundle.config import Bundle
     from tardis.checkpoint.findings import Finding
+    from tardis.layer.overlay import Overlay
     from tardis.node.record import Record
     from tardis.resources.plan import Plan
     from tardis.resources.situation import Restoring, Saving
@@ -34,6 +35,10 @@ class Resource:
         return ()
 
     # What to save.
+
+    def trees(self, bundle: Bundle) -> Mapping[str, Overlay | Path]:
+        """Those that `save` will pass to `saving.archive`, by name. They may be read before the freeze."""
+        return {}
 
     def before_dump(self, saving: Saving) -> None:
         """The job still runs. May raise CheckpointError."""

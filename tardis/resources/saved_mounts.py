@@ -48,6 +48,9 @@ class Sources(NamedTuple):
 
 
 class SavedMounts(Resource):
+    def trees(self, bundle: Bundle) -> Mapping[str, Path]:
+        return {_name(each.destination): each.source for each in binds.saved(bundle)}
+
     def save(self, saving: Saving) -> Mapping[str, object]:
         saved = [each for each in saving.binds.values() if each.is_saved]
         for bind in saved:
@@ -125,9 +128,9 @@ def _name(destination: str) -> str:
 
 
 def _save(bind: Bind, saving: Saving) -> None:
-    from tardis.layer import archive, views
+    from tardis.layer import views
 
-    listing = archive.save(bind.source, saving.images, name := _name(bind.destination))
+    listing = saving.archive(bind.source, name := _name(bind.destination))
     held, written = _in_use(bind, saving)
     with views.merged(bind.source) as tree, (saving.images / f"{name}.stamps").open("wb") as stamps:
         if (

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tardis import mounts
 from tardis.bundle import binds
@@ -18,6 +19,10 @@ from tardis.resources.descriptors import Descriptor
 from tardis.runc.argv import Option
 from tardis.runc.status import Status
 from tardis.settings import Settings
+
+if TYPE_CHECKING:
+    from tardis.layer.listing import Listing
+    from tardis.layer.overlay import Overlay
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,14 @@ class Saving:
     leaves_running: bool
     # The engine has asked for all TCP connections to be kept.
     keeps_all_tcp: bool
+    # How the checkpoint's format takes a tree, unless that is as a file in `images`.
+    archiver: Callable[[Overlay | Path, str], Listing] | None = None
+
+    def archive(self, tree: Overlay | Path, name: str) -> Listing:
+        """Save one of a resource's `trees`. Its listing is then in `images`."""
+        from tardis.layer import archive
+
+        return self.archiver(tree, name) if self.archiver else archive.save(tree, self.images, name)
 
     @property
     def pid(self) -> int:

@@ -25,8 +25,12 @@ LAYER, SHM = "layer", "shm"
 
 
 class Trees(Resource):
+    def trees(self, bundle: Bundle) -> Mapping[str, Overlay | Path]:
+        return trees(bundle)
+
     def save(self, saving: Saving) -> Mapping[str, object]:
-        save(saving.bundle, saving.images)
+        for name, tree in trees(saving.bundle).items():
+            saving.archive(tree, name)
         return {}
 
     def must_save_again(self, saving: Saving) -> bool:
@@ -34,7 +38,11 @@ class Trees(Resource):
         return (saving.images / "remap-fpath.img").exists()
 
     def save_again(self, saving: Saving) -> None:
-        save(saving.bundle, saving.images, only_if_changed=True)
+        from tardis.layer import archive
+
+        for name, tree in trees(saving.bundle).items():
+            if archive.names_changed(tree, archive.read_listing(saving.images, name)):
+                saving.archive(tree, name)
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         from tardis.layer.apply import apply
@@ -76,12 +84,3 @@ def trees(bundle: Bundle) -> dict[str, Overlay | Path]:
     if shm and shm.is_dir() and not (os.path.isdir("/dev/shm") and shm.samefile("/dev/shm")):
         found[SHM] = shm
     return found
-
-
-def save(bundle: Bundle, directory: Path, *, only_if_changed: bool = False) -> None:
-    """Call while the container is frozen."""
-    from tardis.layer import archive
-
-    for name, tree in trees(bundle).items():
-        if not only_if_changed or archive.names_changed(tree, archive.read_listing(directory, name)):
-            archive.save(tree, directory, name)

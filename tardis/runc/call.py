@@ -73,6 +73,12 @@ def spawn(
 
 
 def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: str) -> subprocess.Popen[bytes]:
+    return spawn_with(runc, argv, output, variables, ())
+
+
+def spawn_with(
+    runc: Path, argv: Sequence[str], output: Path, variables: dict[str, str], descriptors: Sequence[int]
+) -> subprocess.Popen[bytes]:
     """Start runc out of reach of the terminal's signals: a CRIU that is killed can take its process along."""
     with output.open("wb") as file:
         return subprocess.Popen(
@@ -82,6 +88,7 @@ def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: st
             stderr=file,
             env=environment() | variables,
             start_new_session=True,
+            pass_fds=descriptors,
         )
 
 

@@ -6,7 +6,7 @@ forked worker, so a `work` that is passed in can only answer by what it returns 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO, Protocol, TypeVar
@@ -28,6 +28,7 @@ from tardis.store.model import (
 from tardis.store.renewal import Renewer
 
 T = TypeVar("T")
+Bytes = bytes | bytearray | memoryview
 T_co = TypeVar("T_co", covariant=True)
 
 
@@ -58,7 +59,24 @@ class Blobs(Protocol):
     def open(self, name: str) -> BinaryIO:
         """For reading any range. Raises FileNotFoundError, or NotABlobError."""
 
-    def create(self, name: str) -> AbstractContextManager[Callable[[bytes], None]]:
+    def read(self, name: str, offset: int, size: int, *, uncached: bool = False) -> bytes:
+        """One range, or as much of it as there is. With `uncached`, not from what this node remembers."""
+
+    def tags(self) -> dict[str, str]:
+        """For each name, a word that changes if the blob is written to."""
+
+    def can_share(self, source: Blobs) -> bool: ...
+
+    def share(self, source: Blobs, names: Collection[str]) -> None:
+        """Give a draft these blobs of another checkpoint of its job, without a copy. Call it once.
+
+        They keep their tags, and stay for as long as any checkpoint has them.
+        """
+
+    def remove(self, name: str) -> None:
+        """One that was created in this draft."""
+
+    def create(self, name: str) -> AbstractContextManager[Callable[[Bytes], None]]:
         """Yields the function that appends to a new blob. It is durable once the block has ended."""
 
     def put(self, name: str, data: bytes) -> None:
@@ -76,6 +94,9 @@ class Writing(Protocol[T_co]):
 
     def result(self, timeout: float, late: TardisError) -> T_co:
         """Raises `late` after `timeout`, however well the work is getting on."""
+
+    def check(self) -> None:
+        """Without waiting, raise what `result` would if the work has failed or stalled."""
 
     def abandon(self) -> None: ...
 
@@ -118,28 +139,34 @@ class Lease(Protocol):
     def write(self, target: Draft | Named, work: Callable[[Blobs], T], keep: int | None = None) -> T:
         """Run `work` on a draft or on the current checkpoint. `keep` is a descriptor that it needs."""
 
-    def start_writing(self, draft: Draft, work: Callable[[Blobs], T]) -> Writing[T]: ...
+    def start_writing(
+        self, draft: Draft, work: Callable[[Blobs], T], keep: int | None = None
+    ) -> Writing[T]: ...
 
     def local_directory(self, draft: Draft, near: Path) -> Path | None:
         """See JobStore.local_directory."""
 
     def commit(self, checkpoint: Draft | Named, *, keep: Note | None) -> Entry:
-        """Make a draft, or a checkpoint that was set aside, the current one, in one step.
+        """Make a draft, or an earlier checkpoint, the current one, in one step.
 
-        The one before it is set aside with the note `keep`, or without that is removed.
+        The one before it is set aside with the note `keep`, or without that is removed. With the note
+        KEPT it is kept, as one to fall back on.
         """
 
     def set_aside(self, note: Note) -> None:
         """Leave the job without a current checkpoint, and keep that one."""
 
     def annotate(self, entry: Named, note: Note) -> None:
-        """Replace the note of a checkpoint that was set aside. It may be lost, unless it is `left_behind`."""
+        """Replace the note of an earlier checkpoint. It may be lost, unless it is `left_behind`."""
 
     def remove(self, entry: Named) -> None:
         """`purge` frees its space."""
 
     def save_files(self, paths: Sequence[Path]) -> Path:
         """Keep copies of this node's files as a new entry, and return its location."""
+
+    def file(self, draft: Draft, kind: Kind) -> Entry:
+        """Make a draft that is no checkpoint an entry of that kind."""
 
     def write_history(self, history: History) -> None:
         """A full disk must not stop a restore, so a failure here only loses the count."""

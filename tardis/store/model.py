@@ -104,11 +104,32 @@ class Note:
         return cls(message, reason, time.time(), left_behind, os.uname().nodename)
 
 
+KEPT = Note("it is kept in case a later one cannot be restored", reason="kept")
+
+
 class Kind(enum.StrEnum):
     CURRENT = "current"
+    # An earlier state of the job that the current checkpoint is of.
+    KEPT = "kept"
     ASIDE = "set-aside"
     # Files that a restore wound back.
     SAVED = "saved-files"
+    # The work directory of a job that finished, where that was on its node.
+    RESULTS = "results"
+
+    @property
+    def is_checkpoint(self) -> bool:
+        return self not in (Kind.SAVED, Kind.RESULTS)
+
+    @classmethod
+    def with_note(cls, note: Note | None) -> Kind:
+        """Of a checkpoint that is not the current one."""
+        return cls.KEPT if note and note.reason == KEPT.reason else cls.ASIDE
+
+
+def name_for_files(kind: Kind, run: str) -> str:
+    prefix = {Kind.SAVED: "saved", Kind.RESULTS: "results"}[kind]
+    return f"{prefix}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{run[:6]}"
 
 
 class Entry(NamedTuple):
@@ -136,7 +157,7 @@ class Head(NamedTuple):
     """All that a job has on its store, short of the bytes."""
 
     current: Entry | None
-    # Both oldest first.
+    # All oldest first. `saved` has results too.
     aside: tuple[Entry, ...]
     saved: tuple[Entry, ...]
     claim: ClaimState | None
@@ -145,6 +166,7 @@ class Head(NamedTuple):
     history: History
     # Set if something that is not Tardis's is where the current checkpoint goes.
     obstruction: str | None = None
+    kept: tuple[Entry, ...] = ()
 
     def current_or_refuse(self) -> Entry | None:
         """For whoever is about to use or replace the current checkpoint."""

@@ -12,6 +12,7 @@ from tardis.bundle import binds, config, edits, engine, job, seccomp
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
+from tardis.checkpoint import keys
 from tardis.errors import (
     ClaimError,
     ConfigError,
@@ -109,6 +110,7 @@ def _check_settings(settings: Settings) -> None:
         settings.check_guards()
     except SettingsError as error:
         raise RefusedError(error.message, hint="Correct the node's settings", reason=error.reason) from None
+    keys.load(settings)
     for problem in settings.problems:
         log.error("settings.invalid", problem, reason="bad_setting")
 

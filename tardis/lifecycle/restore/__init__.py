@@ -11,9 +11,9 @@ from tardis.errors import RefusedError, RestoreError, TardisError, reason_of
 from tardis.lifecycle import agent_link
 from tardis.lifecycle.restore import selection
 from tardis.lifecycle.restore.run import Restore
-from tardis.lifecycle.restore.selection import Selection
+from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.lifecycle.teardown import repair
-from tardis.node import transitions
+from tardis.node import scratch, transitions
 from tardis.node.record import Operation, OperationKind, Record
 from tardis.node.state import State
 from tardis.process import Process
@@ -23,16 +23,37 @@ from tardis.settings import Settings
 
 def attempt(record: Record, original: Invocation, settings: Settings) -> subprocess.Popen[bytes] | None:
     """The runc that restored the job. None if it has to start afresh: the bundle is then ready for that."""
-    state, started = State(settings.state_dir), time.monotonic()
-    record = state.apply(record, transitions.operating, Operation(OperationKind.RESTORE, Process.current()))
+    must_restore = record.options.restore == "required" or original.subcommand == "restore"
+    started, failures = time.monotonic(), Failures()
+    while True:
+        try:
+            if runc := _try(record, original, failures, started, settings):
+                return runc
+            break
+        except RestoreError as error:
+            failures[failures.trying] = error
+        if not selection.go_back(record, failures, settings, must_restore=must_restore):
+            selection.fall_back(record, next(iter(failures.values())), settings, must_restore=must_restore)
+            break
+        failures.trying = ""
+    config.edit(record.bundle, lambda spec: edits.remove_hook(spec, edits.ROOTFS_HOOK), settings.oci_schema)
+    return None
+
+
+def _try(
+    record: Record, original: Invocation, failures: Failures, started: float, settings: Settings
+) -> subprocess.Popen[bytes] | None:
+    """Raises RestoreError once what it did has been undone."""
+    operation = Operation(OperationKind.RESTORE, Process.current())
+    record, failure = State(settings.state_dir).apply(record, transitions.operating, operation), None
     try:
         bundle = config.read(record.bundle)
-        if selected := selection.select(record, bundle, settings):
-            runc = Restore(record, bundle, selected, settings).run(original)
+        if selected := selection.select(record, bundle, settings, failures):
+            runc = Restore(record, bundle, selected, settings, failures).run(original)
             _report(selected, time.monotonic() - started, settings)
             return runc
-        failure = None
     except RefusedError:
+        # What has been fetched stays, for a create that finds the store answering again.
         repair.after_restore(record, settings)
         raise
     except RestoreError as error:
@@ -40,10 +61,9 @@ def attempt(record: Record, original: Invocation, settings: Settings) -> subproc
     except (TardisError, OSError) as error:
         failure = RestoreError(str(error), reason=reason_of(error))
     repair.after_restore(record, settings)
+    scratch.drop_fetched(record.job, settings)
     if failure:
-        must_restore = record.options.restore == "required" or original.subcommand == "restore"
-        selection.fall_back(record, failure, settings, must_restore=must_restore)
-    config.edit(record.bundle, lambda spec: edits.remove_hook(spec, edits.ROOTFS_HOOK), settings.oci_schema)
+        raise failure
     return None
 
 

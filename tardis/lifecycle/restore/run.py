@@ -11,6 +11,7 @@ from pathlib import Path
 from tardis import log, process, units
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
+from tardis.checkpoint import keys
 from tardis.errors import (
     Reason,
     RefusedError,
@@ -18,8 +19,8 @@ from tardis.errors import (
 )
 from tardis.layer import overlay
 from tardis.lifecycle import agent_link, claims
-from tardis.lifecycle.restore import launch
-from tardis.lifecycle.restore.selection import Selection
+from tardis.lifecycle.restore import launch, selection
+from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.node import scratch, transitions
 from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
 from tardis.node.state import State
@@ -31,19 +32,23 @@ from tardis.resources.situation import Restoring
 from tardis.runc import argv, call, console, criu, explain
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
+from tardis.store.model import Kind
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
 
 
 class Restore:
-    def __init__(self, record: Record, bundle: Bundle, selected: Selection, settings: Settings) -> None:
+    def __init__(
+        self, record: Record, bundle: Bundle, selected: Selection, settings: Settings, failures: Failures
+    ) -> None:
+        self.failures = failures
         self.record, self.bundle, self.selected, self.settings = record, bundle, selected, settings
         self.state, self.lease = State(settings.state_dir), claims.lease_of(record, settings)
         self.resources = resources()
         self.scratch = self.state.scratch(record.container)
         self.undo_dir = settings.state_dir / "undo" / record.run
-        size = sum(file.decoded_size for file in selected.manifest.files.values()) if selected.manifest else 0
+        size = sum(selected.manifest.restored_sizes.values()) if selected.manifest else 0
         self.deadline = Deadline(settings.restore_timeout or 60 + 20 * size / units.GIB)
 
     def run(self, original: Invocation) -> subprocess.Popen[bytes]:
@@ -166,10 +171,12 @@ class Restore:
             if newer := [
                 path for each in self.resources for path in each.displaced(planned, self.undo_dir, id)
             ]:
-                saved = self.lease.save_files(newer)
+                saved = self._save_files(newer)
                 log.warning(
                     "restore.wound_back", f"files newer than the checkpoint were moved to {saved}", path=saved
                 )
+            if self.failures and self.selected.entry:
+                selection.make_current(self.lease, self.selected.entry, self.failures, self.settings)
             self.lease.write_history(replace(self.selected.history, restored=id))
             self.lease.confirm()
 
@@ -189,6 +196,13 @@ class Restore:
         marks.write(self.bundle, Mark(MarkState.RAN, id or ""))
         plan.disarm(self.undo_dir)
 
+    def _save_files(self, paths: list[Path]) -> object:
+        if not (key := keys.load(self.settings).for_writing):
+            return self.lease.save_files(paths)
+        from tardis.checkpoint.format2 import loose_files
+
+        return loose_files.save(self.lease, Kind.SAVED, key, self.scratch / "wound-back", paths).location
+
     def _finish(self, original: Invocation) -> None:
         with log.tolerated("restore.cleanup_failed", "scratch files were left"):
             if original.value("work-path"):
@@ -198,6 +212,7 @@ class Restore:
                     shutil.copy(self.scratch / "restore.log", original.value("work-path"))
             self.state.plan_link(self.record.container).unlink()
             scratch.clear(self.record, self.settings, self.undo_dir)
+            scratch.drop_fetched(self.record.job, self.settings)
             self.state.apply(self.record, transitions.operation_ended)
 
     def _failure(self, runc: subprocess.Popen[bytes], original: Invocation) -> RestoreError:

@@ -76,12 +76,14 @@ class Attempt:
         directory = scratch.make(self.record, self.settings)
         with (
             ImageDigest(self.bundle, self.settings) as digest,
-            contextlib.closing(Generation(self.record, directory, self.settings)) as generation,
+            contextlib.closing(Generation(self.record, self.request, directory, self.settings)) as generation,
             dump.prepared(
-                self.record, self.running, generation.images, directory, self.deadline, self.settings
+                self.record, self.running, generation.saver.images, directory, self.deadline, self.settings
             ) as criu,
         ):
-            self._began_on_store = True
+            self._began_on_store, criu.saver = True, generation.saver
+            found = {name: tree for each in criu.resources for name, tree in each.trees(self.bundle).items()}
+            generation.saver.prepare(found, self.deadline, criu.too_slow())
             # A last checkpoint does not wait for the digest: it takes it at the end, if it is there.
             draft = self._draft(
                 None if self.request.is_last else digest.result(min(self.deadline.left / 4, _DIGEST_WAIT))
@@ -92,7 +94,7 @@ class Attempt:
                 if self.request.is_last:
                     image = digest.result(min(self.deadline.left / 4, _LAST_DIGEST_WAIT))
                     taken = replace(taken, ran_on=replace(taken.ran_on, image=image))
-                return generation.seal(self._commit(criu, generation, taken))
+                return generation.add_log(self._commit(criu, generation, taken))
             finally:
                 criu.copy_logs(self._call().value("work-path"))
 
@@ -135,21 +137,21 @@ class Attempt:
     def _store(self, criu: Dump, generation: Generation, draft: Manifest) -> Manifest:
         # A job that is to run on gets the cores back first. One that is to end is in a hurry.
         if not self.request.leave_running:
-            generation.start_storing()
+            generation.saver.start_storing()
         draft = self._while_frozen(criu, draft)
         if self.request.leave_running:
             self._end_freeze(criu)
             repair.thaw_after_dump(self.state.latest(self.record))
             self._advance(replace(self._operation, step=Step.STORING))
         work = Path(self.work["source"]) if self.work else None
-        return replace(draft, files=generation.finish_storing(work, self.deadline, criu.too_slow()))
+        return generation.finish_storing(draft, work, self.deadline, criu.too_slow())
 
     def _commit(self, criu: Dump, generation: Generation, taken: Manifest) -> Manifest:
         runs_on = self.request.leave_running
         with log.tolerated("layer.mark_failed", "the layer was not marked"):
             marks.write(self.bundle, Mark(MarkState.RAN if runs_on else MarkState.SAVED, taken.id))
         generation.commit(taken)
-        criu.images = generation.images
+        criu.images = generation.saver.images
         self.record = self.state.apply(
             self.record, transitions.committed, taken.id, taken.created, ends=not runs_on
         )

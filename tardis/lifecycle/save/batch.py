@@ -61,11 +61,15 @@ def run(
     leave_running: bool,
     changed: Callable[[Member], None],
     retry_until: Deadline | None = None,
+    give_up: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Fill in each entry's outcome. `changed` hears of progress, and last of the outcome."""
+    """Fill in each entry's outcome. `changed` hears of progress, and last of the outcome.
+
+    Once `give_up` is true, no more are started.
+    """
     waiting, active = list(entries), list[Member]()
     while waiting or active:
-        now = time.monotonic()
+        now, waiting = time.monotonic(), [] if give_up() else waiting
         if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < _AT_ONCE:
             active.append(entry := waiting.pop(0))
             arguments = [trigger, timeout, leave_running, *([retry_until.left] if retry_until else [])]
@@ -75,7 +79,7 @@ def run(
         time.sleep(0.02)
         # Their own turns come later, and until then their timed checkpoints would slow the others down.
         for entry in waiting if Request(trigger, timeout).is_last else ():
-            if entry.record.options.checkpoint_interval:
+            if entry.record.options.checkpoint_interval or entry.record.operation:
                 take.cancel_timed(state.latest(entry.record))
         for entry in list(active):
             if entry.child and entry.child.poll() is not None:

@@ -1,124 +1,134 @@
-"""The store's side of taking a checkpoint: a new generation, from its first file to its sealed manifest."""
+"""The store's side of taking a checkpoint: a new generation, from the choice of its format to its commit."""
 
 from __future__ import annotations
 
+import contextlib
 import os
-from dataclasses import replace
 from pathlib import Path
 
-from tardis import libc, log, store
-from tardis.checkpoint import left_behind, manifest
-from tardis.checkpoint.format1 import publish, verify
-from tardis.checkpoint.manifest import File, Manifest
-from tardis.errors import (
-    CheckpointError,
-    TardisError,
-    reason_of,
-)
+from tardis import libc, log
+from tardis.checkpoint import keys, left_behind, manifest, sealing
+from tardis.checkpoint.manifest import Manifest
+from tardis.errors import CheckpointError, StorageError, TardisError, reason_of
 from tardis.lifecycle import claims
+from tardis.lifecycle.save.request import Request
+from tardis.lifecycle.save.savers import Saver
 from tardis.lifecycle.teardown import retire
 from tardis.node.record import Record
+from tardis.node.state import State
 from tardis.process import Deadline
 from tardis.settings import Settings
-from tardis.store.interface import Blobs, Writing
-from tardis.store.model import (
-    ClaimPhase,
-    Draft,
-    Entry,
-    Note,
-)
+from tardis.store.model import KEPT, ClaimPhase, Draft, Entry, Note
 from tardis.worker import Worker
+
+_KEPT_IF_SHARED = 2
 
 
 class Generation:
     """A checkpoint that is being written. Creating it sets the claim's phase to checkpointing."""
 
-    def __init__(self, record: Record, scratch: Path, settings: Settings) -> None:
+    def __init__(self, record: Record, request: Request, scratch: Path, settings: Settings) -> None:
         self._record, self._settings, self._lease = record, settings, claims.lease_of(record, settings)
-        self._draft, self._compress, direct = self._lease.store.together(self._begin)
-        self._is_direct, self._complete = direct is not None, scratch / "complete"
-        self._publisher: Writing[dict[str, File]] | None = None
+        self._key = keys.load(settings).for_writing
+        self._draft, local, self._before = self._lease.store.together(self._begin)
         self._committed: Entry
-        self._images = direct or scratch / "images"
-        self._images.mkdir(0o700, exist_ok=True)
-
-    @property
-    def images(self) -> Path:
-        """Where CRIU's files are: in the generation itself, or on this node."""
-        return self._images
+        compress = settings.compression == "always" or (settings.compression == "auto" and not local)
+        follows_format_2 = self._before and self._before[1].format == 2
+        saves_bytes = request.leave_running or follows_format_2 or not local or self._key
+        self._is_direct = False
+        if saves_bytes and settings.checkpoint_format == 2:
+            self.saver = self._incremental(request, scratch, compress)
+        else:
+            self._is_direct = bool(local and not compress)
+            images = local if local and self._is_direct else scratch / "images"
+            self.saver = Saver(self._lease, self._draft, images, scratch, compress=compress)
+        self.saver.images.mkdir(0o700, exist_ok=True)
 
     def close(self) -> None:
-        if self._publisher:
-            self._publisher.abandon()
+        self.saver.close()
 
-    def start_storing(self) -> Writing[dict[str, File]]:
-        """This may come before `images` is complete."""
-        self._publisher = self._publisher or self._lease.start_writing(
-            self._draft,
-            lambda blobs: publish.publish(self.images, blobs, self._compress, self._complete.exists),
-        )
-        return self._publisher
-
-    def finish_storing(self, work: Path | None, deadline: Deadline, late: TardisError) -> dict[str, File]:
-        """Sync all of `images`, and the results that the job wrote to its `work` directory before them."""
-        self._complete.touch()
-        stored = self.start_storing().result(deadline.left, late)
+    def finish_storing(
+        self, draft: Manifest, work: Path | None, deadline: Deadline, late: TardisError
+    ) -> Manifest:
+        """Sync all of the dump, and the results that the job wrote to its `work` directory before it."""
+        taken = self.saver.finish(draft, deadline, late)
         if work:
             syncing = Worker(lambda: libc.sync_file_system(os.open(work, os.O_RDONLY | os.O_DIRECTORY)))
             try:
                 syncing.result(deadline.left, late)
             except OSError as error:
                 raise CheckpointError(f"{work} cannot be written: {error}", reason=reason_of(error)) from None
-        return stored
+        return taken
 
     def commit(self, taken: Manifest) -> None:
         def work() -> tuple[Entry, Path | None]:
-            self._lease.write(self._draft, lambda blobs: _put_manifest(taken, blobs))
-            entry = self._lease.commit(self._draft, keep=self._why_keep_previous())
+            self._lease.write(self._draft, lambda blobs: sealing.put(taken, self._key, blobs))
+            note, count = self._fate_of_previous(taken)
+            entry = self._lease.commit(self._draft, keep=note)
+            with log.tolerated("storage.cleanup_failed", "earlier checkpoints were left"):
+                self._thin_out(count)
             left_behind.catch_up(self._lease, taken.progress)
             return entry, self._lease.store.read(entry, lambda blobs: blobs.directory)
 
         self._committed, directory = self._lease.store.together(work)
         if self._is_direct and directory:
-            self._images = directory
+            self.saver.images = directory
 
-    def seal(self, taken: Manifest) -> Manifest:
-        """Add what CRIU wrote after the commit. The checkpoint restores without it too."""
-
-        def work(blobs: Blobs) -> Manifest:
-            if not verify.ended_well(store.in_directory(self.images)):
-                return taken
-            sealed = replace(taken, files=taken.files | publish.add(self.images, blobs, publish.LATE))
-            _put_manifest(sealed, blobs)
-            return sealed
-
+    def add_log(self, taken: Manifest) -> Manifest:
         with log.tolerated("checkpoint.unsealed", "the checkpoint is good, but lacks CRIU's log"):
-            return self._lease.write(self._committed, work)
+            return self.saver.add_log(taken, self._committed)
         return taken
 
-    def _begin(self) -> tuple[Draft, bool, Path | None]:
-        """The draft, whether to compress, and the directory if CRIU is to write to the store itself."""
+    def _begin(self) -> tuple[Draft, Path | None, tuple[Entry, Manifest] | None]:
+        """The draft, its directory if that is on this node's disk, and the current checkpoint."""
         self._lease.announce(ClaimPhase.CHECKPOINTING)
-        draft, wanted = self._lease.begin(), self._settings.compression
-        # CRIU must never wait for a network while the job is frozen.
+        draft, job_store = self._lease.begin(), self._lease.store
+        # CRIU must never write files across a network while the job is frozen.
         local = None if self._record.shared else self._lease.local_directory(draft, self._settings.state_dir)
-        compress = wanted == "always" or (wanted == "auto" and not local)
-        return draft, compress, None if compress else local
+        current = job_store.head().current
+        found = current and job_store.read(current, manifest.load_if_usable)
+        return draft, local, (current, found) if current and found else None
 
-    def _why_keep_previous(self) -> Note | None:
-        """Only a checkpoint that this container came from, or took, is made worthless by its next one."""
-        job_store = self._lease.store
-        if not (previous := job_store.head().current) or retire.has_our_checkpoint(self._record, job_store):
-            return None
-        is_good = job_store.read(previous, manifest.load_if_usable) is not None
-        return Note.now(
-            "a container that did not come from it took another", reason="superseded", left_behind=is_good
+    def _incremental(self, request: Request, scratch: Path, compress: bool) -> Saver:
+        from tardis.lifecycle.save.incremental import IncrementalSaver, Wishes
+        from tardis.runc import criu_program, page_server
+
+        if not (streams := (version := criu_program.version(self._settings)) in page_server.KNOWN_VERSIONS):
+            log.info(
+                "checkpoint.not_streamed",
+                f"CRIU {version or 'of this version'} dumps memory to this node's disk first",
+            )
+        doubt = State(self._settings.state_dir).directory(self._record.container) / "doubt"
+        wishes = Wishes(self._key, compress, streams, request.leave_running, request.is_last, doubt)
+        return IncrementalSaver(
+            self._lease, self._draft, scratch, self._before if self._can_share() else None, wishes
         )
 
+    def _can_share(self) -> bool:
+        """Nothing is shared across a change of key, so that the old key is not needed for long."""
+        found = self._before and self._before[1]
+        return bool(found and found.format == 2 and found.key == (self._key and self._key.id))
 
-def _put_manifest(taken: Manifest, blobs: Blobs) -> None:
-    # A manifest that is past a reader's limits must not end the job.
-    if len(raw := manifest.encode(taken)) > manifest.MAX_SIZE:
-        raise CheckpointError(f"its manifest is larger than the limit of {manifest.MAX_SIZE >> 20} MiB")
-    manifest.decode(raw)
-    blobs.put(manifest.NAME, raw)
+    def _fate_of_previous(self, taken: Manifest) -> tuple[Note | None, int | None]:
+        """Its note unless it is to go, and how many earlier ones to keep. None if those are another run's."""
+        job_store = self._lease.store
+        if not (previous := job_store.head().current):
+            return None, None
+        if retire.has_our_checkpoint(self._record, job_store):
+            shares = taken.contents and self._can_share()
+            count = (self._settings.keep_checkpoints or (_KEPT_IF_SHARED if shares else 1)) - 1
+            if self._before and self._before[1].key != taken.key:
+                count = 0
+            return KEPT if count else None, count
+        is_good = job_store.read(previous, manifest.load_if_usable) is not None
+        why = "a container that did not come from it took another"
+        return Note.now(why, reason="superseded", left_behind=is_good), None
+
+    def _thin_out(self, count: int | None) -> None:
+        if count is None:
+            claims.stop_keeping(self._lease)
+            return
+        for entry in list(reversed(self._lease.store.head().kept))[count:]:
+            # An operator may be removing it too.
+            with contextlib.suppress(StorageError):
+                self._lease.remove(entry)

@@ -21,6 +21,7 @@ from tardis.errors import (
     Reason,
 )
 from tardis.lifecycle.save import freeze
+from tardis.lifecycle.save.savers import Saver
 from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
 from tardis.node.state import State
@@ -43,7 +44,7 @@ _DUMP_ONLY = (
     "ghost-limit 4095M",
 )
 # CRIU writes none of these until it has stopped every process.
-_SIGNS_OF_A_FREEZE = "files.img", "pages-1.img"
+_SIGNS_OF_A_FREEZE = "files.img", "pages-1.img", "pages-65537.img"
 
 
 class Dump:
@@ -67,12 +68,21 @@ class Dump:
         self.findings: tuple[Finding, ...] = ()
         # The CRIU options that a restore must repeat.
         self.options: list[str] = []
+        self.saver: Saver | None = None
 
     def prepare(self, bundle: Bundle, original: Invocation, leave_running: bool, trigger: Trigger) -> None:
         """The last step before the job is held up."""
         where, keeps_tcp = (self.images, self._output.parent), original.flag("tcp-established")
         self._saving = Saving(
-            self.record, bundle, self.running, trigger, self._deadline, *where, leave_running, keeps_tcp
+            self.record,
+            bundle,
+            self.running,
+            trigger,
+            self._deadline,
+            *where,
+            leave_running,
+            keeps_tcp,
+            self.saver.archive if self.saver else None,
         )
         for resource in self.resources:
             resource.before_dump(self._saving)
@@ -89,9 +99,6 @@ class Dump:
         wanted = [*_ALWAYS, *wanted, *["shell-job"] * original.flag("shell-job")]
         self.options = [option for option in wanted if option in manifest.OPTIONS]
         config = State(self.settings.state_dir).criu_config(self.record.container)
-        options = [*criu.COMMON, *wanted, *_DUMP_ONLY, self._gate.option]
-        criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
-
         modified = argv.redirected(original, self.images, leave_running=leave_running)
         variables = dict(self._gate.variables)
         if self.running.criu_config != config:
@@ -100,7 +107,13 @@ class Dump:
             flags = [argv.option(name) for name in self.options if name not in ("tcp-close", "link-remap")]
             modified = modified.leading(*flags, argv.option("manage-cgroups-mode", "ignore"))
         log.info("call.modified", "checkpointing", argv=original.argv, modified_argv=modified.argv)
-        self._runc = call.spawn_quietly(self.record.runc.path, modified.argv, self._output, **variables)
+        with contextlib.ExitStack() as stack:
+            more, inherited = stack.enter_context(self.saver.starting_criu()) if self.saver else ([], ())
+            options = [*criu.COMMON, *wanted, *_DUMP_ONLY, *more, self._gate.option]
+            criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
+            self._runc = call.spawn_with(
+                self.record.runc.path, modified.argv, self._output, variables, inherited
+            )
         return Process.of(self._runc.pid)
 
     def await_start(self) -> None:
@@ -185,7 +198,13 @@ class Dump:
         )
 
     def _reached(self, timeout: float) -> bool:
-        self._at_gate = self._at_gate or self._gate.wait(self._runc, timeout) is not None
+        wait = Deadline(timeout)
+        while not self._at_gate:
+            self._at_gate = self._gate.wait(self._runc, min(wait.left, 0.1)) is not None
+            if self.saver:
+                self.saver.check()
+            if not wait.left or self._runc.poll() is not None:
+                break
         if not self._at_gate and self._runc.poll() is not None:
             raise self._failure()
         if not self._at_gate and not self._deadline.left:

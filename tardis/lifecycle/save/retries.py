@@ -18,6 +18,7 @@ _CAN_PASS = (
     Reason.FREEZE_TIMEOUT,
     Reason.KILLED,
     Reason.LISTING_UNFINISHED,
+    Reason.DAMAGED,
     Reason.DISK_FULL,
     Reason.IO_ERROR,
     Reason.READ_ONLY,

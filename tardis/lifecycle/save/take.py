@@ -61,15 +61,17 @@ def take(record: Record, request: Request, settings: Settings) -> Manifest:
         raise
     _note_risks(record, taken.findings, settings)
     fate = "runs on" if taken.left_running else "ended"
+    new = f", of which {units.show_size(taken.written)} are new" if taken.written < taken.size else ""
     log.info(
         "checkpoint.succeeded",
-        f"saved {units.show_size(taken.size)}, and the container {fate}",
+        f"saved {units.show_size(taken.size)}{new}, and the container {fate}",
         trigger=request.trigger,
         checkpoint=taken.id,
         path=claims.store_of(record, settings).location,
         duration=deadline.elapsed,
         frozen=frozen,
         bytes=taken.size,
+        written=taken.written,
     )
     figures = {"seconds": deadline.elapsed, "bytes": taken.size}
     agent_link.count(settings, "checkpoint", "succeeded", trigger=request.trigger, **figures)
@@ -107,7 +109,8 @@ def cancel_timed(record: Record) -> None:
     operation = record.operation
     if (
         operation
-        and operation.trigger in (Trigger.INTERVAL, Trigger.CHECK)
+        and operation.trigger
+        and operation.trigger.gives_way
         and operation.step != Step.DUMPING
         and operation.owner.alive()
     ):
@@ -182,7 +185,11 @@ def _with_claim(record: Record, patience: Deadline, settings: Settings) -> Recor
 
 
 def _try(record: Record, request: Request, deadline: Deadline, settings: Settings) -> tuple[Manifest, float]:
-    state, attempt, is_timed = State(settings.state_dir), None, request.trigger == Trigger.INTERVAL
+    state, attempt, is_timed = (
+        State(settings.state_dir),
+        None,
+        request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE),
+    )
 
     def check() -> None:
         if not record.alive():
@@ -198,7 +205,7 @@ def _try(record: Record, request: Request, deadline: Deadline, settings: Setting
             record.volume.store,
             deadline,
             settings,
-            urgent=request.trigger not in (Trigger.INTERVAL, Trigger.CHECK),
+            urgent=not request.trigger.gives_way,
             check=check,
         ):
             from tardis.lifecycle.save.attempt import Attempt

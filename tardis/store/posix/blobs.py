@@ -5,14 +5,16 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 from tardis import files, worker
-from tardis.store.interface import NotABlobError
+from tardis.store.interface import Blobs, Bytes, NotABlobError
 from tardis.write_back import WriteBack
+
+_NO_LINKS = errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV, errno.EROFS, errno.EACCES
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,59 @@ class DirectoryBlobs:
                 raise NotABlobError(error.errno, error.strerror, error.filename) from None
             raise
 
+    def read(self, name: str, offset: int, size: int, *, uncached: bool = False) -> bytes:
+        with self.open(name) as file:
+            if uncached:
+                os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_DONTNEED)
+            file.seek(offset)
+            return file.read(size)
+
+    def tags(self) -> dict[str, str]:
+        files.revalidate(self.directory.parent, self.directory)
+        found = {}
+        for name in self.names():
+            worker.pulse()
+            status = os.lstat(self.directory / name)
+            found[name] = f"{status.st_size}-{status.st_mtime_ns}"
+        return found
+
+    def can_share(self, source: Blobs) -> bool:
+        """By hard links, which some network file systems lack."""
+        if not source.directory:
+            return False
+        try:
+            os.link(source.directory / min(source.names()), probe := self.directory / ".probe")
+        except OSError as error:
+            if error.errno in _NO_LINKS:
+                return False
+            raise
+        probe.unlink()
+        return True
+
+    def share(self, source: Blobs, names: Collection[str]) -> None:
+        from concurrent.futures import ThreadPoolExecutor
+
+        def link(name: str) -> None:
+            assert source.directory
+            # NFS can report a link as failed because it had to send it twice.
+            with contextlib.suppress(FileExistsError):
+                os.link(source.directory / name, self.directory / name, follow_symlinks=False)
+            worker.pulse()
+
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(link, names))
+        files.sync(self.directory)
+
+    def remove(self, name: str) -> None:
+        (self.directory / name).unlink()
+
     @contextlib.contextmanager
-    def create(self, name: str) -> Iterator[Callable[[bytes], None]]:
+    def create(self, name: str) -> Iterator[Callable[[Bytes], None]]:
         path = (self.fence or self.directory) / name
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             behind = WriteBack(file.fileno())
 
-            def append(data: bytes) -> None:
+            def append(data: Bytes) -> None:
                 behind.advance(file.write(data))
 
             yield append

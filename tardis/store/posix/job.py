@@ -7,14 +7,16 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from tardis import files, mounts, worker
 from tardis.bundle.job import Job
-from tardis.errors import ClaimError, Reason, StorageError, TardisError, reason_of
-from tardis.store.deadline import on_store, stalled, with_deadline
+from tardis.errors import ClaimError, Reason, StorageError, reason_of
+from tardis.store import events
+from tardis.store.deadline import on_store, with_deadline
 from tardis.store.interface import Blobs, Lease, Named, Writing
 from tardis.store.model import (
+    KEPT,
     ClaimPhase,
     ClaimState,
     Draft,
@@ -25,6 +27,7 @@ from tardis.store.model import (
     Kind,
     LeaseId,
     Note,
+    name_for_files,
 )
 from tardis.store.posix import claim as claims
 from tardis.store.posix import history, notes
@@ -32,8 +35,8 @@ from tardis.store.posix.blobs import DirectoryBlobs
 from tardis.store.posix.claim import Claim
 from tardis.store.posix.layout import Layout
 from tardis.store.renewal import Outcome, Renewer
+from tardis.store.writing import BackgroundWriting
 from tardis.trusted import make_trusted
-from tardis.worker import Worker
 
 T = TypeVar("T")
 _CHUNK = 8 << 20
@@ -74,9 +77,11 @@ class PosixJobStore:
             obstruction = error.message
         claim = claims.look(layout)
         renewed = _mtime(Claim(layout, claim.epoch, "").directory / "beat" if claim else layout.home)
+        earlier = [self.entry(Kind.ASIDE, each) for each in generations if each != current]
         return Head(
             current=self.entry(Kind.CURRENT, current) if current else None,
-            aside=tuple(self.entry(Kind.ASIDE, each) for each in generations if each != current),
+            aside=tuple(each for each in earlier if each.kind == Kind.ASIDE),
+            kept=tuple(each for each in earlier if each.kind == Kind.KEPT),
             saved=tuple(self.entry(Kind.SAVED, each) for each in layout.saved()),
             claim=claim,
             silence=time.time() - renewed,
@@ -137,8 +142,11 @@ class PosixJobStore:
         return link if is_foreign else self.layout.home / entry.name
 
     def entry(self, kind: Kind, path: Path) -> Entry:
-        placed_by = {Kind.CURRENT: self.layout.link, Kind.ASIDE: notes.path_of(path), Kind.SAVED: path}[kind]
-        note = notes.read(path) if kind == Kind.ASIDE else None
+        placed_by, note = self.layout.link if kind == Kind.CURRENT else path, None
+        if kind == Kind.ASIDE:
+            placed_by, kind = notes.path_of(path), Kind.with_note(note := notes.read(path))
+        elif path.name.startswith("results-") and kind != Kind.CURRENT:
+            kind = Kind.RESULTS
         return Entry(kind, path.name, path, _mtime(path), _mtime(placed_by), note, path == self.layout.link)
 
 
@@ -200,8 +208,8 @@ class PosixLease:
 
         return self.store.together(run, keep)
 
-    def start_writing(self, draft: Draft, work: Callable[[Blobs], T]) -> Writing[T]:
-        return _Writing(self, Worker(lambda: work(self._blobs(draft))))
+    def start_writing(self, draft: Draft, work: Callable[[Blobs], T], keep: int | None = None) -> Writing[T]:
+        return BackgroundWriting(self, self.timeout, lambda: work(self._blobs(draft)), keep)
 
     def local_directory(self, draft: Draft, near: Path) -> Path | None:
         return self.store.local_directory(near) and self._path_of(draft)
@@ -225,8 +233,8 @@ class PosixLease:
     def annotate(self, entry: Named, note: Note) -> None:
         had_one = notes.read(generation := self.store.path_of(entry))
         notes.write(generation, note, self.claim.fence)
-        if not had_one:
-            notes.log_set_aside(generation, note)
+        if not had_one or had_one.reason == KEPT.reason:
+            events.set_aside(generation.name, generation, note)
 
     @with_deadline
     def remove(self, entry: Named) -> None:
@@ -237,16 +245,19 @@ class PosixLease:
 
     @with_deadline
     def save_files(self, paths: Sequence[Path]) -> Path:
-        name = f"saved-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{self.claim.run[:6]}"
-        (draft := self.claim.fence / name).mkdir(0o700)
+        (draft := self.claim.fence / name_for_files(Kind.SAVED, self.claim.run)).mkdir(0o700)
         for path in paths:
             with path.open("rb") as source, DirectoryBlobs(draft).create(path.name) as append:
                 while chunk := source.read(_CHUNK):
                     append(chunk)
-        files.sync(draft)
-        saved = draft.rename(self.store.layout.home / name)
-        files.sync(saved.parent)
-        return saved
+        return self.file(Draft(draft.name), Kind.SAVED).location
+
+    @with_deadline
+    def file(self, draft: Draft, kind: Kind) -> Entry:
+        files.sync(self._path_of(draft))
+        final = self._path_of(draft).rename(self.store.layout.home / name_for_files(kind, self.claim.run))
+        files.sync(final.parent)
+        return self.store.entry(kind, final)
 
     @with_deadline
     def write_history(self, new: History) -> None:
@@ -265,32 +276,13 @@ class PosixLease:
         generation = self.store.layout.current_generation(self.claim.fence)
         if generation and generation.exists():
             notes.write(generation, note, self.claim.fence)
-            notes.log_set_aside(generation, note)
+            events.set_aside(generation.name, generation, note)
 
     def _path_of(self, target: Draft | Named) -> Path:
         return self.claim.fence / target.name if isinstance(target, Draft) else self.store.path_of(target)
 
     def _blobs(self, target: Draft | Named) -> Blobs:
         return DirectoryBlobs(self._path_of(target), None if isinstance(target, Draft) else self.claim.fence)
-
-
-@dataclass(frozen=True)
-class _Writing(Generic[T]):
-    lease: PosixLease
-    worker: Worker[T]
-
-    def result(self, timeout: float, late: TardisError) -> T:
-        where, patience = f"the store {self.lease.base}", self.lease.timeout
-        try:
-            return self.worker.result(
-                timeout, late, (patience, stalled(where, patience)) if patience else None
-            )
-        except OSError as error:
-            self.lease.check()
-            raise StorageError(f"{where} cannot be written: {error}", reason=reason_of(error)) from None
-
-    def abandon(self) -> None:
-        self.worker.abandon()
 
 
 def _mtime(path: Path) -> float:

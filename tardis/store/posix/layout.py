@@ -22,6 +22,7 @@ JOBS = ".jobs"
 # A directory with one of these is a checkpoint, of Tardis or of plain runc.
 _SIGNS = "manifest.json", "inventory.img", "dump.log"
 _TO_REMOVE = "doomed-"
+_FILES = "saved-", "results-"
 _GENERATION = re.compile(r"gen-([0-9]{1,9})")
 
 
@@ -75,8 +76,8 @@ class Layout:
         return [each for each in self.generations() if each != current]
 
     def saved(self) -> list[Path]:
-        """Files that a restore wound back."""
-        return [self.home / name for name in sorted(_names(self.home)) if name.startswith("saved-")]
+        """Files that a restore wound back, and results."""
+        return [self.home / name for name in sorted(_names(self.home)) if name.startswith(_FILES)]
 
     def begin(self, fence: Path) -> Path:
         """An empty directory for the next generation, in place of any that was left unfinished."""

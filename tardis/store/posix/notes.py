@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from tardis import files, log, records
+from tardis import files, records
 from tardis.store.model import Note
 
 VERSION = 1
@@ -31,13 +31,3 @@ def write(generation: Path, note: Note, fence: Path | None) -> None:
     except OSError:
         if note.left_behind:
             raise
-
-
-def log_set_aside(generation: Path, note: Note) -> None:
-    log.warning(
-        "checkpoint.set_aside",
-        f"a checkpoint was set aside as {generation.name}: {note.message}",
-        reason=note.reason,
-        path=generation,
-        hint="`tardis recover` brings it back",
-    )

@@ -12,14 +12,14 @@ import resource
 import select
 import tarfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
 
 import xxhash
 
 from tardis import units, worker
+from tardis.checkpoint import checksums
 from tardis.checkpoint import manifest as manifests
-from tardis.checkpoint.format1 import verify
 from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged
 from tardis.errors import Reason, RestoreError, TardisError, reason_of
 from tardis.process import Deadline
@@ -40,13 +40,14 @@ def export(blobs: Blobs, fd: int, begin: Callable[[], None] = lambda: None) -> M
     manifest = manifests.decode(raw)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with contextlib.ExitStack() as stack:
-        # All at once, since a running job's next checkpoint removes this one.
-        sources = [
-            (name, file, stack.enter_context(_opened(blobs, name, file)))
-            for name, file in _members(manifest).items()
-        ]
+        members = _members(manifest).items()
+        sources: Iterable[tuple[str, File, BinaryIO]] = (
+            (name, file, stack.enter_context(_opened(blobs, name, file))) for name, file in members
+        )
+        # Open files outlast their removal, as by a running job's next checkpoint.
+        sources = list(sources) if blobs.directory else sources
         begin()
-        output = stack.enter_context(contextlib.closing(_Output(fd)))
+        output = stack.enter_context(contextlib.closing(Output(fd)))
         output.write(_header(manifests.NAME, len(raw), manifest) + raw + _padding(len(raw)))
         for name, file, source in sources:
             output.write(_header(name, file.size, manifest))
@@ -54,6 +55,7 @@ def export(blobs: Blobs, fd: int, begin: Callable[[], None] = lambda: None) -> M
             while chunk := source.read(_CHUNK):
                 digest.update(chunk)
                 output.write(chunk)
+            source.close()
             if digest.hexdigest() != file.checksum:
                 raise damaged(f"the checksum of {name} does not match")
             output.write(_padding(file.size))
@@ -97,7 +99,7 @@ class Reader:
                     append(chunk)
         # Whoever feeds a pipe fails if its last bytes are not taken.
         self._read(tarfile.RECORDSIZE)
-        verify.verify(blobs, self.manifest)
+        checksums.verify(blobs, self.manifest)
         blobs.put(manifests.NAME, self._raw)
 
     def _content(self, size: int) -> Iterator[bytes]:
@@ -124,7 +126,7 @@ class Reader:
         return bytes(data)
 
 
-class _Output:
+class Output:
     """A reader that takes its time is not a stalled store, so the worker's pulse goes on meanwhile."""
 
     def __init__(self, fd: int) -> None:

@@ -1,0 +1,43 @@
+"""Files that are no checkpoint, stored like one: compressed, checked and perhaps encrypted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from tardis import files
+from tardis.checkpoint import manifest, sealing
+from tardis.checkpoint.format2 import trees
+from tardis.checkpoint.format2.assembly import Assembly
+from tardis.checkpoint.format2.sections import Sections
+from tardis.checkpoint.keys import Key
+from tardis.store.interface import Blobs, Lease
+from tardis.store.model import Entry, Kind
+
+# The name of the archive of `tree`.
+TREE = "work"
+
+
+def save(
+    lease: Lease,
+    kind: Kind,
+    key: Key | None,
+    scratch: Path,
+    paths: Iterable[Path] = (),
+    tree: Path | None = None,
+) -> Entry:
+    """Keep these files of the node's, and all of `tree`, as a new entry."""
+
+    def work(blobs: Blobs) -> None:
+        files.make_private_directory(scratch)
+        sections = Sections(scratch, lambda: blobs, key, compress=True)
+        if tree:
+            trees.save(sections, tree, scratch, TREE)
+        stored, contents = Assembly(sections, None, spool=False).finish([*paths, *scratch.glob("*.json")])
+        blank = manifest.of_files(lease.id.job, lease.id.run)
+        sealing.put(replace(blank, files=stored, contents=contents, key=key.id if key else None), key, blobs)
+
+    files.remove_tree(scratch)
+    lease.write(draft := lease.begin(), work)
+    return lease.file(draft, kind)

@@ -1,0 +1,112 @@
+"""Getting a checkpoint of format 2 onto this node, in a process that goes on if the create is killed.
+
+The kubelet ends a create after two minutes. The job's next create here finds what has been fetched.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import fcntl
+import math
+import os
+import signal
+import time
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+import xxhash
+
+from tardis import files, log, process, worker
+from tardis.bundle.job import Job
+from tardis.checkpoint.format2 import unpacking
+from tardis.checkpoint.keys import Key
+from tardis.checkpoint.manifest import Manifest
+from tardis.errors import RestoreError, StorageError, reason_of
+from tardis.node import scratch
+from tardis.settings import Settings
+from tardis.store.deadline import stalled
+from tardis.store.interface import JobStore, Named
+from tardis.worker import Worker
+
+_VERSION = 1
+
+
+def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, settings: Settings) -> Path:
+    """The directory that has its files, all checked. `scratch.drop_fetched` removes it."""
+    # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
+    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name
+    home = scratch.fetched(store.job, settings) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
+    patience = settings.store_timeout
+
+    def work() -> None:
+        os.setsid()
+        os.chdir("/")
+        with _on_node(home):
+            files.make_private_directory(home / "images")
+            journal = _Journal(home / "journal", patience)
+        journal.take_over(store.job)
+        store.read(
+            entry, lambda blobs: unpacking.unpack(found, key, blobs, home / "images", progress=journal)
+        )
+
+    scratch.drop_fetched(store.job, settings, but=home)
+    late = stalled(f"the store {store.base}", patience)
+    try:
+        Worker(work, detached=True).result(math.inf, late, (patience, late))
+    except worker.KilledError as error:
+        raise StorageError(f"the checkpoint was not fetched: {error}", reason=error.reason) from None
+    return home / "images"
+
+
+class _Journal(unpacking.Progress):
+    """A line for each few frames that have been checked and written. Whoever fetches has it locked."""
+
+    def __init__(self, path: Path, patience: float) -> None:
+        self._path, self._patience = path, patience
+        self._fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+        self._done: dict[str, set[int]] = {}
+
+    def take_over(self, job: Job) -> None:
+        """Wait for an earlier fetch for as long as that gets on."""
+        size = 0
+        while True:
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if size != (size := os.fstat(self._fd).st_size):
+                self._got_on()
+            time.sleep(0.05)
+        whole = self._path.read_text().rpartition("\n")[0]
+        os.ftruncate(self._fd, len(whole) + bool(whole))
+        for section, *numbers in map(str.split, whole.splitlines()):
+            self._done.setdefault(section, set()).update(map(int, numbers))
+        if count := sum(map(len, self._done.values())):
+            log.info(
+                "restore.fetch_resumed", f"an earlier create of {job} has fetched {count} frames already"
+            )
+        self._got_on()
+
+    def has(self, section: str) -> Collection[int]:
+        return self._done.get(section, ())
+
+    def note(self, section: str, frames: Iterable[int]) -> None:
+        line = f"{section} {' '.join(map(str, frames))}\n".encode()
+        with _on_node(self._path.parent):
+            if os.write(self._fd, line) < len(line):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self._got_on()
+
+    def _got_on(self) -> None:
+        """Once the create has gone, only this alarm ends a fetch whose store stalls."""
+        worker.pulse()
+        signal.alarm(math.ceil(self._patience) * 2 + 60)
+
+
+@contextlib.contextmanager
+def _on_node(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"the checkpoint cannot be copied to {directory}: {error.strerror}"
+        raise RestoreError(message, hint="Free some space there", reason=reason_of(error)) from None

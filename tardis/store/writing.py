@@ -1,0 +1,35 @@
+"""Work on a draft that goes on beside its caller, in a worker."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from tardis.errors import StorageError, TardisError, reason_of
+from tardis.store.deadline import stalled
+from tardis.store.interface import Lease
+from tardis.worker import Worker
+
+T = TypeVar("T")
+
+
+class BackgroundWriting(Generic[T]):
+    def __init__(self, lease: Lease, patience: float | None, work: Callable[[], T], keep: int | None) -> None:
+        self._lease, self._where = lease, f"the store {lease.store.base}"
+        self._stall = (patience, stalled(self._where, patience)) if patience else None
+        self._worker = Worker(work, keep=keep)
+
+    def result(self, timeout: float, late: TardisError) -> T:
+        try:
+            return self._worker.result(timeout, late, self._stall)
+        except OSError as error:
+            self._lease.check()
+            raise StorageError(f"{self._where} cannot be written: {error}", reason=reason_of(error)) from None
+
+    def check(self) -> None:
+        if self._worker.has_ended(self._stall):
+            self.result(math.inf, TardisError("its result did not come"))
+
+    def abandon(self) -> None:
+        self._worker.abandon()
