@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from integration import log_check
+from integration.testbed import bucket as buckets
+from integration.testbed import conda
 from integration.testbed.containerd import Containerd
 from integration.testbed.host import nodes
 from integration.testbed.node import Node
@@ -92,6 +94,17 @@ def containerd(node):
     containerd = Containerd(node).start()
     containerd.load("python")
     return containerd
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    """An S3 server for the whole module."""
+    try:
+        buckets.layer()
+    except conda.NoMicromambaError as error:
+        pytest.skip(str(error))
+    with buckets.Bucket() as bucket:
+        yield bucket
 
 
 @pytest.fixture

@@ -102,7 +102,7 @@ def _note_aside(generation: Path, reason: str, message: str) -> None:
 
 def _make_store(volume: Volume) -> None:
     if volumes.reach(volume) is Reach.ALL_AT_ONCE:
-        make_trusted(volume.store)
+        make_trusted(volume.directory)
     stores.open_job(volume.store, volume.job, None).prepare()
 
 
@@ -113,7 +113,7 @@ def _store_of(record: Record) -> Any:
     return claims.store_of(record, node_settings.load())
 
 
-def _on(base: Path, settings: Settings, work: Callable[[], T], keep: int | None = None) -> T:
+def _on(base: object, settings: Settings, work: Callable[[], T], keep: int | None = None) -> T:
     return deadline.bounded(f"the store {base}", settings.store_timeout, work, keep)
 
 

@@ -9,6 +9,7 @@ import errno
 class Reason(enum.StrEnum):
     """The reason codes that Tardis itself acts on. The others, in docs/troubleshooting.md, are only shown."""
 
+    BUCKET_DENIED = "bucket_denied"
     BUSY = "busy"
     CONNECTION_BUSY = "connection_busy"
     CRIU_FAILED = "criu_failed"

@@ -68,6 +68,8 @@ def load(kind: type[T], value: object) -> T:
 def _load(kind: Any, value: object, where: str) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
+        if arguments == (Path, str):
+            return _load(Path if str(value).startswith("/") else str, value, where)
         return None if value is None else _load(arguments[0], value, where)
     if origin is tuple and isinstance(value, list):
         return tuple(_load(arguments[0], item, where) for item in value)

@@ -73,6 +73,9 @@ class Settings:
     keep_checkpoints: int | None = None
     encryption_key_file: Path | None = None
     allow_unencrypted: bool = False
+    store_url: str | None = None
+    allowed_store_urls: tuple[str, ...] = ()
+    store_env_file: Path | None = None
 
     def check(self) -> Settings:
         if self.problems:
@@ -99,8 +102,8 @@ def _path(value: object) -> Path:
     return Path(units.absolute_path(value))
 
 
-def _paths(value: object) -> tuple[Path, ...]:
-    return tuple(_path(item) for item in (value if isinstance(value, list) else [value]))
+def _items(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
 
 
 def _url(value: object) -> str:
@@ -134,7 +137,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "log_file": _path,
     "log_level": lambda value: units.choice(value, ["debug", "info", "warning", "error"]),
     "log_all_calls": units.switch,
-    "allowed_host_paths": _paths,
+    "allowed_host_paths": lambda value: tuple(map(_path, _items(value))),
     "oci_schema": _path,
     "compression": lambda value: units.choice(value, ["auto", "always", "never"]),
     "checkpoint_timeout": units.duration,
@@ -158,6 +161,9 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "keep_checkpoints": _count,
     "encryption_key_file": _path,
     "allow_unencrypted": units.switch,
+    "store_url": units.store_url,
+    "allowed_store_urls": lambda value: tuple(map(units.store_url, _items(value))),
+    "store_env_file": _path,
 }
 
 
@@ -180,7 +186,9 @@ def load() -> Settings:
             try:
                 values[key] = PARSERS[key](value)
             except ValueError as error:
-                problems.append(_problem(f"{path}: {key} = {value!r}: {error}", key))
+                problems.append(
+                    _problem(f"{path}: {key} = {units.without_secrets(repr(value))}: {error}", key)
+                )
         elif isinstance(value, dict):
             message = f"{path}: [{key}]: settings have no tables; put its keys at the top level"
             problems.append(_problem(message, key, *value))
@@ -212,7 +220,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Problem]]:
                 return tomllib.loads(text.translate(_PASTED)), problems
             where = re.search(r"line (\d+)", str(error))
             line = lines[at := int(where[1]) - 1 if where else -1].strip()
-            message = f'{error} in {line!r}; write key = "value", with the quotes'
+            message = f'{error} in {units.without_secrets(line)!r}; write key = "value", with the quotes'
             # A list or a string that was never closed has swallowed other lines.
             key = re.match(r"([\w-]+)\s*[=:]", line)
             if not key or len(problems) > len(PARSERS):

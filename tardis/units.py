@@ -64,6 +64,23 @@ def absolute_path(value: object) -> str:
     return "/" + "/".join(part for part in text.split("/") if part not in ("", "."))
 
 
+def store_url(value: object) -> str:
+    scheme, _, rest = (tidy(value) if isinstance(value, str) else "").partition("://")
+    parts = [part for part in rest.split("/") if part]
+    is_plain = all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.=-]*", part) for part in parts)
+    if scheme.lower() not in ("s3", "gs", "az") or not parts or not is_plain or len(rest) > 300:
+        raise ValueError(
+            "expected s3://, gs:// or az:// and BUCKET/PREFIX, whose parts start with a letter or a digit "
+            "and go on with those and _.=-"
+        )
+    return f"{scheme.lower()}://{'/'.join(parts)}"
+
+
+def without_secrets(text: str) -> str:
+    """For a message about a URL that somebody has put a password or a signature in."""
+    return re.sub(r"(?<=://).*@|(?<=\?).+", "...", text) if "://" in text else text
+
+
 def signal_number(value: object) -> int:
     """From `15`, `TERM`, `sigterm` or `SIGRTMIN+3`."""
     name = tidy(str(value)).upper().removeprefix("SIG")

@@ -1,4 +1,4 @@
-"""What every kind of store has to do. A new kind adds its rig to KINDS."""
+"""What every kind of store has to do. integration/test_bucket_store.py runs these on a bucket."""
 
 import contextlib
 import io
@@ -13,7 +13,7 @@ from tardis import store as stores
 from tardis.bundle.job import Job
 from tardis.errors import ClaimError, StorageError
 from tardis.process import wait_until
-from tardis.store.model import ClaimPhase, History, Kind, Note
+from tardis.store.model import KEPT, ClaimPhase, History, Kind, Note
 from tests import stored
 
 NOTE = Note("why", "mismatch", 1.5, left_behind=True, node="a")
@@ -48,12 +48,9 @@ class Posix:
             yield
 
 
-KINDS = {"posix": Posix}
-
-
-@pytest.fixture(params=KINDS)
-def rig(request, tmp_path, node_settings):
-    return KINDS[request.param](tmp_path)
+@pytest.fixture
+def rig(tmp_path, node_settings):
+    return Posix(tmp_path)
 
 
 @pytest.fixture
@@ -137,6 +134,38 @@ def test_saved_files_and_the_history_outlast_the_lease(job, tmp_path):
     assert job.head().saved == ()
 
 
+def test_what_is_shared_stays_for_as_long_as_any_checkpoint_has_it(job):
+    lease = acquire(job, "a")
+    entry = lease.commit(draft(lease, b"first"), keep=None)
+    tag = job.read(entry, lambda blobs: blobs.tags()["large"])
+    for keep in KEPT, None, None:
+
+        def borrow(blobs, before=entry):
+            assert job.read(before, blobs.can_share)
+            job.read(before, lambda old: blobs.share(old, ["large"]))
+
+        lease.write(made := lease.begin(), borrow)
+        job.purge()
+        entry = lease.commit(made, keep=keep)
+        assert len(job.head().kept) == bool(keep)
+        for kept in job.head().kept:
+            lease.remove(kept)
+        job.purge()
+        assert job.read(entry, lambda blobs: (blobs.tags(), bytes(blobs.read("large", 3, 9)))) == (
+            {"large": tag},
+            b"st",
+        )
+    assert content(job, entry) == b"first"
+
+
+def test_a_draft_can_be_filed_as_results(job):
+    lease = acquire(job, "a")
+    lease.write(made := lease.begin(Kind.RESULTS), lambda blobs: blobs.put("large", b""))
+    lease.file(made, Kind.RESULTS)
+    [filed] = job.head().saved
+    assert (filed.kind, content(job, filed), job.head().current) == (Kind.RESULTS, b"", None)
+
+
 def test_jobs_are_listed_and_kept_apart_whatever_their_names(rig):
     jobs = [Job("default", name) for name in ("a", "a/b", "..", ".jobs", "é *")] + [Job("other", "a")]
     for each in jobs:
@@ -148,11 +177,14 @@ def test_jobs_are_listed_and_kept_apart_whatever_their_names(rig):
 
 def test_a_lease_that_is_renewed_is_not_taken_and_one_that_is_silent_is(rig, job):
     lease = acquire(job, "a", lease=2)
-    renewer, before = stores.resume(lease.id, None).keep_alive(2), job.claim().beat
-    assert wait_until(lambda: job.claim().beat != before, 30)
-    with pytest.raises(ClaimError, match="c-a on host-a"):
-        acquire(job, "b")
-    renewer.stop()
+    before, context = job.claim().beat, multiprocessing.get_context("fork")
+    (agent := context.Process(target=lambda: stores.resume(lease.id, None).keep_alive(2).join())).start()
+    try:
+        assert wait_until(lambda: job.claim().beat != before, 30)
+        with pytest.raises(ClaimError, match="c-a on host-a"):
+            acquire(job, "b")
+    finally:
+        agent.kill()
     assert acquire(job, "b").is_held() and not lease.is_held()
 
 

@@ -47,7 +47,7 @@ def knowledge_of_the_layout(source):
             case ast.ImportFrom(module=module, names=names):
                 full = [f"{module}.{each.name}" for each in names]
                 yield from filter(
-                    re.compile(r"store\.posix\.(layout|claim|notes|history|job)\b").search, full
+                    re.compile(r"store\.(posix|bucket)\.(layout|claim|notes|history|job|head)\b").search, full
                 )
             case ast.Constant(value=str(text)) if re.match(r"\.jobs|(gen|claim|saved)-(?!N)|\.aside", text):
                 yield text
@@ -69,9 +69,16 @@ def test_the_wrapper_loads_no_heavy_library_up_front(call):
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=ROOT
     )
-    assert not {"jsonschema", "click", "rich", "boto3", "prometheus_client", "tomlkit", "tardis.compat"} & {
-        *loaded.stdout.split()
-    }
+    assert not {
+        "jsonschema",
+        "click",
+        "rich",
+        "boto3",
+        "prometheus_client",
+        "tomlkit",
+        "obstore",
+        "tardis.compat",
+    } & {*loaded.stdout.split()}
 
 
 @pytest.mark.parametrize(

@@ -25,16 +25,7 @@ def prepare() -> None:
 
 
 def kubernetes_layer() -> Path:
-    """A layer for a node, with the programs in /usr/local/bin."""
-
-    def build(layer: Path) -> None:
-        conda.create(layer / "environment", *PACKAGES)
-        (layer / "usr/local/bin").mkdir(parents=True)
-        for program in PROGRAMS:
-            (layer / "environment/bin" / program).rename(layer / "usr/local/bin" / program)
-        cache.remove(layer / "environment")
-
-    return cache.cached("kubernetes", (PACKAGES, PROGRAMS), build)
+    return conda.programs("kubernetes", PACKAGES, PROGRAMS)
 
 
 def python_layer() -> Path:

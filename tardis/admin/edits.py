@@ -7,7 +7,6 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeVar
 
 from tardis import log, units, worker
@@ -15,6 +14,7 @@ from tardis import store as stores
 from tardis.admin import contents, inventory
 from tardis.admin.inventory import JobStatus
 from tardis.admin.summary import Item, Summary, freed_by, summarise
+from tardis.bundle.job import Job
 from tardis.checkpoint import exports, keys, reading, sealing
 from tardis.errors import (
     ClaimError,
@@ -33,6 +33,7 @@ from tardis.store.model import (
     History,
     Holder,
     Kind,
+    Location,
     Note,
 )
 
@@ -95,16 +96,15 @@ def is_settled(item: Item) -> bool:
     return not item.kind.is_checkpoint or (item.kind != Kind.CURRENT and item.note is not None)
 
 
-def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Item | None, list[Path]]:
+def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Item | None, list[Location]]:
     """Make a checkpoint that was set aside, or a kept one by its name, the current one.
 
-     Returns it, and what was set aside for it.
-
+    Returns it, and what was set aside for it.
     It is None if the job's current checkpoint was only held back by the count of crashes.
     """
     store = found.store
 
-    def work(lease: Lease) -> tuple[Item | None, list[Path]]:
+    def work(lease: Lease) -> tuple[Item | None, list[Location]]:
         summary = summarise(store)
         if not name and summary.current and summary.crashes >= MAX_CRASHES:
             lease.write_history(replace(store.head().history, crashes=0))
@@ -129,7 +129,7 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
         return _with_lease(store, found.summary, settings, work)
 
 
-def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Path]:
+def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Location]:
     """Make an exported checkpoint the job's current one. Returns what was set aside for it."""
 
     node_keys, found = keys.load(settings), source.manifest
@@ -144,7 +144,7 @@ def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: 
         if found.contents and found.key:
             sealing.put(replace(found, job=store.job), node_keys.find(found.key), blobs)
 
-    def work(lease: Lease) -> list[Path]:
+    def work(lease: Lease) -> list[Location]:
         if store.head().current_or_refuse() and not set_aside:
             raise TardisError(
                 f"{store.job} already has a checkpoint in {store.base}",
@@ -167,13 +167,13 @@ def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: 
         worker.in_background(store.purge, _PURGE_LIMIT)
 
 
-def purge(base: Path, settings: Settings) -> None:
-    """Free the space of all that was removed from a store."""
+def purge(base: Location, settings: Settings, job: Job | None = None) -> None:
+    """Free the space of all that was removed from a store, or at least from `job`."""
     # Removing a large tree gives no sign of progress, so it gets as long as writing one does.
-    stores.open_store(base, settings.store_timeout).purge(settings.checkpoint_timeout)
+    stores.open_store(base, settings.store_timeout).purge(settings.checkpoint_timeout, job)
 
 
-def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Path]:
+def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Location]:
     before = {entry.name for entry in lease.store.head().aside}
     lease.commit(checkpoint, keep=Note.now(why, reason="superseded"))
     claims.stop_keeping(lease)
@@ -197,7 +197,8 @@ def _with_lease(
     keep: int | None = None,
 ) -> T:
     """Raises ClaimError, which names the holder, unless the job is free."""
-    retire.release_ended(store.job, settings)
+    with contextlib.suppress(PermissionError):
+        retire.release_ended(store.job, settings)
 
     def run() -> T:
         with _held(store, seen, settings) as lease:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from tardis import store as stores
 from tardis.admin.summary import Summary, summarise
@@ -21,6 +20,7 @@ from tardis.store.model import (
     ClaimPhase,
     Holder,
     Kind,
+    Location,
 )
 
 # NFS may show a file's time a minute late.
@@ -65,19 +65,28 @@ class JobStatus:
 class Inventory:
     jobs: list[JobStatus] = field(default_factory=list)
     # The stores that were read, and why each of the others could not be.
-    stores: list[Path] = field(default_factory=list)
+    stores: list[Location] = field(default_factory=list)
     failures: list[StorageError] = field(default_factory=list)
     # Every job that was seen, wanted or not.
     names: set[Job] = field(default_factory=set)
 
 
 def take(
-    settings: Settings, only: Path | None = None, wanted: Callable[[Job], bool] = lambda _: True
+    settings: Settings,
+    only: Location | None = None,
+    wanted: Callable[[Job], bool] = lambda _: True,
+    *,
+    chore: tuple[str, float] | None = None,
 ) -> Inventory:
-    """A store that stalls costs store_timeout, and the others are still read."""
+    """A store that stalls costs store_timeout, and the others are still read.
+
+    `chore` leaves out the stores on which another node has done that within so many seconds.
+    """
     found = Inventory()
     for base in [only] if only else _known_stores(settings, found.failures):
         try:
+            if chore and not stores.open_store(base, settings.store_timeout).take_turn(*chore):
+                continue
             names, jobs = _read(base, wanted, settings)
         except StorageError as error:
             found.failures.append(error)
@@ -100,18 +109,19 @@ def lives(other: Holder, store: JobStore, settings: Settings) -> bool | None:
     return claims.lives(other, claims.holder("", settings), store.is_shared(), False, settings)
 
 
-def _read(base: Path, wanted: Callable[[Job], bool], settings: Settings) -> tuple[list[Job], list[JobStatus]]:
+def _read(
+    base: Location, wanted: Callable[[Job], bool], settings: Settings
+) -> tuple[list[Job], list[JobStatus]]:
     def work() -> tuple[list[Job], list[JobStatus]]:
         present = store.jobs()
-        return [each.job for each in present], [
-            status_of(each, settings) for each in present if wanted(each.job)
-        ]
+        chosen = [each for each in present if wanted(each.job)]
+        return [each.job for each in present], store.each(lambda each: status_of(each, settings), chosen)
 
     store = stores.open_store(base, settings.store_timeout)
     return store.together(work)
 
 
-def _known_stores(settings: Settings, failures: list[StorageError]) -> list[Path]:
+def _known_stores(settings: Settings, failures: list[StorageError]) -> list[Location]:
     try:
         where = f"the store {settings.checkpoint_dir}"
         return bounded(where, settings.store_timeout, lambda: known_stores.resolved(settings))

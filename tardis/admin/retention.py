@@ -87,7 +87,7 @@ def carry_out(removals: list[Removal], settings: Settings) -> Iterator[Removal |
         try:
             if edits.remove(removal.job, functools.partial(_still, removal), settings, reason=removal.reason):
                 # At once: the disk may be full, and the other jobs may take hours.
-                edits.purge(removal.job.store.base, settings)
+                edits.purge(removal.job.store.base, settings, removal.job.store.job)
                 yield removal
         except ClaimError:
             continue

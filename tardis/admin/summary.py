@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TypeVar
 
 from tardis.checkpoint import manifest
@@ -21,6 +21,7 @@ from tardis.store.model import (
     ClaimState,
     Entry,
     Kind,
+    Location,
 )
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ class Item:
 
     kind: Kind
     # Where it is, to be shown. Only the store opens it.
-    path: Path
+    path: Location
     size: int
     created: float
     # When it was taken, imported, recovered or set aside, whichever came last. Expiry counts from this.
@@ -54,7 +55,7 @@ class Item:
 
     @property
     def name(self) -> str:
-        return self.path.name
+        return os.path.basename(self.path)
 
     def same_as(self, other: Item) -> bool:
         """Generations' numbers are used again."""

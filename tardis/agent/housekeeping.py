@@ -92,12 +92,12 @@ def _detach(settings: Settings) -> None:
 
 
 def _expire(settings: Settings) -> None:
-    found = inventory.take(settings)
     try:
         limits = settings.check_guards("gc_max_age", "gc_max_size").gc_max_age, settings.gc_max_size
     except SettingsError:
         # The limits or the store may not be the ones that were meant.
         limits = None, None
+    found = inventory.take(settings, chore=(f"expire {limits}", 3600))
     outcomes = list(retention.carry_out(retention.plan(found.jobs, *limits, time.time()), settings))
     for error in (*found.failures, *outcomes, *retention.sweep(found, settings)):
         if isinstance(error, TardisError):

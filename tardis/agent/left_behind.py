@@ -12,9 +12,12 @@ from tardis.bundle.job import Job
 from tardis.checkpoint import left_behind
 from tardis.errors import StorageError
 from tardis.node import known_stores
+from tardis.node.state import State
 from tardis.settings import Settings
+from tardis.store.interface import JobStore
+from tardis.store.model import Location
 
-_EVERY = 10
+_EVERY, _EVERY_IN_BUCKET = 10, 60
 # A large or slow store is read for at most one part in so many of the time.
 _REST = 500
 _LONGEST_REST = 3600
@@ -23,23 +26,30 @@ _LONGEST_REST = 3600
 class _Scanner(threading.Thread):
     """One for each store, so that a stalled store holds up no other."""
 
-    def __init__(self, base: Path) -> None:
+    def __init__(self, base: Location, settings: Settings) -> None:
         super().__init__(daemon=True)
-        self._base = base
+        self._base, self._state = base, State(settings.state_dir)
         self.jobs: list[Job] = []
 
     def run(self) -> None:
+        every = _EVERY_IN_BUCKET if isinstance(self._base, str) else _EVERY
         while True:
             began = time.thread_time()
             with contextlib.suppress(StorageError):
-                present = store.open_store(self._base, timeout=None).jobs()
-                self.jobs = [each.job for each in present if left_behind.find(each.head())]
-            time.sleep(min(max((time.thread_time() - began) * _REST, _EVERY), _LONGEST_REST))
+                self.jobs = [each.job for each in self._present() if left_behind.find(each.head())]
+            time.sleep(min(max((time.thread_time() - began) * _REST, every), _LONGEST_REST))
+
+    def _present(self) -> list[JobStore]:
+        if isinstance(self._base, Path):
+            return store.open_store(self._base, timeout=None).jobs()
+        # Each request costs money, so each node asks only about its own jobs.
+        ours = {each.job for each in self._state.records() if each.volume.store == self._base}
+        return [store.open_job(self._base, job, timeout=None) for job in ours]
 
 
 class LeftBehind:
     def __init__(self) -> None:
-        self._scanners: dict[Path, _Scanner] = {}
+        self._scanners: dict[Location, _Scanner] = {}
         self._next_look = 0.0
 
     def tick(self, settings: Settings) -> None:
@@ -47,7 +57,7 @@ class LeftBehind:
             return
         self._next_look = time.monotonic() + _EVERY
         for base in {settings.checkpoint_dir, *known_stores.used(settings)} - self._scanners.keys():
-            self._scanners[base] = _Scanner(base)
+            self._scanners[base] = _Scanner(base, settings)
             self._scanners[base].start()
 
     def jobs(self) -> list[Job]:

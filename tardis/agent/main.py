@@ -105,7 +105,7 @@ class Agent:
             return self._notices.look_again(float(request.get("since", 0)))
         elif request.get("request") == "stop":
             self._stop()
-        return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time()}
+        return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time(), "buckets": True}
 
     def _stop(self, *_: object) -> None:
         self._stopping = True

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
+import json
 import os
 import re
 from collections.abc import Iterable
@@ -18,6 +20,8 @@ _ANONYMOUS = re.compile(r".*/(volumes(/[\w.-]+)?/[0-9a-f]{64}/_data|[0-9a-f]{64}
 _POD_VOLUME = re.compile(r".*/pods/[^/]+/volumes/kubernetes\.io~([\w-]+)/[^/]+")
 _SUB_PATH = re.compile(r"(.*/pods/[^/]+)/volume-subpaths/([^/]+)/[^/]+/\d+")
 _ENGINES_FILES = "/etc/hosts", "/etc/hostname", "/etc/resolv.conf", "/dev/termination-log"
+# Annotations: the volumes that are saved by name, and a work directory that stays behind on its node.
+_NAMED, _WORK = "tardis.saved-mounts", "tardis.saved-work-directory"
 
 
 class Role(enum.Enum):
@@ -53,6 +57,8 @@ def of(bundle: Bundle) -> dict[str, Bind]:
         if config.is_bind(mount) and mount.get("source"):
             source, is_writable = bundle.path / mount["source"], config.is_writable(mount)
             role, is_named = role_of(destination, source), destination in wanted
+            if destination == bundle.annotations.get(_WORK):
+                role = Role.ANONYMOUS
             is_automatic = role in (Role.ANONYMOUS, Role.EMPTY_DIR) and options.NO_MOUNTS not in wanted
             # /dev/shm is saved with the writable layer.
             is_saved = (
@@ -72,10 +78,10 @@ def innermost(path: str, destinations: Iterable[str]) -> str | None:
     return max((each for each in destinations if f"{path}/".startswith(f"{each}/")), key=len, default=None)
 
 
-def check_named(bundle: Bundle, work_directory: str | None) -> None:
+def check_named(bundle: Bundle, names: Iterable[str], work_directory: str | None) -> None:
     """Raise StorageError for a name in TARDIS_SAVE_MOUNTS that could not be saved."""
     found, mounts = of(bundle), {config.destination_of(each): each for each in bundle.mounts}
-    for name in _wanted(bundle):
+    for name in names:
         if name in (options.NO_MOUNTS, work_directory) or mounts.get(name, {}).get("type") == "tmpfs":
             continue
         if not (bind := found.get(name)):
@@ -91,7 +97,15 @@ def check_named(bundle: Bundle, work_directory: str | None) -> None:
         raise StorageError(f"TARDIS_SAVE_MOUNTS names {name}, which {problem}", reason="bad_variable")
 
 
+def choose(spec: config.Spec, names: Iterable[str], work_directory: str | None) -> None:
+    """Note what is to be saved, since the container's own variables may not say it all."""
+    chosen = {_NAMED: json.dumps([*names, *filter(None, [work_directory])]), _WORK: work_directory or ""}
+    spec["annotations"] = (spec.get("annotations") or {}) | chosen
+
+
 def _wanted(bundle: Bundle) -> tuple[str, ...]:
+    with contextlib.suppress(KeyError, ValueError, TypeError):
+        return tuple(json.loads(bundle.annotations[_NAMED]))
     name = "TARDIS_SAVE_MOUNTS"
     return options.parse({name: bundle.variables.get(name, "")})[0].save_mounts
 

@@ -34,6 +34,9 @@ def refusal(bundle: Bundle, error: Exception, settings: Settings) -> RefusedErro
 
 
 def _may_be_shared(settings: Settings) -> bool:
+    if settings.store_url:
+        return True
+
     def look() -> bool:
         store: Path = settings.check_guards().checkpoint_dir.resolve()
         return mounts.holding(next(each for each in (store, *store.parents) if each.exists())).is_network

@@ -15,12 +15,16 @@ _PREFIX = "TARDIS_"
 NO_MOUNTS = "none"
 # Their quotes are the shell's.
 _COMMANDS = "TARDIS_BEFORE_CHECKPOINT", "TARDIS_AFTER_RESTORE"
+_STORES = (
+    *("TARDIS_STORE_URL", "TARDIS_ENABLE_MANAGED_EBS"),
+    *("TARDIS_NETWORKFS_HOST_PATH", "TARDIS_CHECKPOINT_HOST_PATH"),
+)
 
 
 @stored(
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
     "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
-    "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout"
+    "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url"
 )
 @dataclass(frozen=True)
 class Options:
@@ -44,11 +48,12 @@ class Options:
     before_checkpoint: str | None = None
     after_restore: str | None = None
     hook_timeout: float = 10
+    store_url: str | None = None
 
     @property
     def names_storage(self) -> bool:
         paths = self.checkpoint_host_path, self.networkfs_host_path, self.workdir_container_path
-        return self.enable_managed_ebs or any(paths)
+        return self.enable_managed_ebs or any(paths) or bool(self.store_url)
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_BLOCK_UNSAVEABLE": units.switch,
     **dict.fromkeys(_COMMANDS, str),
     "TARDIS_HOOK_TIMEOUT": units.duration,
+    "TARDIS_STORE_URL": units.store_url,
 }
 
 
@@ -116,13 +122,16 @@ def parse(variables: Mapping[str, str]) -> tuple[Options, list[Problem]]:
             try:
                 values[name.removeprefix(_PREFIX).lower()] = PARSERS[name](text)
             except ValueError as error:
-                problems.append(Problem(name, f"{name}={text!r}: {error}", fatal=name != "TARDIS_ENABLE"))
+                message = f"{name}={units.without_secrets(text)!r}: {error}"
+                problems.append(Problem(name, message, fatal=name != "TARDIS_ENABLE"))
         elif name.upper().startswith(_PREFIX) or _has_misspelt_prefix(name):
             # Its value stays out of the log: the variable may be the application's own.
             meant = _meant(name)
             closest = meant or nearest(name[:64], list(PARSERS))
             message = f"{name} is not a Tardis variable; did you mean {closest}?"
             problems.append(Problem(name, message, fatal=meant not in (None, "TARDIS_ENABLE")))
+    if "store_url" in values and (other := [n for n in _STORES[1:] if values.get(n[len(_PREFIX) :].lower())]):
+        problems.append(Problem(_STORES[0], f"{_STORES[0]} and {other[0]} each name a store", fatal=True))
     return Options(**values), problems
 
 

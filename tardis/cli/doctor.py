@@ -11,7 +11,7 @@ import click
 
 from tardis import log, units
 from tardis import settings as node_settings
-from tardis.cli import doctor_checks
+from tardis.cli import doctor_checks, jobs
 from tardis.cli.doctor_checks import FAILED, OK, WARNING, Finding
 
 _JSON_VERSION = 1
@@ -20,7 +20,8 @@ _COLOURS = {OK: "green", WARNING: "yellow", FAILED: "red"}
 
 @click.command("doctor")
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
-def command(as_json: bool) -> None:
+@click.option("--store", metavar="URL", help="Check only this bucket, which needs no root and no engine.")
+def command(as_json: bool, store: str | None = None) -> None:
     """Check this node, by checkpointing and restoring a tiny process.
 
     It also checks the settings, the stores, the log, the agent and each engine's registration. It needs no
@@ -29,8 +30,10 @@ def command(as_json: bool) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         # So that the trial's container is removed on the way out.
         signal.signal(number, lambda number, _frame: sys.exit(128 + number))
-    findings = []
-    for finding in doctor_checks.examine(node_settings.load()):
+    findings, settings, subject = [], node_settings.load(), "The bucket" if store else "This node"
+    if store and not isinstance(url := jobs.store_at(store, settings), str):
+        raise click.UsageError("--store takes a bucket's URL.")
+    for finding in [doctor_checks.bucket(str(url), settings)] if store else doctor_checks.examine(settings):
         findings.append(finding)
         if not as_json:
             _show(finding)
@@ -39,7 +42,7 @@ def command(as_json: bool) -> None:
         checks = [{k: log.plain(v) for k, v in dataclasses.asdict(each).items()} for each in findings]
         click.echo(json.dumps({"version": _JSON_VERSION, "ok": not failed, "checks": checks}, indent=2))
     else:
-        click.echo(f"\nThis node is not ready: {', '.join(failed)}." if failed else "\nThis node is ready.")
+        click.echo(f"\n{subject} is not ready: {', '.join(failed)}." if failed else f"\n{subject} is ready.")
     raise SystemExit(1 if failed else 0)
 
 

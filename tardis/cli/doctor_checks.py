@@ -16,6 +16,7 @@ from pathlib import Path
 import tardis
 from tardis import files, mounts, process, units
 from tardis import settings as node_settings
+from tardis.checkpoint import keys
 from tardis.cli import doctor_trial
 from tardis.errors import TardisError
 from tardis.install import engines, host, services
@@ -54,6 +55,7 @@ def examine(settings: Settings) -> Iterator[Finding]:
     checks: dict[str, Callable[[Settings], Iterator[Finding]]] = {
         "node": _node,
         "store": _stores,
+        "encryption": _keys,
         "log": _log,
         "agent": _agent,
         "registration": _registration,
@@ -135,6 +137,10 @@ def _stores(settings: Settings) -> Iterator[Finding]:
     used = bounded("the state directory", settings.store_timeout, lambda: known_stores.resolved(settings))
     allowed = settings.allowed_host_paths or ()
     for path in dict.fromkeys([*ours, *allowed, *used[1:]]):
+        if isinstance(path, str):
+            # One that a container once named may have gone since.
+            yield bucket(path, settings, FAILED if path == settings.store_url else WARNING)
+            continue
         probe = functools.partial(_store, path, path in ours, path in allowed, settings)
         try:
             if finding := bounded(path, settings.store_timeout, probe):
@@ -142,6 +148,24 @@ def _stores(settings: Settings) -> Iterator[Finding]:
         except TardisError as error:
             remedy = error.hint or "Make it a directory that root can write to, with free space"
             yield Finding("store", FAILED, error.message, remedy)
+
+
+def bucket(url: str, settings: Settings, otherwise: str = FAILED) -> Finding:
+    from tardis.store.bucket.root import BucketStore
+
+    try:
+        BucketStore(url, settings.store_timeout).prove()
+    except TardisError as error:
+        return Finding("store", otherwise, error.message, error.hint)
+    return Finding("store", OK, f"{url} took a write, let one of a race win, and gave that back")
+
+
+def _keys(settings: Settings) -> Iterator[Finding]:
+    try:
+        if key := keys.load(settings).for_writing:
+            yield Finding("encryption", OK, f"checkpoints are encrypted with the key {key.id}")
+    except keys.EncryptionError as error:
+        yield Finding("encryption", FAILED, error.message, error.hint)
 
 
 def _store(path: Path, is_ours: bool, is_allowed: bool, settings: Settings) -> Finding | None:

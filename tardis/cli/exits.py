@@ -22,6 +22,8 @@ _BY_REASON = {
     "storage_stalled": STORE_FAILED,
     "storage_unavailable": STORE_FAILED,
     "storage_missing": STORE_FAILED,
+    "bucket_denied": STORE_FAILED,
+    "bucket_unsafe": STORE_FAILED,
     "path_refused": STORE_FAILED,
     "disk_full": STORE_FAILED,
     "read_only": STORE_FAILED,

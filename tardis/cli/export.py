@@ -32,7 +32,7 @@ def command(
 ) -> None:
     """Write a job's checkpoint to FILE, or to a pipe with -.
 
-    The file holds all of the job's memory, secrets too. The work directory is not in it.
+    The file holds all of the job's memory, secrets too. A work directory that is not saved is not in it.
     --plain needs room for all of it in TMPDIR, or else /var/tmp.
     """
     file = "-" if file == "/dev/stdout" else file

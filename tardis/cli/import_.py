@@ -15,13 +15,14 @@ from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.store import open_job
 from tardis.store.deadline import bounded
+from tardis.store.model import Location
 
 
 @click.command("import")
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
 @click.option("--as", "name", metavar="[NAMESPACE/]JOB", help="The job that gets it. Default: its own.")
 @click.option("--set-aside", is_flag=True, help="If the job has a checkpoint, set that one aside.")
-@click.option("--store", metavar="PATH", help="The store that gets it. Default: checkpoint_dir.")
+@click.option("--store", metavar="PATH|URL", help="The store that gets it. Default: the node's own.")
 @output.json_option
 def command(file: str, name: str | None, set_aside: bool, store: str | None, as_json: bool) -> None:
     """Give a job the checkpoint in FILE, or from a pipe with -.
@@ -31,8 +32,8 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
     if file == "-" and sys.stdin.isatty():
         raise click.UsageError("Name a file, or pipe one in.")
     settings = jobs.begin(changes=True)
-    if store is None:
-        base = bounded(
+    if (store := settings.store_url if store is None else store) is None:
+        base: Location = bounded(
             f"the store {settings.checkpoint_dir}", settings.store_timeout, settings.checkpoint_dir.resolve
         )
     else:
@@ -40,7 +41,7 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
     with open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream:
         source = exports.Reader(stream.fileno(), settings.checkpoint_timeout)
         target = open_job(base, _job(name, source.manifest.job), settings.store_timeout)
-        set_aside_for_it = [path.name for path in edits.import_(source, target, set_aside, settings)]
+        set_aside_for_it = list(map(os.path.basename, edits.import_(source, target, set_aside, settings)))
     manifest = source.manifest
     if as_json:
         result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}

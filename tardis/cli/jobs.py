@@ -22,12 +22,13 @@ from tardis.cli import output
 from tardis.errors import StorageError, TardisError, nearest
 from tardis.settings import Settings
 from tardis.store import posix
+from tardis.store.model import Location
 
 _COMPLETION_TIMEOUT = 1
 _SHORT_ID = 12
 
 store_option = click.option(
-    "--store", metavar="PATH", help="Use this store alone. It need not be one that this node knows."
+    "--store", metavar="PATH|URL", help="Use this store alone. It need not be one that this node knows."
 )
 
 
@@ -57,8 +58,15 @@ def begin(*, changes: bool) -> Settings:
     return settings
 
 
-def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Path:
+def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Location:
     """Also takes the value of TARDIS_NETWORKFS_HOST_PATH, whose store is one level down."""
+    if "://" in typed:
+        try:
+            return units.store_url(typed)
+        except ValueError as error:
+            raise StorageError(
+                f"--store {units.without_secrets(typed)}: {error}", reason="path_refused"
+            ) from None
     return posix.locate(typed, settings.store_timeout, must_exist=must_exist)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+
 import click
 
 from tardis.admin import edits
@@ -24,7 +26,7 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
     settings = jobs.begin(changes=True)
     [job] = jobs.find([name], store, settings, to_change=True)
     item, displaced = edits.recover(job, generation, settings)
-    set_aside = [path.name for path in displaced]
+    set_aside = list(map(os.path.basename, displaced))
     if as_json:
         output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})
     elif item:

@@ -16,7 +16,7 @@ from tardis.store.model import Kind
 @click.command("rm")
 @click.argument("names", nargs=-1, required=True, metavar="JOB...", shell_complete=jobs.complete)
 @click.option("--aside", is_flag=True, help="Keep the current checkpoint, and remove the rest.")
-@click.option("--only", metavar="NAME", help="Remove this alone: a gen-N or saved-* that `inspect` shows.")
+@click.option("--only", metavar="NAME", help="Remove this alone: any name that `inspect` shows.")
 @jobs.store_option
 @output.json_option
 def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | None, as_json: bool) -> None:
@@ -47,7 +47,7 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
             if not as_json:
                 what = ", ".join(f"{item.name} ({units.show_size(item.size)})" for item in items)
                 output.say(f"{job.store.job}: {f'removed {what}' if items else 'nothing to remove'}")
-            edits.purge(job.store.base, settings)
+            edits.purge(job.store.base, settings, job.store.job)
         except TardisError as error:
             errors.append(error)
             output.complain(error)

@@ -28,9 +28,16 @@ def check_size(archive: int, listing: Listing) -> None:
         raise ValueError(f"the archive has {size} bytes where its listing says {sum(listing.parts)}")
 
 
-def unpack(tree: Tree, archive: int, listing: Listing, wanted: Callable[[bytes], bool] | None = None) -> None:
-    """Write the members that are `wanted`, or all. Their directories must exist."""
+def unpack(
+    tree: Tree,
+    archive: int,
+    listing: Listing,
+    wanted: Callable[[bytes], bool] | None = None,
+    adapt: Callable[[tar.Member], tar.Member] | None = None,
+) -> None:
+    """Write the members that are `wanted`, or all, as `adapt` has them. Their directories must exist."""
     work = _Work(tree.root, archive, listing, wanted)
+    work.adapt = adapt
     *parts, last = zip(itertools.accumulate(listing.parts, initial=0), listing.parts, strict=False)
     parts.sort(key=lambda part: part[1])  # Taken from the end: the largest first.
 
@@ -72,6 +79,7 @@ class _Work:
         self, root: int, archive: int, listing: Listing, wanted: Callable[[bytes], bool] | None
     ) -> None:
         self.root, self.archive, self.wanted = root, archive, wanted
+        self.adapt: Callable[[tar.Member], tar.Member] | None = None
         self.files = set(listing.files)
         self.directories = set(listing.directories)
         self.sockets = set(listing.sockets)
@@ -98,7 +106,7 @@ class _Work:
                     if member.path in self.sockets and stat.S_ISFIFO(member.mode):
                         member = member._replace(mode=stat.S_IFSOCK | stat.S_IMODE(member.mode))
                     if self.wanted is None or self._wants(member, self.wanted):
-                        members.write(tree, member, data)
+                        members.write(tree, self.adapt(member) if self.adapt else member, data)
                     else:
                         for start in range(0, stored, members.CHUNK):
                             tar.exactly(read, min(members.CHUNK, stored - start))

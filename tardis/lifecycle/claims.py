@@ -43,7 +43,13 @@ def lease_of(record: Record, settings: Settings) -> Lease:
 def holder(run: str, settings: Settings, record: Record | None = None) -> Holder:
     names = (str(record.container.root), record.container.id) if record else ("", "")
     pod = f"{record.pod.namespace}/{record.pod.name}" if record and record.pod else ""
-    node = State(settings.state_dir).node_id()
+    try:
+        node = State(settings.state_dir).node_id()
+    except OSError:
+        # A command needs no root for a bucket.
+        if record:
+            raise
+        node = os.uname().nodename
     return Holder(run, os.uname().nodename, node, Process.current(), settings.claim_lease, *names, pod)
 
 
@@ -82,7 +88,12 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
             remove_finished(lease)
         left_behind.warn(head := job_store.head())
         any_checkpoint = bool(head.current or head.aside)
-        if shared and any_checkpoint and record.options.workdir_container_path:
+        if (
+            shared
+            and any_checkpoint
+            and not record.volume.is_bucket
+            and record.options.workdir_container_path
+        ):
             directories.revalidate_work(record.volume)
         renewed = renewal.clock()
         lease.confirm()

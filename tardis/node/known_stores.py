@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import zlib
 from pathlib import Path
 
 from tardis import files
 from tardis.settings import Settings
+from tardis.store.model import Location
 
 
-def resolved(settings: Settings) -> list[Path]:
-    """The default store, and every other that a container on this node has used. Call from a worker."""
+def resolved(settings: Settings) -> list[Location]:
+    """The node's own stores, and every other that a container on it has used. Call from a worker."""
     return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *used(settings)]))
 
 
-def used(settings: Settings) -> list[Path]:
-    """This touches none of them."""
-    return [link.readlink() for link in sorted((settings.state_dir / "stores").glob("*"))]
+def used(settings: Settings) -> list[Location]:
+    """With the node's bucket. This touches none of them."""
+    targets = map(os.readlink, sorted((settings.state_dir / "stores").glob("*")))
+    names = dict.fromkeys([*filter(None, [settings.store_url]), *targets])
+    return [Path(each) if each.startswith("/") else each for each in names]
 
 
-def remember(base: Path, settings: Settings) -> None:
+def remember(base: Location, settings: Settings) -> None:
     with contextlib.suppress(OSError):
         files.make_private_directory(settings.state_dir / "stores")
-        (settings.state_dir / "stores" / f"{zlib.crc32(bytes(base)):08x}").symlink_to(base)
+        (settings.state_dir / "stores" / f"{zlib.crc32(os.fsencode(base)):08x}").symlink_to(base)

@@ -1,6 +1,6 @@
 """Where jobs' bytes, claims and current checkpoints are kept. Nothing else knows how a store is laid out.
 
-`interface` says what every kind of store does, and `posix` is the one kind so far.
+`interface` says what every kind of store does, and `posix` and `bucket` are the kinds.
 No module here reads a manifest.
 """
 
@@ -13,20 +13,28 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tardis.bundle.job import Job
     from tardis.store.interface import Blobs, JobStore, Lease, Store
-    from tardis.store.model import LeaseId
+    from tardis.store.model import LeaseId, Location
 
 
-def open_store(base: Path, timeout: float | None) -> Store:
+def open_store(base: Location, timeout: float | None) -> Store:
     """The store at `base`. A call fails once it has made no progress for `timeout` seconds.
 
     Only a thread that nobody waits for may pass None, and then it must: a thread cannot fork a worker.
     """
+    if isinstance(base, str):
+        from tardis.store.bucket.root import BucketStore
+
+        return BucketStore(base, timeout)
     from tardis.store.posix.root import PosixStore
 
     return PosixStore(base, timeout)
 
 
-def open_job(base: Path, job: Job, timeout: float | None) -> JobStore:
+def open_job(base: Location, job: Job, timeout: float | None) -> JobStore:
+    if isinstance(base, str):
+        from tardis.store.bucket.job import BucketJobStore
+
+        return BucketJobStore(base, timeout, job)
     from tardis.store.posix.job import PosixJobStore
 
     return PosixJobStore(job, base, timeout)

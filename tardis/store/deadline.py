@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Concatenate, ParamSpec, Protocol, TypeVar
 
 from tardis import worker
 from tardis.errors import Reason, StorageError, reason_of
+from tardis.store.model import Location
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -16,7 +16,7 @@ P = ParamSpec("P")
 
 class _OnStore(Protocol):
     @property
-    def base(self) -> Path: ...
+    def base(self) -> Location: ...
 
     @property
     def timeout(self) -> float | None: ...
@@ -28,7 +28,7 @@ S = TypeVar("S", bound=_OnStore)
 def stalled(where: object, seconds: float) -> StorageError:
     return StorageError(
         f"{where} did not answer for {seconds:g}s",
-        hint="Check that mount, or raise store_timeout",
+        hint=f"Check {'the network' if '://' in str(where) else 'that mount'}, or raise store_timeout",
         reason=Reason.STORAGE_STALLED,
     )
 

@@ -6,7 +6,7 @@ forked worker, so a `work` that is passed in can only answer by what it returns 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO, Protocol, TypeVar
@@ -23,11 +23,13 @@ from tardis.store.model import (
     Holder,
     Kind,
     LeaseId,
+    Location,
     Note,
 )
 from tardis.store.renewal import Renewer
 
 T = TypeVar("T")
+R = TypeVar("R")
 Bytes = bytes | bytearray | memoryview
 T_co = TypeVar("T_co", covariant=True)
 
@@ -59,7 +61,7 @@ class Blobs(Protocol):
     def open(self, name: str) -> BinaryIO:
         """For reading any range. Raises FileNotFoundError, or NotABlobError."""
 
-    def read(self, name: str, offset: int, size: int, *, uncached: bool = False) -> bytes:
+    def read(self, name: str, offset: int, size: int, *, uncached: bool = False) -> Bytes:
         """One range, or as much of it as there is. With `uncached`, not from what this node remembers."""
 
     def tags(self) -> dict[str, str]:
@@ -130,14 +132,14 @@ class Lease(Protocol):
     def release(self) -> None:
         """Drop any draft and free the job. If the job has nothing on the store, no trace of it stays."""
 
-    def begin(self) -> Draft:
-        """In place of any draft that was left unfinished."""
+    def begin(self, kind: Kind = Kind.CURRENT) -> Draft:
+        """Of what is to become an entry of that kind, in place of any draft that was left unfinished."""
 
     def abandon(self) -> None:
         """Drop any draft, and finish any removal that was cut off."""
 
     def write(self, target: Draft | Named, work: Callable[[Blobs], T], keep: int | None = None) -> T:
-        """Run `work` on a draft or on the current checkpoint. `keep` is a descriptor that it needs."""
+        """Run `work`, which may use the descriptor `keep`, on a draft or a checkpoint in a directory."""
 
     def start_writing(
         self, draft: Draft, work: Callable[[Blobs], T], keep: int | None = None
@@ -162,7 +164,7 @@ class Lease(Protocol):
     def remove(self, entry: Named) -> None:
         """`purge` frees its space."""
 
-    def save_files(self, paths: Sequence[Path]) -> Path:
+    def save_files(self, paths: Sequence[Path]) -> Location:
         """Keep copies of this node's files as a new entry, and return its location."""
 
     def file(self, draft: Draft, kind: Kind) -> Entry:
@@ -179,11 +181,11 @@ class JobStore(Protocol):
     def job(self) -> Job: ...
 
     @property
-    def base(self) -> Path:
+    def base(self) -> Location:
         """Names the whole store."""
 
     @property
-    def location(self) -> Path:
+    def location(self) -> Location:
         """Where the job's current checkpoint is, or would be, to be shown to people and scripts."""
 
     def together(self, work: Callable[[], T], keep: int | None = None) -> T:
@@ -239,7 +241,7 @@ class Store(Protocol):
     """All the jobs in one place."""
 
     @property
-    def base(self) -> Path: ...
+    def base(self) -> Location: ...
 
     def together(self, work: Callable[[], T]) -> T:
         """See JobStore.together."""
@@ -247,5 +249,11 @@ class Store(Protocol):
     def jobs(self) -> list[JobStore]:
         """Every job that has anything here."""
 
-    def purge(self, patience: float) -> None:
-        """Free the space of all that was removed. Each removal gets `patience` seconds."""
+    def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Like `map`, and several at a time where that is quicker."""
+
+    def purge(self, patience: float, job: Job | None = None) -> None:
+        """Free the space of what was removed, at least of `job`. Each removal gets `patience` seconds."""
+
+    def take_turn(self, chore: str, every: float) -> bool:
+        """Whether this node is to do a chore that one node can do for all, once in so many seconds."""

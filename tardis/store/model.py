@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis.bundle.job import Job
-from tardis.errors import StorageError
+from tardis.errors import ClaimError, StorageError
 from tardis.process import Process
 from tardis.records import stored
+
+# A directory, or a URL in a bucket.
+Location = Path | str
 
 
 class ClaimPhase(enum.StrEnum):
@@ -61,12 +64,16 @@ class ClaimState:
         return self.phase in (ClaimPhase.RELEASED, ClaimPhase.FINISHED)
 
 
+def taken_over(job: Job, by: Holder | None) -> ClaimError:
+    return ClaimError(f"the job {job} has been taken over{f' by {by}' if by else ''}", reason="claim_lost")
+
+
 @stored("base job epoch run")
 @dataclass(frozen=True)
 class LeaseId:
     """All that another process needs in order to use a lease."""
 
-    base: Path
+    base: Location
     job: Job
     epoch: int
     run: str
@@ -138,7 +145,7 @@ class Entry(NamedTuple):
     kind: Kind
     name: str
     # Where it is, to be shown to people and scripts.
-    location: Path
+    location: Location
     # When its files were last changed, and when it became what `kind` says.
     modified: float
     placed: float

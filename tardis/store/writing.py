@@ -1,20 +1,31 @@
-"""Work on a draft that goes on beside its caller, in a worker."""
+"""Filling a draft, on any kind of store."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Generic, TypeVar
 
 from tardis.errors import StorageError, TardisError, reason_of
 from tardis.store.deadline import stalled
-from tardis.store.interface import Lease
+from tardis.store.interface import Blobs, Lease
 from tardis.worker import Worker
 
 T = TypeVar("T")
+_CHUNK = 8 << 20
+
+
+def copy_files(paths: Iterable[Path], target: Blobs) -> None:
+    for path in paths:
+        with path.open("rb") as source, target.create(path.name) as append:
+            while chunk := source.read(_CHUNK):
+                append(chunk)
 
 
 class BackgroundWriting(Generic[T]):
+    """Work that goes on beside its caller, in a worker."""
+
     def __init__(self, lease: Lease, patience: float | None, work: Callable[[], T], keep: int | None) -> None:
         self._lease, self._where = lease, f"the store {lease.store.base}"
         self._stall = (patience, stalled(self._where, patience)) if patience else None

@@ -11,6 +11,7 @@ from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.records import stored
 from tardis.settings import Settings
+from tardis.store.model import Location
 
 
 @stored("kind job store work")
@@ -20,9 +21,18 @@ class Volume:
 
     kind: str
     job: Job
-    # The checkpoint is at <store>/<namespace>/<job>.
-    store: Path
+    store: Location
     work: Path
+
+    @property
+    def is_bucket(self) -> bool:
+        return isinstance(self.store, str)
+
+    @property
+    def directory(self) -> Path:
+        """The store, for the kinds of volume that have it in a directory."""
+        assert isinstance(self.store, Path)
+        return self.store
 
 
 class Reach(enum.Enum):

@@ -24,7 +24,7 @@ def attach_time(settings: Settings) -> float:
 
 
 def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    files.make_private_directory(volume.store)
+    files.make_private_directory(volume.directory)
 
 
 def detach(volume: Volume, settings: Settings) -> None:

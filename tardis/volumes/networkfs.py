@@ -30,7 +30,7 @@ def attach_time(settings: Settings) -> float:
 
 
 def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    base = volume.store.parent
+    base = volume.directory.parent
     files.revalidate(base.parent, base)
     if not base.is_dir():
         raise StorageError(
@@ -44,7 +44,7 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
             f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
             "not a network file system: checkpoints there may die with this node",
         )
-    make_trusted(volume.store)
+    make_trusted(volume.directory)
 
 
 def detach(volume: Volume, settings: Settings) -> None:

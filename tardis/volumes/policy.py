@@ -65,14 +65,16 @@ def _objection(path: Path, job: Job, settings: Settings) -> str | None:
 
 def check_out_of_reach(volume: Volume, bundle: config.Bundle, settings: Settings) -> None:
     """Refuse a store, named by a variable, that the container can write to."""
-    if volumes.reach(volume) is Reach.ONE_AT_A_TIME or volume.store == settings.checkpoint_dir.resolve():
+    if volume.is_bucket or volumes.reach(volume) is Reach.ONE_AT_A_TIME:
+        return
+    if volume.store == settings.checkpoint_dir.resolve():
         return
     ours = edits.added_workdir(bundle.spec).get("source")
     binds = [
         m for m in bundle.mounts if config.is_bind(m) and config.is_writable(m) and m.get("source") != ours
     ]
     reach = {Path(os.path.realpath(bundle.path / m.get("source", ""))): m["destination"] for m in binds}
-    checkpoints = posix.reach_of(volume.store, volume.job)
+    checkpoints = posix.reach_of(volume.directory, volume.job)
     for source, destination in (reach | {bundle.rootfs: "/"}).items():
         if checkpoints.is_relative_to(source) or source.is_relative_to(checkpoints):
             raise _refusal(str(volume.store), f"the container can write to it, through its {destination}")

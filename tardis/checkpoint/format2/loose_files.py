@@ -39,5 +39,5 @@ def save(
         sealing.put(replace(blank, files=stored, contents=contents, key=key.id if key else None), key, blobs)
 
     files.remove_tree(scratch)
-    lease.write(draft := lease.begin(), work)
+    lease.write(draft := lease.begin(kind), work)
     return lease.file(draft, kind)

@@ -160,10 +160,12 @@ def _locate(new: NewContainer, settings: Settings) -> Volume:
         raise StorageError("the job's name is too long for a directory", reason="bad_variable")
 
     def work() -> Volume:
-        volume = volumes.provider(volumes.kind_for(new.options)).locate(new.job, new.options, settings)
+        volume = volumes.provider(volumes.kind_for(new.options, settings)).locate(
+            new.job, new.options, settings
+        )
         policy.check_out_of_reach(volume, new.bundle, settings)
         if new.options.save_mounts:
-            binds.check_named(new.bundle, new.options.workdir_container_path)
+            binds.check_named(new.bundle, new.options.save_mounts, new.options.workdir_container_path)
         return volume
 
     where = new.options.networkfs_host_path or new.options.checkpoint_host_path or settings.checkpoint_dir
@@ -173,7 +175,14 @@ def _locate(new: NewContainer, settings: Settings) -> Volume:
 def _ensure_agent(record: Record, settings: Settings) -> None:
     try:
         agent_link.ensure(settings)
+        if record.volume.is_bucket and not (agent_link.ask(settings, "ping") or {"buckets": 1}).get(
+            "buckets"
+        ):
+            message = "nothing would renew the job's claim: the agent is of a release that knows no buckets"
+            raise ClaimError(message, hint="Run `tardis install --restart`", reason="agent_unavailable")
         return
+    except ClaimError:
+        raise
     except TardisError as error:
         if not claims.is_shared(record, settings):
             log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
@@ -210,6 +219,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
             replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
         else:
             edits.remove_workdir(spec)
+        binds.choose(spec, record.options.save_mounts, destination if record.volume.is_bucket else None)
         edits.use_criu_config(spec, criu_config)
         (seccomp.block_unsaveable if blocks else seccomp.remove_added_profile)(spec)
         if any_checkpoint:

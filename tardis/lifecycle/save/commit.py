@@ -36,7 +36,8 @@ class Generation:
         follows_format_2 = self._before and self._before[1].format == 2
         saves_bytes = request.leave_running or follows_format_2 or not local or self._key
         self._is_direct = False
-        if saves_bytes and settings.checkpoint_format == 2:
+        # No release that lacks format 2 can use a bucket.
+        if saves_bytes and (settings.checkpoint_format == 2 or record.volume.is_bucket):
             self.saver = self._incremental(request, scratch, compress)
         else:
             self._is_direct = bool(local and not compress)
@@ -52,7 +53,7 @@ class Generation:
     ) -> Manifest:
         """Sync all of the dump, and the results that the job wrote to its `work` directory before it."""
         taken = self.saver.finish(draft, deadline, late)
-        if work:
+        if work and not self._record.volume.is_bucket:
             syncing = Worker(lambda: libc.sync_file_system(os.open(work, os.O_RDONLY | os.O_DIRECTORY)))
             try:
                 syncing.result(deadline.left, late)

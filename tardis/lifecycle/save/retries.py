@@ -14,6 +14,7 @@ from tardis.process import Deadline
 from tardis.runc import explain
 
 _CAN_PASS = (
+    Reason.BUCKET_DENIED,
     Reason.CONNECTION_BUSY,
     Reason.FREEZE_TIMEOUT,
     Reason.KILLED,

@@ -13,6 +13,7 @@ from tardis import files
 from tardis.errors import CheckpointError, TardisError
 from tardis.process import Deadline
 from tardis.settings import Settings
+from tardis.store.model import Location
 
 # If no checkpoint has begun for this long, those under way may be stuck on a store that has stalled.
 # Each store then gets one slot more.
@@ -26,12 +27,12 @@ def limit(settings: Settings) -> int:
 
 @contextlib.contextmanager
 def held(
-    store: Path, deadline: Deadline, settings: Settings, *, urgent: bool, check: Callable[[], object]
+    store: Location, deadline: Deadline, settings: Settings, *, urgent: bool, check: Callable[[], object]
 ) -> Iterator[None]:
     """Wait for a slot, calling `check` meanwhile. Unless it is `urgent`, one is left for others."""
     directory = settings.state_dir / "locks"
     slots = [directory / f"slot-{number}" for number in range(limit(settings))]
-    spare = directory / f"slot-spare-{zlib.crc32(bytes(store)) % 64}"
+    spare = directory / f"slot-spare-{zlib.crc32(os.fsencode(store)) % 64}"
     ours, waited = slots if urgent else slots[:-1] or slots, Deadline(_STUCK)
     with contextlib.ExitStack() as stack:
         while not any(_take(slot, stack) for slot in ours):

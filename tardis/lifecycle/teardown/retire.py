@@ -18,7 +18,8 @@ from tardis.errors import (
     TardisError,
 )
 from tardis.lifecycle import agent_link, attachment, claims
-from tardis.lifecycle.teardown import repair
+from tardis.lifecycle.save import task
+from tardis.lifecycle.teardown import repair, results
 from tardis.node import transitions
 from tardis.node.record import NO_MANIFEST, Record
 from tardis.node.state import State
@@ -60,6 +61,7 @@ def release_locked(record: Record, settings: Settings) -> Record:
     def work() -> None:
         if lease.is_held():
             _count_crash(record, lease)
+            results.settle(record, lease, settings)
             if record.finished:
                 left_behind.catch_up(lease, math.inf)
             finished = record.finished and has_our_checkpoint(record, lease.store)
@@ -67,8 +69,15 @@ def release_locked(record: Record, settings: Settings) -> Record:
 
     if not record.holds_claim:
         return record
-    with log.tolerated("claim.release_failed", "the claim is left to expire"):
+    try:
         lease.store.together(work)
+    except (TardisError, OSError) as error:
+        if results.are_due(record):
+            log.failure(
+                "results.failed", "the results are only on this node, and the agent tries again", error
+            )
+            return record
+        log.failure("claim.release_failed", "the claim is left to expire", error)
     return State(settings.state_dir).apply(record, transitions.released)
 
 
@@ -83,15 +92,19 @@ def release_ended(job: Job, settings: Settings) -> None:
 def retire(record: Record, settings: Settings, wait: float | None = None) -> None:
     """Forget a container that no longer runs. Without `wait`, be as quick as a `delete` has to be."""
     try:
-        _retire(record, settings, wait or _DELETE_WAIT)
+        if not _retire(record, settings, wait):
+            # Results may take longer to store than an engine waits.
+            task.start(record, "retire", own_call_id=False)
+            process.wait_until(lambda: not State(settings.state_dir).refresh(record), _DELETE_WAIT)
     except TardisError as error:
         # The checkpoint that ended the container is still tidying up. The agent retires it afterwards.
         if wait or error.reason != Reason.BUSY:
             raise
 
 
-def _retire(record: Record, settings: Settings, wait: float) -> None:
-    state = State(settings.state_dir)
+def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
+    """False if that has to wait until the job's results are stored."""
+    state, wait, unhurried = State(settings.state_dir), patience or _DELETE_WAIT, settings
     # A local disk that is this slow is only busy.
     if record.shared:
         settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
@@ -101,8 +114,14 @@ def _retire(record: Record, settings: Settings, wait: float) -> None:
         operation.owner.kill()
     with state.exclusive(record.container, wait):
         if not (current := state.refresh(record)):
-            return
+            return True
         record = _with_exit_code(repair.if_abandoned(current, settings), settings)
+        if results.are_due(record) and not (
+            patience and (record := release_locked(record, unhurried)).released
+        ):
+            if patience:
+                raise TardisError(f"the results of {record.job} are not stored yet", reason=Reason.BUSY)
+            return False
         if not record.volume_returned:
             with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
                 if record.has_claimed:
@@ -117,6 +136,7 @@ def _retire(record: Record, settings: Settings, wait: float) -> None:
                 config.edit(record.bundle, edits.remove_workdir, settings.oci_schema)
         state.remove(record.container, record.run)
     log.info("container.retired", _how_it_ended(record), exit_code=record.exit_code)
+    return True
 
 
 def _settle(record: Record, lease: Lease) -> None:

@@ -1,8 +1,7 @@
 """The claim that keeps one job from running twice.
 
-A claim is the directory `claim-<epoch>`, made by one rename, and the highest epoch holds the job. Its
-holder keeps changing the file `beat`. Others call it dead once they have watched that stand still for a
-whole lease, by their own clock: no time is ever compared between nodes.
+A claim is the directory `claim-<epoch>`, made by one rename, and the highest epoch holds the job.
+Its holder keeps changing the file `beat`.
 """
 
 from __future__ import annotations
@@ -16,9 +15,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, log, records, worker
+from tardis import files, records
 from tardis.errors import ClaimError
-from tardis.store.model import ClaimPhase, ClaimState, Holder
+from tardis.store import waiting
+from tardis.store.model import ClaimPhase, ClaimState, Holder, taken_over
 from tardis.store.posix.layout import Layout
 
 VERSION = 1
@@ -57,11 +57,7 @@ class Claim:
     def check(self) -> None:
         if self.taken_over():
             now = look(self.store)
-            raise ClaimError(
-                f"the job {self.store.job} has been taken over"
-                + (f" by {now.holder}" if now and now.holder else ""),
-                reason="claim_lost",
-            )
+            raise taken_over(self.store.job, now.holder if now else None)
 
     def renew(self) -> bool:
         """False while another node is taking over. It then sees this beat and gives way, or wins."""
@@ -112,35 +108,10 @@ def acquire(
     Waits `wait` seconds for a holder that is on its way out, `grace` for one that is known to run on,
     and a whole lease for one that gives no sign.
     """
-    start = still_since = time.monotonic()
-    last, beats, told = None, False, False
-    while True:
-        worker.pulse()
-        seen, now = look(store), time.monotonic()
-        if seen and last and (seen.epoch, seen.beat) != (last.epoch, last.beat):
-            beats, still_since = True, now
-        last = seen
-        known = lives(seen.holder) if seen and seen.holder and not seen.free else None
-        lease = seen.holder.lease if seen and seen.holder else me.lease
-        expired = known is None and now - still_since > lease
-        if not seen or seen.free or known is False or expired:
-            if claim := _take(store, me, seen):
-                if seen and expired and not seen.free:
-                    log.warning("claim.expired", f"took the job over from {seen.holder}, which fell silent")
-                return claim, seen
-            if now - start > wait + lease:
-                raise ClaimError(f"the claim on the job {store.job} keeps changing hands")
-        elif (known or beats) and now - start > (
-            min(grace, wait) if seen.phase == ClaimPhase.RUNNING else wait
-        ):
-            raise ClaimError(
-                f"the job {store.job} is held by {seen.holder}, which is {seen.phase}",
-                hint="Stop that container first, or give this one another TARDIS_JOB",
-            )
-        if seen and not told and now - start > 0.5:
-            log.info("claim.waiting", f"waiting for {seen.holder}, which is {seen.phase}")
-            told = True
-        time.sleep(_POLL)
+    patience = waiting.Patience(wait, grace, _POLL)
+    return waiting.for_claim(
+        store.job, lambda: look(store), lambda seen: _take(store, me, seen), me, lives, patience
+    )
 
 
 def _take(store: Layout, me: Holder, seen: ClaimState | None) -> Claim | None:

@@ -26,6 +26,7 @@ from tardis.store.model import (
     Holder,
     Kind,
     LeaseId,
+    Location,
     Note,
     name_for_files,
 )
@@ -35,11 +36,10 @@ from tardis.store.posix.blobs import DirectoryBlobs
 from tardis.store.posix.claim import Claim
 from tardis.store.posix.layout import Layout
 from tardis.store.renewal import Outcome, Renewer
-from tardis.store.writing import BackgroundWriting
+from tardis.store.writing import BackgroundWriting, copy_files
 from tardis.trusted import make_trusted
 
 T = TypeVar("T")
-_CHUNK = 8 << 20
 
 
 @dataclass(frozen=True, order=True)
@@ -194,7 +194,7 @@ class PosixLease:
         self.claim.drop()
 
     @with_deadline
-    def begin(self) -> Draft:
+    def begin(self, kind: Kind = Kind.CURRENT) -> Draft:
         return Draft(self.store.layout.begin(self.claim.fence).name)
 
     @with_deadline
@@ -244,12 +244,9 @@ class PosixLease:
             self.store.layout.discard(self.store.path_of(entry), self.claim.fence)
 
     @with_deadline
-    def save_files(self, paths: Sequence[Path]) -> Path:
+    def save_files(self, paths: Sequence[Path]) -> Location:
         (draft := self.claim.fence / name_for_files(Kind.SAVED, self.claim.run)).mkdir(0o700)
-        for path in paths:
-            with path.open("rb") as source, DirectoryBlobs(draft).create(path.name) as append:
-                while chunk := source.read(_CHUNK):
-                    append(chunk)
+        copy_files(paths, DirectoryBlobs(draft))
         return self.file(Draft(draft.name), Kind.SAVED).location
 
     @with_deadline

@@ -49,7 +49,7 @@ def attach_time(settings: Settings) -> float:
 
 
 def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    point, owner = volume.store.parent, ledger.owner(volume.job, settings)
+    point, owner = volume.directory.parent, ledger.owner(volume.job, settings)
     gib = options.managed_ebs_size_gb or 0
     ec2 = Ec2(settings, Patience(max(round(wait), 1)))
     device.require_programs()
@@ -74,7 +74,7 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
 
 def detach(volume: Volume, settings: Settings) -> None:
     """A volume with nothing on it is deleted too: nobody may ever come back for it."""
-    point, owner = volume.store.parent, ledger.owner(volume.job, settings)
+    point, owner = volume.directory.parent, ledger.owner(volume.job, settings)
     if not (device.is_mounted(point) or ledger.has(volume.job, settings)):
         return
     # First of all, so that the disk is whole even if EC2 is out of reach.
@@ -124,9 +124,9 @@ def _unmount(volume: Volume, settings: Settings) -> str:
     """Returns what the volume held, if it was mounted."""
     holds = holdings.UNKNOWN
     with contextlib.suppress(OSError):
-        if device.is_mounted(volume.store.parent):
+        if device.is_mounted(volume.directory.parent):
             holds = content.of(volume)
-    device.unmount(volume.store.parent, Patience(settings.store_timeout))
+    device.unmount(volume.directory.parent, Patience(settings.store_timeout))
     return holds
 
 
@@ -142,7 +142,7 @@ def _settle(ec2: Ec2, found: Resource, held: str, volume: Volume, settings: Sett
                 if not (kind := disk.content()) and found.blank:
                     return holdings.NOTHING
                 if kind == "ext4":
-                    disk.mount(volume.store.parent)
+                    disk.mount(volume.directory.parent)
             held = _unmount(volume, settings)
             _await_free(disk, settings)
     return held

@@ -11,7 +11,10 @@ from tardis.volumes.ebs import holdings
 
 
 def of(volume: Volume) -> str:
-    point, (has_checkpoint, frame, scraps) = volume.store.parent, posix.footprint(volume.store, volume.job)
+    point, (has_checkpoint, frame, scraps) = (
+        volume.directory.parent,
+        posix.footprint(volume.directory, volume.job),
+    )
     if has_checkpoint:
         return holdings.CHECKPOINT
     skeleton = {point / "lost+found", *frame, volume.work, *volume.work.parents}

@@ -1,0 +1,202 @@
+"""Jobs on two nodes that share nothing but a bucket."""
+
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from integration.scenes import checkpoint, create, events, reasons
+from integration.testbed import bucket as buckets
+from integration.testbed.containerd import Containerd
+from integration.testbed.node import Node, wait_for
+
+STORE = f"{buckets.URL}/fleet"
+WORK = {"TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
+
+
+class Member(Containerd):
+    def __init__(self, node):
+        super().__init__(node)
+        self.proxy = buckets.Proxy(node)
+        self.configure()
+        self.start()
+
+    def configure(self, **more):
+        self.node.configure(**self.proxy.settings, store_url=STORE, **more)
+
+    def begin(self, name, env=None):
+        return self.start_job(name, env, flags=["--hostname", f"on-{self.node.name}"])
+
+    def work_directories(self, name):
+        return list(self.node.path("/var/lib/tardis/work").glob(f".buckets/*/default/{name}"))
+
+
+@pytest.fixture(scope="module")
+def pair(bucket):
+    with Node("a", bucket.binds) as a, Node("b", bucket.binds) as b:
+        yield Member(a), Member(b)
+        assert not any(
+            secret in node.log_text() for node in (a, b) for secret in (buckets.KEY, buckets.SECRET)
+        )
+
+
+@pytest.fixture
+def a(pair):
+    yield pair[0]
+    pair[0].configure()
+
+
+@pytest.fixture
+def b(pair):
+    yield pair[1]
+    pair[1].configure()
+
+
+def laptop(member, *words, **options):
+    """As a user who is not root, with no settings, and with the bucket's variables in the environment."""
+    member.node.sh("install -d -o 1000 /tmp/laptop; touch /tmp/laptop/config.toml")
+    env = buckets.variables() | {"TARDIS_CONFIG": "/tmp/laptop/config.toml", "TMPDIR": "/tmp/laptop"}
+    user = "setpriv", "--reuid=1000", "--regid=1000", "--clear-groups", "env", "--chdir=/tmp/laptop"
+    return member.node.run(*user, "tardis", *words, "--store", STORE, env=env, **options)
+
+
+def test_a_job_moves_there_and_back_and_its_results_outlive_both(bucket, a, b, name):
+    job = a.begin(name, WORK)
+    token = job.token()
+    job.do("results = open('results', 'w', buffering=1)")
+    job.do("os.makedirs('deep/er'); os.symlink('../results', 'deep/link')")
+    assert not job.ask("[name for name in os.environ if 'AWS' in name]")
+    for number, (here, there) in enumerate([(a, b), (b, a)]):
+        job.do(f"print({number}, file=results); Path('/layer-{number}').write_text(token)")
+        checkpoint(here, name)
+        assert here.work_directories(name) == []
+        job = there.begin(name, WORK)
+        assert job.ask(f"token, Path('/layer-{number}').read_text()") == (token, token)
+    job.do("print(token, file=results); os.chmod('results', 0o4777)")
+    job.exit(0)
+    a.wait_stopped(name)
+    a.remove(name)
+    wait_for(lambda: "container.retired" in events(a.node, name)[-2:], "the results to be stored")
+    [listed] = [each for each in json.loads(laptop(b, "list", "--json").stdout) if each["name"] == name]
+    assert [each["kind"] for each in listed["items"]] == ["results"] and a.work_directories(name) == []
+
+    laptop(b, "results", name, name)
+    fetched = b.node.path(f"/tmp/laptop/{name}")
+    assert (fetched / "deep/link").read_text() == f"0\n1\n{token}\n"
+    assert (sorted(os.listdir(fetched)), (fetched / "results").stat().st_mode) == (
+        ["deep", "results"],
+        0o100755,
+    )
+    assert laptop(b, "results", name, name, check=False).returncode == 8
+    laptop(b, "rm", name, "--only", listed["items"][0]["name"])
+    assert bucket.keys(f"fleet/_data/default/{name}") == []
+
+
+def test_results_that_cannot_be_stored_keep_the_claim_and_the_checkpoint(bucket, a, name):
+    a.configure(store_timeout=3)
+    job = a.begin(name, WORK)
+    a.node.run("tardis", "checkpoint", "--leave-running", name)
+    job.do("Path('result').write_text('42')")
+    with a.proxy.fault("status", "PUT .*results-", status=500, code="InternalError"):
+        job.exit(0)
+        a.wait_stopped(name)
+        a.remove(name)
+        wait_for(lambda: a.node.log(name, "results.failed"), "the upload to fail")
+        assert json.loads(a.node.run("tardis", "inspect", name, "--json").stdout)["restorable"]
+    wait_for(lambda: a.node.log(name, "results.stored"), "the agent to try again")
+    a.node.run("tardis", "results", name, f"/tmp/{name}")
+    assert a.node.path(f"/tmp/{name}/result").read_text() == "42"
+
+
+def test_the_command_does_everything_from_a_laptop(a, b, name):
+    token = a.begin(name).token()
+    checkpoint(a, name)
+    assert "let one of a race win" in laptop(b, "doctor").stdout
+    for words in (
+        ["verify", name],
+        ["inspect", name],
+        ["export", name, f"{name}.tar"],
+        ["export", "--plain", name, f"{name}.plain"],
+        ["rm", name],
+        ["import", f"{name}.plain"],
+        ["import", "--set-aside", f"{name}.tar"],
+        ["recover", name],
+        ["gc", "--max-age=1d"],
+    ):
+        laptop(b, *words)
+    assert b.begin(name).token() == token
+    assert laptop(b, "rm", name, check=False).returncode == 5
+    b.remove(name)
+
+
+@pytest.mark.parametrize("races", [2, pytest.param(20, marks=pytest.mark.slow)])
+def test_each_race_of_two_creates_ends_with_one_running(a, b, name, races):
+    for member in a, b:
+        member.configure(claim_lease=12, claim_wait=1)
+    token = a.begin(name).token()
+    checkpoint(a, name)
+    for _ in range(races):
+        with ThreadPoolExecutor() as pool:
+            made = dict(zip((a, b), pool.map(lambda member: create(member, name), (a, b)), strict=True))
+        [winner] = [member for member, done in made.items() if not done.returncode]
+        assert winner.job(name).token() == token
+        assert any("is held by" in done.stderr for done in made.values())
+        checkpoint(winner, name)
+
+
+def test_a_node_that_is_cut_off_freezes_its_job_and_is_fenced(a, b, name):
+    a.configure(claim_lease=5)
+    token = a.begin(name).token()
+    a.node.run("tardis", "checkpoint", "--leave-running", name)
+    with a.proxy.fault("hold"):
+        assert b.begin(name).token() == token
+        [frozen], [expired] = a.node.log(name, "claim.frozen"), b.node.log(name, "claim.expired")
+        assert frozen["time"] < expired["time"]
+    wait_for(lambda: a.node.log(name, "claim.lost"), "the late container to be killed")
+    a.wait_stopped(name)
+    a.remove(name)
+    checkpoint(b, name)
+    assert a.begin(name).token() == token
+    a.remove(name)
+
+
+def test_a_last_checkpoint_outlasts_expired_credentials(a, b, name):
+    token = a.begin(name, {"TARDIS_CHECKPOINT_ON_STOP": "1"}).token()
+    a.node.write(buckets.ENV_FILE, buckets.env_file(AWS_SECRET_ACCESS_KEY="expired"), 0o600)
+    stopping = a.node.spawn("ctr", "tasks", "kill", name)
+    wait_for(lambda: "bucket_denied" in reasons(a.node, name, "checkpoint.retrying"), "a refusal")
+    a.node.write(buckets.ENV_FILE, buckets.env_file(), 0o600)
+    assert stopping.wait() == 0
+    assert b.begin(name).token() == token
+    for member in a, b:
+        member.remove(name)
+
+
+def test_a_container_names_only_what_the_node_allows(bucket, a, name):
+    a.configure(allowed_store_urls=[f"{buckets.URL}/teams"])
+    for env, said in (
+        ({"TARDIS_STORE_URL": f"{buckets.URL}/teams-b"}, "not in allowed_store_urls"),
+        ({"TARDIS_STORE_URL": f"{buckets.URL}/teams/../fleet"}, "expected s3://"),
+        ({"TARDIS_STORE_URL": "s3://key:hunter2@jobs/teams"}, "s3://...jobs/teams"),
+        ({"TARDIS_STORE_URL": STORE, "TARDIS_CHECKPOINT_HOST_PATH": "/srv"}, "each name a store"),
+    ):
+        assert said in create(a, name, env).stderr
+    assert "hunter2" not in a.node.log_text()
+    a.begin(name, {"TARDIS_STORE_URL": f"{buckets.URL}/teams/red", "AWS_ENDPOINT_URL": "http://127.0.0.1:1"})
+    checkpoint(a, name)
+    assert f"red/_heads/default/{name}" in bucket.keys("teams")
+    sent = len(a.proxy.requests())
+    a.begin(name, {"TARDIS_CHECKPOINT_HOST_PATH": "/srv/local"})
+    checkpoint(a, name)
+    assert a.node.path(f"/srv/local/default/{name}").exists()
+    assert not any(name in each for each in a.proxy.requests()[sent:] if each.startswith("PUT"))
+
+
+def test_a_bucket_that_cannot_be_trusted_or_reached_fails_the_create(a, name):
+    a.configure(store_timeout=2)
+    with a.proxy.fault("unconditional"):
+        assert "conditional writes" in create(a, name).stderr
+    with a.proxy.fault("stall"):
+        assert "did not answer" in create(a, name).stderr
+    assert "job.fresh_start" not in events(a.node, name)

@@ -1,0 +1,114 @@
+"""Stands between a node and the S3 server, and goes wrong when it is told to. A test uses `bucket.Proxy`.
+
+`python3 bucket_proxy.py DIRECTORY SOCKET ADDRESS` reads DIRECTORY/rules before each request, and appends
+each request to DIRECTORY/requests.
+"""
+
+import contextlib
+import fcntl
+import http.client
+import json
+import random
+import re
+import socket
+import struct
+import sys
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+PORT = 9000
+CONDITIONS = "if-match", "if-none-match"
+
+
+class Upstream(http.client.HTTPConnection):
+    def connect(self):
+        self.sock = socket.socket(socket.AF_UNIX)
+        self.sock.connect(self.host)
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def log_message(self, *_):
+        pass
+
+    def handle(self):
+        self.upstream = Upstream(self.server.upstream)
+        with contextlib.closing(self.upstream), contextlib.suppress(OSError, http.client.HTTPException):
+            super().handle()
+
+    def do_GET(self):
+        body = self.rfile.read(length := int(self.headers.get("Content-Length", 0)))
+        if len(body) < length:
+            raise ConnectionResetError
+        rule = self.rule()
+        fault = rule.get("fault")
+        time.sleep(rule.get("seconds", 0))
+        # A request that is held goes on to the server afterwards, though its sender may have given up.
+        while fault in ("hold", "stall") and rule["id"] in [each["id"] for each in self.rules()]:
+            time.sleep(0.02)
+        if fault == "status":
+            echo = self.headers["Authorization"]
+            said = f"<Error><Code>{rule['code']}</Code><Message>{echo}</Message></Error>"
+            return self.answer(rule["status"], [], said.encode())
+        if fault in ("reset", "stall"):
+            return self.reset()
+        headers = dict(self.headers)
+        if fault == "unconditional":
+            # The server takes a request without a signature, and would refuse one that has been changed.
+            headers = {k: v for k, v in headers.items() if k.lower() not in (*CONDITIONS, "authorization")}
+        self.upstream.request(self.command, self.path, body, headers)
+        response = self.upstream.getresponse()
+        data = response.read()
+        if fault == "lose answer":
+            return self.reset()
+        self.answer(response.status, response.getheaders(), data, cut=fault == "cut short")
+
+    do_PUT = do_POST = do_HEAD = do_DELETE = do_GET
+
+    def rules(self):
+        return json.loads((self.server.directory / "rules").read_text())
+
+    def rule(self):
+        line = f"{self.command} {self.path}"
+        with (self.server.directory / "requests").open("a") as log:
+            fcntl.flock(log, fcntl.LOCK_EX)
+            for rule in self.rules():
+                used = self.server.used.get(rule["id"], 0)
+                if (
+                    re.search(rule["match"], line)
+                    and used != rule["times"]
+                    and random.random() < rule["share"]
+                ):
+                    self.server.used[rule["id"]] = used + 1
+                    print(line, rule["fault"], file=log)
+                    return rule
+            print(line, file=log)
+        return {}
+
+    def answer(self, status, headers, data, cut=False):
+        self.send_response_only(status)
+        framing = () if self.command == "HEAD" and headers else ("content-length", "transfer-encoding")
+        for name, value in headers:
+            if name.lower() not in framing:
+                self.send_header(name, value)
+        if framing:
+            self.send_header("Content-Length", len(data))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(data[: len(data) // 2] if cut else data)
+        self.close_connection |= cut
+
+    def reset(self):
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.close_connection = True
+
+
+if __name__ == "__main__":
+    ThreadingHTTPServer.request_queue_size = 256
+    server = ThreadingHTTPServer((sys.argv[3], PORT), Handler)
+    server.directory, server.upstream, server.used = Path(sys.argv[1]), sys.argv[2], {}
+    (server.directory / "requests").touch()
+    server.serve_forever()

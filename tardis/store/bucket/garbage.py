@@ -1,0 +1,33 @@
+"""Deleting the objects that no checkpoint of a job has any more. This needs no claim."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Collection
+
+from tardis.bundle.job import Job
+from tardis.store.bucket import head, layout
+from tardis.store.bucket.blobs import BucketBlobs
+from tardis.store.bucket.objects import Objects
+from tardis.store.interface import NotABlobError
+
+
+def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
+    """`keys` must have been listed before this call.
+
+    A draft is named in the head before anything is written to it, and borrows only from the current
+    checkpoint. So what a later head does not lead to is dead for good.
+    """
+    home, found = layout.data_of(job), head.of(objects, job)
+    # What cannot be read may lead anywhere.
+    with contextlib.suppress(head.UnreadableError, NotABlobError):
+        state = found.read()
+        while True:
+            names = {each.name for each in state.entries}
+            doubtful = [key for key in keys if key.split("/")[3] not in (*names, state.draft)]
+            entries = [BucketBlobs(objects, home, name) for name in names]
+            if not (dead := [key for key in doubtful if not any(each.uses(key) for each in entries)]):
+                return None
+            # An entry that has been removed meanwhile may have lost its list, and passed its packs on.
+            if all(map((state := found.read()).named, names)):
+                return objects.delete(dead)

@@ -1,0 +1,154 @@
+"""The one object that holds a job's claim and names its checkpoints. It changes by compare-and-swap."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import os
+import random
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from tardis import files, records
+from tardis.bundle.job import Job
+from tardis.errors import Reason, StorageError, TardisError
+from tardis.process import Deadline
+from tardis.records import stored
+from tardis.store.bucket import layout
+from tardis.store.bucket.objects import Objects, Version
+from tardis.store.model import ClaimPhase, ClaimState, History, Holder, Kind, Note
+
+VERSION = 1
+# A head below this size is a tombstone, which a listing can tell without reading it.
+TOMBSTONE_SIZE = 128
+NAME = re.compile(r"[a-z]+-[A-Za-z0-9-]{1,80}")
+_MAX_SIZE = 4 << 20
+
+
+@stored("name kind modified placed note")
+@dataclass(frozen=True)
+class Filed:
+    name: str
+    kind: Kind
+    modified: float
+    placed: float
+    note: Note | None = None
+
+
+@stored("nonce epoch drafts holder beat renewed phase history entries draft")
+@dataclass(frozen=True)
+class State:
+    # No two versions have the same bytes, and so none has another's tag.
+    nonce: str = ""
+    epoch: int = 0
+    # How many have been begun. A name is never used again, so a late write can only make garbage.
+    drafts: int = 0
+    holder: Holder | None = None
+    beat: str = ""
+    renewed: float = 0
+    phase: ClaimPhase = ClaimPhase.RELEASED
+    history: History = History()  # noqa: RUF009
+    # Oldest first.
+    entries: tuple[Filed, ...] = ()
+    draft: str | None = None
+
+    @property
+    def claim(self) -> ClaimState | None:
+        return ClaimState(self.epoch, self.holder, self.beat, self.phase) if self.holder else None
+
+    @property
+    def current(self) -> Filed | None:
+        return next((each for each in self.entries if each.kind == Kind.CURRENT), None)
+
+    def named(self, name: str) -> Filed | None:
+        return next((each for each in self.entries if each.name == name), None)
+
+    def with_entry(self, entry: Filed) -> State:
+        entries = tuple(entry if each.name == entry.name else each for each in self.entries)
+        return replace(self, entries=entries if entry in entries else (*entries, entry))
+
+    def without(self, name: str) -> State:
+        return replace(self, entries=tuple(each for each in self.entries if each.name != name))
+
+
+class UnreadableError(StorageError):
+    reason = "path_refused"
+
+
+class HeadObject:
+    def __init__(self, objects: Objects, job: Job) -> None:
+        self._objects, self._key = objects, layout.head_of(job)
+        self._seen: tuple[State, Version | None] | None = None
+
+    def read(self) -> State:
+        return self._fetch()[0]
+
+    def change(self, edit: Callable[[State], State]) -> State:
+        """`edit` is called again if the head has changed, as it has after a write whose answer was lost.
+
+        So it must return a state that already has its change as it is.
+        """
+        deadline, guess = Deadline(self._objects.patience), self._seen
+        while True:
+            old, version = guess or self._fetch()
+            new = old
+            # What this process saw last saves a request, but only the bucket can say no.
+            with contextlib.suppress(*[TardisError] * bool(guess)):
+                new = edit(old)
+            if new == old and not guess:
+                return old
+            if new != old:
+                new = replace(new, nonce=os.urandom(8).hex())
+                if written := self._objects.swap(self._key, encode(new), version):
+                    self._seen = new, written
+                    return new
+                if not guess:
+                    time.sleep(random.uniform(0, 0.02 + deadline.elapsed / 4))
+                if (now := self._fetch())[0].nonce == new.nonce:
+                    return new
+                if not deadline.left:
+                    message = f"{self._objects.url}/{self._key} kept changing for {deadline.seconds:g}s"
+                    raise StorageError(message, hint="Try again", reason=Reason.STORAGE_STALLED)
+                guess = now
+            else:
+                guess = None
+
+    def _fetch(self) -> tuple[State, Version | None]:
+        try:
+            found = self._objects.get(self._key)
+            seen: tuple[State, Version | None] = decode(bytes(found.data)), found.version
+        except FileNotFoundError:
+            seen = State(), None
+        except ValueError as error:
+            message = f"{self._objects.url}/{self._key} is where the job's claim goes, and {error}"
+            raise UnreadableError(message, hint="Upgrade Tardis, or give the job another name") from None
+        self._seen = seen
+        return seen
+
+
+@functools.lru_cache(256)
+def of(objects: Objects, job: Job) -> HeadObject:
+    return HeadObject(objects, job)
+
+
+def encode(state: State) -> bytes:
+    value = {"version": VERSION, **records.dump(state)}
+    if not (state.holder or state.entries):
+        value = {key: value[key] for key in ("version", "nonce", "epoch", "drafts")}
+    return json.dumps(value).encode()
+
+
+def decode(raw: bytes) -> State:
+    """Raises ValueError."""
+    if len(raw) > _MAX_SIZE:
+        raise ValueError(f"it is larger than the limit of {_MAX_SIZE >> 20} MiB")
+    value = files.parse_json(raw)
+    if value.get("version") != VERSION:
+        raise ValueError(f"its format is {str(value.get('version'))[:20]}, and this Tardis reads {VERSION}")
+    state = records.load(State, value)
+    if not all(NAME.fullmatch(each.name) for each in state.entries):
+        raise ValueError("it has a name that no checkpoint can have")
+    return state

@@ -1,0 +1,61 @@
+"""A whole store in a bucket."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import time
+import zlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from tardis.bundle.job import Job
+from tardis.store.bucket import garbage, head, layout, probe
+from tardis.store.bucket.job import BucketJobStore
+from tardis.store.bucket.reach import InBucket
+from tardis.store.interface import JobStore
+
+T = TypeVar("T")
+R = TypeVar("R")
+_AT_ONCE = 32
+
+
+class BucketStore(InBucket):
+    def jobs(self) -> list[JobStore]:
+        heads = self.together(lambda: list(self.objects.below(layout.HEADS)))
+        found = {layout.job_of(each.key) for each in heads if each.size >= head.TOMBSTONE_SIZE}
+        return [BucketJobStore(self.base, self.timeout, job) for job in sorted(filter(None, found))]
+
+    def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        def run() -> list[R]:
+            with ThreadPoolExecutor(_AT_ONCE) as pool:
+                return list(pool.map(work, items))
+
+        return self.together(run)
+
+    def purge(self, patience: float, job: Job | None = None) -> None:
+        def work() -> None:
+            keys = (each.key for each in self.objects.below(layout.data_of(job) if job else layout.DATA))
+            by_job = itertools.groupby((key for key in keys if key.count("/") == 4), layout.job_of)
+            chores = (
+                functools.partial(garbage.collect, self.objects, it, list(own)) for it, own in by_job if it
+            )
+            while some := list(itertools.islice(chores, 4 * _AT_ONCE)):
+                self.each(lambda chore: chore(), some)
+
+        self.together(work)
+
+    def take_turn(self, chore: str, every: float) -> bool:
+        def work() -> bool:
+            directory, turn = f"{layout.TURNS}/{zlib.crc32(chore.encode()):08x}", int(time.time() // every)
+            if is_ours := bool(self.objects.swap(key := f"{directory}/{turn}", b"", None)):
+                self.objects.delete(
+                    [each.key for each in self.objects.below(directory) if each.key < key][:-1]
+                )
+            return is_ours
+
+        return self.together(work)
+
+    def prove(self) -> None:
+        self.together(lambda: probe.prove(self.objects))
