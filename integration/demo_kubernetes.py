@@ -2,9 +2,9 @@
 
 import sys
 
-from integration.testbed import cluster_programs
+from integration.testbed import bucket, cluster_programs
 from integration.testbed.cache import TestbedError
-from integration.testbed.cluster import DEPLOY, Cluster
+from integration.testbed.cluster import Cluster
 from integration.testbed.host import CommandError
 
 SELECTOR = "--selector=job-name=count"
@@ -15,7 +15,13 @@ def main() -> int:
     try:
         cluster_programs.prepare()
         say("Starting etcd, an API server, a scheduler, a controller manager, and the nodes a and b.")
-        with Cluster() as cluster:
+        with Cluster(shared=False) as cluster:
+            say("The nodes share no file system. Installing Tardis, with a bucket on a real S3 server.")
+            print(
+                f"$ helm install tardis deploy/helm/tardis --set store.url={bucket.URL}/cluster ...",
+                flush=True,
+            )
+            cluster.install_chart()
             return drain(cluster)
     except (TestbedError, CommandError, TimeoutError) as error:
         print(f"demo: {error}", file=sys.stderr)
@@ -23,15 +29,9 @@ def main() -> int:
 
 
 def drain(cluster: Cluster) -> int:
-    say("Installing Tardis on both nodes.")
-    cluster.load_node_image()
-    show(cluster, "label", "nodes", *cluster.workers, "tardis=enabled")
-    show(cluster, "apply", "-k", DEPLOY)
-    cluster.wait_for_daemonset()
-
     say("Two workers start on node a. Each prints a count, and a random token that is only in its memory.")
     with cluster.only("a"):
-        show(cluster, "apply", "-f", f"{DEPLOY}/example-job.yaml")
+        show(cluster, "apply", "-f", "/src/deploy/helm/example-job.yaml")
         before = [show(cluster, "logs", f"--tail={LINES}", pod)[-1] for pod in counting(cluster, "a")]
 
     say("Draining node a.")
@@ -40,13 +40,21 @@ def drain(cluster: Cluster) -> int:
     say("Kubernetes makes new pods on node b, after its usual pause.")
     after = [show(cluster, "logs", pod)[0] for pod in counting(cluster, "b")]
 
-    for old, new in zip(map(str.split, before), map(str.split, after), strict=True):
+    for old, new in zip(map(str.split, sorted(before)), map(str.split, sorted(after)), strict=True):
         if old[0] != new[0] or int(new[1]) <= int(old[1]):
             print(
                 f"demo: a worker started afresh. Node b logged:\n{cluster.workers['b'].log_text()}",
                 file=sys.stderr,
             )
             return 1
+    show(
+        cluster,
+        "get",
+        "events",
+        "--field-selector=source=tardis",
+        "-o",
+        "custom-columns=EVENT:.reason,WHAT:.message",
+    )
     say("The tokens are the same and the counts go on: these are the processes that ran on node a.")
     return 0
 

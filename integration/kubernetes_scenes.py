@@ -13,12 +13,12 @@ PATIENCE = pytest.mark.timeout(1800)
 
 
 @contextlib.contextmanager
-def started():
+def started(**options):
     try:
         cluster_programs.prepare()
     except conda.NoMicromambaError as error:
         pytest.skip(str(error))
-    with Cluster() as cluster:
+    with Cluster(**options) as cluster:
         yield cluster
 
 
@@ -73,3 +73,25 @@ def stored(cluster, name):
 
 def logged(cluster, worker, name, event=None):
     return [line for line in cluster.workers[worker].log(event=event) if f"_{name}" in line.get("job", "")]
+
+
+def told(cluster, pod):
+    """The Events that Tardis has recorded of a pod, by reason."""
+    found = cluster.get("events", f"--field-selector=involvedObject.uid={pod['metadata']['uid']}")["items"]
+    return {each["reason"]: each["message"] for each in found if each["source"].get("component") == "tardis"}
+
+
+def counting(cluster, name, worker, count=1, timeout=120):
+    """The running pods of a Job like the chart's example, and the first token and count of each."""
+
+    def found():
+        where = f"--field-selector=status.phase=Running,spec.nodeName={worker}"
+        pods = [
+            it
+            for it in cluster.pods(f"--selector=job-name={name}", where)
+            if "deletionTimestamp" not in it["metadata"]
+        ]
+        words = [cluster.kubectl("logs", name_of(pod), check=False).stdout.split()[:2] for pod in pods]
+        return len(pods) == count and all(words) and (pods, {token: int(number) for token, number in words})
+
+    return cluster.wait(found, f"{count} of {name} to count on {worker}", timeout)

@@ -8,15 +8,19 @@ from integration.testbed.cache import CHECKOUT
 from integration.testbed.containerd import Containerd
 from integration.testbed.node import Node, wait_for
 from tardis.checkpoint import manifest
+from tests.test_formats import KEY
 
 SCRIPT = "echo kept >/new; rm /bin/vi; exec 3>results; echo 1 >&3; echo ready; while :; do sleep 1000; done"
 
 
 def record(containerd: Containerd, encoding: str) -> bytes:
     node, env = containerd.node, {"TARDIS_ENABLE": 1, "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
-    node.configure(compression="always" if encoding == "zstd" else "never")
+    node.write("/etc/tardis/key", KEY)
+    key = {"encryption_key_file": "/etc/tardis/key"} if encoding == "encrypted" else {}
+    node.configure(compression="never" if encoding == "identity" else "always", **key)
     containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
     wait_for(lambda: "ready" in containerd.output(encoding), "the job")
+    node.run("tardis", "checkpoint", "--leave-running", encoding)
     checkpoint(containerd, encoding)
     containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
     node.sh(f"""mkdir /tmp/{encoding}; cd /tmp/{encoding}; cp -a {STORE} store
@@ -26,7 +30,7 @@ def record(containerd: Containerd, encoding: str) -> bytes:
 
 
 if __name__ == "__main__":
-    for encoding in manifest.SUFFIXES:
+    for encoding in (*manifest.SUFFIXES, "encrypted"):
         if not (path := CHECKOUT / f"tests/formats/{manifest.VERSION}-{encoding}.tar.gz").exists():
             with Node() as node:
                 path.write_bytes(record(Containerd(node).start(), encoding))

@@ -91,6 +91,24 @@ def test_a_refused_or_bad_token_is_not_taken_for_no_notice(watch, status, body):
     assert "/latest/api/token" in failure(poll)
 
 
+def test_hibernation_ends_no_job_and_has_each_saved(watch):
+    service, poll = watch("aws")
+    is_warned = clouds.early_warnings(Settings(cloud="aws", metadata_url=service.url))
+    service.preempt()
+    assert poll() and not is_warned()
+    service.set(action="hibernate")
+    assert not poll() and is_warned()
+
+
+def test_azures_first_answer_is_waited_for_and_no_later_one(watch, monkeypatch):
+    service, poll = watch("azure")
+    monkeypatch.setattr(metadata, "TIMEOUT", 1)
+    service.set(first_takes=2)
+    assert poll() is None
+    service.fail(200, manner="hang")
+    assert "timed out" in failure(poll)
+
+
 def test_only_a_preemption_of_this_azure_vm_counts(watch):
     service, poll = watch("azure", name="Pool_1")
     service.preempt(names=["pool_10", "other"])

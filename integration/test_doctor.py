@@ -53,6 +53,17 @@ def test_a_criu_that_runs_but_does_not_work_is_found_out(fresh_node, step, words
     assert fresh_node.sh(TRACES).stdout == before
 
 
+def test_the_setting_names_the_criu_and_one_that_is_too_old_is_the_cause(fresh_node):
+    fresh_node.run("tardis", "install", "--engine=podman")
+    fresh_node.sh('mv "$(command -v criu)" /opt/criu-4')
+    fresh_node.write("/usr/sbin/criu", '#!/bin/sh\necho Version: 3.17.1; [ "$1" = --version ]\n', 0o755)
+    assert "3.17.1 at /usr/sbin/criu is too old" in failures(doctor(fresh_node)[1])["criu"]
+    Bundle(fresh_node, "job").detach()
+    assert fresh_node.log("job", "job.at_risk")[0]["reason"] == "criu_too_old"
+    fresh_node.configure(criu="/opt/criu-4")
+    assert doctor(fresh_node)[0] == 0
+
+
 def test_each_fault_is_named_with_its_remedy(fresh_node):
     node = fresh_node
     Bundle(node, "orphan").detach()

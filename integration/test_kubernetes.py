@@ -1,24 +1,27 @@
-"""A real two-node cluster, set up by the shipped manifests."""
+"""A real two-node cluster, set up by the Helm chart."""
 
 import json
+import re
 
 import pytest
 
 from integration import kubernetes_scenes as scenes
 from integration.kubernetes_scenes import (
     config_of,
+    counting,
     id_of,
     logged,
     name_of,
     start,
     status_of,
     stored,
+    told,
     wait_for_completion,
     wait_for_restart,
 )
 from integration.moves import HOLDINGS, serve_sockets
 from integration.testbed import workloads
-from integration.testbed.cluster import SCRATCH
+from integration.testbed.cluster import ADDRESSES, SCRATCH, STORE
 from integration.testbed.node import wait_for
 
 pytestmark = scenes.PATIENCE
@@ -44,7 +47,7 @@ listener = socket.create_server(("0.0.0.0", 8000))
 @pytest.fixture(scope="module")
 def cluster():
     with scenes.started() as cluster:
-        cluster.install_tardis()
+        cluster.install_chart(settings={"allowed_host_paths": [STORE]})
         yield cluster
 
 
@@ -53,6 +56,32 @@ def tidy(cluster):
     """A job that is told to go is checkpointed meanwhile, so no test waits for it."""
     yield
     cluster.kubectl("delete", "jobs,statefulsets,pods", "--all", "--wait=false")
+
+
+def test_jobs_with_only_the_runtime_class_and_the_switch_survive_a_drain(cluster):
+    manifests = {
+        "plain": workloads.plain_job("plain", 2, backoffLimit=0),
+        "indexed": workloads.plain_job("indexed", 2, backoffLimit=0, completionMode="Indexed"),
+    }
+    with cluster.only("a"):
+        for manifest in manifests.values():
+            cluster.apply(manifest)
+        before = {name: counting(cluster, name, "a", 2) for name in manifests}
+
+    cluster.drain("a")
+
+    for name, (old_pods, tokens) in before.items():
+        pods, now = counting(cluster, name, "b", 2)
+        assert now.keys() == tokens.keys() and len(now) == 2 and all(now.values())
+        assert "failed" not in cluster.get("job", name)["status"]
+        assert told(cluster, old_pods[0]).keys() == {"StartedAfresh", "Saved"}
+        assert re.search(r"Restored .* tardis", cluster.kubectl("describe", "pod", name_of(pods[0])).stdout)
+    cluster.kubectl("delete", "jobs", *manifests)
+    with cluster.only("a"):
+        cluster.apply(manifests["indexed"])
+        assert set(counting(cluster, "indexed", "a", 2)[1].values()) == {0}
+    assert "tardis_restores_total" in cluster.control.run("curl", "-sSm30", f"{ADDRESSES['b']}:9479").stdout
+    assert cluster.get("node", "a")["metadata"]["labels"]["tardis/x86-64-v2"] == "true"
 
 
 def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_neighbours_wrote(cluster):
@@ -236,7 +265,7 @@ def test_the_kubelets_checkpoint_api_works_as_it_does_with_runc(cluster):
 
 def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
     def pod(name):
-        return workloads.pod(name, workloads.named_by_pod("hosts", TARDIS_JOB="hosts"))
+        return workloads.pod(name, workloads.named_by_pod("hosts", TARDIS_JOB="hosts", TARDIS_RESTORE="auto"))
 
     start(cluster, pod("old"))
     job = cluster.job("hosts")
@@ -245,7 +274,7 @@ def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
     cluster.kubectl("delete", "pod", "old")
     (cluster.scratch / "control/needed").unlink()
 
-    start(cluster, pod("a-longer-name"), "b")
+    [new] = start(cluster, pod("a-longer-name"), "b")
     assert job.token() != token
     assert job.ask("os.uname().nodename, os.path.exists('/made.txt'), os.listdir('/dev/shm')") == (
         "a-longer-name",
@@ -254,6 +283,7 @@ def test_a_failed_restore_is_loud_and_leaves_the_new_pods_hostname(cluster):
     )
     [failure] = logged(cluster, "b", "hosts", "restore.failed")
     assert failure["level"] == "ERROR" and "/control/needed" in failure["message"]
+    assert "/control/needed" in cluster.wait(lambda: told(cluster, new).get("StartedAfresh"), "an Event")
 
 
 @pytest.mark.parametrize("path", ["/var/tmp/elsewhere", "/mnt/tardis/../scratch"])

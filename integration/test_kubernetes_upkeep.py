@@ -1,10 +1,9 @@
-"""What happens to a cluster over time: upgrades, changed settings, failed probes, and the loss of a node."""
+"""The plain manifests over time: upgrades, changed settings, failed probes, and the loss of a node."""
 
 import json
 
 import pytest
 
-from integration import demo_kubernetes
 from integration import kubernetes_scenes as scenes
 from integration.kubernetes_scenes import config_of, id_of, logged, start, stored, wait_for_restart
 from integration.testbed import workloads
@@ -26,11 +25,6 @@ def apply_with(cluster, settings):
     cluster.kubectl("apply", "-k", "/tmp/deploy")
 
 
-def test_the_demo_shows_the_drain(cluster, capsys):
-    assert demo_kubernetes.drain(cluster) == 0
-    assert "node/a drained" in capsys.readouterr().out
-
-
 def test_the_daemonset_is_upgraded_and_removed_under_a_running_job(cluster):
     cluster.install_tardis()
     node, job = cluster.workers["a"], cluster.job("set")
@@ -45,7 +39,7 @@ def test_the_daemonset_is_upgraded_and_removed_under_a_running_job(cluster):
         "log_al" in it.path("/etc/tardis/config.toml").read_text() for it in cluster.workers.values()
     )
 
-    cluster.load_node_image()
+    cluster.load_node_image("next")
     apply_with(cluster, "log_all_calls = true\n")
     cluster.wait_for_daemonset()
     assert node.path("/opt/tardis-node/build-id").read_text() != build

@@ -24,12 +24,13 @@ for each in spawners: each.start()
 """
 # A timed checkpoint's upload lasts for as long as this file is there.
 SLOW_UPLOAD = """
-_publish = publish
-def publish(*arguments):
-    while "interval" in __import__("sys").argv and os.path.exists("/run/uploading"):
+def finish(*arguments, finish=Assembly.finish, **options):
+    import os, sys, tardis.worker
+    while "interval" in sys.argv and os.path.exists("/run/uploading"):
         open("/run/uploading", "r+").write("now")
-        worker.pulse(); time.sleep(0.05)
-    return _publish(*arguments)
+        tardis.worker.pulse(); time.sleep(0.05)
+    return finish(*arguments, **options)
+Assembly.finish = finish
 """
 
 
@@ -47,7 +48,7 @@ def complaints(node, id):
 def slow_uploads(node):
     """Yields a function that waits for one to begin."""
     node.write("/run/uploading", "")
-    with patched(node, "tardis.checkpoint.format1.publish", SLOW_UPLOAD):
+    with patched(node, "tardis.checkpoint.format2.assembly", SLOW_UPLOAD):
         try:
             yield lambda: wait_for(node.path("/run/uploading").read_text, "an upload")
         finally:

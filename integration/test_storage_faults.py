@@ -94,7 +94,7 @@ def test_a_store_that_stalls_in_the_middle_thaws_the_job(containerd, node, name,
     token = job.token()
     job.do("ballast = os.urandom(200 << 20)")
     command = node.spawn("tardis", "checkpoint", name)
-    wait_for(lambda: list(node.path(f"/var/tmp/{name}").glob("**/pages-*.zst")), "the copy to begin")
+    wait_for(lambda: list(node.path(f"/var/tmp/{name}").glob("**/pack-*")), "the copy to begin")
     mount.cut_off()
     try:
         assert command.wait() == 1

@@ -149,7 +149,7 @@ def test_the_epoch_is_checked_at_commit_and_delete(mortal, b, name, late):
     mortal.node.run("kill", "-CONT", agent)
     mortal.wait_stopped(name)
     mortal.remove(name)
-    assert generations(b.node, name, "/srv/export/checkpoint") == ["gen-2"]
+    assert generations(b.node, name, "/srv/export/checkpoint") == ["gen-1", "gen-2"]
     assert b.start_job(name, ENV).ask("token, newer") == (token, True)
 
 

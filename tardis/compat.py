@@ -25,14 +25,17 @@ from tardis.bundle.config import Bundle
 from tardis.checkpoint import checksums, exports, manifest
 from tardis.checkpoint.format1 import publish
 from tardis.checkpoint.manifest import File, Manifest
+from tardis.errors import TardisError
 from tardis.layer import archive
 from tardis.lifecycle import attachment, claims, image_digest, node_fate
 from tardis.lifecycle.create import admit, engine_restore, start, supervise
 from tardis.lifecycle.restore import selection
 from tardis.lifecycle.save import batch, commit, dump, stop, take, task
+from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.teardown import repair, retire
 from tardis.node import known_stores, scratch, state
-from tardis.node.record import Container, Operation, Record
+from tardis.node.record import Container, Operation, Record, Trigger
+from tardis.process import Deadline
 from tardis.resources import (
     bind_mounts,
     connections,
@@ -132,6 +135,34 @@ def _would_open_a_ring(bundle: Bundle) -> bool:
     return not bundle.linux.get("seccomp") and seccomp.has_unconfined_nodejs(bundle)
 
 
+class _Generation:
+    """It knew only format 1, and left the manifest to its caller."""
+
+    def __init__(self, record: Record, scratch: Path, settings: Settings) -> None:
+        self._job, self._run = record.job, record.run
+        asked = Request(Trigger.MANUAL, settings.checkpoint_timeout)
+        self._new = commit.Generation(record, asked, scratch, replace(settings, checkpoint_format=1))
+
+    @property
+    def images(self) -> Path:
+        return self._new.saver.images
+
+    def close(self) -> None:
+        self._new.close()
+
+    def start_storing(self) -> object:
+        return self._new.saver.start_storing()
+
+    def finish_storing(self, work: Path | None, deadline: Deadline, late: TardisError) -> dict[str, File]:
+        return self._new.finish_storing(manifest.of_files(self._job, self._run), work, deadline, late).files
+
+    def commit(self, taken: Manifest) -> None:
+        self._new.commit(taken)
+
+    def seal(self, taken: Manifest) -> Manifest:
+        return self._new.add_log(taken)
+
+
 def _members(enum: Iterable[Any]) -> dict[str, object]:
     return {member.name: member for member in enum}
 
@@ -209,7 +240,7 @@ OLD: dict[str, tuple[types.ModuleType | None, dict[str, object]]] = {
         selection,
         {"Choice": selection.Selection, "choose": selection.select, "give_up": selection.fall_back},
     ),
-    "tardis.lifecycle.commit": (commit, {}),
+    "tardis.lifecycle.commit": (commit, {"Generation": _Generation}),
     "tardis.lifecycle.custody": (edits, {}),
     "tardis.lifecycle.dump": (dump, {}),
     "tardis.lifecycle.engine_restore": (engine_restore, {}),

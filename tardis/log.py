@@ -14,18 +14,20 @@ from typing import Any
 
 from pythonjsonlogger.json import JsonFormatter
 
+from tardis import reports
 from tardis.errors import TardisError, reason_of
 from tardis.settings import Settings
 
 VERSION = 1
 CALL_VARIABLE = "TARDIS_CALL"
-_SUBJECT = "namespace", "container", "job", "pod_namespace", "pod_name"
+_SUBJECT = "namespace", "container", "job", "pod_namespace", "pod_name", "pod_uid"
 _MAX_TEXT = 8192
 
 _logger = logging.getLogger("tardis")
 _logger.propagate = False
 _logger.addHandler(logging.NullHandler())
 _context: dict[str, object] = {}
+_state_dir: list[Path] = []
 _about = contextvars.ContextVar[dict[str, object]]("about")
 
 
@@ -69,6 +71,7 @@ def setup(settings: Settings, component: str) -> None:
     """Start logging. A process that a Tardis call started shares that call's id."""
     _logger.handlers = [_Appender(settings.log_file)]
     _logger.setLevel(settings.log_level.upper())
+    _state_dir[:] = [settings.state_dir]
     _context.clear()
     bind(component=component, call_id=os.urandom(8).hex())
     bind(**_inherited())
@@ -148,7 +151,8 @@ def tolerated(event: str, consequence: str) -> Iterator[None]:
 
 
 def _write(level: int, event: str, message: str, fields: dict[str, object]) -> None:
-    if not _logger.isEnabledFor(level):
+    is_reported = event in reports.EVENTS and _state_dir and _fields().get("pod_uid")
+    if not (is_reported or _logger.isEnabledFor(level)):
         return
     now = time.time()
     line = {
@@ -161,7 +165,9 @@ def _write(level: int, event: str, message: str, fields: dict[str, object]) -> N
         **_fields(),
         **fields,
     }
-    _logger.log(level, {key: plain(value) for key, value in line.items() if value is not None})
+    _logger.log(level, line := {key: plain(value) for key, value in line.items() if value is not None})
+    if is_reported:
+        reports.send(line, _state_dir[0])
 
 
 def plain(value: object) -> Any:

@@ -75,8 +75,8 @@ class _Impatient(io.RawIOBase):
         return self._connection.recv_into(buffer)
 
 
-def request(address: str, headers: Mapping[str, str], method: str = "GET") -> Reply:
-    deadline = time.monotonic() + TIMEOUT
+def request(address: str, headers: Mapping[str, str], method: str = "GET", *, patience: float = 0) -> Reply:
+    deadline = time.monotonic() + max(TIMEOUT, patience)
     try:
         parts = urllib.parse.urlsplit(address)
         kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection

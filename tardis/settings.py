@@ -22,6 +22,7 @@ GUARDS = (
     *("allowed_host_paths", "checkpoint_dir", "work_dir", "state_dir"),
     *("managed_ebs", "ebs_cluster", "ebs_max_size", "ec2_url"),
     *("encryption_key_file", "store_url", "allowed_store_urls", "store_env_file"),
+    *("defaults", "kubernetes_jobs"),
 )
 
 
@@ -76,6 +77,10 @@ class Settings:
     store_url: str | None = None
     allowed_store_urls: tuple[str, ...] = ()
     store_env_file: Path | None = None
+    criu: Path | None = None
+    kubernetes_jobs: bool = False
+    # Container variables and their values, which `bundle/options.py` checks.
+    defaults: tuple[tuple[str, str], ...] = ()
 
     def check(self) -> Settings:
         if self.problems:
@@ -128,6 +133,17 @@ def _address(value: object) -> str:
     return text
 
 
+def _defaults(table: object) -> tuple[tuple[str, str], ...]:
+    if not isinstance(table, dict):
+        raise ValueError("expected the table [defaults]")
+    for name, value in table.items():
+        if name in PARSERS:
+            raise ValueError(f"{name} is a setting, so it has to come before [defaults]")
+        if not name.startswith("TARDIS_") or isinstance(value, dict):
+            raise ValueError(f'{name} is not a variable; write it as TARDIS_RESTORE = "required"')
+    return tuple((name, ",".join(map(str, _items(value)))) for name, value in table.items())
+
+
 PARSERS: dict[str, Callable[[object], object]] = {
     "runc": _path,
     "ctr": _path,
@@ -164,6 +180,9 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "store_url": units.store_url,
     "allowed_store_urls": lambda value: tuple(map(units.store_url, _items(value))),
     "store_env_file": _path,
+    "criu": _path,
+    "kubernetes_jobs": units.switch,
+    "defaults": _defaults,
 }
 
 
@@ -190,7 +209,9 @@ def load() -> Settings:
                     _problem(f"{path}: {key} = {units.without_secrets(repr(value))}: {error}", key)
                 )
         elif isinstance(value, dict):
-            message = f"{path}: [{key}]: settings have no tables; put its keys at the top level"
+            message = (
+                f"{path}: [{key}]: settings have no tables but [defaults]; put its keys at the top level"
+            )
             problems.append(_problem(message, key, *value))
         else:
             message = f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?"
@@ -200,6 +221,7 @@ def load() -> Settings:
 
 def _problem(message: str, *typed: str) -> Problem:
     problem = Problem(message)
+    typed = tuple("defaults" if key.upper().startswith("TARDIS_") else key for key in typed)
     problem.keys = tuple(filter(None, (near_miss(key[:64], list(PARSERS), 0.6) for key in typed)))
     return problem
 

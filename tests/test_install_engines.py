@@ -117,11 +117,37 @@ def test_version_2_gets_the_runtime_in_the_import_that_replaces_the_rest(tmp_pat
     assert containerd.locate(tmp_path) == last
 
 
-def test_version_3_takes_the_cgroup_driver_from_an_import(tmp_path):
-    put(tmp_path, "etc/more.toml", RUNC.format(version=2, plugin=V2))
+@pytest.mark.parametrize(
+    ("version", "plugin", "release", "counts"),
+    [(3, V3, "2.1.9", True), (2, V2, "2.1.9", False), (2, V2, "2.3.0", True)],
+)
+def test_version_3_takes_the_cgroup_driver_from_an_import_if_containerd_does(
+    tmp_path, version, plugin, release, counts
+):
+    put(tmp_path, "usr/bin/containerd", f"#!/bin/sh\necho containerd containerd/v2 v{release} abc\n").chmod(
+        0o755
+    )
+    put(tmp_path, "etc/more.toml", RUNC.format(version=version, plugin=plugin))
     after = add_to_containerd(tmp_path, 'version = 3\nimports = ["/etc/more.toml"]\n')
     assert containerd.locate(tmp_path) == tmp_path / containerd.FILE
-    assert runtimes(after, V3)["tardis"]["options"]["SystemdCgroup"] is True
+    assert runtimes(after, V3)["tardis"]["options"].get("SystemdCgroup", False) is counts
+
+
+def test_an_import_that_would_void_the_runtime_is_refused(tmp_path):
+    put(tmp_path, "etc/more.toml", RUNC.format(version=3, plugin=V3))
+    with pytest.raises(ValueError, match="later version"):
+        add_to_containerd(tmp_path, 'version = 2\nimports = ["/etc/more.toml"]\n')
+
+
+def test_a_file_that_k3s_writes_is_not_edited(tmp_path):
+    text = RUNC.format(version=3, plugin=V3)
+    registered = add_to_containerd(tmp_path, text)
+    generated = put(tmp_path, f"var/lib/rancher/k3s/agent/{containerd.FILE}", text)
+    assert containerd.locate(tmp_path) == generated
+    with pytest.raises(ValueError, match="their template"):
+        containerd.add(tmp_path, text)
+    generated.write_text(registered)
+    assert containerd.add(tmp_path, registered) == registered
 
 
 def test_containerd_without_cri_needs_nothing(tmp_path):

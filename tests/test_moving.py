@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tardis.bundle import binds, options
+from tardis.bundle import binds, cpu, options
 from tardis.bundle.binds import Role
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import facts, findings
@@ -90,9 +90,9 @@ def test_a_hooks_quotes_are_left_to_the_shell():
     ],
 )
 def test_which_cpu_fits(monkeypatch, has_sets, then, now, said):
-    monkeypatch.setattr(facts, "_cpu_flags", lambda: ("flags", then.split()))
+    monkeypatch.setattr(cpu, "flags", lambda: ("flags", then.split()))
     ran_on = facts.gather(Bundle(Path(), {}), None)
-    monkeypatch.setattr(facts, "_cpu_flags", lambda: ("flags", now.split()))
+    monkeypatch.setattr(cpu, "flags", lambda: ("flags", now.split()))
     found = facts.machine_differences(ran_on if has_sets else replace(ran_on, register_sets=None))
     assert [said in each for each in found] == [True] * bool(said)
 
@@ -121,3 +121,22 @@ def test_many_findings_of_one_kind_hide_no_other():
     many = [Finding("device", Verdict.NOTE, "", "", str(number // 2)) for number in range(500)]
     found = findings.ranked([*many, last := Finding("pipes", Verdict.REFUSED, "", "")])
     assert (found[0], len({*found})) == (last, findings.MAX_FINDINGS)
+
+
+def test_a_job_that_is_held_to_a_level_fits_every_cpu_of_that_level(monkeypatch):
+    v2, v3, v4 = (list(cpu.features(level)) for level in cpu.LEVELS)
+    monkeypatch.setattr(cpu, "flags", lambda: ("flags", [*v3, "aes", "sha_ni"]))
+    then = facts.gather(Bundle(Path(), {}), None, "x86-64-v3")
+    for flags, fits in (v2, False), (v3, True), ([*v4, "amx_tile"], True):
+        monkeypatch.setattr(cpu, "flags", lambda flags=flags: ("flags", flags))
+        assert (not facts.machine_differences(then)) == fits == ("x86-64-v3" in cpu.levels_here())
+
+
+def test_holding_a_job_keeps_its_own_tunables_and_can_be_repeated():
+    spec = {"process": {"env": ["GODEBUG=gctrace=1", "OPENBLAS_CORETYPE=Zen", "OTHER=1"]}}
+    cpu.hold(spec, "x86-64-v3")
+    once = list(spec["process"]["env"])
+    cpu.hold(spec, "x86-64-v3")
+    found = Bundle(Path(), spec).variables
+    assert (spec["process"]["env"], found["OTHER"], found["OPENBLAS_CORETYPE"]) == (once, "1", "Haswell")
+    assert found["GODEBUG"].startswith("gctrace=1,cpu.") and "cpu.avx2" not in found["GODEBUG"]

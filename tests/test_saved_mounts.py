@@ -12,6 +12,7 @@ import pytest
 from tardis import store as stores
 from tardis.bundle import binds, config
 from tardis.errors import ClaimError
+from tardis.layer import archive
 from tardis.process import Process
 from tardis.resources import container_files
 from tardis.resources.plan import LayerMode, Plan, write_plan
@@ -44,6 +45,7 @@ class Scene:
             SimpleNamespace(init=Process.current()),
         )
         known = {"record": record, "running": running, "descriptors": [], "leaves_running": True}
+        known["archive"] = lambda tree, name: archive.save(tree, images, name)
         SavedMounts().save(SimpleNamespace(binds=binds.of(config.read(self.root)), images=images, **known))
         owner = Process.current()
         write_plan(

@@ -151,6 +151,66 @@ def test_a_bad_variable(entry, said, fatal):
     assert said in problem.message and "secret" not in problem.message
 
 
+def with_defaults(load, table, *env):
+    variables = config.Bundle(Path(), {"process": {"env": list(env)}}).variables
+    return options.with_defaults(variables, load(f"[defaults]\n{table}").check())
+
+
+def test_a_container_gets_the_nodes_defaults_for_what_it_leaves_out(load):
+    table = 'TARDIS_ENABLE = true\nTARDIS_CHECKPOINT_INTERVAL = 60\nTARDIS_SAVE_MOUNTS = ["/a", "/b"]'
+    wanted = options.Options(enable=True, checkpoint_interval=60, save_mounts=("/a", "/b"))
+    assert with_defaults(load, table, "TARDIS_ENABLE=") == (wanted, [])
+    assert with_defaults(load, table, "TARDIS_CHECKPOINT_INTERVAL=off")[0].checkpoint_interval is None
+
+
+def test_a_containers_store_replaces_a_default_one_of_any_kind(load):
+    found, problems = with_defaults(
+        load, 'TARDIS_NETWORKFS_HOST_PATH = "/mnt"', "TARDIS_STORE_URL=S3://b//p/"
+    )
+    assert (found, problems) == (options.Options(store_url="s3://b/p"), [])
+
+
+@pytest.mark.parametrize(
+    "line", ['TARDIS_RESTORE = "requierd"', 'TARDIS_RESTOER = "required"', "TARDIS_X = 1"]
+)
+def test_a_bad_default_stops_only_enabled_containers(load, line):
+    assert with_defaults(load, line)[1] == []
+    [problem] = with_defaults(load, line, "TARDIS_ENABLE=1")[1]
+    assert problem.fatal and "[defaults]" in problem.message
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[defaults]\ncloud = "aws"',
+        '[defaults]\nrestore = "required"',
+        "[defaults]\nTARDIS_RESTORE = required",
+        '[default]\nTARDIS_RESTORE = "required"',
+        'TARDIS_RESTORE = "required"',
+        'store_url = "s3://key:hunter2@bucket"',
+        "store_url = az://bucket?sig=hunter2",
+    ],
+)
+def test_a_mistake_that_could_lose_a_default_or_a_bucket_is_grave(load, text):
+    with pytest.raises(SettingsError) as raised:
+        load(text).check_guards()
+    assert "hunter2" not in str(raised.value)
+
+
+def test_the_charts_schema_knows_every_variable_and_setting():
+    schema = json.loads((DOCS.parents[1] / "deploy/helm/tardis/values.schema.json").read_text())["properties"]
+    own_values = {
+        "defaults",
+        "store_url",
+        "store_env_file",
+        "encryption_key_file",
+        "cloud",
+        "metrics_address",
+    }
+    assert set(schema["defaults"]["propertyNames"]["enum"]) == options.PARSERS.keys()
+    assert set(schema["settings"]["propertyNames"]["enum"]) == settings.PARSERS.keys() - own_values
+
+
 def test_the_reference_lists_every_name_and_no_other():
     listed = set(re.findall(r"^\| `(\w+)` \|", DOCS.read_text(), re.MULTILINE))
     assert listed == settings.PARSERS.keys() | options.PARSERS.keys()

@@ -10,8 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 ORDER = (
-    "compat cli install agent wrapper admin lifecycle hooks resources node checkpoint volumes store layer "
-    "bundle runc"
+    "compat cli cluster install agent wrapper admin lifecycle hooks resources node checkpoint volumes "
+    "store layer bundle runc"
 )
 
 

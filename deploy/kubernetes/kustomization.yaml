@@ -12,5 +12,5 @@ configMapGenerator:
     files: [config.toml]
 images:
   - name: tardis-node
-    newName: tardis-node # where you pushed the image that the Containerfile builds
+    newName: tardis-node # where you pushed the image that `./run package` writes
     newTag: latest

@@ -142,6 +142,39 @@ def test_a_volume_grows_in_place_and_one_that_cannot_is_still_used(cloud, a, nam
     assert "VolumeModificationRateExceeded" in failed["message"]
 
 
+def test_an_earlier_change_that_goes_on_costs_only_the_growth(cloud, a, name):
+    park(a, name)
+    cloud.fail("ModifyVolume", "IncorrectModificationState")
+    a.do("attach", name, gib=3)
+    assert a.file(name).read_text() == "42"
+    assert "can take hours" in a.node.log(name, "ebs.grow_failed")[0]["message"]
+    a.do("detach", name)
+
+
+@pytest.mark.parametrize("next_try", ["there", "elsewhere"])
+def test_a_volume_that_stays_attaching_blocks_its_job_nowhere(cloud, a, b, name, next_try):
+    park(a, name)
+    stall(cloud, a, name, "attach", "which is attaching")
+    cloud.hold("attach")
+    [volume] = cloud.volumes(name)
+    cloud.control("backdate_attachment", id=volume["id"])
+    if next_try == "there":
+        assert refused(a, "attach", name).startswith("ebs_attachment")
+    moving = b.begin("attach", name)
+    wait_for(lambda: cloud.volumes(name)[0]["holder"] == b.id, "the volume to be freed")
+    cloud.hold()
+    moving()
+    assert b.file(name).read_text() == "42"
+    b.do("detach", name)
+
+
+def test_an_instance_with_no_slot_left_says_so(cloud, a, b, name):
+    park(a, name)
+    cloud.fail("AttachVolume", "AttachmentLimitExceeded", times=1)
+    assert refused(a, "attach", name).startswith("ebs_attachment")
+    assert read(b, name) == "42"
+
+
 def test_a_finished_job_can_run_again_at_once(cloud, a, name):
     ids = set()
     for _ in range(2):

@@ -147,7 +147,7 @@ def nested(depth, name="d"):
 @pytest.mark.parametrize(
     ("fields", "words"),
     [
-        ({"version": 2}, "has format 2, and this Tardis reads up to 1"),
+        ({"version": 3}, "has format 3, and this Tardis reads up to 2"),
         ({"version": "1"}, "no format version"),
         ({"directories": nested(listing.MAX_DEPTH + 1)}, "nested deeper than the limit of 1024"),
         ({"directories": nested(65, "n" * 255)}, "longer than the limit of 16384"),

@@ -66,6 +66,7 @@ def serve(node) -> None:
         *(
             "-master.volumeSizeLimitMB=1024",
             "-s3",
+            "-s3.port.iceberg=0",
             "-s3.config=/etc/weed-users.json",
             f"-s3.localSocket={SOCKET}",
         ),

@@ -19,6 +19,7 @@ from pathlib import Path
 
 PORT = 9000
 CONDITIONS = "if-match", "if-none-match"
+SIGNATURE = "authorization", "x-amz-security-token"
 
 
 class Upstream(http.client.HTTPConnection):
@@ -58,7 +59,7 @@ class Handler(BaseHTTPRequestHandler):
         headers = dict(self.headers)
         if fault == "unconditional":
             # The server takes a request without a signature, and would refuse one that has been changed.
-            headers = {k: v for k, v in headers.items() if k.lower() not in (*CONDITIONS, "authorization")}
+            headers = {k: v for k, v in headers.items() if k.lower() not in CONDITIONS + SIGNATURE}
         self.upstream.request(self.command, self.path, body, headers)
         response = self.upstream.getresponse()
         data = response.read()

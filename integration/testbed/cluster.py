@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
 
-from integration.testbed import cache, cluster_programs, images
+from deploy.package import archives
+from integration.testbed import bucket, cache, cluster_programs, images
 from integration.testbed.cache import TestbedError
 from integration.testbed.job import Job
 from integration.testbed.node import Node, Process, wait_for
@@ -23,6 +24,7 @@ STORE = "/mnt/tardis"
 SCRATCH = "/mnt/scratch"
 KUBECONFIG = "/root/.kube/config"
 DEPLOY = "/src/deploy/kubernetes"
+CHART = "/src/deploy/helm/tardis"
 
 # Every move meets both awkward sandboxes: one with no process.env at all, and one that seems to opt in.
 SANDBOX_VARIABLES = {"a": [], "b": ["TARDIS_ENABLE=1"]}
@@ -62,7 +64,7 @@ MACHINE_WIDE = [
     *("vm/overcommit_memory", "vm/panic_on_oom", "kernel/panic", "kernel/panic_on_oops"),
     *("kernel/keys/root_maxkeys", "kernel/keys/root_maxbytes"),
 ]
-# A node has no systemd. This does for containerd what systemd would, and notes every call.
+# A node has no systemd. This does for containerd and the agent what systemd would, and notes every call.
 SYSTEMCTL = """\
 #!/bin/sh
 echo "$*" >>/var/log/systemctl.log
@@ -74,28 +76,46 @@ is-system-running) echo running ;;
   while [ "$(cat /run/containerd.pid)" = "$old" ]; do sleep 0.1; done
   timeout 120 sh -c 'until ctr version; do sleep 0.1; done' >/dev/null 2>&1
   ;;
+*start\\ tardis-agent.service)
+  touch /run/start-agent
+  timeout 120 sh -c 'while [ -e /run/start-agent ]; do sleep 0.1; done'
+  ;;
 esac
+"""
+SUPERVISE_AGENT = """
+while sleep 0.2; do
+  [ -e /run/start-agent ] || continue
+  tardis agent --replace &
+  until grep -qs "agent.started.*\\"pid\\": $!," /var/log/tardis/tardis.log; do sleep 0.1; done
+  rm /run/start-agent
+done
 """
 SUPERVISE_CONTAINERD = "while :; do containerd & echo $! >/run/containerd.pid; wait; sleep 0.2; done"
 
 
 class Cluster:
-    """A context manager. The workers start without Tardis: `install_tardis` applies the shipped manifests.
+    """A context manager. The workers start without Tardis, for `install_chart` or `install_tardis` to add.
 
-    Every node sees the host's `store` at STORE, as it would a network file system, and `scratch` at SCRATCH.
+    With `shared`, every node sees the host's `store` at STORE, as it would a network file system, and
+    `scratch` at SCRATCH.
     """
 
-    def __enter__(self) -> Self:
-        layer = cluster_programs.kubernetes_layer()
+    address = ADDRESSES["control"]
+
+    def __init__(self, shared: bool = True) -> None:
+        self._shared, self._has_bucket = shared, False
         self._daemons: dict[str, Process] = {}
+
+    def __enter__(self) -> Self:
+        layers = cluster_programs.layers()
         with contextlib.ExitStack() as stack:
             top = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=cache.directory("clusters"))))
             self.store, self.scratch = top / "store", top / "scratch"
             self.store.mkdir()
             self.scratch.mkdir()
-            binds = {self.store: STORE, self.scratch: SCRATCH}
+            binds = {self.store: STORE, self.scratch: SCRATCH} if self._shared else {}
             self.workers = {
-                name: stack.enter_context(Node(name, binds, layers=[layer], tardis=False))
+                name: stack.enter_context(Node(name, binds, layers=layers, tardis=False))
                 for name in ADDRESSES
             }
             self.control = self.workers.pop("control")
@@ -110,17 +130,47 @@ class Cluster:
         self._stack.close()
 
     def install_tardis(self) -> None:
-        """Do what docs/kubernetes.md says, with an import in place of the registry."""
+        """By the plain manifests."""
         self.load_node_image()
         self.kubectl("label", "nodes", *self.workers, "tardis=enabled")
         self.kubectl("apply", "-k", DEPLOY)
         self.wait_for_daemonset()
 
-    def load_node_image(self) -> None:
-        """Give the workers a new build of the DaemonSet's image."""
-        with tempfile.TemporaryDirectory(dir=self.scratch) as build:
-            archive = Path(SCRATCH, cluster_programs.node_image(Path(build)).relative_to(self.scratch))
-            self._on_workers(lambda node: node.run(*ctr("images", "import", "--local"), archive, timeout=600))
+    def install_chart(self, **values: object) -> None:
+        self.load_node_image()
+        self.helm_install(**values)
+        self.wait_for_daemonset()
+
+    def helm_install(self, **values: object) -> str:
+        """Or upgrade. The store is a bucket on the control plane's node."""
+        self.start_bucket()
+        variables = bucket.variables(self.address)
+        secret = {name: variables.pop(name) for name in list(variables) if "KEY" in name}
+        self.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "tardis"}})
+        self.apply_secret("bucket", secret)
+        store = {"url": f"{bucket.URL}/cluster", "credentialsSecret": "bucket", "variables": variables}
+        # There is no kube-proxy.
+        values = {"store": store, "apiServer": f"{self.address}:6443", **values}
+        return self.helm(
+            "upgrade", "--install", "tardis", CHART, "--values=-", input=json.dumps(values)
+        ).stdout
+
+    def start_bucket(self) -> None:
+        if not self._has_bucket:
+            bucket.serve(self.control)
+            self.proxy, self._has_bucket = bucket.Proxy(self.control, self.address), True
+
+    def apply_secret(self, name: str, content: dict[str, str]) -> None:
+        metadata = {"name": name, "namespace": "tardis"}
+        self.apply({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": content})
+
+    def helm(self, *args: object, **options) -> subprocess.CompletedProcess[str]:
+        return self.control.run("helm", "--namespace=tardis", *args, **options)
+
+    def load_node_image(self, build: str = "") -> None:
+        """Give the workers the image that `./run package` writes, with an import in place of a registry."""
+        image = images.Image("tardis-node", archives.image(build), (), ())
+        self._on_workers(lambda node: images.load(node, image, *ctr("images", "import", "--local")))
 
     def wait_for_daemonset(self) -> None:
         def rolled_out() -> bool:
@@ -200,6 +250,7 @@ class Cluster:
             ["get", "events", "--all-namespaces", "--field-selector=type=Warning"],
             ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=install"],
             ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=agent"],
+            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=reporter"],
         ]
         return "\n".join(self.kubectl(*command, check=False).stdout[-4000:] for command in commands)
 
@@ -222,7 +273,7 @@ class Cluster:
             node.sh(f"ip address add {ADDRESSES[node.name]}/24 dev eth0; ip link set eth0 up")
 
     def _start_control_plane(self) -> None:
-        control, address, token = self.control, ADDRESSES["control"], secrets.token_hex(16)
+        control, address, token = self.control, self.address, secrets.token_hex(16)
         key, certificate = "/etc/kubernetes/key.pem", "/etc/kubernetes/certificate.pem"
         control.write("/etc/kubernetes/tokens", f"{token},admin,admin,system:masters\n")
         control.run(
@@ -249,6 +300,9 @@ class Cluster:
             "--etcd-servers=http://127.0.0.1:2379",
             "--watch-cache=false",  # it needs a newer etcd than conda-forge has
             "--allow-privileged",
+            "--authorization-mode=RBAC",
+            "--feature-gates=MutatingAdmissionPolicy=true",
+            "--runtime-config=admissionregistration.k8s.io/v1beta1=true",
             "--kubelet-preferred-address-types=InternalIP",
             "--token-auth-file=/etc/kubernetes/tokens",
             f"--tls-cert-file={certificate}",
@@ -271,11 +325,7 @@ class Cluster:
 
     def _start_worker(self, node: Node) -> None:
         _check_sysctls_are_private(node)
-        address = ADDRESSES[node.name]
-        addresses = {"type": "host-local", "subnet": f"10.88.{address.rpartition('.')[2]}.0/24"}
-        bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
-        network = {"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]}
-        node.write("/etc/cni/net.d/pods.conflist", json.dumps(network))
+        node.write("/etc/cni/net.d/pods.conflist", pod_network(address := ADDRESSES[node.name]))
         node.write("/etc/containerd/config.toml", CONTAINERD)
         node.write("/etc/kubernetes/kubelet.json", json.dumps(KUBELET))
         node.write("/usr/local/sbin/systemctl", SYSTEMCTL, 0o755)
@@ -283,6 +333,7 @@ class Cluster:
         node.sh(
             "for each in /opt /var/lib/containerd; do mount -m -t tmpfs -o mode=755,size=3g fast $each; done"
         )
+        node.spawn("sh", "-c", SUPERVISE_AGENT)
         node.spawn("sh", "-c", SUPERVISE_CONTAINERD, log="/var/log/containerd.log")
         wait_for(lambda: not node.run("ctr", "version", check=False).returncode, "containerd", 120)
         sandbox = cluster_programs.sandbox_image(SANDBOX_VARIABLES[node.name])
@@ -294,6 +345,12 @@ class Cluster:
     def _ready(self) -> bool:
         untainted = [node for node in self.get("nodes")["items"] if not node["spec"].get("taints")]
         return len(untainted) == len(self.workers) and bool(self.get("serviceaccounts")["items"])
+
+
+def pod_network(address: str) -> str:
+    addresses = {"type": "host-local", "subnet": f"10.88.{address.rpartition('.')[2]}.0/24"}
+    bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
+    return json.dumps({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]})
 
 
 def _check_sysctls_are_private(node: Node) -> None:

@@ -14,6 +14,8 @@ OPERATIONS = "rsyslog logrotate systemd promtool"
 NETWORK = "iproute2 iptables nftables conntrack curl"
 TOOLS = "procps e2fsprogs attr acl zstd strace fuse3 util-linux mount libcap2-bin kmod tini"
 PACKAGES = sorted(f"{ENGINES} {PYTHON} {WORKLOADS} {OPERATIONS} {NETWORK} {TOOLS}".split())
+STOCK_SUITE = "bookworm"
+STOCK_PACKAGES = ["containerd", "runc", "docker.io", "criu", "iproute2", "procps", "mount", "tini"]
 
 KEYRINGS = Path("usr/share/keyrings")
 KEYRING = KEYRINGS / "debian-archive-keyring.gpg"
@@ -22,6 +24,16 @@ KEYRING = KEYRINGS / "debian-archive-keyring.gpg"
 def root() -> Path:
     """Return the root, building it on first use. It is shared: never write to it."""
     return cached("root", (SUITE, PACKAGES), _build)
+
+
+def stock() -> Path:
+    """Debian 12 with its own engines and CRIU."""
+
+    def build(target: Path) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            _mmdebstrap(STOCK_SUITE, target, "apt", STOCK_PACKAGES, _current_keyring(Path(scratch)))
+
+    return cached("root", (STOCK_SUITE, STOCK_PACKAGES), build)
 
 
 def _build(target: Path) -> None:

@@ -86,6 +86,9 @@ class Ec2:
     def tag(self, id, tags):
         self.backend.create_tags([id], tags)
 
+    def backdate_attachment(self, id):
+        self.backend.volumes[id].attachment.attach_time = "2020-01-01T00:00:00.000Z"
+
     def fail_resource(self, id):
         if id.startswith("snap-"):
             self.backend.snapshots[id].status = "error"

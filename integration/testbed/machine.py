@@ -12,7 +12,7 @@ import socket
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Self
 
@@ -70,13 +70,19 @@ rpc.nfsd --no-nfs-version 3 --lease-time 10 --grace-time 10 4
 class Rack:
     """A node that runs machines, and the private network between them. They end when it closes."""
 
+    address = f"{SUBNET}.254"
+
+    def __init__(self, layers: Sequence[Path] = ()) -> None:
+        """`layers` are for the rack's own node."""
+        self._layers = layers
+
     def __enter__(self) -> Self:
         if platform.machine() != "x86_64":
             raise TestbedError("whole machines are built for x86-64 only")
         self._machines: list[Machine] = []
         binds = {machine_image.boot_files(): "/boot"}
         with contextlib.ExitStack() as stack:
-            layers = [machine_image.packages_layer()]
+            layers = [*self._layers, machine_image.packages_layer()]
             self.node = stack.enter_context(Node("rack", binds, layers=layers, memory_gib=12))
             self.node.sh(SET_UP_RACK)
             stack.pop_all()

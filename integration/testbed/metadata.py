@@ -1,6 +1,6 @@
 """Stand-ins for the instance metadata services of AWS, Google and Azure, on a node's loopback.
 
-`python3 metadata.py CLOUD DIRECTORY` serves on a free port, which it writes to DIRECTORY/port. It reads
+`python3 metadata.py CLOUD DIRECTORY PORT` serves, and writes its port to DIRECTORY/port. It reads
 DIRECTORY/state before each reply and appends each request to DIRECTORY/requests. A test uses `Metadata`:
 
     service = Metadata(node, "aws").start()
@@ -11,6 +11,7 @@ DIRECTORY/state before each reply and appends each request to DIRECTORY/requests
 import email.utils
 import json
 import os
+import select
 import sys
 import time
 import urllib.parse
@@ -29,12 +30,12 @@ class Metadata:
         self._directory = f"/var/tmp/metadata-{os.urandom(4).hex()}"
         self._state = {"name": name, "zone": zone, "key": key, "events": [], "skew": 0, "epoch": 0}
 
-    def start(self):
+    def start(self, port=0):
         from integration.testbed.waiting import wait_for
 
         self.set()
         script = "/src/integration/testbed/metadata.py"
-        self._server = self.node.spawn("python3", "-IS", script, self.cloud, self._directory)
+        self._server = self.node.spawn("python3", "-IS", script, self.cloud, self._directory, port)
         port = self.node.path(f"{self._directory}/port")
         self.url = f"http://127.0.0.1:{wait_for(lambda: port.exists() and port.read_text(), 'its port')}"
         return self
@@ -43,7 +44,10 @@ class Metadata:
         self._server.stop()
 
     def set(self, **changes):
-        """Change what the constructor took, `rebalance`, or `skew`: seconds that its clock is ahead."""
+        """Change what the constructor took, `rebalance`, `action`, `first_takes`, or `skew`.
+
+        The last two are seconds: for Azure's first answer with events, and by which its clock is ahead.
+        """
         self._state |= changes
         self.node.write(f"{self._directory}/state", json.dumps(self._state))
 
@@ -92,7 +96,7 @@ def _aws(request, path, query, state, now):
     pages = {"dynamic/instance-identity/document": identity}
     if state["events"]:
         pages["meta-data/spot/instance-action"] = {
-            "action": "terminate",
+            "action": state.get("action", "terminate"),
             "time": _iso(state["events"][0]["at"]),
         }
     if state.get("rebalance"):
@@ -128,6 +132,11 @@ def _azure(request, path, query, state, now):
         return (200, state["name"]) if query.get("format") == ["text"] else (400, {"error": "Bad request"})
     if path != "/metadata/scheduledevents":
         return 404, {"error": "Not found"}
+    # A caller that hangs up has not turned events on.
+    if state.get("first_takes") and not request.server.tokens:
+        if select.select([request.connection], [], [], state["first_takes"])[0]:
+            return 503, ""
+        request.server.tokens["events"] = True
     events = [
         {
             "EventId": f"00000000-0000-0000-0000-{number:012}",
@@ -181,8 +190,8 @@ class _Handler(BaseHTTPRequestHandler):
             time.sleep(0.1)
 
 
-def serve(cloud, directory):
-    server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+def serve(cloud, directory, port):
+    server = ThreadingHTTPServer(("127.0.0.1", port), _Handler)
     server.cloud = {"aws": _aws, "google": _google, "azure": _azure}[cloud]
     server.directory, server.tokens = directory, {}
     (directory / "port").write_text(str(server.server_port))
@@ -190,4 +199,4 @@ def serve(cloud, directory):
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1], Path(sys.argv[2]))
+    serve(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))

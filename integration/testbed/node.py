@@ -92,7 +92,9 @@ class Node(Host):
         layers: Sequence[Path] = (),
         tardis: bool = True,
         memory_gib: int = 6,
+        root: Path | None = None,
     ) -> None:
+        self._root = root
         self.name = name
         self.alive = False
         self._binds = {Path(host).resolve(): PurePosixPath(node) for host, node in (binds or {}).items()}
@@ -106,7 +108,7 @@ class Node(Host):
         self._last_log = ""
 
     def __enter__(self) -> Self:
-        layers = [*self._layers, *([venv_layer()] if self._tardis else []), debian.root()]
+        layers = [*self._layers, *([venv_layer()] if self._tardis else []), self._root or debian.root()]
         self._scratch = Path(tempfile.mkdtemp(prefix=f"{self.name}-", dir=cache.directory("nodes")))
         try:
             self._prepare_files()

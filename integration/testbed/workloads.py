@@ -55,3 +55,12 @@ def _template(name: str, containers: list[dict], **spec: object) -> dict:
         "metadata": {"labels": {"app": name}},
         "spec": base | {"containers": containers, "volumes": [control], **spec},
     }
+
+
+def plain_job(name: str, workers: int = 1, env: dict | None = None, **spec: object) -> dict:
+    """The chart's example, which has nothing of Tardis's but the runtime class and TARDIS_ENABLE."""
+    manifest = yaml.safe_load((DEPLOY.parent / "helm/example-job.yaml").read_text())
+    manifest["spec"] |= {"completions": workers, "parallelism": workers, **spec}
+    [worker] = manifest["spec"]["template"]["spec"]["containers"]
+    worker["env"] += [{"name": key, "value": value} for key, value in (env or {}).items()]
+    return manifest | {"metadata": {"name": name}}

@@ -23,6 +23,9 @@ class Notice:
 # None without a notice; else the seconds left, or "unknown".
 _Answer = float | str | None
 _UNKNOWN = "unknown"
+_AWS_ACTION = "meta-data/spot/instance-action"
+# Azure turns scheduled events on at the first request for them, and may take two minutes to answer it.
+_AZURE_FIRST_ANSWER = 150
 
 
 def watcher(settings: Settings) -> Callable[[], Notice | None]:
@@ -53,7 +56,9 @@ def early_warnings(settings: Settings) -> Callable[[], bool]:
 
     def ask() -> bool:
         reply = service.get("meta-data/events/recommendations/rebalance")
-        return reply.status != 404 and "noticeTime" in reply.json()
+        if reply.status != 404 and "noticeTime" in reply.json():
+            return True
+        return (reply := service.get(_AWS_ACTION)).status != 404 and reply.json().get("action") == "hibernate"
 
     return ask
 
@@ -62,12 +67,15 @@ def _aws(base: str) -> Callable[[], _Answer]:
     service = metadata.Imds(base)
 
     def ask() -> _Answer:
-        reply = service.get("meta-data/spot/instance-action")
+        reply = service.get(_AWS_ACTION)
         if reply.status == 404:
             return None
         notice = reply.json()
         if "action" not in notice:
             raise reply.unexpected()
+        # It begins at once, and the machine comes back with its jobs. Ending them would lose that.
+        if notice["action"] == "hibernate":
+            return None
         try:
             return datetime.datetime.fromisoformat(str(notice.get("time"))).timestamp() - reply.sent
         except (ValueError, OverflowError):
@@ -89,19 +97,20 @@ def _google(base: str) -> Callable[[], _Answer]:
 
 
 def _azure(base: str) -> Callable[[], _Answer]:
-    name = ""
+    name, has_answered = "", False
 
-    def get(path: str) -> metadata.Reply:
-        return metadata.request(f"{base}/metadata/{path}", {"Metadata": "true"})
+    def get(path: str, patience: float = 0) -> metadata.Reply:
+        return metadata.request(f"{base}/metadata/{path}", {"Metadata": "true"}, patience=patience)
 
     def ask() -> _Answer:
-        nonlocal name
+        nonlocal name, has_answered
         if not name:
             reply = get("instance/compute/name?api-version=2021-02-01&format=text")
             if len(reply.text().split()) != 1:
                 raise reply.unexpected()
             name = reply.text().lower()
-        reply = get("scheduledevents?api-version=2020-07-01")
+        reply = get("scheduledevents?api-version=2020-07-01", 0 if has_answered else _AZURE_FIRST_ANSWER)
+        has_answered |= reply.status == 200
         if not isinstance(events := reply.json().get("Events"), list):
             raise reply.unexpected()
         ours = [event for event in events if _preempts(event, name)]

@@ -119,7 +119,7 @@ def skim(path: Path) -> Bundle:
             variables += (
                 json.loads(each.decode(errors="replace")) for each in found if each.startswith(b'"TARDIS_')
             )
-        pairs = re.findall(rb'"(io\.kubernetes\.cri\.[\w-]+)"\s*:\s*"([\w.-]*)"', raw)
+        pairs = re.findall(rb'"(io\.kubernetes\.[\w.-]+)"\s*:\s*"([\w.-]*)"', raw)
         annotations = {key.decode(): value.decode() for key, value in pairs}
     return Bundle(path, {"process": {"env": variables}, "annotations": annotations})
 

@@ -16,7 +16,7 @@ from tardis.settings import Settings
 
 def refusal(bundle: Bundle, error: Exception, settings: Settings) -> RefusedError | None:
     """The error that the create is to fail with, or None if plain runc may run."""
-    wanted, problems = options.parse(bundle.variables)
+    wanted, problems = options.with_defaults(bundle.variables, settings)
     if not wanted.enable or engine.is_auxiliary(bundle):
         return None
     if isinstance(error.__cause__, files.LimitError):

@@ -11,7 +11,12 @@ from tardis.bundle.options import Options
 from tardis.records import stored
 
 KUBERNETES = "k8s.io"
-_CRI = "io.kubernetes.cri."
+# containerd's annotations, then CRI-O's.
+_KINDS = "io.kubernetes.cri.container-type", "io.kubernetes.cri-o.ContainerType"
+_NAMES = (
+    "cri.sandbox-namespace cri.sandbox-name cri.container-name cri.sandbox-uid",
+    "pod.namespace pod.name container.name pod.uid",
+)
 
 
 @stored("namespace name")
@@ -29,23 +34,24 @@ class Job:
         return Path(files.encode_name(self.namespace), files.encode_name(self.name))
 
 
-@stored("namespace name container")
+@stored("namespace name container uid")
 @dataclass(frozen=True)
 class Pod:
     namespace: str
     name: str
     container: str
+    uid: str = ""
 
 
 def is_sandbox(annotations: Mapping[str, str]) -> bool:
-    return annotations.get(_CRI + "container-type") == "sandbox"
+    return any(annotations.get(key) == "sandbox" for key in _KINDS)
 
 
 def pod_of(annotations: Mapping[str, str]) -> Pod | None:
-    names = [
-        annotations.get(_CRI + key, "") for key in ("sandbox-namespace", "sandbox-name", "container-name")
-    ]
-    return Pod(*names) if all(names) else None
+    for keys in _NAMES:
+        if all((names := [annotations.get(f"io.kubernetes.{key}", "") for key in keys.split()])[:3]):
+            return Pod(*names)
+    return None
 
 
 def identify(namespace: str, container_id: str, pod: Pod | None, options: Options) -> Job:

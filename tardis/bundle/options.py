@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from tardis import units
+from tardis.bundle import cpu
 from tardis.errors import near_miss, nearest
 from tardis.records import stored
+from tardis.settings import Settings
 
 _PREFIX = "TARDIS_"
 NO_MOUNTS = "none"
@@ -24,7 +26,8 @@ _STORES = (
 @stored(
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
     "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
-    "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url"
+    "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url "
+    "cpu_baseline"
 )
 @dataclass(frozen=True)
 class Options:
@@ -49,6 +52,7 @@ class Options:
     after_restore: str | None = None
     hook_timeout: float = 10
     store_url: str | None = None
+    cpu_baseline: str | None = None
 
     @property
     def names_storage(self) -> bool:
@@ -90,6 +94,11 @@ def _mounts(text: str) -> tuple[str, ...]:
     return tuple(NO_MOUNTS if word.lower() == NO_MOUNTS else _container_path(word) for word in words)
 
 
+def _cpu_baseline(text: str) -> str | None:
+    level = units.choice(text.replace("_", "-"), [*cpu.LEVELS, "off"])
+    return None if level == "off" else level
+
+
 PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_ENABLE": units.switch,
     "TARDIS_CHECKPOINT_HOST_PATH": units.absolute_path,
@@ -108,6 +117,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(_COMMANDS, str),
     "TARDIS_HOOK_TIMEOUT": units.duration,
     "TARDIS_STORE_URL": units.store_url,
+    "TARDIS_CPU_BASELINE": _cpu_baseline,
 }
 
 
@@ -133,6 +143,22 @@ def parse(variables: Mapping[str, str]) -> tuple[Options, list[Problem]]:
     if "store_url" in values and (other := [n for n in _STORES[1:] if values.get(n[len(_PREFIX) :].lower())]):
         problems.append(Problem(_STORES[0], f"{_STORES[0]} and {other[0]} each name a store", fatal=True))
     return Options(**values), problems
+
+
+def with_defaults(variables: Mapping[str, str], settings: Settings) -> tuple[Options, list[Problem]]:
+    """Like `parse`, with the node's [defaults] for what the container leaves out."""
+    own = {name: value for name, value in variables.items() if units.tidy(value)}
+    # A container that names its store does so in place of any default one.
+    dropped: tuple[str, ...] = _STORES if own.keys() & _STORES else ()
+    mistakes = mistakes_in_defaults(settings)
+    dropped += tuple(each.variable for each in mistakes)
+    found, problems = parse({name: value for name, value in settings.defaults if name not in dropped} | own)
+    return found, problems + mistakes * found.enable
+
+
+def mistakes_in_defaults(settings: Settings) -> list[Problem]:
+    problems = parse(dict(settings.defaults))[1]
+    return [Problem(each.variable, f"the node's [defaults]: {each.message}", fatal=True) for each in problems]
 
 
 def _has_misspelt_prefix(name: str) -> bool:

@@ -6,11 +6,10 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import xxhash
 
-from tardis.bundle import config, seccomp
+from tardis.bundle import config, cpu, seccomp
 from tardis.bundle.config import Bundle
 from tardis.records import stored
 
@@ -26,7 +25,7 @@ _REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 @stored(
     "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
-    "register_sets"
+    "register_sets baseline"
 )
 @dataclass(frozen=True)
 class Facts:
@@ -47,9 +46,11 @@ class Facts:
     criu: str = ""
     # None in a checkpoint of the first release, whose `cpu_features` name most of them.
     register_sets: tuple[str, ...] | None = None
+    # The level that the job has been held to since its first start. `cpu_features` are then that level's.
+    baseline: str | None = None
 
 
-def gather(bundle: Bundle, image: str | None) -> Facts:
+def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Facts:
     user = bundle.process.get("user") or {}
     return Facts(
         command=tuple(map(str, bundle.process.get("args") or ())),
@@ -67,30 +68,21 @@ def gather(bundle: Bundle, image: str | None) -> Facts:
             if name != "HOSTNAME" and not name.startswith("TARDIS_")
         },
         architecture=os.uname().machine,
-        cpu_features=cpu_features(),
+        cpu_features=cpu.features(baseline) if baseline in cpu.LEVELS else cpu_features(),
         kernel=os.uname().release,
         register_sets=tuple(sorted(_register_sets())),
+        baseline=baseline,
     )
 
 
 def cpu_features() -> tuple[str, ...]:
-    key, words = _cpu_flags()
+    key, words = cpu.flags()
     kept = filter(_X86_INSTRUCTIONS.match, words) if key == "flags" else {*words} - {"evtstrm", "cpuid"}
     return tuple(sorted(kept))
 
 
 def _register_sets() -> frozenset[str]:
-    return _REGISTER_SETS.intersection(_cpu_flags()[1])
-
-
-def _cpu_flags() -> tuple[str, list[str]]:
-    """What /proc/cpuinfo calls its list, which is `flags` on x86, and the list."""
-    with Path("/proc/cpuinfo").open() as lines:
-        for line in lines:
-            key, _, words = line.partition(":")
-            if (key := key.strip().lower()) in ("flags", "features"):
-                return key, words.split()
-    return "", []
+    return _REGISTER_SETS.intersection(cpu.flags()[1])
 
 
 def _privileges(bundle: Bundle) -> Iterator[str]:
@@ -114,6 +106,8 @@ def machine_differences(then: Facts) -> list[str]:
         return [f"the architecture was {then.architecture} and is {os.uname().machine}"]
     if missing := set(then.cpu_features) - set(cpu_features()):
         return [f"this CPU lacks features that the job may use: {_some(missing)}"]
+    if then.baseline:
+        return []
     had, has = then.register_sets, _register_sets()
     if had is None:
         had, has = then.cpu_features, has.intersection(cpu_features())

@@ -16,6 +16,7 @@ from pathlib import Path
 import tardis
 from tardis import files, mounts, process, units
 from tardis import settings as node_settings
+from tardis.bundle import options
 from tardis.checkpoint import keys
 from tardis.cli import doctor_trial
 from tardis.errors import TardisError
@@ -24,14 +25,13 @@ from tardis.lifecycle import agent_link, node_fate
 from tardis.node import known_stores
 from tardis.node.state import State
 from tardis.process import Process
-from tardis.runc import binary
+from tardis.runc import binary, criu_program
 from tardis.settings import Settings
 from tardis.store.deadline import bounded
 
 OK, WARNING, FAILED = "ok", "warning", "failed"
 _CAP_SYS_RESOURCE = 24
 _LITTLE_SPACE = units.GIB
-_GET_CRIU = "Install CRIU (`apt install criu`, `dnf install criu`) in a directory on the engine's PATH"
 _NEWER_CRIU = "Run `criu check`, and look at /etc/criu/*.conf. A current kernel needs CRIU 4.2 or later"
 
 
@@ -45,7 +45,7 @@ class Finding:
 
 def examine(settings: Settings) -> Iterator[Finding]:
     yield from _settings(settings)
-    programs = [_runc(settings), _criu()]
+    programs = [_runc(settings), _criu(settings)]
     yield from programs
     if os.geteuid() != 0:
         yield Finding("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
@@ -71,7 +71,11 @@ def _settings(settings: Settings) -> Iterator[Finding]:
     file = node_settings.file()
     for problem in settings.problems:
         yield Finding("settings", FAILED, problem, "Correct it: until then, that key has its default")
-    if not settings.problems:
+    for mistake in (mistakes := options.mistakes_in_defaults(settings)):
+        yield Finding(
+            "settings", FAILED, mistake.message, "Correct it: until then, no enabled container starts"
+        )
+    if not (settings.problems or mistakes):
         yield Finding("settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}")
 
 
@@ -86,10 +90,10 @@ def _runc(settings: Settings) -> Finding:
     return _program("runc", runc, remedy)
 
 
-def _criu() -> Finding:
-    if not (criu := shutil.which("criu", path=binary.search_path())):
-        return Finding("criu", FAILED, "criu was not found", _GET_CRIU)
-    return _program("criu", Path(criu), _GET_CRIU)
+def _criu(settings: Settings) -> Finding:
+    if fault := criu_program.fault(settings):
+        return Finding("criu", FAILED, fault.message, fault.hint)
+    return _program("criu", criu_program.find(settings) or Path("criu"), criu_program.REMEDY)
 
 
 def _program(name: str, path: Path, remedy: str) -> Finding:

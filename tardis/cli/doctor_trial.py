@@ -61,6 +61,7 @@ class _Trial:
         self.errors = stack.enter_context((directory / "errors").open("ab"))
         own = {key: directory / key for key in ("checkpoint_dir", "work_dir", "state_dir", "log_file")}
         values = {**own, "runc": self.runc.path, "oci_schema": settings.oci_schema, "metrics_address": "off"}
+        values |= {"criu": settings.criu}
         values |= {"compression": settings.compression, "checkpoint_timeout": f"{_TIMEOUT // 2}s"}
         (directory / "config.toml").write_text(tomlkit.dumps({k: str(v) for k, v in values.items() if v}))
         self.environment = {"PATH": binary.search_path(), "TARDIS_CONFIG": str(directory / "config.toml")}

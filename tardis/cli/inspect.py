@@ -96,6 +96,7 @@ def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -
             "Node": f"{manifest.node}: {ran_on.architecture}, Linux {ran_on.kernel}, CRIU {ran_on.criu}",
             "Command": shlex.join(ran_on.command),
             "User": ran_on.user,
+            "CPU baseline": ran_on.baseline,
             "Binds": ", ".join(point for point, kind in ran_on.mounts.items() if kind == "bind") or None,
             "Processes": ", ".join(name if n == 1 else f"{name} ({n})" for name, n in counts.items()),
             "Memory": units.show_size(manifest.memory),

@@ -52,6 +52,8 @@ REMEDIES = {
     "freeze_timeout": "Try again. If it keeps failing, look for a process of the job that is in state D.",
     "criu_missing": "Install CRIU on this node, and run `tardis doctor`. After a failed restore, "
     "`tardis recover JOB` brings the checkpoint back.",
+    "criu_too_old": "Install Tardis's package, which has its own CRIU, or name a newer one with the "
+    "setting `criu`.",
     "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",
     "not_running": "None: only a running container can be checkpointed.",
     "criu_failed": "Read CRIU's log in the state directory's failures/, and run `tardis doctor`. After a "
@@ -89,6 +91,7 @@ REMEDIES = {
     "ebs_pending": "Create the container again, which carries on from there, or raise ebs_wait.",
     "ebs_too_large": "Lower TARDIS_MANAGED_EBS_SIZE_GB, or raise ebs_max_size.",
     "ebs_in_use": "Stop the job on the instance that has its volume, or give this one another TARDIS_JOB.",
+    "ebs_attachment": "Create the container on another node: this instance has no slot left for a volume.",
     "ebs_busy": "End the processes or containers that still have the volume mounted.",
     "ebs_no_device": "Try again, and check that this is a Nitro instance.",
     "ebs_disk": "Install e2fsprogs and util-linux, or repair the volume with e2fsck, as the message says.",
@@ -97,13 +100,17 @@ REMEDIES = {
     "ebs_failed": "Mend what EC2 said, and create the container again.",
     # The node and its settings.
     "node_doomed": "Create the container on another node: the cloud is taking this one.",
+    "cpu_too_old": "Keep the job on nodes of its TARDIS_CPU_BASELINE, or lower that for a new job.",
     "metadata_failed": "Check the settings cloud and metadata_url, and that the node can reach that service.",
+    "api_failed": "Check the chart's service account, and that the node can reach the API server.",
     "agent_unavailable": "Run `tardis agent` by hand to see why it does not start.",
     "address_unavailable": "Free that port, or change metrics_address. The agent keeps trying.",
     "bad_setting": "Correct config.toml. The next call reads it again.",
     "bad_variable": "Correct the variable, and create the container again.",
     "bad_config": "Check the bundle's config.json, and the setting oci_schema.",
     "install_failed": "Mend what the message names, and run `tardis install` again.",
+    "owner_unknown": "Have `ctr` on the node, or name it with the setting `ctr`. Under CRI-O, set "
+    "TARDIS_JOB.",
     "refused": "Mend what the message names, and create the container again.",
     "internal_error": "This is a bug in Tardis. Report it with the traceback in `tardis why --json JOB`.",
     "error": "Mend what the message names, and run `tardis doctor`.",

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import glob
 import os
+import re
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -49,6 +50,13 @@ def add(root: Path, text: str | None) -> str:
     text = NEW_FILE if text is None else _past_version_1(root, text)
     table = _parse(text)
     plugin = _plugin(table)
+    main, *imported = (tables := _load(root)).values()
+    if plugin != V3 and any(_plugin(each) == V3 and "version" in each for each in imported):
+        raise ValueError(
+            "it imports a file of a later version, which makes containerd ignore its own runtimes"
+        )
+    if next(iter(tables)) in _generated(root) and RUNTIME not in _runtimes(main, plugin):
+        raise ValueError("k3s and RKE2 write it anew at each start; add the runtime to their template")
     settings = _merged(root, plugin)
     runtimes = _at(settings, "runtimes")
     default = settings.get("default_runtime_name", "runc")
@@ -153,7 +161,7 @@ def _load(root: Path) -> dict[Path, Table]:
     # Docker may run a containerd of its own, from a file that it writes under /run at each start.
     given = host.option_values(root, "containerd", "--config", "-config", "-c")
     lasting = (name for name in given if not name.startswith(("/run/", "/var/run/")))
-    main = root / next(lasting, FILE).lstrip("/")
+    main = next(iter(_generated(root)), None) or root / next(lasting, FILE).lstrip("/")
     text = host.read_text(main)
     tables = {main: _parse(NEW_FILE if text is None else text)}
     queue = _imports(root, main, tables[main])
@@ -170,6 +178,15 @@ def _load(root: Path) -> dict[Path, Table]:
     return tables
 
 
+def is_embedded(root: Path) -> bool:
+    """Whether k3s or RKE2 runs a containerd of its own."""
+    return bool(_generated(root))
+
+
+def _generated(root: Path) -> list[Path]:
+    return sorted(root.glob(f"var/lib/rancher/*/agent/{FILE}"))
+
+
 def _imports(root: Path, parent: Path, table: Table) -> list[Path]:
     paths: list[Path] = []
     for name in map(os.path.normpath, _strings(table, "imports")):
@@ -181,10 +198,17 @@ def _imports(root: Path, parent: Path, table: Table) -> list[Path]:
 
 def _merged(root: Path, plugin: str) -> Table:
     merged: Table = {}
-    for table in _load(root).values():
-        # containerd converts an import that is written in an older version than the main file.
-        _merge(merged, _at(table, *_keys(_plugin(table) if "version" in table else plugin)[:-1]))
+    tables = list(_load(root).values())
+    converts = _plugin(tables[0]) != V3 or (len(tables) > 1 and _converts_imports(root))
+    for table in tables:
+        _merge(merged, _at(table, *_keys(_plugin(table) if converts and "version" in table else plugin)[:-1]))
     return merged
+
+
+def _converts_imports(root: Path) -> bool:
+    """containerd 2.0 to 2.2 ignore the CRI settings of an import of an older version than theirs."""
+    found = re.search(r" v?(\d+)\.(\d+)\.", host.version_of(root, "containerd"))
+    return bool(found and (int(found[1]), int(found[2])) >= (2, 3))
 
 
 def _merge(target: Table, source: Table) -> None:

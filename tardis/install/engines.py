@@ -55,7 +55,8 @@ class Registration:
 
 
 def installed(root: Path) -> list[str]:
-    return [name for name, engine in ENGINES.items() if host.has_program(root, engine.program)]
+    found = [name for name, engine in ENGINES.items() if host.has_program(root, engine.program)]
+    return list(dict.fromkeys([*["containerd"] * containerd.is_embedded(root), *found]))
 
 
 def registrations(root: Path = host.ROOT) -> list[Registration]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import shutil
+import subprocess
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -44,10 +45,23 @@ def scripts_directory() -> Path:
 
 
 def has_program(root: Path, name: str) -> bool:
-    directories = [str(root / directory) for directory in _PROGRAM_DIRECTORIES]
-    return bool(
-        shutil.which(name, path=os.pathsep.join(directories)) or (root == ROOT and shutil.which(name))
-    )
+    return bool(_program(root, name))
+
+
+def version_of(root: Path, name: str) -> str:
+    """What the program says of its version, if anything."""
+    try:
+        command = [_program(root, name) or os.devnull, "--version"]
+        return subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=30
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+
+
+def _program(root: Path, name: str) -> str | None:
+    directories = os.pathsep.join(str(root / directory) for directory in _PROGRAM_DIRECTORIES)
+    return shutil.which(name, path=directories) or (shutil.which(name) if root == ROOT else None)
 
 
 def command_lines(root: Path, program: str) -> Iterator[list[str]]:

@@ -76,7 +76,7 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
     """Get the job's claim. Also says whether the job has anything to restore."""
     job_store, me = store_of(record, settings), holder(record.run, settings, record)
     # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
-    grace = settings.claim_wait if record.pod else _GRACE
+    grace = settings.claim_wait if record.pod and not record.is_interchangeable else _GRACE
 
     def work() -> tuple[int, bool, bool, float]:
         job_store.head().current_or_refuse()

@@ -126,7 +126,7 @@ class Operation:
     "container runc bundle volume options pod run created creator containerd epoch lease shared init "
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
-    "start_due at_risk",
+    "start_due at_risk cpu_baseline is_interchangeable",
     skip_resume="ended_by_checkpoint",
     detached="volume_returned",
 )
@@ -175,6 +175,10 @@ class Record:
     start_due: bool = False
     # The kinds of finding that put the job at risk, at its last checkpoint or check.
     at_risk: tuple[str, ...] = ()
+    # The level that the job's processes were started under, which a later container's variable cannot change.
+    cpu_baseline: str | None = None
+    # It is a worker of a Kubernetes Job that is not indexed, so any new pod of that Job may carry it on.
+    is_interchangeable: bool = False
 
     @property
     def job(self) -> Job:
@@ -254,4 +258,5 @@ class Record:
             "job": str(self.job),
             "pod_namespace": self.pod and self.pod.namespace,
             "pod_name": self.pod and self.pod.name,
+            "pod_uid": (self.pod and self.pod.uid) or None,
         }

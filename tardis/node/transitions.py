@@ -15,6 +15,10 @@ def claimed(record: Record, epoch: int, lease: float, *, shared: bool) -> Record
     return replace(record, epoch=epoch, lease=lease, shared=shared, released=False)
 
 
+def held_to(record: Record, cpu_baseline: str | None) -> Record:
+    return replace(record, cpu_baseline=cpu_baseline)
+
+
 def started(record: Record, init: Process) -> Record:
     return replace(record, init=init)
 
@@ -63,6 +67,7 @@ def rolled_back(record: Record) -> Record:
         checkpoint=None,
         checkpoint_time=None,
         progress_before=0,
+        cpu_baseline=None,
         exit_code=None,
         exited_at=None,
     )

@@ -27,7 +27,7 @@ class CgroupView(Resource):
         if has_namespace or has_v1_mount:
             (directory := restoring.scratch / "bin").mkdir()
             (directory / "criu").symlink_to(_SHIM.with_suffix(".sh"))
-            variables["PATH"] = f"{directory}:{binary.search_path()}"
+            variables["PATH"] = f"{directory}:{variables['PATH']}"
             variables["TARDIS_PYTHON"], variables["TARDIS_SHIM"] = sys.executable, str(_SHIM)
             variables["TARDIS_CGROUP_MOUNT"] = "" if has_namespace else points[0]
             criu_config = State(restoring.settings.state_dir).criu_config(restoring.record.container)

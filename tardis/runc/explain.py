@@ -9,7 +9,8 @@ from pathlib import Path
 
 from tardis import files, units
 from tardis.errors import Reason
-from tardis.runc import binary
+from tardis.runc import criu_program
+from tardis.settings import Settings
 
 # The reasons of a failure that neither CRIU's log nor this node explains.
 UNEXPLAINED = Reason.CRIU_FAILED, Reason.RUNC_FAILED
@@ -108,7 +109,11 @@ def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str,
 
 
 def node_fault(
-    said: str, directory: Path, memory: int = 0, memory_limit: int | None = None
+    said: str,
+    directory: Path,
+    memory: int = 0,
+    memory_limit: int | None = None,
+    settings: Settings | None = None,
 ) -> tuple[str, str] | None:
     """What this node lacks, for a failure that CRIU's log does not explain. runc has `said` its part.
 
@@ -116,8 +121,8 @@ def node_fault(
     """
     import shutil
 
-    if not shutil.which("criu", path=binary.search_path()):
-        return "CRIU is not installed on this node", "criu_missing"
+    if fault := criu_program.fault(settings or Settings()):
+        return fault.message, fault.reason
     if re.search("CRIU version", said):
         return f"this node's CRIU cannot be used: {said}", "criu_missing"
     if not shutil.disk_usage(directory).free >> 20:

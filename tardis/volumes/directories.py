@@ -7,7 +7,7 @@ import os
 import stat
 
 import tardis
-from tardis import files, worker
+from tardis import files, log, mounts, worker
 from tardis.errors import StorageError
 from tardis.process import Deadline
 from tardis.trusted import make_trusted
@@ -32,7 +32,14 @@ def make_work(volume: Volume, uid: int, gid: int) -> None:
     if not stat.S_ISDIR(found.st_mode):
         raise StorageError(f"the work directory {volume.work} is not a directory", reason="path_refused")
     if (found.st_uid, found.st_gid) != (uid, gid):
-        os.chown(volume.work, uid, gid, follow_symlinks=False)
+        try:
+            os.chown(volume.work, uid, gid, follow_symlinks=False)
+        except PermissionError:
+            # An EFS access point makes every user its own, who can therefore write here.
+            if not mounts.holding(volume.work).is_network:
+                raise
+            message = f"the file system keeps the work directory for the user {found.st_uid}, not {uid}"
+            log.warning("workdir.not_owned", message, path=volume.work)
 
 
 def revalidate_work(volume: Volume) -> None:

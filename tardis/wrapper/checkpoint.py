@@ -29,7 +29,7 @@ def handle(context: Context) -> int:
     if not record:
         from tardis.lifecycle.create import admit
 
-        enabled = admit.if_enabled(context.container, context.runc, bundle)
+        enabled = admit.if_enabled(context.container, context.runc, bundle, settings)
     if engine.builds_its_own_archive(bundle) or any(call.flag(o) or call.value(o) for o in _CALLERS_OWN):
         if not record:
             context.pass_through(handled=False)

@@ -7,6 +7,7 @@ from tardis.errors import RefusedError
 from tardis.lifecycle import claims
 from tardis.lifecycle.create import admit, engine_restore, start, supervise
 from tardis.lifecycle.teardown import retire
+from tardis.node import transitions
 from tardis.wrapper.context import Context
 
 
@@ -14,7 +15,7 @@ def handle(context: Context) -> int:
     call, settings = context.call, context.settings
     if not start.clear_id(context.container, settings):
         context.pass_through()
-    new = admit.if_enabled(context.container, context.runc, config.read(call.bundle))
+    new = admit.if_enabled(context.container, context.runc, config.read(call.bundle), settings)
     if not new:
         context.pass_through(handled=False)
     context.intercept()
@@ -33,6 +34,8 @@ def handle(context: Context) -> int:
                     # A restore that failed may have taken longer than the claim lasted.
                     claims.lease_of(record, settings).confirm()
                 start.afresh(record, new.bundle, restores=own_images)
+                if record.options.cpu_baseline and not own_images:
+                    record = context.state.apply(record, transitions.held_to, record.options.cpu_baseline)
         except RefusedError:
             retire.retire(record, settings)
             raise

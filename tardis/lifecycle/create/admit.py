@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from tardis import log, volumes
-from tardis.bundle import binds, config, edits, engine, job, seccomp
+from tardis.bundle import binds, config, cpu, edits, engine, job, seccomp
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
@@ -27,10 +28,11 @@ from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
 from tardis.node.record import Container, Record
 from tardis.node.state import State
-from tardis.process import Process
-from tardis.runc import criu
+from tardis.process import Deadline, Process
+from tardis.runc import criu, criu_program
 from tardis.runc.call import Runc
 from tardis.settings import Settings
+from tardis.store import open_store
 from tardis.store.deadline import bounded
 from tardis.volumes import directories, policy
 from tardis.volumes.base import Reach, Volume
@@ -52,6 +54,7 @@ class NewContainer:
     bundle: Bundle
     options: Options
     problems: tuple[variables.Problem, ...]
+    is_interchangeable: bool = False
 
     @property
     def pod(self) -> job.Pod | None:
@@ -62,15 +65,17 @@ class NewContainer:
         return job.identify(self.container.namespace, self.container.id, self.pod, self.options)
 
 
-def if_enabled(container: Container, runc: Runc, bundle: Bundle) -> NewContainer | None:
+def if_enabled(
+    container: Container, runc: Runc, bundle: Bundle, settings: Settings | None = None
+) -> NewContainer | None:
     """None for a container that did not opt in. Mistakes in its variables are logged either way."""
     if engine.is_auxiliary(bundle):
         return None
-    options, problems = variables.parse(bundle.variables)
+    options, problems = variables.with_defaults(bundle.variables, settings or Settings())
     found = NewContainer(container, runc, bundle, options, tuple(problems))
-    log.bind(
-        job=found.job, pod_namespace=found.pod and found.pod.namespace, pod_name=found.pod and found.pod.name
-    )
+    log.bind(job=found.job)
+    if pod := found.pod:
+        log.bind(pod_namespace=pod.namespace, pod_name=pod.name, pod_uid=pod.uid or None)
     for problem in problems:
         log.error("variable.invalid", problem.message, variable=problem.variable, reason="bad_variable")
     mistaken = [each.message for each in problems if each.variable == "TARDIS_ENABLE"]
@@ -88,7 +93,15 @@ def admit(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
             hint="Create the container on another node",
             reason="node_doomed",
         )
-    record, any_checkpoint = _register(new, settings)
+    if (level := new.options.cpu_baseline) and level not in cpu.levels_here():
+        hint = "Create the container on a node of that level, or lower TARDIS_CPU_BASELINE"
+        raise RefusedError(f"this node's CPU is below {level}", hint=hint, reason="cpu_too_old")
+    record, any_checkpoint = _register_under_its_name(new, settings)
+    # A restore would say it too, but only once the job has run for nothing.
+    if not any_checkpoint and (fault := criu_program.fault(settings)):
+        message = f"the job cannot be saved: {fault.message}"
+        log.error("job.at_risk", message, reason=fault.reason, hint=fault.hint)
+        record = State(settings.state_dir).apply(record, transitions.inspected, ("criu",))
     try:
         _prepare_bundle(record, new.bundle, any_checkpoint, settings)
     except RefusedError:
@@ -115,6 +128,32 @@ def _check_settings(settings: Settings) -> None:
         log.error("settings.invalid", problem, reason="bad_setting")
 
 
+def _register_under_its_name(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
+    if not (settings.kubernetes_jobs and (pod := new.pod)) or new.options.job:
+        return _register(new, settings)
+    from tardis.lifecycle.create import job_pods
+
+    def named(name: str, *, is_interchangeable: bool = False) -> NewContainer:
+        found = replace(new, options=replace(new.options, job=name), is_interchangeable=is_interchangeable)
+        log.bind(job=found.job)
+        return found
+
+    if not (owner := job_pods.owner(new.bundle, settings)):
+        return _register(new, settings)
+    if owner.completion_index:
+        return _register(named(f"{owner.name}.{owner.completion_index}"), settings)
+    if volumes.reach(volume := _locate(new, settings)) is Reach.ONE_AT_A_TIME:
+        hint = "Give the Job `completionMode: Indexed`"
+        raise StorageError("a pod cannot find its predecessor's EBS volume", hint=hint, reason="bad_variable")
+    wait, pool = Deadline(settings.claim_wait), open_store(volume.store, settings.store_timeout)
+    while True:
+        name = job_pods.interchangeable(owner.name, pod, pool, settings)
+        # Another new pod may have chosen the same worker.
+        with contextlib.suppress(*[ClaimError] * bool(wait.left)):
+            return _register(named(name, is_interchangeable=True), settings)
+        time.sleep(0.2)
+
+
 def _register(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
     state = State(settings.state_dir)
     record = Record(
@@ -129,6 +168,7 @@ def _register(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
         creator=Process.current(),
         containerd=engine.containerd_address(),
         progress_before=0,
+        is_interchangeable=new.is_interchangeable,
     )
     retire.release_ended(record.job, settings)
     if state.add(record):
@@ -219,6 +259,8 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
             replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
         else:
             edits.remove_workdir(spec)
+        if record.options.cpu_baseline:
+            cpu.hold(spec, record.options.cpu_baseline)
         binds.choose(spec, record.options.save_mounts, destination if record.volume.is_bucket else None)
         edits.use_criu_config(spec, criu_config)
         (seccomp.block_unsaveable if blocks else seccomp.remove_added_profile)(spec)

@@ -29,7 +29,7 @@ from tardis.resources import marks, plan
 from tardis.resources.marks import Mark, MarkState
 from tardis.resources.registry import resources
 from tardis.resources.situation import Restoring
-from tardis.runc import argv, call, console, criu, explain
+from tardis.runc import argv, call, console, criu, criu_program, explain
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
 from tardis.store.model import Kind
@@ -68,6 +68,7 @@ class Restore:
                 modified = modified.replacing(argv.option("console-socket", relay.path))
             gate = stack.enter_context(criu.gate(self.scratch, *steps))
             restoring = Restoring(self.record, self.bundle, self.settings, self.selected.images, self.scratch)
+            restoring.variables["PATH"] = criu_program.search_path(self.settings, self.scratch)
             with contextlib.ExitStack() as during:
                 for resource in self.resources:
                     during.enter_context(resource.during_restore(restoring))
@@ -134,6 +135,9 @@ class Restore:
     def _configure_criu(self, gate: criu.Gate, more: list[str]) -> None:
         repeated = self.selected.manifest.options if self.selected.manifest else _ASSUMED_OPTIONS
         options = [*criu.COMMON, *repeated, *more, "network-lock skip", gate.option]
+        if self.selected.manifest and self.selected.manifest.ran_on.baseline:
+            # CRIU would refuse the state of registers that the job has never used.
+            options.append("cpu-cap=none")
         inherited = edits.inherited_criu_config(self.bundle.spec)
         criu.configure(self.state.criu_config(self.record.container), inherited, options)
 
@@ -181,6 +185,8 @@ class Restore:
             self.lease.confirm()
 
         self.lease.store.together(on_store)
+        if found and found.ran_on.baseline:
+            self.state.apply(self.record, transitions.held_to, found.ran_on.baseline)
         self.record = self.state.apply(
             self.record,
             transitions.restored,
@@ -231,5 +237,8 @@ class Restore:
         if reason in explain.UNEXPLAINED:
             needed = self.selected.manifest.memory if self.selected.manifest else 0
             limit = self.bundle.memory_limit
-            message, reason = explain.node_fault(said, self.scratch, needed, limit) or (message, reason)
+            message, reason = explain.node_fault(said, self.scratch, needed, limit, self.settings) or (
+                message,
+                reason,
+            )
         return RestoreError(message, hint=hint, reason=reason)

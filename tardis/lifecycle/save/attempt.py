@@ -186,7 +186,7 @@ class Attempt:
             trigger=self.request.trigger,
             left_running=self.request.leave_running,
             options=(),
-            ran_on=facts.gather(self.bundle, image),
+            ran_on=facts.gather(self.bundle, image, self.record.cpu_baseline),
             processes=(),
             open_files={},
             files={},

@@ -30,7 +30,7 @@ from tardis.resources import processes
 from tardis.resources.base import Resource
 from tardis.resources.registry import resources
 from tardis.resources.situation import Saving
-from tardis.runc import argv, call, criu, explain
+from tardis.runc import argv, call, criu, criu_program, explain
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
@@ -100,7 +100,9 @@ class Dump:
         self.options = [option for option in wanted if option in manifest.OPTIONS]
         config = State(self.settings.state_dir).criu_config(self.record.container)
         modified = argv.redirected(original, self.images, leave_running=leave_running)
-        variables = dict(self._gate.variables)
+        variables = self._gate.variables | {
+            "PATH": criu_program.search_path(self.settings, self._output.parent)
+        }
         if self.running.criu_config != config:
             # runc did not create this container with our file, and its flags override this variable.
             variables["CRIU_CONFIG_FILE"] = str(config)
@@ -218,7 +220,10 @@ class Dump:
         held = processes.descriptor_names(processes.tree(self.running))
         message, reason = explain.failure(self.images / "dump.log", held) or fallback
         if reason in explain.UNEXPLAINED:
-            message, reason = explain.node_fault(said, self.images) or (message, reason)
+            message, reason = explain.node_fault(said, self.images, settings=self.settings) or (
+                message,
+                reason,
+            )
         if reason not in (Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.CONNECTION_BUSY):
             return CheckpointError(message, hint=hint, reason=reason)
         if explained := self._ask(lambda resource: resource.explain(self.saving)):

@@ -32,7 +32,7 @@ def variables(url: str) -> Variables:
     except SettingsError as error:
         raise StorageError(error.message, hint="Correct the node's settings", reason=error.reason) from None
     prefix = _PREFIXES[url.partition(":")[0]]
-    found = _read(node.store_env_file) if node.store_env_file else {}
+    found = read(node.store_env_file) if node.store_env_file else {}
     found = {name: value for name, value in found.items() if name.startswith(prefix) or name in _PROXY}
     if prefix == "AWS_":
         if node.metadata_url:
@@ -89,7 +89,7 @@ def client(url: str, given: Variables, timeout: float) -> Client:
     return made
 
 
-def _read(path: Path) -> dict[str, str]:
+def read(path: Path) -> dict[str, str]:
     def refusal(why: object, hint: str = "Write one NAME=value on each line") -> StorageError:
         return StorageError(f"store_env_file, {path}, cannot be used: {why}", hint=hint, reason="bad_setting")
 

@@ -105,8 +105,7 @@ class HeadObject:
                 if written := self._objects.swap(self._key, encode(new), version):
                     self._seen = new, written
                     return new
-                if not guess:
-                    time.sleep(random.uniform(0, 0.02 + deadline.elapsed / 4))
+                time.sleep(random.uniform(0, deadline.elapsed / 4))
                 if (now := self._fetch())[0].nonce == new.nonce:
                     return new
                 if not deadline.left:

@@ -98,8 +98,10 @@ class Objects:
         """Write if the object is at `old`, or absent for None. None if it was not: that may be our doing."""
 
         def put(client: Client) -> Version:
-            condition: UpdateVersion | None = {"e_tag": old.tag, "version": old.generation} if old else None
-            result = client.put(key, data, mode=condition or "create", use_multipart=False)
+            condition: UpdateVersion = {"e_tag": old.tag} if old and old.tag else {}
+            if old and old.generation:
+                condition["version"] = old.generation
+            result = client.put(key, data, mode=condition if old else "create", use_multipart=False)
             return Version(result["e_tag"], result["version"])
 
         with contextlib.suppress(_RefusedError):

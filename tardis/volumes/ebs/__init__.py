@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 
-from tardis import files, log, units
+from tardis import files, log, process, units
 from tardis.bundle.job import KUBERNETES, Job
 from tardis.bundle.options import Options
 from tardis.errors import StorageError
@@ -17,7 +17,7 @@ from tardis.volumes.ebs.ec2 import Ec2, Ec2Error, Patience
 from tardis.volumes.ebs.holdings import Resource
 
 REACH = Reach.ONE_AT_A_TIME
-_GROW_WAIT = 30
+_GROW_WAIT, _ASKED_WAIT = 30, 3
 
 
 def locate(job: Job, options: Options, settings: Settings) -> Volume:
@@ -112,9 +112,14 @@ def _grow(ec2: Ec2, found: Resource, disk: Disk, gib: int) -> None:
         try:
             ec2.call("ModifyVolume", VolumeId=found.id, Size=gib)
         except Ec2Error as error:
-            # An earlier try has already asked.
             if error.code != "IncorrectModificationState":
                 raise
+            # An earlier try has asked, which shows in seconds. Or another change goes on, perhaps for hours.
+            if not process.wait_until(
+                lambda: disk.size >= gib * units.GIB, min(ec2.patience.left / 2, _ASKED_WAIT)
+            ):
+                message = f"an earlier change to {found.id} still goes on, which can take hours"
+                raise Ec2Error(message, hint="A later create of the job grows it") from None
     patience = Patience(min(ec2.patience.left / 2, _GROW_WAIT))
     while disk.size < gib * units.GIB:
         patience.pause(f"{found.id} to grow to {gib} GiB")

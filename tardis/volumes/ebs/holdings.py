@@ -62,6 +62,7 @@ class Resource:
     # The instance that it is attached to, and the state of that attachment.
     holder: str = ""
     attachment: str = ""
+    attached_at: float = 0
 
     @property
     def is_snapshot(self) -> bool:
@@ -190,10 +191,11 @@ def delete(ec2: Ec2, resource: Resource) -> bool:
 
 
 def _volume(raw: dict[str, Any]) -> Resource:
-    attached: dict[str, str] = next((a for a in raw.get("Attachments", ()) if a["State"] != "detached"), {})
+    attached: dict[str, Any] = next((a for a in raw.get("Attachments", ()) if a["State"] != "detached"), {})
     facts = raw["VolumeId"], raw["State"], raw["Size"], raw["CreateTime"].timestamp(), _tags(raw)
+    since = attached["AttachTime"].timestamp() if "AttachTime" in attached else 0
     return Resource(
-        *facts, raw["AvailabilityZone"], attached.get("InstanceId", ""), attached.get("State", "")
+        *facts, raw["AvailabilityZone"], attached.get("InstanceId", ""), attached.get("State", ""), since
     )
 
 

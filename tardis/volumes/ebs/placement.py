@@ -20,6 +20,8 @@ from tardis.volumes.ebs.holdings import Holdings, Owner, Resource
 # EC2's lists lag behind its changes, as a rule by a second or two.
 _USUAL_LAG, _LONGEST_LAG = 3, 30
 _FORCE_AFTER = 5
+# An attachment that takes this long never ends, as on an instance that has no slot left.
+_STUCK_AFTER = 90
 _OVERTAKEN = "IncorrectState", "InvalidVolume.NotFound", "VolumeInUse", "InvalidAttachment.NotFound"
 # Nitro ignores the name, but each attachment needs its own. The EBS CSI driver starts at xvdaa.
 _NAMES = [f"/dev/xvd{first}{second}" for first in "cb" for second in reversed(string.ascii_lowercase)]
@@ -55,11 +57,31 @@ class Placement:
         self._leave_duplicates(held)
         if volume.state == "error":
             return self._give_up_on(volume, expendable=volume.blank)
+        if _is_stuck(self.ec2, volume):
+            return self._free(volume)
         if volume.holder and volume.holder != self.ec2.instance:
             return self._take_over(volume)
         if not volume.available:
             return f"{volume.id}, which is {volume.attachment or volume.state}"
         return self._attach(volume) if volume.zone == self.ec2.zone else self._move(held, volume)
+
+    def _free(self, volume: Resource) -> str:
+        """It has never been a disk there, so nothing can have it mounted."""
+        if _detach(self.ec2, volume):
+            message = (
+                f"taking {volume.id} from {volume.holder}, to which it has not attached in {_STUCK_AFTER}s"
+            )
+            log.warning("ebs.taken_over", message, volume=volume.id)
+        if volume.holder == self.ec2.instance:
+            raise self._no_slot(volume)
+        return f"{volume.id} to leave the instance {volume.holder}"
+
+    def _no_slot(self, volume: Resource) -> Ec2Error:
+        return Ec2Error(
+            f"{volume.id} cannot be attached to {self.ec2.instance}, which seems to have no slot left",
+            hint="Create the container on another node, or run fewer jobs with volumes on this one",
+            reason="ebs_attachment",
+        )
 
     def _unlisted(self) -> str:
         """What we have made and must not make again, though it does not show yet."""
@@ -163,11 +185,13 @@ class Placement:
                     "AttachVolume", _OVERTAKEN, VolumeId=volume.id, InstanceId=self.ec2.instance, Device=name
                 )
             except Ec2Error as error:
+                if error.code == "AttachmentLimitExceeded":
+                    break
                 if error.code != "InvalidParameterValue" or "already in use" not in error.message:
                     raise
             else:
                 return f"{volume.id} to attach"
-        raise Ec2Error(f"{self.ec2.instance} has no device name left for {volume.id}")
+        raise self._no_slot(volume)
 
     def _await_device(self, volume: Resource) -> None:
         awaited = f"the disk of {volume.id} to appear"
@@ -192,7 +216,7 @@ class Placement:
                 log.warning("ebs.taken_over", message, volume=volume.id)
             return awaited
         leaving = volume.attachment in ("detaching", "busy") or state in ("shutting-down", "stopping")
-        if not leaving and (
+        if not (leaving or volume.attachment == "attaching") and (
             self.patience.waited(awaited) >= self.settings.claim_wait or not self.patience.left
         ):
             raise StorageError(
@@ -249,7 +273,7 @@ def detach_all(ec2: Ec2, owner: Owner) -> Holdings:
         if not here:
             return held
         for each in here:
-            if each.attachment == "attached":
+            if each.attachment == "attached" or _is_stuck(ec2, each):
                 _detach(ec2, each)
         ec2.patience.pause(f"{here[0].id} to detach")
 
@@ -263,6 +287,10 @@ def delete_empty(ec2: Ec2, owner: Owner, empty: Resource, held: Holdings) -> boo
         ec2.patience.pause(f"{empty.id} to be deleted")
         held = holdings.survey(ec2, owner)
     return False
+
+
+def _is_stuck(ec2: Ec2, volume: Resource) -> bool:
+    return volume.attachment == "attaching" and 0 < volume.attached_at < ec2.now - _STUCK_AFTER
 
 
 def _detach(ec2: Ec2, volume: Resource, *, force: bool = False) -> bool:

@@ -1,0 +1,26 @@
+{{- if .Values.metrics.podMonitor.enabled }}
+{{- if not .Values.metrics.enabled }}{{ fail "metrics.podMonitor needs metrics.enabled" }}{{ end }}
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: tardis
+  namespace: {{ .Release.Namespace }}
+  labels: {{ merge (include "tardis.labels" . | fromYaml) .Values.metrics.podMonitor.labels | toJson }}
+spec:
+  # The rules expect the scrape job to be named tardis.
+  jobLabel: app.kubernetes.io/name
+  selector:
+    matchLabels: {{- include "tardis.labels" . | nindent 6 }}
+  podMetricsEndpoints:
+    - port: metrics
+{{- end }}
+{{- if .Values.metrics.rules.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: tardis
+  namespace: {{ .Release.Namespace }}
+  labels: {{ merge (include "tardis.labels" . | fromYaml) .Values.metrics.rules.labels | toJson }}
+spec: {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
+{{- end }}

@@ -1,0 +1,59 @@
+# docs/kubernetes.md explains these.
+image:
+  # Where you pushed the image that `./run package` writes.
+  repository: tardis-node
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+store:
+  # s3://, gs:// or az://, and BUCKET/PREFIX.
+  url: ""
+  # A Secret whose keys are variables such as AWS_ACCESS_KEY_ID. Without one, the node's own role is used.
+  credentialsSecret: ""
+  # Those that are not secret, such as AWS_REGION.
+  variables: {}
+
+encryption:
+  # A Secret whose key `keys` has a line of base64 for each 32-byte key.
+  keySecret: ""
+
+# aws, google or azure: save a node's pods when the cloud is about to take it.
+cloud: none
+
+# For each enabled container that does not set them itself.
+defaults:
+  TARDIS_CHECKPOINT_ON_STOP: "1"
+  TARDIS_CHECKPOINT_INTERVAL: 10m
+  TARDIS_RESTORE: required
+
+# Any other node settings. See docs/settings.md.
+settings:
+  # A Job that is deleted leaves its checkpoints behind.
+  gc_max_age: 30d
+
+jobs:
+  # Give each new Job of this runtime class a podFailurePolicy that ignores disruptions, unless it has one.
+  # This needs a cluster that serves MutatingAdmissionPolicy.
+  ignoreDisruptions: true
+
+metrics:
+  # On all of the node's addresses. Otherwise only on its loopback.
+  enabled: true
+  port: 9479
+  podMonitor:
+    enabled: false
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+
+# The nodes that get Tardis. containerd is restarted once on each.
+nodeSelector:
+  kubernetes.io/os: linux
+tolerations:
+  - operator: Exists
+
+# HOST:PORT, for nodes that cannot reach the API server by its Service.
+apiServer: ""
