@@ -109,6 +109,30 @@ def test_results_that_cannot_be_stored_keep_the_claim_and_the_checkpoint(bucket,
     assert a.node.path(f"/tmp/{name}/result").read_text() == "42"
 
 
+def test_requests_stay_within_what_the_manual_says(a, b, name):
+    def count(member, step):
+        sent = len(member.proxy.requests())
+        step()
+        wait_for(
+            lambda: member.node.run("pgrep", "-f", "save.task", check=False).returncode, "the cleaning up"
+        )
+        lines = [each for each in member.proxy.requests()[sent:] if "/pack-" not in each]
+        print(*lines, "", sep="\n")
+        reads = sum(each.startswith(("GET", "HEAD")) and "list-type" not in each for each in lines)
+        return len(lines) - reads, reads
+
+    for member in a, b:
+        member.configure(claim_lease=600)
+    a.begin(name)
+    for _ in range(3):
+        writes, reads = count(a, lambda: a.node.run("tardis", "checkpoint", "--leave-running", name))
+    assert 0 < writes <= 16 and reads <= 20
+    checkpoint(a, name)
+    writes, reads = count(b, lambda: b.begin(name))
+    assert 0 < writes <= 10 and reads <= 15
+    b.remove(name)
+
+
 def test_the_command_does_everything_from_a_laptop(a, b, name):
     token = a.begin(name).token()
     checkpoint(a, name)

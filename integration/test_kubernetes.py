@@ -162,6 +162,8 @@ def test_a_new_pod_waits_for_one_that_has_not_gone_yet(cluster):
     manifest = workloads.job("eager")
     # Kubernetes' defaults: the next pod comes while this one is still in its preStop hook.
     del manifest["spec"]["podReplacementPolicy"], manifest["spec"]["podFailurePolicy"]
+    # Or else the chart would put both back.
+    manifest["spec"]["template"]["spec"]["restartPolicy"] = "OnFailure"
     hook = {"exec": {"command": ["sh", "-c", "until [ -e /control/eager.0/go ]; do sleep 0.1; done"]}}
     manifest["spec"]["template"]["spec"]["containers"][0]["lifecycle"] = {"preStop": hook}
     start(cluster, manifest)

@@ -16,7 +16,7 @@ SEED = int(os.environ.get("SOAK_SEED", "1"))
 FAULTS = int(os.environ.get("SOAK_FAULTS", "1000"))
 # What a killed call has left in the state directory goes in the agent's hourly housekeeping.
 AN_HOUR_PASSES = f"""
-    touch -c -d '2 days ago' {STATE}/trash/* {STATE}/undo/*
+    touch -c -d '2 days ago' {STATE}/trash/* {STATE}/undo/* {STATE}/fetched/* {STATE}/fetched/*/*/journal
     /opt/tardis/bin/python -P -m tardis.agent.housekeeping
 """
 
@@ -38,8 +38,9 @@ def all_beat(fleet):
 
 @pytest.mark.slow
 @pytest.mark.timeout(3600)
-def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path):
-    with Fleet(tmp_path) as fleet:
+@pytest.mark.parametrize("store", ["netfs", "bucket"])
+def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path, request, store):
+    with Fleet(tmp_path, request.getfixturevalue("bucket") if store == "bucket" else None) as fleet:
         (storm := Storm(fleet, SEED)).run(FAULTS)
         wait_for(lambda: all_beat(fleet), "every job to run again", 120)
         for member, id in running(fleet):

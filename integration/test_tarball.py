@@ -57,6 +57,7 @@ def test_the_readme_leads_to_a_restored_job(node):
 
 def test_under_its_containerd_with_the_packages_criu_and_with_its_own(node):
     containerd = Containerd(node, 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri"]\n').start()
+    containerd.import_flags = ()
     change_files(job := containerd.start_job("job", flags=["--env=A=1"]))
     job.do("Path('/dev/shm/kept').write_text(token)")
     token, files = job.token(), files_of(job)

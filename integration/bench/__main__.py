@@ -9,15 +9,17 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import contestants, crowd, incremental, overhead
+from integration.bench import buckets, contestants, crowd, incremental, overhead
 from integration.bench.contestants import LIMITED, SHARED
 from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
+from integration.testbed import bucket
 from integration.testbed.node import Node
 
 SUITES = (
-    *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted"),
+    *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
     *("pass-through", "agent", "crowd"),
 )
+DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
 PEERS = "Podman", "containerd"
 # The suite, the figure, whose over whose (the lowest of several, or else 1), and the target.
 RATIOS = [
@@ -36,6 +38,11 @@ RATIOS = [
     ("chain", "restore", "after 50", ["after the first"], 1.3),
     ("chain", "bytes", "after 50", ["after the first"], 2),
     *(("encrypted", each, "with a key", ["without"], 1.15) for each in ("checkpoint", "restore")),
+    *(
+        ("bucket", f"{each} / transfer", name, [], 1.3)
+        for each in ("checkpoint", "restore")
+        for name in DELAYS
+    ),
     *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
 ]
 
@@ -70,6 +77,9 @@ def entrants(stage: Stage, suite: str) -> dict:
             "Tardis, format 1": partial(incremental.last_checkpoint, stage, 1),
             "Podman": partial(contestants.podman, stage, SPOT, LIMITED, synced=True),
         }
+    if suite in ("bucket", "listing"):
+        timed = buckets.transfer if suite == "bucket" else buckets.listing
+        return {name: partial(timed, stage, delay) for name, delay in DELAYS.items()}
     if suite == "chain":
         counts = {"after the first": 0, "after 50": 50}
         return {name: partial(incremental.restore_after, stage, count) for name, count in counts.items()}
@@ -153,7 +163,9 @@ def main() -> None:
     cpu = model[1] if model else os.uname().machine
     print(f"{os.cpu_count()} cores ({cpu}), {memory} GiB, Linux {os.uname().release}")
     for suite in arguments.suites or SUITES:
-        with Node("bench", memory_gib=20) as node:
+        with Node(
+            "bench", layers=[bucket.layer()] if suite in ("bucket", "listing") else [], memory_gib=20
+        ) as node:
             stage = Stage(node)
             contestants.tardis(stage, TINY)  # Starts the agent and fills Python's and Tardis's caches.
             with overhead.bystander(stage):

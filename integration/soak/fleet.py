@@ -1,16 +1,19 @@
 """Two nodes that share a store, and an orchestrator that asks for jobs without caring where they run."""
 
 import contextlib
+import errno
 import itertools
 import json
 from pathlib import Path
 
 from integration.scenes import STATE
+from integration.testbed.bucket import ENV_FILE, URL, Bucket, Proxy
 from integration.testbed.containerd import Containerd
 from integration.testbed.netfs import NetFs
 from integration.testbed.node import Node
 
 LEASE = 8
+BUCKET = f"{URL}/soak"
 SETTINGS = {
     "claim_lease": LEASE,
     "claim_wait": 3,
@@ -41,10 +44,32 @@ while True:
 """
 
 
+class _BucketLink:
+    """The faults of `NetFs`, as a bucket has them. Throughout, some answers are lost."""
+
+    def __init__(self, node: Node) -> None:
+        self._proxy, self._fault = Proxy(node), contextlib.ExitStack()
+        self._always = contextlib.ExitStack()
+        self._always.enter_context(self._proxy.fault("lose answer", "^PUT", share=0.03))
+
+    def cut_off(self) -> None:
+        self._fault.enter_context(self._proxy.fault("hold"))
+
+    def reconnect(self) -> None:
+        self._fault.close()
+
+    def fail_with(self, number: int | None) -> None:
+        self._fault.close()
+        if number:
+            status, code = (403, "AccessDenied") if number == errno.EROFS else (503, "SlowDown")
+            self._fault.enter_context(self._proxy.fault("status", "^(PUT|POST)", status=status, code=code))
+
+
 class Member:
     """One node. After `die` it is replaced by a new machine of the same name."""
 
-    def __init__(self, name: str, directory: Path) -> None:
+    def __init__(self, name: str, directory: Path, bucket: Bucket | None) -> None:
+        self._bucket = bucket
         self.name, self._binds = (
             name,
             {directory / "export": "/srv/export", directory / "beats": "/srv/beats"},
@@ -53,12 +78,15 @@ class Member:
         self._boot()
 
     def _boot(self) -> None:
-        node = Node(self.name, self._binds).__enter__()
+        node = Node(self.name, self._binds | (self._bucket.binds if self._bucket else {})).__enter__()
         node.run("mount", "--mkdir", "-t", "tmpfs", "-o", "size=96m,mode=700", "small", STATE)
-        node.configure(**SETTINGS)
+        node.configure(
+            **SETTINGS, **{"store_url": BUCKET, "store_env_file": ENV_FILE} if self._bucket else {}
+        )
         engine = Containerd(node).start()
         engine.load("python")
-        self.node, self.engine, self.mount = node, engine, NetFs(node, "/srv/export")
+        self.node, self.engine = node, engine
+        self.mount = _BucketLink(node) if self._bucket else NetFs(node, "/srv/export")
 
     def die(self) -> None:
         self.node.kill()
@@ -70,7 +98,8 @@ class Member:
         return self._earlier_logs + self.node.log()
 
     def tardis(self, *words: object, **options):
-        return self.node.run("tardis", *words, "--store=/mnt/net/checkpoint", check=False, **options)
+        store = BUCKET if self._bucket else "/mnt/net/checkpoint"
+        return self.node.run("tardis", *words, f"--store={store}", check=False, **options)
 
     def tasks(self) -> dict[str, str]:
         """The status of each container, by its id, which is JOB-NUMBER."""
@@ -87,11 +116,12 @@ class Member:
 
 
 class Fleet(contextlib.AbstractContextManager):
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, bucket: Bucket | None = None) -> None:
+        self.bucket = bucket
         self.export, self.beats = directory / "export", directory / "beats"
         (self.export / "checkpoint").mkdir(0o700, parents=True)
         self.beats.mkdir()
-        self.members = [Member(name, directory) for name in "ab"]
+        self.members = [Member(name, directory, bucket) for name in "ab"]
         self._numbers, self._creating = itertools.count(1), set()
 
     def __exit__(self, *_: object) -> None:
@@ -108,7 +138,8 @@ class Fleet(contextlib.AbstractContextManager):
         """Returns the new container's id, if it was created."""
         id = f"{job}-{next(self._numbers)}"
         (self.beats / id).touch()
-        env = {"TARDIS_ENABLE": 1, "TARDIS_JOB": job, "TARDIS_NETWORKFS_HOST_PATH": "/mnt/net", **JOBS[job]}
+        env = {"TARDIS_ENABLE": 1, "TARDIS_JOB": job, **JOBS[job]}
+        env |= {} if self.bucket else {"TARDIS_NETWORKFS_HOST_PATH": "/mnt/net"}
         flags = ["--mount", f"type=bind,src=/srv/beats/{id},dst=/beats,options=rbind:rw"]
         self._creating.add(id)
         try:

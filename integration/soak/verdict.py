@@ -74,13 +74,15 @@ def _was_restored(run: Run, log: list[dict]) -> bool:
 def leftovers(fleet: Fleet) -> list[str]:
     """Once every container and every checkpoint has been removed."""
     stored = [path for path in fleet.export.glob("checkpoint/*/**/*") if path.name != ".jobs"]
+    stored += fleet.bucket.keys("soak/_data") if fleet.bucket else []
     return [*map(str, stored), *(f"{m.name}: {each}" for m in fleet.members for each in _left_on(m))]
 
 
 def _left_on(member: Member) -> list[str]:
     script = f"""
         pgrep -af '^[^ ]*(criu|runc|python3 -Sc|python[^ ]* .*(bin/tardis-|task ))' | grep -v containerd-shim
-        find {STATE}/containers {STATE}/undo {STATE}/trash /run/containerd/runc/default -mindepth 1
+        find {STATE}/containers {STATE}/undo {STATE}/trash {STATE}/fetched -mindepth 1
+        find /run/containerd/runc/default -mindepth 1
         grep -rlxE 'FROZEN|FREEZING|1' /sys/fs/cgroup --include=freezer.state --include=cgroup.freeze
         grep -e criu-root -e /rootfs /proc/mounts
     """

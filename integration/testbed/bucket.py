@@ -137,7 +137,7 @@ class Proxy:
             "share": share,
             **more,
         }
-        self._rules.append(rule)
+        self._rules.insert(0, rule)
         self._write_rules()
         try:
             yield

@@ -24,6 +24,8 @@ disabled_plugins = [
 class Containerd:
     """`Containerd(node).start()`. The daemon ends with its node, if it is not stopped before."""
 
+    import_flags = ("--local",)
+
     def __init__(self, node, config: str = CONFIG, namespace: str = "default") -> None:
         self.node = node
         self.namespace = namespace
@@ -64,7 +66,9 @@ class Containerd:
         """Import an image, unless its name already stands for it."""
         image = images.get(image)
         if self._loaded.get(image.name) != image:
-            images.load(self.node, image, "ctr", "--namespace", self.namespace, "images", "import", "--local")
+            images.load(
+                self.node, image, "ctr", "--namespace", self.namespace, "images", "import", *self.import_flags
+            )
             self._loaded[image.name] = image
         return image
 

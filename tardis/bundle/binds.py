@@ -78,10 +78,10 @@ def innermost(path: str, destinations: Iterable[str]) -> str | None:
     return max((each for each in destinations if f"{path}/".startswith(f"{each}/")), key=len, default=None)
 
 
-def check_named(bundle: Bundle, names: Iterable[str], work_directory: str | None) -> None:
-    """Raise StorageError for a name in TARDIS_SAVE_MOUNTS that could not be saved."""
+def check_named(bundle: Bundle, work_directory: str | None, names: Iterable[str] = ()) -> None:
+    """Raise StorageError for one of `names`, or else of TARDIS_SAVE_MOUNTS, that could not be saved."""
     found, mounts = of(bundle), {config.destination_of(each): each for each in bundle.mounts}
-    for name in names:
+    for name in names or _wanted(bundle):
         if name in (options.NO_MOUNTS, work_directory) or mounts.get(name, {}).get("type") == "tmpfs":
             continue
         if not (bind := found.get(name)):

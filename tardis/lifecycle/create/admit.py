@@ -205,7 +205,7 @@ def _locate(new: NewContainer, settings: Settings) -> Volume:
         )
         policy.check_out_of_reach(volume, new.bundle, settings)
         if new.options.save_mounts:
-            binds.check_named(new.bundle, new.options.save_mounts, new.options.workdir_container_path)
+            binds.check_named(new.bundle, new.options.workdir_container_path, new.options.save_mounts)
         return volume
 
     where = new.options.networkfs_host_path or new.options.checkpoint_host_path or settings.checkpoint_dir
