@@ -117,7 +117,6 @@ def test_requests_stay_within_what_the_manual_says(a, b, name):
             lambda: member.node.run("pgrep", "-f", "save.task", check=False).returncode, "the cleaning up"
         )
         lines = [each for each in member.proxy.requests()[sent:] if "/pack-" not in each]
-        print(*lines, "", sep="\n")
         reads = sum(each.startswith(("GET", "HEAD")) and "list-type" not in each for each in lines)
         return len(lines) - reads, reads
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from integration.scenes import change_files, checkpoint, create, files_of
+from integration.scenes import change_files, create, files_of
 from integration.testbed import debian, images
 from integration.testbed.cache import CHECKOUT
 from integration.testbed.containerd import Containerd
@@ -61,17 +61,23 @@ def test_under_its_containerd_with_the_packages_criu_and_with_its_own(node):
     change_files(job := containerd.start_job("job", flags=["--env=A=1"]))
     job.do("Path('/dev/shm/kept').write_text(token)")
     token, files = job.token(), files_of(job)
+
+    def end():
+        containerd.ctr("tasks", "checkpoint", "--image-path=/run/unused", "job")
+        containerd.wait_stopped("job")
+        containerd.remove("job")
+
     for incremental in False, True:
         if incremental:
             node.run("tardis", "checkpoint", "--leave-running", "job")
-        checkpoint(containerd, "job")
+        end()
         containerd.start_job("job", flags=["--env=A=1"])
         assert (job.ask("token, Path('/dev/shm/kept').read_text()"), files_of(job)) == ((token, token), files)
     assert [
         line for line in node.log("job") if line["level"] != "INFO" or "not_streamed" in line["event"]
     ] == []
     assert "3.17" in node.run("criu", "--version").stdout
-    checkpoint(containerd, "job")
+    end()
 
     node.configure(criu="/usr/sbin/criu")
     too_old = "CRIU 3.17.1 at /usr/sbin/criu is too old"

@@ -9,6 +9,7 @@ import io
 import itertools
 import json
 import os
+import threading
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, BinaryIO
 
@@ -22,6 +23,7 @@ VERSION = 1
 BORROWED = "borrowed.json"
 # A larger blob goes on in NAME@1, NAME@2 and so on. Its last part is shorter than this, if need be empty.
 PART = 32 << 20
+_LOOKUP = threading.Lock()
 
 
 class BucketBlobs:
@@ -64,7 +66,9 @@ class BucketBlobs:
         return io.BufferedReader(_Reader(self._objects, self._key(name)))
 
     def read(self, name: str, offset: int, size: int, *, uncached: bool = False) -> Bytes:
-        key, pieces = self._key(name), list[Bytes]()
+        # Readers begin together, and would each fetch the list of what is borrowed.
+        with _LOOKUP:
+            key, pieces = self._key(name), list[Bytes]()
         while size > 0:
             number, start = divmod(offset, PART)
             pieces.append(self._objects.get_range(_part(key, number), start, end := min(start + size, PART)))
