@@ -13,6 +13,7 @@ from integration import log_check
 from integration.testbed import bucket as buckets
 from integration.testbed import conda
 from integration.testbed.containerd import Containerd
+from integration.testbed.docker import Docker
 from integration.testbed.host import nodes
 from integration.testbed.node import Node
 
@@ -94,6 +95,18 @@ def containerd(node):
     containerd = Containerd(node).start()
     containerd.load("python")
     return containerd
+
+
+@pytest.fixture(scope="module")
+def docker(node):
+    return Docker(node).start()
+
+
+@pytest.fixture
+def no_container_is_left(docker):
+    yield
+    for container in docker.client.containers.list(all=True):
+        container.remove(force=True)
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ from docker.errors import APIError
 
 from integration.scenes import STORE, generations, reasons
 from integration.testbed.bundle import slow_dumps
-from integration.testbed.docker import Docker
 from integration.testbed.node import wait_for
 
 ON_STOP = {"TARDIS_CHECKPOINT_ON_STOP": "1"}
@@ -19,17 +18,7 @@ SERVE_TOKEN = """
     threading.Thread(target=serve).start()
 """
 
-
-@pytest.fixture(scope="module")
-def docker(node):
-    return Docker(node).start()
-
-
-@pytest.fixture(autouse=True)
-def no_container_is_left(docker):
-    yield
-    for container in docker.client.containers.list(all=True):
-        container.remove(force=True)
+pytestmark = pytest.mark.usefixtures("no_container_is_left")
 
 
 def ask_port(node, port):

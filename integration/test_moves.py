@@ -11,7 +11,6 @@ from docker.types import Mount, Ulimit
 
 from integration.moves import HOLDINGS, Mover, serve_sockets
 from integration.scenes import generations, metrics
-from integration.testbed.docker import Docker
 from integration.testbed.node import wait_for
 
 ON_STOP, TIMED = {"TARDIS_CHECKPOINT_ON_STOP": "1"}, {"TARDIS_CHECKPOINT_INTERVAL": "1h"}
@@ -33,17 +32,7 @@ OBSTACLES = {
 }
 SCRATCH = Mount("/scratch", None)
 
-
-@pytest.fixture(scope="module")
-def docker(node):
-    return Docker(node).start()
-
-
-@pytest.fixture(autouse=True)
-def no_container_is_left(docker):
-    yield
-    for container in docker.client.containers.list(all=True):
-        container.remove(force=True)
+pytestmark = pytest.mark.usefixtures("no_container_is_left")
 
 
 def check(node, *words, code):

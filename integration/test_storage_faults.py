@@ -1,5 +1,7 @@
 """Full, read-only and stalled stores, an unwritable log, damaged state: nothing is lost or hangs."""
 
+import errno
+
 import pytest
 
 from integration.scenes import STATE, checkpoint, create, generations, reasons
@@ -68,6 +70,16 @@ def test_a_read_only_store(containerd, node, name):
     assert "Read-only file system" in create(containerd, name, env).stderr
     node.run("mount", "-o", "remount,bind,rw", store)
     assert containerd.start_job(name, env).token() == token
+
+
+def test_a_store_that_refuses_chown_as_an_efs_access_point_does(containerd, node, name):
+    NetFs(node, f"/var/tmp/{name}", f"/mnt/{name}").fail_with(errno.EPERM)
+    env = {"TARDIS_NETWORKFS_HOST_PATH": f"/mnt/{name}", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
+    node.sh(f"mkdir -p /var/tmp/{name}/work/default/{name}; chown 50000 /var/tmp/{name}/work/default/{name}")
+    token = containerd.start_job(name, env).token()
+    checkpoint(containerd, name)
+    assert containerd.start_job(name, env).token() == token
+    assert node.log(name, "workdir.not_owned")
 
 
 def test_a_stalled_store_hangs_no_call(containerd, node, name, configure):

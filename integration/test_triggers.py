@@ -36,6 +36,15 @@ def test_stop_then_create_again(containerd, node, name):
     assert [line["trigger"] for line in node.log(name, "checkpoint.succeeded")] == ["stop"] * 2
 
 
+def test_a_nodes_defaults_enable_a_container_that_has_no_variable(containerd, node, name, configure):
+    configure(defaults={"TARDIS_ENABLE": "1", **ON_STOP})
+    token = containerd.start_job(name, enable=False).token()
+    stop(containerd, name)
+    containerd.wait_stopped(name)
+    containerd.remove(name)
+    assert containerd.start_job(name, enable=False).token() == token
+
+
 def test_only_the_stop_signal_takes_a_checkpoint(containerd, node, name):
     job = containerd.start_job(name, {**ON_STOP, "TARDIS_STOP_SIGNAL": "usr1"})
     job.do(HEAR)

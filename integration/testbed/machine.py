@@ -117,9 +117,10 @@ class Machine(Host):
             ip link set tap{number} master switch up
         """)
         self._qemu = rack.spawn(
-            *("nice", "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"),
+            *("nice", "qemu-system-x86_64", "-nodefaults", "-display", "none"),
             *("-accel", "tcg,thread=multi", "-cpu", cpu, "-smp", 2, "-m", memory_mib, "-serial", "stdio"),
             *("-kernel", "/boot/kernel", "-initrd", "/boot/initrd"),
+            # QEMU's threads may run stale code while the kernel patches itself at boot. The panic reboots it.
             *("-append", "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check"),
             *("-drive", "file=/boot/disk,format=raw,if=virtio,snapshot=on"),
             *("-drive", f"file={files},format=raw,if=virtio,readonly=on"),
@@ -198,6 +199,10 @@ class Machine(Host):
                 self._booted = True
             self._socket.sendall(f"{(function, args)!a}\n".encode())
             kind, value = self._answer()
+        if kind == "ready":
+            raise TestbedError(
+                f"machine {self.name} has rebooted. Its console:\n{self._qemu.output()[-4000:]}"
+            )
         if kind == "error":
             raise OSError(*value)
         return value

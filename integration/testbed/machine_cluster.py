@@ -7,7 +7,6 @@ from typing import Self
 from integration.testbed import bucket, cluster_programs, images
 from integration.testbed.cluster import CONTAINERD, KUBECONFIG, KUBELET, Cluster, ctr, pod_network
 from integration.testbed.machine import Rack
-from integration.testbed.node import CACHE
 from integration.testbed.systemd import Systemd
 
 RUNC = """
@@ -28,7 +27,6 @@ class MachineCluster(Cluster):
             rack = stack.enter_context(Rack(cluster_programs.layers()))
             self.control, self.workers = rack.node, {}
             machines = [rack.boot(name) for name in "ab"]
-            self.control.run("cp", "/usr/local/bin/kubelet", CACHE)
             self.workers = {machine.name: Systemd(machine) for machine in machines}
             self._on_workers(self._boot_worker)
             self._start_control_plane()
@@ -39,6 +37,7 @@ class MachineCluster(Cluster):
         return self
 
     def _boot_worker(self, node: Systemd) -> None:
+        node.write("/etc/hostname", node.name)
         node.write("/etc/containerd/config.toml", CONTAINERD + RUNC)
         node.write("/etc/cni/net.d/pods.conflist", pod_network(node.address))
         node.write("/etc/kubernetes/kubelet.json", json.dumps(KUBELET | STOCK_KUBELET))
@@ -48,9 +47,6 @@ class MachineCluster(Cluster):
             store_env_file=bucket.ENV_FILE,
             kubernetes_jobs=True,
             claim_lease=120,
-        )
-        node.sh(
-            f"busybox wget -qP /usr/local/bin http://{self.address}/kubelet; chmod +x /usr/local/bin/kubelet"
         )
         node.boot()
         for image in cluster_programs.sandbox_image([]), images.get("busybox"):

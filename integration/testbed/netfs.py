@@ -40,7 +40,7 @@ class NetFs:
         self._server.kill(signal.SIGCONT)
 
     def fail_with(self, number):
-        """EROFS refuses every change, and ENOSPC those that need room. None ends that."""
+        """EROFS refuses every change, ENOSPC those that need room, and EPERM a new owner. None ends that."""
         if number:
             self._node.write(self._fault, str(number))
         else:
@@ -88,9 +88,10 @@ def serve(directory, mount_point):
     os.umask(0)
     keys, cache = ("atime", "ctime", "mtime"), _Cache()
 
-    def changing(*paths, needs_room=False):
+    def changing(*paths, needs_room=False, of_owner=False):
         with contextlib.suppress(FileNotFoundError), open(_fault_file(mount_point)) as file:
-            if (number := int(file.read())) == errno.EROFS or needs_room:
+            number = int(file.read())
+            if {errno.EROFS: True, errno.EPERM: of_owner}.get(number, needs_room):
                 raise OSError(number, os.strerror(number))
         for path in paths:
             cache.forget(path)
@@ -151,7 +152,7 @@ def serve(directory, mount_point):
             os.chmod(f".{path}", mode)
 
         def chown(self, path, uid, gid):
-            changing(path)
+            changing(path, of_owner=True)
             os.lchown(f".{path}", uid, gid)
 
         def utimens(self, path, times=None):

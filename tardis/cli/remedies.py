@@ -50,8 +50,8 @@ REMEDIES = {
     "hook_failed": "Mend the hook that the message names. A hook of the job's own costs no checkpoint.",
     "connection_busy": "Try again. If it keeps failing, have the job pause its network traffic first.",
     "freeze_timeout": "Try again. If it keeps failing, look for a process of the job that is in state D.",
-    "criu_missing": "Install CRIU on this node, and run `tardis doctor`. After a failed restore, "
-    "`tardis recover JOB` brings the checkpoint back.",
+    "criu_missing": "Install Tardis's package, which has its own CRIU, and run `tardis doctor`. After a "
+    "failed restore, `tardis recover JOB` brings the checkpoint back.",
     "criu_too_old": "Install Tardis's package, which has its own CRIU, or name a newer one with the "
     "setting `criu`.",
     "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from tardis import process, units
 from tardis.checkpoint.findings import Finding, Verdict
+from tardis.resources import processes
 
 _MAX_SUBJECT = 200
 
@@ -64,12 +65,11 @@ def of(pids: Sequence[int]) -> list[Descriptor]:
     """This touches none of the files, which may be on a network that does not answer."""
     found = []
     for pid in pids:
-        with contextlib.suppress(OSError):
-            for number in os.listdir(f"/proc/{pid}/fd"):
-                with contextlib.suppress(OSError):
-                    target = os.readlink(f"/proc/{pid}/fd/{number}")
-                    more = _state(pid, number) if target.startswith("/") else ()
-                    found.append(Descriptor(pid, int(number), target, *more))
+        for link, target in processes.descriptors([pid]):
+            number = os.path.basename(link)
+            with contextlib.suppress(OSError):
+                more = _state(pid, number) if target.startswith("/") else ()
+                found.append(Descriptor(pid, int(number), target, *more))
     return found
 
 
