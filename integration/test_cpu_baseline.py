@@ -29,6 +29,8 @@ def held(node, level, *argv):
 def test_glibc_and_java_keep_to_the_level(node, level):
     supported = [line.split()[0] for line in held(node, level, "sh", "-c", ACTIVE).stdout.splitlines()]
     assert sorted(supported) == list(cpu.LEVELS[: cpu.LEVELS.index(level) + 1])
+    chosen = held(node, level, "/lib64/ld-linux-x86-64.so.2", "--list-diagnostics").stdout
+    assert f"preferred.AVX_Fast_Unaligned_Load={int(level != 'x86-64-v2'):#x}" in chosen
     java = held(node, level, "sh", "-c", "java -XX:+PrintFlagsFinal -version | grep -E ' Use(AVX|SHA) '")
     assert [line.split()[3] for line in java.stdout.splitlines()] == ["023"[cpu.LEVELS.index(level)], "false"]
     assert "warning" not in java.stdout + java.stderr
@@ -70,7 +72,7 @@ def test_a_job_moves_between_an_older_and_a_newer_cpu_both_ways():
             )
         old, new = (Containerd(machine).start() for machine in machines)
         env = {"TARDIS_CPU_BASELINE": "x86-64-v2", "TARDIS_RESTORE": "required"}
-        for name, route in {"up": (old, new, old), "down": (new, old, new)}.items():
+        for name, route in {"down": (new, old, new), "up": (old, new, old)}.items():
             token = (job := route[0].start_job(name, env)).token()
             job.do(WORK, 300)
             for seed, (here, there) in enumerate(itertools.pairwise(route)):

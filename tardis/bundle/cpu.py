@@ -17,7 +17,8 @@ LEVELS = tuple(_ADDS)
 _GLIBC = (
     "RTM FMA4 AVX512ER AVX512PF",
     "AVX512F AVX512CD AVX512BW AVX512DQ AVX512VL",
-    "AVX AVX2 FMA BMI1 BMI2 LZCNT MOVBE XSAVE XSAVEC",
+    # memmove goes by the last of these alone, even when AVX is off.
+    "AVX AVX2 FMA BMI1 BMI2 LZCNT MOVBE XSAVE XSAVEC AVX_Fast_Unaligned_Load",
 )
 _GO = "adx aes pclmulqdq sha", "avx512f", "avx avx2 bmi1 bmi2 fma"
 _JAVA = "UseAES UseAESIntrinsics UseCLMUL UseSHA", "", "UseBMI1Instructions UseBMI2Instructions UseFMA"
