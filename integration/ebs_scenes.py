@@ -26,14 +26,14 @@ def refused(instance, action, name, **options):
     return str(caught.value)
 
 
-def stall(cloud, instance, name, kind, awaited, **options):
+def stall(cloud, instance, name, kind, awaited, release=True, **options):
     """Let tries run out of time until one does so at the step that is held."""
     cloud.hold(kind)
     for seconds in 1, 2, 4, 8, 16:
         said = refused(instance, "attach", name, ebs_wait=seconds, **options)
         assert "a retry carries on" in said
         if awaited in said:
-            return cloud.hold()
+            return release and cloud.hold()
     pytest.fail(said)
 
 

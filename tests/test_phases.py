@@ -17,6 +17,7 @@ ME = Process.current()
 # Each transition, with its arguments.
 STEPS = {
     "claimed": partial(transitions.claimed, epoch=1, lease=60, shared=True),
+    "held_to": partial(transitions.held_to, cpu_baseline="x86-64-v2"),
     "started": partial(transitions.started, init=ME),
     "restoring": partial(transitions.operating, operation=Operation(OperationKind.RESTORE, ME)),
     "operating": partial(transitions.operating, operation=Operation(OperationKind.CHECKPOINT, ME)),
@@ -32,7 +33,7 @@ STEPS = {
 FACTS = {"holds_claim", "has_process", "finished", "was_asked_to_end", "skip_start"}
 LIVES = [
     ("", Phase.CREATING, ""),
-    ("claimed restoring", Phase.RESTORING, "holds_claim"),
+    ("claimed held_to restoring", Phase.RESTORING, "holds_claim"),
     ("claimed restoring restored operation_ended", Phase.RUNNING, "holds_claim has_process skip_start"),
     ("restoring restored operation_ended start_skipped", Phase.RUNNING, "has_process"),
     ("restoring restored exited rolled_back operation_ended", Phase.CREATING, ""),

@@ -88,7 +88,7 @@ def test_throttling_and_lost_answers_make_no_second_volume(cloud, a, far, name):
     [
         (("DescribeVolumes", "UnauthorizedOperation", 403), "ebs_denied", "Allow ec2:DescribeVolumes"),
         (("CreateVolume", "VolumeLimitExceeded"), "ebs_failed", "VolumeLimitExceeded"),
-        (("AttachVolume", "AttachmentLimitExceeded"), "ebs_failed", "AttachmentLimitExceeded"),
+        (("AttachVolume", "AttachmentLimitExceeded"), "ebs_attachment", "no slot left"),
         (("*", "page"), "ebs_failed", "is not EC2's"),
         (("*", "hang"), "ebs_unreachable", "EC2 did not answer DescribeVolumes"),
     ],

@@ -154,8 +154,7 @@ def test_an_earlier_change_that_goes_on_costs_only_the_growth(cloud, a, name):
 @pytest.mark.parametrize("next_try", ["there", "elsewhere"])
 def test_a_volume_that_stays_attaching_blocks_its_job_nowhere(cloud, a, b, name, next_try):
     park(a, name)
-    stall(cloud, a, name, "attach", "which is attaching")
-    cloud.hold("attach")
+    stall(cloud, a, name, "attach", "which is attaching", release=False)
     [volume] = cloud.volumes(name)
     cloud.control("backdate_attachment", id=volume["id"])
     if next_try == "there":
