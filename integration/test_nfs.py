@@ -49,7 +49,7 @@ def test_there_and_back_and_a_power_cut():
 
         job.do("print('lost', file=out); os.fsync(out.fileno()); ballast = os.urandom(96 << 20)", timeout=600)
         a.node.spawn("tardis", "checkpoint", "job")
-        partial = "find /srv/nfs -name 'pages-*' -path '*/claim-*' -size +1M"
+        partial = "find /srv/nfs -name 'pack-*' -path '*/claim-*' -links 1 -size +1M"
         wait_for(lambda: server.sh(partial).stdout, "the checkpoint to reach the server", 600)
         a.node.power_cut()
 
@@ -59,7 +59,7 @@ def test_there_and_back_and_a_power_cut():
         assert not b.node.log("job", "storage.not_network")
         assert server.sh("cat /srv/nfs/checkpoint/default/.jobs/job/saved-*/tail-1").stdout == "lost\n"
         checkpoint(b, "job")
-        assert server.sh("cd /srv/nfs/checkpoint/default/.jobs/job; echo gen-*/").stdout == "gen-3/\n"
+        assert server.sh("cd /srv/nfs/checkpoint/default/.jobs/job; echo gen-*/").stdout == "gen-2/ gen-3/\n"
 
 
 @pytest.mark.slow

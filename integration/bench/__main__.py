@@ -20,6 +20,7 @@ SUITES = (
     *("pass-through", "agent", "crowd"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
+LINKS = {f"{name}, 1 Gbit/s": delay for name, delay in DELAYS.items()}
 PEERS = "Podman", "containerd"
 # The suite, the figure, whose over whose (the lowest of several, or else 1), and the target.
 RATIOS = [
@@ -41,7 +42,7 @@ RATIOS = [
     *(
         ("bucket", f"{each} / transfer", name, [], 1.3)
         for each in ("checkpoint", "restore")
-        for name in DELAYS
+        for name in DELAYS | LINKS
     ),
     *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
 ]
@@ -77,9 +78,13 @@ def entrants(stage: Stage, suite: str) -> dict:
             "Tardis, format 1": partial(incremental.last_checkpoint, stage, 1),
             "Podman": partial(contestants.podman, stage, SPOT, LIMITED, synced=True),
         }
-    if suite in ("bucket", "listing"):
-        timed = buckets.transfer if suite == "bucket" else buckets.listing
-        return {name: partial(timed, stage, delay) for name, delay in DELAYS.items()}
+    if suite == "bucket":
+        return {
+            name: partial(buckets.transfer_over_a_link if name in LINKS else buckets.transfer, stage, delay)
+            for name, delay in (DELAYS | LINKS).items()
+        }
+    if suite == "listing":
+        return {name: partial(buckets.listing, stage, delay) for name, delay in DELAYS.items()}
     if suite == "chain":
         counts = {"after the first": 0, "after 50": 50}
         return {name: partial(incremental.restore_after, stage, count) for name, count in counts.items()}

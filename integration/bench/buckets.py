@@ -72,6 +72,15 @@ def transfer(stage: Stage, delay: float) -> dict:
     return figures | {f"{name} / transfer": figures[name] / bare for name, bare in ratios.items()}
 
 
+def transfer_over_a_link(stage: Stage, delay: float) -> dict:
+    """Without a limit the server takes both cores, which a real one would leave to Tardis."""
+    stage.node.sh("tc qdisc add dev lo root tbf rate 1gbit burst 4mb latency 500ms")
+    try:
+        return transfer(stage, delay)
+    finally:
+        stage.node.sh("tc qdisc del dev lo root")
+
+
 def listing(stage: Stage, delay: float) -> dict:
     _fill(stage)
     with _reached(stage, delay):
