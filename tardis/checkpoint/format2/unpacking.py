@@ -115,6 +115,16 @@ def triples(row: array[int]) -> Iterator[tuple[int, int, int]]:
     return zip(row[::3], row[1::3], row[2::3], strict=True)
 
 
+@contextlib.contextmanager
+def writing_to(directory: Path) -> Iterator[None]:
+    """An OSError inside is this node's fault, not the store's."""
+    try:
+        yield
+    except OSError as error:
+        message = f"the checkpoint cannot be copied to {directory}: {error.strerror}"
+        raise RestoreError(message, hint="Free some space there", reason=reason_of(error)) from None
+
+
 class _Descriptors(dict[Path, int]):
     def __missing__(self, path: Path) -> int:
         if len(self) > 32:
@@ -142,7 +152,7 @@ class _Target:
         index.hashes.clear()
         for path, size in (self._files[at] for at in wanted if directory):
             with (
-                self._writing(),
+                writing_to(path.parent),
                 open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb") as file,
             ):
                 file.truncate(size)
@@ -150,7 +160,7 @@ class _Target:
     def write(self, number: int, data: memoryview, descriptors: _Descriptors) -> None:
         if not self._directory:
             return
-        with self._writing():
+        with writing_to(self._directory):
             for position, slot, count in triples(self.rows[number]):
                 at = bisect.bisect(self._starts, position) - 1
                 (path, size), offset = self._files[at], (position - self._starts[at]) * PAGE
@@ -158,14 +168,6 @@ class _Target:
                 while rest:
                     written = os.pwrite(descriptors[path], rest, offset)
                     rest, offset = rest[written:], offset + written
-
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            message = f"the checkpoint cannot be copied to {self._directory}: {error.strerror}"
-            raise RestoreError(message, hint="Free some space there", reason=reason_of(error)) from None
 
 
 def _reads(index: Index, numbers: Collection[int], blobs: Blobs) -> Iterator[_Read]:

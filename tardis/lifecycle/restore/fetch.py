@@ -12,7 +12,7 @@ import math
 import os
 import signal
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import xxhash
@@ -22,7 +22,7 @@ from tardis.bundle.job import Job
 from tardis.checkpoint.format2 import unpacking
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest
-from tardis.errors import RestoreError, StorageError, reason_of
+from tardis.errors import StorageError
 from tardis.node import scratch
 from tardis.settings import Settings
 from tardis.store.deadline import stalled
@@ -42,7 +42,7 @@ def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, setti
     def work() -> None:
         os.setsid()
         os.chdir("/")
-        with _on_node(home):
+        with unpacking.writing_to(home):
             files.make_private_directory(home / "images")
             journal = _Journal(home / "journal", patience)
         journal.take_over(store.job)
@@ -92,7 +92,7 @@ class _Journal(unpacking.Progress):
 
     def note(self, section: str, frames: Iterable[int]) -> None:
         line = f"{section} {' '.join(map(str, frames))}\n".encode()
-        with _on_node(self._path.parent):
+        with unpacking.writing_to(self._path.parent):
             if os.write(self._fd, line) < len(line):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self._got_on()
@@ -101,12 +101,3 @@ class _Journal(unpacking.Progress):
         """Once the create has gone, only this alarm ends a fetch whose store stalls."""
         worker.pulse()
         signal.alarm(math.ceil(self._patience) * 2 + 60)
-
-
-@contextlib.contextmanager
-def _on_node(directory: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        message = f"the checkpoint cannot be copied to {directory}: {error.strerror}"
-        raise RestoreError(message, hint="Free some space there", reason=reason_of(error)) from None
