@@ -27,7 +27,7 @@ _STORES = (
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
     "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
     "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url "
-    "cpu_baseline"
+    "cpu_baseline repeatable_writes ignore_variables"
 )
 @dataclass(frozen=True)
 class Options:
@@ -53,6 +53,9 @@ class Options:
     hook_timeout: float = 10
     store_url: str | None = None
     cpu_baseline: str | None = None
+    repeatable_writes: tuple[str, ...] = ()
+    # Names, in which `*` stands for any text.
+    ignore_variables: tuple[str, ...] = ()
 
     @property
     def names_storage(self) -> bool:
@@ -89,9 +92,18 @@ def _container_path(text: str) -> str:
     return path
 
 
+def _words(text: str) -> list[str]:
+    return [word for word in map(units.tidy, text.split(",")) if word]
+
+
 def _mounts(text: str) -> tuple[str, ...]:
-    words = filter(None, map(units.tidy, text.split(",")))
-    return tuple(NO_MOUNTS if word.lower() == NO_MOUNTS else _container_path(word) for word in words)
+    return tuple(NO_MOUNTS if word.lower() == NO_MOUNTS else _container_path(word) for word in _words(text))
+
+
+def _names(text: str) -> tuple[str, ...]:
+    if any("=" in word or len(word.split()) > 1 for word in _words(text)):
+        raise ValueError("expected names with commas between, such as RUN_ID,OTEL_*")
+    return tuple(_words(text))
 
 
 def _cpu_baseline(text: str) -> str | None:
@@ -110,7 +122,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_CHECKPOINT_ON_STOP": units.switch,
     "TARDIS_STOP_SIGNAL": _stop_signal,
     "TARDIS_CHECKPOINT_INTERVAL": _interval,
-    "TARDIS_RESTORE": lambda text: units.choice(text, ["auto", "required", "never"]),
+    "TARDIS_RESTORE": lambda text: units.choice(text, ["auto", "patient", "required", "never"]),
     "TARDIS_WORKDIR_CLEANUP": lambda text: units.choice(text, ["keep", "delete"]),
     "TARDIS_SAVE_MOUNTS": _mounts,
     "TARDIS_BLOCK_UNSAVEABLE": units.switch,
@@ -118,6 +130,8 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_HOOK_TIMEOUT": units.duration,
     "TARDIS_STORE_URL": units.store_url,
     "TARDIS_CPU_BASELINE": _cpu_baseline,
+    "TARDIS_REPEATABLE_WRITES": lambda text: tuple(map(_container_path, _words(text))),
+    "TARDIS_IGNORE_VARIABLES": _names,
 }
 
 
