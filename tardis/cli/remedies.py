@@ -26,8 +26,10 @@ REMEDIES = {
     "export` and `tardis import --as`.",
     "bad_key": "Put the checkpoint's key into the file that encryption_key_file names. The checkpoint"
     " is still current.",
-    "not_encrypted": "If the checkpoint is from before the node had a key, set allow_unencrypted until the "
-    "job has been saved again. It is still current.",
+    "no_key": "Make a key with `tardis keygen`, and give every node the same file. A bucket is used "
+    "without one only if allow_unencrypted is set.",
+    "not_encrypted": "If the checkpoint is from before the node had a key, run `tardis encrypt` on its "
+    "job. It is still current.",
     "kept": "None: the checkpoint is kept in case a later one cannot be restored.",
     "newer_format": "Upgrade Tardis on this node. The checkpoint was left as it is.",
     "crash_loop": f"Find the crash in the job's own output, and mend it. {_RECOVER}",
