@@ -26,8 +26,8 @@ REMEDIES = {
     "export` and `tardis import --as`.",
     "bad_key": "Put the checkpoint's key into the file that encryption_key_file names. The checkpoint"
     " is still current.",
-    "no_key": "Make a key with `tardis keygen`, and give every node the same file. A bucket is used "
-    "without one only if allow_unencrypted is set.",
+    "no_key": "Make a key with `(umask 077; openssl rand -base64 32 >/etc/tardis/keys)`, copy it to "
+    "every node, and name it in encryption_key_file.",
     "not_encrypted": "If the checkpoint is from before the node had a key, run `tardis encrypt` on its "
     "job. It is still current.",
     "kept": "None: the checkpoint is kept in case a later one cannot be restored.",
