@@ -74,6 +74,8 @@ class Settings:
     keep_checkpoints: int | None = None
     encryption_key_file: Path | None = None
     allow_unencrypted: bool = False
+    # In seconds since 1970.
+    allow_unencrypted_until: float | None = None
     store_url: str | None = None
     allowed_store_urls: tuple[str, ...] = ()
     store_env_file: Path | None = None
@@ -133,6 +135,15 @@ def _address(value: object) -> str:
     return text
 
 
+def _moment(value: object) -> float:
+    import datetime
+
+    with contextlib.suppress(ValueError):
+        if (moment := datetime.datetime.fromisoformat(units.tidy(str(value)).upper())).tzinfo:
+            return moment.timestamp()
+    raise ValueError("expected a time with its zone, such as 2027-01-05T10:00:00Z")
+
+
 def _defaults(table: object) -> tuple[tuple[str, str], ...]:
     if not isinstance(table, dict):
         raise ValueError("expected the table [defaults]")
@@ -177,6 +188,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "keep_checkpoints": _count,
     "encryption_key_file": _path,
     "allow_unencrypted": units.switch,
+    "allow_unencrypted_until": _moment,
     "store_url": units.store_url,
     "allowed_store_urls": lambda value: tuple(map(units.store_url, _items(value))),
     "store_env_file": _path,

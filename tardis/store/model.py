@@ -29,7 +29,7 @@ class ClaimPhase(enum.StrEnum):
     FINISHED = "finished"
 
 
-@stored("run host node process lease root container pod")
+@stored("run host node process lease root container pod pod_created")
 @dataclass(frozen=True)
 class Holder:
     run: str
@@ -42,6 +42,8 @@ class Holder:
     root: str = ""
     container: str = ""
     pod: str = ""
+    # When that pod came to its node, or 0. It tells which pod of a Deployment replaces which.
+    pod_created: float = 0
 
     def __str__(self) -> str:
         who = f"container {self.container}" if self.container else "a tardis command"
@@ -79,21 +81,6 @@ class LeaseId:
     run: str
 
 
-@stored("restored crashes")
-@dataclass(frozen=True)
-class History:
-    """How a job's restores have gone. It is kept with the job, since the next may be on another node."""
-
-    # The id of the checkpoint that was last restored.
-    restored: str | None = None
-    # Restores in a row that crashed, unasked, within CRASH_WINDOW seconds.
-    crashes: int = 0
-
-
-MAX_CRASHES = 3
-CRASH_WINDOW = 60
-
-
 @stored("message reason time left_behind node")
 @dataclass(frozen=True)
 class Note:
@@ -112,6 +99,30 @@ class Note:
 
 
 KEPT = Note("it is kept in case a later one cannot be restored", reason="kept")
+
+
+@stored("restored crashes removed progress failures is_unhealthy")
+@dataclass(frozen=True)
+class History:
+    """How a job's restores have gone. It is kept with the job, since the next may be on another node."""
+
+    # The id of the checkpoint that was last restored.
+    restored: str | None = None
+    # Restores in a row after which the job crashed, unasked, before it got any further.
+    crashes: int = 0
+    # Set if `gc` has removed the job's current checkpoint, so that its next start is known to be no first.
+    removed: Note | None = None
+    # Seconds for which the job had run at the checkpoint that was last restored.
+    progress: float | None = None
+    # Restores in a row that failed, or were cut off, for a cause that is not known to be the node's.
+    failures: int = 0
+    # Its last container was stopped for failing a probe, which asks for a fresh process.
+    is_unhealthy: bool = False
+
+
+MAX_CRASHES = 3
+MAX_FAILURES = 3
+CRASH_WINDOW = 60
 
 
 class Kind(enum.StrEnum):
