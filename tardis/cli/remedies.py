@@ -18,8 +18,9 @@ REMEDIES = {
     "over_size": "Raise gc_max_size, or remove the jobs that you no longer need.",
     "removed": "None: someone ran `tardis rm`.",
     # Why a checkpoint was not restored.
-    "mismatch": "Stop the job and run `tardis recover JOB`. Then create the container as it was, on a CPU "
-    "with the same features. `tardis inspect JOB` shows what it ran on.",
+    "mismatch": "None, if the container was meant to change. Otherwise stop the job, run `tardis "
+    "recover JOB`, and create the container as it was, on a CPU with the same features. Name variables "
+    "that may change in TARDIS_IGNORE_VARIABLES.",
     "damaged": "Check the store's disk. `tardis verify --aside JOB` shows whether another checkpoint is "
     "whole, for `tardis recover`.",
     "forged": "Find out who can write to the store. To give a job another's checkpoint, use `tardis "
@@ -33,9 +34,13 @@ REMEDIES = {
     "kept": "None: the checkpoint is kept in case a later one cannot be restored.",
     "newer_format": "Upgrade Tardis on this node. The checkpoint was left as it is.",
     "crash_loop": f"Find the crash in the job's own output, and mend it. {_RECOVER}",
+    "keeps_failing": "Read the restore.failed lines before this one. Once their cause is mended, stop "
+    "the job, run `tardis recover JOB`, and start it again.",
     "layer_newer": "None, if the newer files are what you want. To go back to the checkpoint, stop the job, "
     "run `tardis recover JOB`, and start it again.",
     "restore_never": "Remove TARDIS_RESTORE=never. `tardis recover JOB` brings the checkpoint back.",
+    "restarted": "Find out why the job failed its probe. To go back to its checkpoint, stop the job, "
+    "run `tardis recover JOB`, and start it again.",
     "file_changed": f"Put that file back as it was. {_RECOVER}",
     "address_changed": "Have the job listen on 0.0.0.0. This checkpoint restores only at its old address.",
     "set_aside": _RECOVER,
@@ -44,6 +49,8 @@ REMEDIES = {
     "memory_limit": f"Raise the container's memory limit. {_RECOVER}",
     "superseded": "None, unless you want the earlier checkpoint: `tardis recover JOB` brings it back.",
     "restore_failed": f"Mend what the message names. {_RECOVER}",
+    "held_back": "Mend what the message names, or have the job start on another node. To start afresh "
+    "instead, set TARDIS_RESTORE=auto.",
     "rollback_failed": "Mend what the message names, and create the container again. That ends the rollback.",
     "layer_gone": "Create the container again, on the same writable layer or on a new one.",
     # Why a checkpoint was not taken, or either failed.
