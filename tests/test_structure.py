@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 ORDER = (
-    "compat cli cluster install agent wrapper admin lifecycle hooks resources node checkpoint volumes "
+    "cli cluster install agent wrapper admin lifecycle hooks resources undo node checkpoint volumes "
     "store layer bundle runc"
 )
 
@@ -30,7 +30,6 @@ def imported(path):
 def test_imports_point_down():
     sources = {path: path.relative_to(ROOT / "tardis").parts[0] for path in ROOT.glob("tardis/**/*.py")}
     sources |= dict.fromkeys(ROOT.glob("hooks/*.py"), "hooks")
-    del sources[ROOT / "tardis/__init__.py"]  # It loads compat when an old name is asked for.
     upward = [
         (str(path), name)
         for path, place in sources.items()
@@ -57,7 +56,6 @@ def knowledge_of_the_layout(source):
 
 def test_only_the_store_knows_its_layout():
     outside = {*ROOT.glob("tardis/**/*.py"), *ROOT.glob("hooks/*.py")} - {*ROOT.glob("tardis/store/**/*.py")}
-    outside.remove(ROOT / "tardis/compat.py")
     assert [(path.name, each) for path in outside for each in knowledge_of_the_layout(path.read_text())] == []
     for breach in "from tardis.store.posix import layout", "x / f'gen-{n}'", "record.volume.store / name":
         assert list(knowledge_of_the_layout(breach))
@@ -77,7 +75,6 @@ def test_the_wrapper_loads_no_heavy_library_up_front(call):
         "prometheus_client",
         "tomlkit",
         "obstore",
-        "tardis.compat",
     } & {*loaded.stdout.split()}
 
 

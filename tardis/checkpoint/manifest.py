@@ -11,7 +11,6 @@ from typing import Any, BinaryIO, NamedTuple
 
 import xxhash
 
-import tardis
 from tardis import files, records
 from tardis.bundle.job import Job
 from tardis.checkpoint.facts import Facts
@@ -19,8 +18,6 @@ from tardis.checkpoint.findings import Finding
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
 from tardis.store.interface import Blobs, NotABlobError
-
-tardis.serve_old_names(__name__)
 
 # The newest format that this release reads.
 VERSION = 2

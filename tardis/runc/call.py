@@ -10,15 +10,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import tardis
 from tardis import libc, log, process
 from tardis.errors import Reason, TardisError
 from tardis.process import Process
 from tardis.records import stored
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
-
-tardis.serve_old_names(__name__)
 
 _ENDING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2
 _held: list[int] = []

@@ -6,15 +6,12 @@ import contextlib
 import os
 import stat
 
-import tardis
 from tardis import files, log, mounts, worker
 from tardis.errors import StorageError
 from tardis.process import Deadline
 from tardis.trusted import make_trusted
 from tardis.volumes import policy
 from tardis.volumes.base import Volume
-
-tardis.serve_old_names(__name__)
 
 _REVALIDATE_FOR = 2
 
