@@ -15,7 +15,7 @@ SCRIPT = "echo kept >/new; rm /bin/vi; exec 3>results; echo 1 >&3; echo ready; w
 
 def record(containerd: Containerd, encoding: str) -> bytes:
     node, env = containerd.node, {"TARDIS_ENABLE": 1, "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
-    node.write("/etc/tardis/key", KEY)
+    node.write("/etc/tardis/key", KEY, 0o600)
     key = {"encryption_key_file": "/etc/tardis/key"} if encoding == "encrypted" else {}
     node.configure(compression="never" if encoding == "identity" else "always", **key)
     containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")

@@ -54,8 +54,9 @@ def b(pair):
 
 
 def laptop(member, *words, **options):
-    """As a user who is not root, with no settings, and with the bucket's variables in the environment."""
-    member.node.sh("install -d -o 1000 /tmp/laptop; touch /tmp/laptop/config.toml")
+    """As a user who is not root, with only the key, and with the bucket's variables in the environment."""
+    member.node.sh(f"install -d -o 1000 /tmp/laptop; install -m600 -o 1000 {buckets.KEY_FILE} /tmp/laptop")
+    member.node.write("/tmp/laptop/config.toml", 'encryption_key_file = "/tmp/laptop/keys"')
     env = buckets.variables() | {"TARDIS_CONFIG": "/tmp/laptop/config.toml", "TMPDIR": "/tmp/laptop"}
     user = "setpriv", "--reuid=1000", "--regid=1000", "--clear-groups", "env", "--chdir=/tmp/laptop"
     return member.node.run(*user, "tardis", *words, "--store", STORE, env=env, **options)

@@ -66,10 +66,8 @@ def test_a_job_moves_between_an_older_and_a_newer_cpu_both_ways():
         bucket.serve(rack.node)
         bucket.Proxy(rack.node, rack.address)
         for machine in machines:
-            machine.write(bucket.ENV_FILE, bucket.env_file(address=rack.address), 0o600)
-            machine.configure(
-                store_url=bucket.URL, store_env_file=bucket.ENV_FILE, restore_timeout=900, claim_lease=120
-            )
+            access = bucket.give_access(machine, rack.address)
+            machine.configure(**access, store_url=bucket.URL, restore_timeout=900, claim_lease=120)
         old, new = (Containerd(machine).start() for machine in machines)
         env = {"TARDIS_CPU_BASELINE": "x86-64-v2", "TARDIS_RESTORE": "required"}
         for name, route in {"down": (new, old, new), "up": (old, new, old)}.items():

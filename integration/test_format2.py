@@ -71,7 +71,7 @@ def items(engine, name):
 
 
 def give_key(engine, key):
-    engine.node.write("/etc/tardis/key", f"{key}\n")
+    engine.node.write("/etc/tardis/key", f"{key}\n", 0o600)
     engine.node.configure(encryption_key_file="/etc/tardis/key")
 
 

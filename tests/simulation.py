@@ -33,6 +33,7 @@ LATE = CheckpointError("late")
 
 
 def key_file(path, count=1):
+    path.touch(0o600)
     path.write_text("".join(base64.b64encode(os.urandom(32)).decode() + "\n" for _ in range(count)))
     return path
 

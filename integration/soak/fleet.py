@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 
 from integration.scenes import STATE
-from integration.testbed.bucket import ENV_FILE, URL, Bucket, Proxy
+from integration.testbed.bucket import ENV_FILE, KEY_FILE, URL, Bucket, Proxy
 from integration.testbed.containerd import Containerd
 from integration.testbed.netfs import NetFs
 from integration.testbed.node import Node
@@ -80,9 +80,8 @@ class Member:
     def _boot(self) -> None:
         node = Node(self.name, self._binds | (self._bucket.binds if self._bucket else {})).__enter__()
         node.run("mount", "--mkdir", "-t", "tmpfs", "-o", "size=96m,mode=700", "small", STATE)
-        node.configure(
-            **SETTINGS, **{"store_url": BUCKET, "store_env_file": ENV_FILE} if self._bucket else {}
-        )
+        in_bucket = {"store_url": BUCKET, "store_env_file": ENV_FILE, "encryption_key_file": KEY_FILE}
+        node.configure(**SETTINGS, **in_bucket if self._bucket else {})
         engine = Containerd(node).start()
         engine.load("python")
         self.node, self.engine = node, engine

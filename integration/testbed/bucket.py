@@ -6,6 +6,7 @@ with Bucket() as bucket, Node("a", bucket.binds) as a:
     with proxy.fault("reset", "PUT .*_heads", times=1): ...
 """
 
+import base64
 import contextlib
 import json
 import os
@@ -19,6 +20,8 @@ from integration.testbed.node import Node, wait_for
 URL = "s3://jobs"
 KEY, SECRET = "TESTACCESSKEY", "the-secret-that-no-log-may-have"
 ENV_FILE = "/etc/tardis/store.env"
+# The same on every node, since a bucket is not used without a key.
+KEY_FILE, KEYS = "/etc/tardis/keys", base64.b64encode(b"a key for tests only".ljust(32)).decode() + "\n"
 SOCKET = "/mnt/bucket/s3.sock"
 DIRECT_PORT = 8333
 _ALL = ["Admin", "Read", "Write", "List"]
@@ -48,6 +51,13 @@ def variables(address: str = "127.0.0.1", port: int = bucket_proxy.PORT, **chang
 
 def env_file(**options) -> str:
     return "".join(f"{name}={value}\n" for name, value in variables(**options).items())
+
+
+def give_access(node, address: str = "127.0.0.1") -> dict[str, str]:
+    """Write the node's variables and its key. Returns the settings that name them."""
+    node.write(ENV_FILE, env_file(address=address), 0o600)
+    node.write(KEY_FILE, KEYS, 0o600)
+    return {"store_env_file": ENV_FILE, "encryption_key_file": KEY_FILE}
 
 
 def serve(node) -> None:
@@ -110,13 +120,12 @@ class Bucket:
 
 
 class Proxy:
-    """Also gives the node a store_env_file that leads to it."""
+    """Also gives the node a store_env_file that leads to it, and a key."""
 
     def __init__(self, node, address: str = "127.0.0.1") -> None:
         self.node, self._directory, self._rules = node, "/run/bucket-proxy", []
-        self.settings = {"store_env_file": ENV_FILE}
+        self.settings = give_access(node, address)
         self._write_rules()
-        node.write(ENV_FILE, env_file(address=address), 0o600)
         node.spawn(
             "python3", "-IS", "/src/integration/testbed/bucket_proxy.py", self._directory, SOCKET, address
         )

@@ -41,10 +41,9 @@ class MachineCluster(Cluster):
         node.write("/etc/containerd/config.toml", CONTAINERD + RUNC)
         node.write("/etc/cni/net.d/pods.conflist", pod_network(node.address))
         node.write("/etc/kubernetes/kubelet.json", json.dumps(KUBELET | STOCK_KUBELET))
-        node.write(bucket.ENV_FILE, bucket.env_file(address=self.address), 0o600)
         node.configure(
             store_url=f"{bucket.URL}/cluster",
-            store_env_file=bucket.ENV_FILE,
+            **bucket.give_access(node, self.address),
             kubernetes_jobs=True,
             claim_lease=120,
         )

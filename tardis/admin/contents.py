@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from tardis.admin.summary import Item, Summary
-from tardis.checkpoint import checksums, facts, manifest, reading
+from tardis.checkpoint import facts, manifest, reading
 from tardis.checkpoint.keys import NO_KEYS, EncryptionError, Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import (
@@ -49,12 +49,11 @@ def check(store: JobStore, item: Item, keys: Keys) -> None:
 
     def work(blobs: Blobs) -> None:
         try:
-            envelope = manifest.load_unless_plain(blobs, item.is_foreign)
-            checksums.verify(blobs, envelope)
-            if keys.all or not (envelope and envelope.sealed):
+            if keys.all:
                 found = reading.open_manifest(blobs, store.job, keys, is_foreign=item.is_foreign)
-                if found and found.format == 2:
-                    reading.unpack(blobs, found, keys, None)
+            else:
+                found = manifest.load_unless_plain(blobs, item.is_foreign)
+            reading.verify(blobs, found, keys)
         except FileNotFoundError:
             raise manifest.damaged("it is gone") from None
 

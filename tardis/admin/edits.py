@@ -77,7 +77,7 @@ def remove(
 
     with log.about(job=store.job):
         try:
-            return _with_lease(store, found.summary, settings, under_claim)
+            return with_lease(store, found.summary, settings, under_claim)
         except ClaimError as error:
             held = error
         return store.together(lambda: beside_holder(held))
@@ -126,7 +126,7 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
         return item, displaced
 
     with log.about(job=store.job):
-        return _with_lease(store, found.summary, settings, work)
+        return with_lease(store, found.summary, settings, work)
 
 
 def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Location]:
@@ -136,11 +136,13 @@ def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: 
     # Without any key, an encrypted checkpoint can still be moved, as it is, to another store of its job.
     if node_keys.all or not found.sealed or found.job != store.job:
         found = sealing.unseal(found, found.job, node_keys)
+    if not found.key:
+        keys.require_for(store.base, settings)
 
     def unpack(blobs: Blobs) -> None:
         source.unpack_into(blobs)
         if found.contents:
-            reading.unpack(blobs, found, node_keys, None)
+            reading.verify(blobs, found, node_keys)
         if found.contents and found.key:
             sealing.put(replace(found, job=store.job), node_keys.find(found.key), blobs)
 
@@ -161,7 +163,7 @@ def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: 
     known_stores.remember(store.base, settings)
     try:
         with log.about(job=store.job):
-            return _with_lease(store, None, settings, work, source.fd)
+            return with_lease(store, None, settings, work, source.fd)
     finally:
         # The store may be what failed.
         worker.in_background(store.purge, _PURGE_LIMIT)
@@ -189,7 +191,7 @@ def _log_removal(item: Item, reason: str) -> None:
             log.info("checkpoint.pruned", f"{item.name}, which was not current, was removed")
 
 
-def _with_lease(
+def with_lease(
     store: JobStore,
     seen: Summary | None,
     settings: Settings,

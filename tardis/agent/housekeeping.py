@@ -10,8 +10,9 @@ from pathlib import Path
 
 from tardis import files, log, units
 from tardis import settings as node_settings
-from tardis.admin import inventory, retention
-from tardis.errors import LayerError, SettingsError, TardisError
+from tardis.admin import encryption, inventory, retention
+from tardis.checkpoint import keys
+from tardis.errors import ClaimError, LayerError, SettingsError, TardisError
 from tardis.layer import image
 from tardis.lifecycle import attachment
 from tardis.node import scratch
@@ -39,6 +40,7 @@ def keep_house(settings: Settings) -> None:
         _prune_digests,
         _detach,
         _expire,
+        _encrypt,
     ):
         with log.tolerated("housekeeping.failed", "some old files were left"):
             chore(settings)
@@ -104,6 +106,23 @@ def _expire(settings: Settings) -> None:
             log.failure("housekeeping.failed", "a store was left as it is", error)
     if sizes := [each.freed for each in outcomes if isinstance(each, retention.Removal)]:
         log.info("housekeeping.done", f"freed {units.show_size(sum(sizes))}", bytes=sum(sizes))
+
+
+def _encrypt(settings: Settings) -> None:
+    """Until allow_unencrypted_until. One node does the jobs that wait, and each node those that it runs."""
+    if not (keys.is_changing_over(settings) and (key := keys.load(settings).for_writing)):
+        return
+    here = {record.job for record in State(settings.state_dir).records()}
+    running = inventory.take(settings, wanted=here.__contains__).jobs if here else []
+    for job in (
+        *running,
+        *inventory.take(settings, None, lambda it: it not in here, chore=("encrypt", 3600)).jobs,
+    ):
+        with (
+            log.tolerated("housekeeping.failed", f"some of {job.store.job} stays in the clear"),
+            contextlib.suppress(ClaimError),
+        ):
+            encryption.encrypt(job, key, settings)
 
 
 def _older_than(seconds: float, directory: Path) -> list[Path]:

@@ -6,17 +6,20 @@ import base64
 import binascii
 import os
 import stat
+import time
 from typing import TYPE_CHECKING, NamedTuple
 
 from tardis import files
 from tardis.errors import RefusedError, SettingsError
 from tardis.settings import Settings
+from tardis.store.model import Location
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 SALT_SIZE = 16
 _KEY_SIZE, _MAX_FILE = 32, 1 << 16
+_MAKE = "(umask 077; openssl rand -base64 32 >/etc/tardis/keys)"
 
 
 class EncryptionError(RefusedError):
@@ -59,7 +62,7 @@ class Keys(NamedTuple):
         """The key of a checkpoint that names `id`, if it is encrypted. Raises EncryptionError."""
         if id is None:
             if self.all and not self.allow_unencrypted:
-                hint = "If it is from before this node had a key, set allow_unencrypted = true"
+                hint = "If it is from before this node had a key, run `tardis encrypt` on its job"
                 raise EncryptionError("the checkpoint is not encrypted", hint=hint, reason="not_encrypted")
             return None
         for key in self.all:
@@ -75,8 +78,35 @@ class Keys(NamedTuple):
 NO_KEYS = Keys()
 
 
+def missing(what: str) -> EncryptionError:
+    return EncryptionError(
+        f"{what} needs a key: make one with `{_MAKE}`, copy it to every node, "
+        "and name it in the setting encryption_key_file",
+        reason="no_key",
+    )
+
+
+def require_for(store: Location | None, settings: Settings) -> None:
+    """Without a key, whoever reads a bucket has the jobs' secrets, and whoever writes to it is root here."""
+    if isinstance(store, str) and not (settings.encryption_key_file or settings.allow_unencrypted):
+        raise missing(f"the bucket {store}")
+
+
+def is_changing_over(settings: Settings) -> bool:
+    return time.time() < (settings.allow_unencrypted_until or 0)
+
+
+def for_saving(settings: Settings) -> Key | None:
+    """For a job that runs already. Losing its work would not hide a key that others can read."""
+    return _load(settings, stat.S_IWGRP | stat.S_IWOTH).for_writing
+
+
 def load(settings: Settings) -> Keys:
     """Raises EncryptionError, unless it is certain what the node's keys are. No message quotes the file."""
+    return _load(settings, stat.S_IRWXG | stat.S_IRWXO)
+
+
+def _load(settings: Settings, forbidden_modes: int) -> Keys:
     try:
         settings.check_only("encryption_key_file")
     except SettingsError as error:
@@ -86,18 +116,18 @@ def load(settings: Settings) -> Keys:
     if not (path := settings.encryption_key_file):
         return NO_KEYS
 
-    def unusable(why: object, hint: str = "Make a key with `openssl rand -base64 32`") -> EncryptionError:
+    def unusable(why: object, hint: str = f"Make a key with `{_MAKE}`") -> EncryptionError:
         return EncryptionError(f"encryption_key_file, {path}, cannot be used: {why}", hint=hint)
 
     if settings.checkpoint_format == 1:
         raise unusable("format 1 cannot be encrypted", "Remove checkpoint_format = 1")
     try:
         with files.open_regular(path, follow=True) as file:
-            mode, raw = os.fstat(file.fileno()).st_mode, file.read(_MAX_FILE + 1)
+            status, raw = os.fstat(file.fileno()), file.read(_MAX_FILE + 1)
     except OSError as error:
         raise unusable(error.strerror, "Put the fleet's keys there") from None
-    if mode & stat.S_IWOTH:
-        raise unusable("anybody can write to it", "Run `chmod 600` on it")
+    if status.st_mode & forbidden_modes or status.st_uid not in (0, os.geteuid()):
+        raise unusable("others can read or change it", "Give it to root, and run `chmod 600` on it")
     if len(raw) > _MAX_FILE:
         raise unusable(f"it is larger than the limit of {_MAX_FILE >> 10} KiB")
     found = []
@@ -108,7 +138,7 @@ def load(settings: Settings) -> Keys:
             found.append(Key(secret))
     if not found:
         raise unusable("it holds no key")
-    return Keys(tuple(found), settings.allow_unencrypted)
+    return Keys(tuple(found), settings.allow_unencrypted or is_changing_over(settings))
 
 
 def _secret(line: str) -> bytes | None:

@@ -37,3 +37,13 @@ def unpack(
         unpacking.unpack(found, keys.find(found.key), blobs, directory, only)
     else:
         checksums.verify(blobs, found, directory)
+
+
+def verify(blobs: Blobs, found: Manifest | None, keys: Keys) -> None:
+    """Check every byte, once. Raises RestoreError. Of a sealed manifest, only the checksums are known."""
+    if found and found.contents:
+        from tardis.checkpoint.format2 import verifying
+
+        verifying.verify(found, keys.find(found.key), blobs)
+    else:
+        checksums.verify(blobs, found)

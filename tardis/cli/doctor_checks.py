@@ -166,8 +166,15 @@ def bucket(url: str, settings: Settings, otherwise: str = FAILED) -> Finding:
 
 def _keys(settings: Settings) -> Iterator[Finding]:
     try:
+        keys.require_for(
+            next(filter(None, [settings.store_url, *settings.allowed_store_urls]), None), settings
+        )
         if key := keys.load(settings).for_writing:
             yield Finding("encryption", OK, f"checkpoints are encrypted with the key {key.id}")
+        if settings.allow_unencrypted or keys.is_changing_over(settings):
+            message = "checkpoints in the clear are restored, so whoever can write to a store is root here"
+            remedy = "Give every node a key, run `tardis encrypt --all`, and stop allowing them"
+            yield Finding("encryption", WARNING, message, remedy)
     except keys.EncryptionError as error:
         yield Finding("encryption", FAILED, error.message, error.hint)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import click
 
 from tardis import settings
+from tardis.checkpoint import keys
 from tardis.cli import changes
 from tardis.install import host, plan, services
 from tardis.install.engines import ENGINES
@@ -30,7 +31,9 @@ def command(engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
     Your own settings and comments stay. It is safe to repeat, and `tardis uninstall` undoes it.
     """
     with changes.explained():
-        planned = plan.install(host.ROOT, host.scripts_directory(), settings.load().check(), engines)
+        node = settings.load().check()
+        keys.require_for(node.store_url, node)
+        planned = plan.install(host.ROOT, host.scripts_directory(), node, engines)
         changes.describe(planned, dry_run)
         if dry_run:
             return

@@ -15,8 +15,8 @@ from tardis.cli import exits, output
 from tardis.errors import TardisError, nearest
 
 _COMMANDS = (
-    "list inspect why check checkpoint verify recover results rm gc export import doctor install uninstall "
-    "agent"
+    "list inspect why check checkpoint verify recover results rm gc export import encrypt doctor install "
+    "uninstall agent"
 )
 
 

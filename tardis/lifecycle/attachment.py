@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 from tardis import log, volumes, worker
+from tardis.checkpoint import keys
 from tardis.errors import (
     StorageError,
 )
@@ -25,6 +26,7 @@ _DETACH_RETRIES = 5, 30, 120, 600
 
 def attach(record: Record, settings: Settings) -> None:
     volume, provider = record.volume, volumes.provider(record.volume.kind)
+    keys.require_for(volume.store, settings)
     allowed = provider.attach_time(settings)
     patience = settings.store_timeout + allowed
     busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")

@@ -132,8 +132,11 @@ class Lease(Protocol):
     def release(self) -> None:
         """Drop any draft and free the job. If the job has nothing on the store, no trace of it stays."""
 
-    def begin(self, kind: Kind = Kind.CURRENT) -> Draft:
-        """Of what is to become an entry of that kind, in place of any draft that was left unfinished."""
+    def begin(self, kind: Kind = Kind.CURRENT, phase: ClaimPhase | None = None) -> Draft:
+        """Of what is to become an entry of that kind, in place of any draft that was left unfinished.
+
+        `phase` is announced with it, which saves a bucket a write.
+        """
 
     def abandon(self) -> None:
         """Drop any draft, and finish any removal that was cut off."""
@@ -148,12 +151,15 @@ class Lease(Protocol):
     def local_directory(self, draft: Draft, near: Path) -> Path | None:
         """See JobStore.local_directory."""
 
-    def commit(self, checkpoint: Draft | Named, *, keep: Note | None) -> Entry:
+    def commit(self, checkpoint: Draft | Named, *, keep: Note | None, most_kept: int | None = None) -> Entry:
         """Make a draft, or an earlier checkpoint, the current one, in one step.
 
         The one before it is set aside with the note `keep`, or without that is removed. With the note
-        KEPT it is kept, as one to fall back on.
+        KEPT it is kept, as one to fall back on. Kept ones beyond the newest `most_kept` are removed.
         """
+
+    def replace(self, entry: Entry, draft: Draft) -> Entry:
+        """Give a draft the entry's kind and note, and remove the entry. One of the two is always there."""
 
     def set_aside(self, note: Note) -> None:
         """Leave the job without a current checkpoint, and keep that one."""

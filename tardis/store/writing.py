@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import BinaryIO, Generic, TypeVar
 
 from tardis.errors import StorageError, TardisError, reason_of
 from tardis.store.deadline import stalled
 from tardis.store.interface import Blobs, Lease
-from tardis.worker import Worker
+from tardis.worker import Worker, pulse
 
 T = TypeVar("T")
 _CHUNK = 8 << 20
@@ -19,8 +19,13 @@ _CHUNK = 8 << 20
 def copy_files(paths: Iterable[Path], target: Blobs) -> None:
     for path in paths:
         with path.open("rb") as source, target.create(path.name) as append:
-            while chunk := source.read(_CHUNK):
-                append(chunk)
+            copy_stream(source, append)
+
+
+def copy_stream(source: BinaryIO, append: Callable[[bytes], object]) -> None:
+    while chunk := source.read(_CHUNK):
+        append(chunk)
+        pulse()
 
 
 class BackgroundWriting(Generic[T]):

@@ -65,7 +65,7 @@ def unpack(
         for target in targets
         for read in _reads(target.index, target.rows.keys() - {*noted.has(target.index.name)}, blobs)
     )
-    for _ in _in_order(take, tasks, _READERS if blobs.directory else _BUCKET_READERS):
+    for _ in in_order(take, tasks, _READERS if blobs.directory else _BUCKET_READERS):
         worker.pulse()
 
 
@@ -74,8 +74,8 @@ def read_frames(
 ) -> Iterator[tuple[int, memoryview]]:
     """In the order of their packs."""
     reads = [(read,) for read in _reads(index, numbers, blobs)]
-    for read, raw in _in_order(lambda read: (read, _fetch(read, blobs)), reads, 2):
-        yield from _decode(read, raw, key)
+    for read, raw in in_order(lambda read: (read, _fetch(read, blobs)), reads, 2):
+        yield from decode(read, raw, key)
 
 
 def rows(
@@ -186,20 +186,25 @@ def _reads(index: Index, numbers: Collection[int], blobs: Blobs) -> Iterator[_Re
 
 
 def _decoded(read: _Read, blobs: Blobs, key: Key | None) -> Iterator[tuple[int, memoryview]]:
-    return _decode(read, _fetch(read, blobs), key)
+    return decode(read, _fetch(read, blobs), key)
 
 
 def _fetch(read: _Read, blobs: Blobs) -> memoryview:
     first, end = read[0][1], max(frame.offset + frame.size for _, frame in read)
+    return read_range(blobs, first.pack, first.offset, end - first.offset)
+
+
+def read_range(blobs: Blobs, pack: str, offset: int, size: int) -> memoryview:
     try:
-        return memoryview(blobs.read(first.pack, first.offset, end - first.offset))
+        return memoryview(blobs.read(pack, offset, size))
     except FileNotFoundError:
-        raise damaged(f"{first.pack} is missing") from None
+        raise damaged(f"{pack} is missing") from None
     except NotABlobError:
-        raise damaged(f"{first.pack} is not a regular file") from None
+        raise damaged(f"{pack} is not a regular file") from None
 
 
-def _decode(read: _Read, raw: memoryview, key: Key | None) -> Iterator[tuple[int, memoryview]]:
+def decode(read: _Read, raw: memoryview, key: Key | None) -> Iterator[tuple[int, memoryview]]:
+    """`raw` begins with the first of the frames."""
     first = read[0][1]
     codec = Codec(key, first.pack)
     for number, frame in read:
@@ -216,7 +221,7 @@ def _decode(read: _Read, raw: memoryview, key: Key | None) -> Iterator[tuple[int
         yield number, memoryview(data)
 
 
-def _in_order(work: Callable[..., T], tasks: Iterable[tuple[object, ...]], threads: int) -> Iterator[T]:
+def in_order(work: Callable[..., T], tasks: Iterable[tuple[object, ...]], threads: int) -> Iterator[T]:
     """Like a pool's `map`, but it starts no more than it has to, and so stops soon after an error."""
     with ThreadPoolExecutor(threads) as pool:
         under_way = deque[Future[T]]()

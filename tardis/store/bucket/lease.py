@@ -96,12 +96,14 @@ class BucketLease:
 
         self.store.together(lambda: self.store.head_object.change(edit))
 
-    def begin(self, kind: Kind = Kind.CURRENT) -> Draft:
+    def begin(self, kind: Kind = Kind.CURRENT, phase: ClaimPhase | None = None) -> Draft:
         prefix = "gen" if kind.is_checkpoint else name_for_files(kind, self.run)
-        state = self._change(
-            lambda old: replace(old, drafts=old.drafts + 1, draft=f"{prefix}-{old.drafts + 1}")
-        )
-        return Draft(state.draft or "")
+
+        def edit(old: State) -> State:
+            number = old.drafts + 1
+            return replace(old, drafts=number, draft=f"{prefix}-{number}", phase=phase or old.phase)
+
+        return Draft(self._change(edit).draft or "")
 
     def abandon(self) -> None:
         self._change(lambda old: replace(old, draft=None))
@@ -117,7 +119,7 @@ class BucketLease:
     def local_directory(self, draft: Draft, near: Path) -> None:
         return None
 
-    def commit(self, checkpoint: Draft | Named, *, keep: Note | None) -> Entry:
+    def commit(self, checkpoint: Draft | Named, *, keep: Note | None, most_kept: int | None = None) -> Entry:
         now, replaced = time.time(), list[Filed]()
 
         def edit(old: State) -> State:
@@ -126,7 +128,10 @@ class BucketLease:
             new = self._filed(old, checkpoint, Kind.CURRENT, now)
             replaced[:] = filter(None, [old.current])
             if old.current:
-                return new.with_entry(_noted(old.current, keep)) if keep else new.without(old.current.name)
+                new = new.with_entry(_noted(old.current, keep)) if keep else new.without(old.current.name)
+            kept = [each for each in reversed(new.entries) if each.kind == Kind.KEPT]
+            for surplus in () if most_kept is None else kept[most_kept:]:
+                new = new.without(surplus.name)
             return new
 
         current = self._change(edit).current
@@ -134,6 +139,21 @@ class BucketLease:
         if keep and replaced:
             self._log_set_aside(replaced[0], keep)
         return self.store.entry(current)
+
+    def replace(self, entry: Entry, draft: Draft) -> Entry:
+        def edit(old: State) -> State:
+            if old.named(draft.name):
+                return old
+            if old.draft != draft.name or not (earlier := old.named(entry.name)):
+                raise StorageError(f"{entry.name} of the job {self.store.job} has been removed")
+            later = replace(earlier, name=draft.name)
+            return replace(
+                old, draft=None, entries=tuple(later if it is earlier else it for it in old.entries)
+            )
+
+        filed = self._change(edit).named(draft.name)
+        assert filed
+        return self.store.entry(filed)
 
     def set_aside(self, note: Note) -> None:
         def work() -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-from tardis import files, mounts, worker
+from tardis import files, log, mounts, worker
 from tardis.bundle.job import Job
 from tardis.errors import ClaimError, Reason, StorageError, reason_of
 from tardis.store import events
@@ -194,7 +194,9 @@ class PosixLease:
         self.claim.drop()
 
     @with_deadline
-    def begin(self, kind: Kind = Kind.CURRENT) -> Draft:
+    def begin(self, kind: Kind = Kind.CURRENT, phase: ClaimPhase | None = None) -> Draft:
+        if phase:
+            self.claim.announce(phase)
         return Draft(self.store.layout.begin(self.claim.fence).name)
 
     @with_deadline
@@ -215,14 +217,32 @@ class PosixLease:
         return self.store.local_directory(near) and self._path_of(draft)
 
     @with_deadline
-    def commit(self, checkpoint: Draft | Named, *, keep: Note | None) -> Entry:
+    def commit(self, checkpoint: Draft | Named, *, keep: Note | None, most_kept: int | None = None) -> Entry:
         self.claim.check()
         layout, fence = self.store.layout, self.claim.fence
         if keep:
             self._note_current(keep)
-        return self.store.entry(
-            Kind.CURRENT, layout.commit(self._path_of(checkpoint), fence, discard_previous=not keep)
-        )
+        final = layout.commit(self._path_of(checkpoint), fence, discard_previous=not keep)
+        if most_kept is not None:
+            with log.tolerated("storage.cleanup_failed", "earlier checkpoints were left"):
+                for surplus in self.store.head().kept[::-1][most_kept:]:
+                    # An operator may be removing it too.
+                    with contextlib.suppress(FileNotFoundError):
+                        layout.discard(self.store.path_of(surplus), fence)
+        return self.store.entry(Kind.CURRENT, final)
+
+    @with_deadline
+    def replace(self, entry: Entry, draft: Draft) -> Entry:
+        files.sync(written := self._path_of(draft))
+        if entry.kind == Kind.CURRENT:
+            return self.commit(draft, keep=None)
+        # The name of files says when they were saved.
+        final = self.store.layout.home / (draft.name if entry.kind.is_checkpoint else f"{entry.name}-2")
+        if entry.note:
+            notes.write(final, entry.note, self.claim.fence)
+        files.sync(written.rename(final).parent)
+        self.remove(entry)
+        return self.store.entry(Kind.ASIDE if entry.kind.is_checkpoint else entry.kind, final)
 
     @with_deadline
     def set_aside(self, note: Note) -> None:
