@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 from tardis import log, store
-from tardis.errors import Reason
 from tardis.lifecycle import claims
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Step
@@ -14,6 +13,7 @@ from tardis.node.state import State
 from tardis.process import Process
 from tardis.runc.status import Status
 from tardis.store import renewal
+from tardis.store.deadline import stalled
 
 # As a part of a lease.
 _FREEZE_AFTER = 0.6
@@ -70,14 +70,16 @@ class Leases:
             log.tolerated("claim.fence_failed", "the container may run twice"),
         ):
             if held.lost:
-                self._kill(record, running)
+                self._kill(record, running, held)
             elif overdue:
                 self._freeze(record, running, held)
             elif held.renewer.renewed_at:
                 self._thaw(record, running, held)
 
-    def _kill(self, record: Record, running: Status) -> None:
-        log.error("claim.lost", "another container has the job, so this one is killed", reason="claim_lost")
+    def _kill(self, record: Record, running: Status, held: _Held) -> None:
+        is_taken = held.renewer.lost is renewal.Outcome.TAKEN_OVER
+        cause = "another container has the job" if is_taken else "the job's claim was taken over and given up"
+        log.error("claim.lost", f"{cause}, so this one is killed", reason="claim_lost")
         for pid in running.pids():
             Process.of(pid).kill()
         running.thaw()
@@ -91,9 +93,9 @@ class Leases:
             if not record.fenced:
                 is_paused = dump.was_paused if dump else running.paused() and not held.froze
                 self._state.apply(record, transitions.fenced, is_paused=is_paused)
-                message = "the job's claim cannot be renewed, so the container is frozen"
-                log.error(
-                    "claim.frozen", message, reason=Reason.STORAGE_STALLED, hint="Check the store's mount"
+                cause = held.renewer.failure or stalled(record.volume.store, record.lease * _FREEZE_AFTER)
+                log.failure(
+                    "claim.frozen", "the job's claim cannot be renewed, so the container is frozen", cause
                 )
         finally:
             # CRIU has stopped the processes that it traces, and would hang if they could not run its code.

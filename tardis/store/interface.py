@@ -239,6 +239,9 @@ class JobStore(Protocol):
     def discard(self, entry: Named) -> None:
         """Remove saved files, or a checkpoint that has its note, without the lease: no holder uses those."""
 
+    def clear_damage(self) -> None:
+        """If the head's obstruction is a damaged file of Tardis's own, drop it. Only results are kept."""
+
     def purge(self) -> None:
         """Free the space of what was removed. This can take long, and shows no progress."""
 

@@ -9,6 +9,8 @@ import threading
 import time
 from collections.abc import Callable
 
+from tardis.errors import StorageError
+
 # As parts of a lease.
 _RENEW_EVERY, _RETRY_EVERY = 1 / 6, 1 / 30
 _NICENESS = -10
@@ -16,9 +18,9 @@ _NICENESS = -10
 
 class Outcome(enum.Enum):
     RENEWED = enum.auto()
-    # The store gave an error, or another node has begun to take the job over.
-    FAILED = enum.auto()
-    # The claim is no longer there, and nobody else has one.
+    # Another node has begun to take the job over.
+    CONTESTED = enum.auto()
+    # The store has shown that the claim was removed, and nobody else has one.
     GONE = enum.auto()
     TAKEN_OVER = enum.auto()
 
@@ -41,6 +43,8 @@ class Renewer(threading.Thread):
         self.renewed_at: float | None = None
         # GONE or TAKEN_OVER, once the store has said so.
         self.lost: Outcome | None = None
+        # Why the last renewal failed, if the store gave an error.
+        self.failure: StorageError | None = None
 
     def run(self) -> None:
         # On Linux this concerns one thread, so the process's children do not inherit it.
@@ -53,11 +57,15 @@ class Renewer(threading.Thread):
         self._done.set()
 
     def _try(self) -> bool:
-        began, outcome = clock(), self._renew()
+        try:
+            began, outcome, self.failure = clock(), self._renew(), None
+        except (StorageError, OSError) as error:
+            self.failure = error if isinstance(error, StorageError) else StorageError(str(error))
+            return False
         if outcome is Outcome.RENEWED:
             self.renewed_at = began
             if self._renewed:
                 self._renewed(began)
-        elif outcome is not Outcome.FAILED:
+        elif outcome is not Outcome.CONTESTED:
             self.lost = outcome
         return outcome is Outcome.RENEWED

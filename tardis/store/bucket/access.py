@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import io
+import math
 import os
 import re
+import time
+import zlib
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from tardis import files, settings, units
+from tardis import files, log, records, settings, units
 from tardis.errors import Reason, SettingsError, StorageError
+from tardis.settings import Settings
+from tardis.store.bucket import instance
 
 if TYPE_CHECKING:
     from obstore.store import AzureStore, GCSStore, S3Store
@@ -20,46 +26,110 @@ if TYPE_CHECKING:
 
 Variables = tuple[tuple[str, str], ...]
 
+VERSION = 1
 _PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}
 _PROXY = {"HTTPS_PROXY": "proxy_url", "NO_PROXY": "proxy_excludes"}
-_MAX_FILE = 1 << 16
+# The library sends even its requests for credentials through a proxy, which cannot reach these.
+_LINK_LOCAL = "169.254.0.0/16"
+_MAX_FILE, _REREAD_AFTER = 1 << 16, 2
 
 
-def variables(url: str) -> Variables:
-    """Those that the node's settings give for this bucket. The library adds the environment's."""
+class Way(NamedTuple):
+    client: Client
+    url: str
+    # Those of store_env_file that the client was made from.
+    given: Variables
+
+    def has_worked(self) -> None:
+        """Keep the variables, for running jobs to go on with if the file gets a mistake."""
+        if _good.get(self.url) != self.given and _last_good(self.url) != self.given:
+            with contextlib.suppress(OSError):
+                node_directory().mkdir(0o700, exist_ok=True)
+                files.write_json(_copy_of(self.url), {"version": VERSION, "variables": dict(self.given)})
+        _good[self.url] = self.given
+
+
+# For each bucket: when they were read, the file's variables, and those with the instance's.
+_recent: dict[str, tuple[float, Variables, Variables]] = {}
+_good: dict[str, Variables] = {}
+_logged: set[str] = set()
+
+
+def current(url: str, timeout: float, *, strict: bool = False, may_ask: bool = True) -> Way:
+    """Unless `strict`, a mistake in the settings is logged, and the last variables that worked are used."""
+    read_at, given, whole = _recent.get(url, (-math.inf, (), ()))
+    if strict or time.monotonic() - read_at >= _REREAD_AFTER:
+        node = settings.load()
+        try:
+            _client(url, whole := _completed(url, given := _configured(url, node), node, may_ask), timeout)
+        except StorageError as error:
+            if strict or error.reason != "bad_setting" or (good := _last_good(url)) is None:
+                raise
+            if error.message not in _logged:
+                _logged.add(error.message)
+                log.failure("settings.invalid", "running jobs keep the variables that last worked", error)
+            given, whole = good, _completed(url, good, node, may_ask)
+        if may_ask:
+            _recent[url] = time.monotonic(), given, whole
+    return Way(_client(url, whole, timeout), url, given)
+
+
+def doubt() -> None:
+    """A request was refused, and there may be new credentials by now."""
+    _recent.clear()
+    instance.doubt()
+
+
+def node_directory() -> Path:
+    """What this node's processes share about buckets. A user's command cannot reach it, and does without."""
+    return settings.load().state_dir / "buckets"
+
+
+def _copy_of(url: str) -> Path:
+    return node_directory() / f"variables-{zlib.crc32(url.encode()):08x}.json"
+
+
+def _last_good(url: str) -> Variables | None:
+    with contextlib.suppress(OSError, ValueError):
+        value = files.read_json(_copy_of(url))
+        if value.get("version") == VERSION:
+            return tuple(records.load(dict[str, str], value.get("variables")).items())
+    return _good.get(url)
+
+
+def _configured(url: str, node: Settings) -> Variables:
     try:
-        node = settings.load().check_only("store_env_file", "metadata_url")
+        node.check_only("store_env_file", "metadata_url")
     except SettingsError as error:
         raise StorageError(error.message, hint="Correct the node's settings", reason=error.reason) from None
-    prefix = _PREFIXES[url.partition(":")[0]]
     found = read(node.store_env_file) if node.store_env_file else {}
-    found = {name: value for name, value in found.items() if name.startswith(prefix) or name in _PROXY}
-    if prefix == "AWS_":
-        if node.metadata_url:
-            found.setdefault("AWS_METADATA_ENDPOINT", node.metadata_url)
-        named = any(
-            re.fullmatch("AWS_(DEFAULT_)?(REGION|ENDPOINT.*)", each) for each in (*found, *os.environ)
-        )
-        if node.cloud == "aws" and not named:
-            found["AWS_REGION"] = _own_region(node.metadata_url)
-    elif prefix == "AZURE_" and node.metadata_url:
-        found.setdefault("AZURE_MSI_ENDPOINT", f"{node.metadata_url}/metadata/identity/oauth2/token")
-    return tuple(found.items())
+    return tuple(item for item in found.items() if item[0].startswith(_prefix(url)) or item[0] in _PROXY)
+
+
+def _completed(url: str, given: Variables, node: Settings, may_ask: bool) -> Variables:
+    """The library adds the environment's."""
+    return *given, *instance.variables(_prefix(url), dict(given), node, may_ask=may_ask).items()
+
+
+def _prefix(url: str) -> str:
+    return _PREFIXES[url.partition(":")[0]]
 
 
 @functools.lru_cache(32)
-def client(url: str, given: Variables, timeout: float) -> Client:
+def _client(url: str, given: Variables, timeout: float) -> Client:
     """Making one sends no request. It never tries again by itself: its retries would know no deadline."""
     try:
         from obstore import exceptions, store
     except ImportError as error:
         raise _lacks_extra(error) from None
-    config, prefix = dict(given), _PREFIXES[url.partition(":")[0]]
+    config, prefix = dict(given), _prefix(url)
     options: Any = {
         "timeout": timedelta(seconds=timeout),
         "connect_timeout": timedelta(seconds=min(timeout, 5)),
     }
     options |= {option: config.pop(name) for name, option in _PROXY.items() if name in config}
+    if "proxy_url" in options:
+        options["proxy_excludes"] = ",".join(filter(None, [options.get("proxy_excludes"), _LINK_LOCAL]))
     allow_http, authorities = (
         config.pop(name, None) or os.environ.get(name) for name in (f"{prefix}ALLOW_HTTP", "AWS_CA_BUNDLE")
     )
@@ -120,18 +190,6 @@ def read(path: Path) -> dict[str, str]:
                 raise refusal(f"the value on line {number} is not one line of ASCII")
             found[name] = value
     return found
-
-
-@functools.cache
-def _own_region(metadata_url: str | None) -> str:
-    from tardis import metadata
-
-    try:
-        reply = metadata.Imds(metadata_url or metadata.DEFAULT_URL).get("dynamic/instance-identity/document")
-        return str(reply.json().get("region"))
-    except metadata.MetadataError as error:
-        message = f"the bucket's region is not known: {error.message}"
-        raise StorageError(message, hint="Set AWS_REGION in store_env_file") from None
 
 
 def _unusable(url: str, why: str) -> StorageError:

@@ -35,7 +35,9 @@ class BucketBlobs:
     @functools.cached_property
     def borrowed(self) -> dict[str, str]:
         try:
-            value = files.parse_json(bytes(self._objects.get(self._own(BORROWED), is_bulk=True).data))
+            if (raw := self._objects.get(self._own(BORROWED), PART, is_bulk=True).data) is None:
+                raise ValueError(f"it is larger than the limit of {PART >> 20} MiB")
+            value = files.parse_json(bytes(raw))
             found = value.get("blobs")
             if value.get("version") != VERSION or not isinstance(found, dict):
                 raise ValueError("it has another format")
@@ -144,8 +146,8 @@ class _Reader(io.RawIOBase):
 
     def __init__(self, objects: Objects, key: str) -> None:
         self._objects, self._key, self._position = objects, key, 0
-        self._number, self._data = 0, objects.get(key, is_bulk=True).data
-        self._size = last = len(self._data)
+        self._number, (self._data, last, _) = 0, objects.get(key, PART, is_bulk=True)
+        self._size = last
         while last == PART:
             self._size += (last := objects.size(_part(key, self._size // PART)))
 
@@ -164,7 +166,10 @@ class _Reader(io.RawIOBase):
             return 0
         number, start = divmod(self._position, PART)
         if number != self._number:
-            self._number, self._data = number, self._objects.get(_part(self._key, number), is_bulk=True).data
+            self._data = self._objects.get(_part(self._key, number), PART, is_bulk=True).data
+            self._number = number
+        if self._data is None:
+            raise NotABlobError(errno.EFBIG, f"an object is larger than the limit of {PART >> 20} MiB")
         piece = self._data[start : start + len(buffer)]
         buffer[: len(piece)] = piece
         self._position += len(piece)

@@ -16,7 +16,8 @@ def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
     """`keys` must have been listed before this call.
 
     A draft is named in the head before anything is written to it, and borrows only from the current
-    checkpoint. So what a later head does not lead to is dead for good.
+    checkpoint. So what a head has counted, and does not lead to, is dead for good. A head that is absent or
+    out of date has not counted it.
     """
     home, found = layout.data_of(job), head.of(objects, job)
     # What cannot be read may lead anywhere.
@@ -24,10 +25,17 @@ def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
         state = found.read()
         while True:
             names = {each.name for each in state.entries}
-            doubtful = [key for key in keys if key.split("/")[3] not in (*names, state.draft)]
+            doubtful = [key for key in keys if _has_left(key.split("/")[3], state)]
             entries = [BucketBlobs(objects, home, name) for name in names]
             if not (dead := [key for key in doubtful if not any(each.uses(key) for each in entries)]):
                 return None
             # An entry that has been removed meanwhile may have lost its list, and passed its packs on.
             if all(map((state := found.read()).named, names)):
                 return objects.delete(dead)
+
+
+def _has_left(name: str, state: head.State) -> bool:
+    number = name.rpartition("-")[2]
+    return (
+        number.isdecimal() and int(number) <= state.drafts and name != state.draft and not state.named(name)
+    )

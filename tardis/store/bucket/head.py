@@ -18,12 +18,12 @@ from tardis.errors import Reason, StorageError, TardisError
 from tardis.process import Deadline
 from tardis.records import stored
 from tardis.store.bucket import layout
-from tardis.store.bucket.objects import Objects, Version
+from tardis.store.bucket.objects import Found, Objects, Version
 from tardis.store.model import ClaimPhase, ClaimState, History, Holder, Kind, Note
 
 VERSION = 1
-# A head below this size is a tombstone, which a listing can tell without reading it.
-TOMBSTONE_SIZE = 128
+# Those of a head that has only its counters. Any other whole head has over 128 bytes.
+TOMBSTONE_SIZES = range(68, 100)
 NAME = re.compile(r"[a-z]+-[A-Za-z0-9-]{1,80}")
 _MAX_SIZE = 4 << 20
 
@@ -78,6 +78,10 @@ class UnreadableError(StorageError):
     reason = "path_refused"
 
 
+class _LaterFormatError(ValueError):
+    pass
+
+
 class HeadObject:
     def __init__(self, objects: Objects, job: Job) -> None:
         self._objects, self._key = objects, layout.head_of(job)
@@ -115,15 +119,28 @@ class HeadObject:
             else:
                 guess = None
 
+    def replace_damaged(self, entries: tuple[Filed, ...]) -> None:
+        """Unless it is whole, or of a later format. Its counters are lost, so the new ones are far higher."""
+        found = self._objects.get(self._key, _MAX_SIZE)
+        try:
+            _decode_found(found)
+        except _LaterFormatError:
+            pass
+        except ValueError:
+            state = State(os.urandom(8).hex(), int(time.time()), int(time.time()), entries=entries)
+            self._objects.swap(self._key, encode(state), found.version)
+
     def _fetch(self) -> tuple[State, Version | None]:
         try:
-            found = self._objects.get(self._key)
-            seen: tuple[State, Version | None] = decode(bytes(found.data)), found.version
+            found = self._objects.get(self._key, _MAX_SIZE)
+            seen: tuple[State, Version | None] = _decode_found(found), found.version
         except FileNotFoundError:
             seen = State(), None
         except ValueError as error:
-            message = f"{self._objects.url}/{self._key} is where the job's claim goes, and {error}"
-            raise UnreadableError(message, hint="Upgrade Tardis, or give the job another name") from None
+            is_later = isinstance(error, _LaterFormatError)
+            what = error if is_later else f"it is damaged ({error}), so only `tardis rm` frees the job"
+            message = f"{self._objects.url}/{self._key} is where the job's claim goes, and {what}"
+            raise UnreadableError(message, hint="Upgrade Tardis on this node" * is_later) from None
         self._seen = seen
         return seen
 
@@ -140,13 +157,18 @@ def encode(state: State) -> bytes:
     return json.dumps(value).encode()
 
 
+def _decode_found(found: Found) -> State:
+    if found.data is None:
+        raise ValueError(f"it is larger than the limit of {_MAX_SIZE >> 20} MiB")
+    return decode(bytes(found.data))
+
+
 def decode(raw: bytes) -> State:
     """Raises ValueError."""
-    if len(raw) > _MAX_SIZE:
-        raise ValueError(f"it is larger than the limit of {_MAX_SIZE >> 20} MiB")
     value = files.parse_json(raw)
     if value.get("version") != VERSION:
-        raise ValueError(f"its format is {str(value.get('version'))[:20]}, and this Tardis reads {VERSION}")
+        kind = _LaterFormatError if type(value.get("version")) is int else ValueError
+        raise kind(f"its format is {str(value.get('version'))[:20]}, and this Tardis reads {VERSION}")
     state = records.load(State, value)
     if not all(NAME.fullmatch(each.name) for each in state.entries):
         raise ValueError("it has a name that no checkpoint can have")

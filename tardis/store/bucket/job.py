@@ -37,7 +37,11 @@ class BucketJobStore(InBucket):
         return head.of(self.objects, self.job)
 
     def prepare(self) -> None:
-        self.together(lambda: probe.check_conditions(self.objects))
+        def work() -> None:
+            self.objects.check_settings()
+            probe.check_conditions(self.objects)
+
+        self.together(work)
 
     def is_shared(self) -> bool:
         return True
@@ -109,6 +113,17 @@ class BucketJobStore(InBucket):
             return old.without(entry.name)
 
         self.together(lambda: self.head_object.change(edit))
+
+    def clear_damage(self) -> None:
+        def work() -> None:
+            keys = (each.key.split("/") for each in self.objects.below(layout.data_of(self.job)))
+            names = sorted(
+                {key[3] for key in keys if key[3].startswith("results-") and head.NAME.fullmatch(key[3])}
+            )
+            now = time.time()
+            self.head_object.replace_damaged(tuple(Filed(name, Kind.RESULTS, now, now) for name in names))
+
+        self.together(work)
 
     def purge(self) -> None:
         def work() -> None:

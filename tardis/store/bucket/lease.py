@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -67,17 +66,17 @@ class BucketLease:
     def keep_alive(self, seconds: float, renewed: Callable[[float], None] | None = None) -> Renewer:
         found = head.of(replace(self.store.objects, patience=seconds * _RENEWAL), self.store.job)
 
+        began = time.time()
+
         def renew() -> Outcome:
-            with contextlib.suppress(StorageError, OSError):
-                now = found.change(lambda old: _renewed(old) if self._is_ours(old) else old)
-                return (
-                    Outcome.RENEWED
-                    if self._is_ours(now)
-                    else Outcome.TAKEN_OVER
-                    if now.holder
-                    else Outcome.GONE
-                )
-            return Outcome.FAILED
+            now = found.change(lambda old: _renewed(old) if self._is_ours(old) else old)
+            if self._is_ours(now):
+                return Outcome.RENEWED
+            # Only a later head shows that the job has gone on without us. The bucket may get ours back.
+            if now.epoch < self.epoch and not (now.holder and now.renewed > began):
+                message = f"the bucket {self.store.base} has lost the job's claim"
+                raise StorageError(message, hint="Bring its content back, or remove the container")
+            return Outcome.TAKEN_OVER if now.holder else Outcome.GONE
 
         (renewer := Renewer(renew, seconds, renewed)).start()
         return renewer

@@ -1,15 +1,12 @@
-"""Requests to a bucket, each tried again for as long as the store's deadline allows.
-
-The library's own messages can hold a signed URL or a server's echo of a key. Only a status and a code pass.
-"""
+"""Requests to a bucket, each tried again for as long as the store's deadline allows."""
 
 from __future__ import annotations
 
 import contextlib
+import enum
 import errno
 import os
 import random
-import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -17,8 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from tardis import worker
 from tardis.errors import Reason, StorageError
-from tardis.process import Deadline
-from tardis.store.bucket import access
+from tardis.store.bucket import access, instance, link
+from tardis.store.bucket.answers import Answer
 from tardis.store.interface import Bytes
 
 if TYPE_CHECKING:
@@ -27,16 +24,13 @@ if TYPE_CHECKING:
     from tardis.store.bucket.access import Client
 
 T = TypeVar("T")
-_EXPIRED = "ExpiredToken", "InvalidToken", "TokenRefreshRequired"
-_NO_BUCKET = "NoSuchBucket", "ContainerNotFound"
-_ASKS_FOR_CREDENTIALS = re.compile(
-    r"/latest/(api/token|meta-data/)|token request|credential error|Action=AssumeRole"
-)
-_PAGE, _REREAD_AFTER, _LONGEST_PAUSE = 1000, 2, 2
+_PAGE, _LONGEST_PAUSE = 1000, 2
+# Only for a transfer that has been left behind.
+_LONGEST_TRANSFER = 3600
 
-_variables: dict[str, tuple[float, access.Variables]] = {}
 # The process that the library's threads run in.
 _user: int | None = None
+_share = link.Share()
 
 
 class Version(NamedTuple):
@@ -47,7 +41,9 @@ class Version(NamedTuple):
 
 
 class Found(NamedTuple):
-    data: memoryview
+    # None if it is larger than the limit.
+    data: memoryview | None
+    size: int
     version: Version
 
 
@@ -57,42 +53,64 @@ class Listed(NamedTuple):
     tag: str
 
 
+class _Pace(enum.Enum):
+    QUICK = enum.auto()
+    # The server has much to do.
+    SLOW = enum.auto()
+    # The link has much to carry.
+    TRANSFER = enum.auto()
+
+
 class _RefusedError(Exception):
     """A condition or a range did not hold."""
 
 
 @dataclass(frozen=True, order=True)
 class Objects:
+    """FileNotFoundError means that the server has said twice, in two ways, that there is no such object."""
+
     url: str
     patience: float
 
     def load(self) -> None:
         """Make the client now, so that each worker does not."""
-        self._client(is_bulk=False)
+        with contextlib.suppress(instance.NotAskedError):
+            access.current(self.url, self._timeout(_Pace.QUICK), may_ask=False)
 
-    def get(self, key: str, *, is_bulk: bool = False) -> Found:
-        """Raises FileNotFoundError."""
+    def check_settings(self) -> None:
+        """Raise for a mistake that running jobs are spared."""
+        self._retried(lambda: access.current(self.url, self._timeout(_Pace.QUICK), strict=True))
 
+    def get(self, key: str, limit: int, *, is_bulk: bool = False) -> Found:
         def get(client: Client) -> Found:
             meta = (result := client.get(key)).meta
-            return Found(memoryview(result.bytes()), Version(meta["e_tag"], meta["version"]))
+            data = memoryview(result.bytes()) if meta["size"] <= limit else None
+            return Found(data, meta["size"], Version(meta["e_tag"], meta["version"]))
 
-        return self._call("read", get, is_bulk=is_bulk)
+        return self._read(key, get, _Pace.TRANSFER if is_bulk else _Pace.QUICK)
 
     def get_range(self, key: str, start: int, end: int) -> Bytes:
-        try:
+        with contextlib.suppress(_RefusedError), self._turn():
             return memoryview(
-                self._call("read", lambda it: it.get_range(key, start=start, end=end), is_bulk=True)
+                self._read(key, lambda it: it.get_range(key, start=start, end=end), _Pace.TRANSFER)
             )
-        except _RefusedError:
-            return b""
+        return b""
 
     def size(self, key: str) -> int:
-        return self._call("read", lambda client: client.head(key)["size"])
+        def size(client: Client) -> int:
+            # The answer to a HEAD has no body, and so no code.
+            with contextlib.suppress(FileNotFoundError):
+                return client.head(key)["size"]
+            return client.get(key).meta["size"]
+
+        return self._read(key, size, _Pace.QUICK)
 
     def put(self, key: str, data: Bytes) -> None:
         """In one request: what is left of a multipart upload costs money and shows in no listing."""
-        self._call("write", lambda it: it.put(key, data, use_multipart=False), is_bulk=len(data) > 1 << 16)
+        is_large = len(data) > 1 << 16
+        with self._turn() if is_large else contextlib.nullcontext():
+            pace = _Pace.TRANSFER if is_large else _Pace.QUICK
+            self._call("write", lambda it: it.put(key, data, use_multipart=False), pace)
 
     def swap(self, key: str, data: bytes, old: Version | None) -> Version | None:
         """Write if the object is at `old`, or absent for None. None if it was not: that may be our doing."""
@@ -104,13 +122,16 @@ class Objects:
             result = client.put(key, data, mode=condition if old else "create", use_multipart=False)
             return Version(result["e_tag"], result["version"])
 
+        def check(answer: Answer) -> None:
+            if answer.is_refusal or (old and answer.is_absent):
+                raise _RefusedError
+
         with contextlib.suppress(_RefusedError):
-            return self._call("write", put)
+            return self._call("write", put, _Pace.QUICK, check)
         return None
 
-    def below(self, directory: str) -> Iterator[Listed]:
+    def below(self, directory: str, after: str | None = None) -> Iterator[Listed]:
         """A listing that fails goes on after the last key that it gave."""
-        last: str | None = None
         pages: Iterator[Iterable[Listed]] | None = None
 
         def next_page(client: Client) -> list[Listed]:
@@ -118,106 +139,101 @@ class Objects:
             current, pages = pages, None
             current = current or (
                 [Listed(each["path"], each["size"], (each["e_tag"] or "").strip('"')) for each in page]
-                for page in client.list(directory, offset=last, chunk_size=_PAGE)
+                for page in client.list(directory, offset=after, chunk_size=_PAGE)
             )
             found, pages = list(next(current, ())), current
             return found
 
-        while page := self._call("list", next_page, is_bulk=True):
+        while page := self._call("list", next_page, _Pace.SLOW):
             yield from page
-            last = page[-1].key
+            after = page[-1].key
+
+    def directories_in(self, directory: str) -> list[str]:
+        listing = self._call("list", lambda client: client.list_with_delimiter(directory), _Pace.SLOW)
+        return list(listing["common_prefixes"])
 
     def delete(self, keys: list[str]) -> None:
         def delete(client: Client, some: list[str]) -> None:
             try:
                 client.delete(some)
-            except FileNotFoundError:
+            except FileNotFoundError as error:
+                if not (answer := Answer.of(error)).is_absent and "status code: " in answer.text:
+                    raise
                 # Google and Azure stop at the first that is gone already.
                 for key in some[1:] and some:
                     delete(client, [key])
 
         for start in range(0, len(keys), _PAGE // 4):
-            self._call("delete", lambda it: delete(it, keys[start : start + _PAGE // 4]), is_bulk=True)  # noqa: B023
+            self._call("delete", lambda it: delete(it, keys[start : start + _PAGE // 4]), _Pace.SLOW)  # noqa: B023
 
-    def _client(self, *, is_bulk: bool) -> Client:
-        read_at, given = _variables.get(self.url, (-_REREAD_AFTER, ()))
-        if time.monotonic() - read_at >= _REREAD_AFTER:
-            _variables[self.url] = time.monotonic(), (given := access.variables(self.url))
-        # Short enough for a request that hangs to be sent again in time.
-        timeout = max(self.patience / (2 if is_bulk else 5), min(self.patience, 2))
-        return access.client(self.url, given, timeout)
+    def _read(self, key: str, request: Callable[[Client], T], pace: _Pace) -> T:
+        def check(answer: Answer) -> None:
+            if answer.is_refusal and answer.status not in (409, 412):
+                raise _RefusedError
+            if answer.is_absent:
+                later = (each.key for each in self.below(key.rpartition("/")[0], key[:-1]) if each.key >= key)
+                if next(later, None) != key:
+                    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
-    def _call(self, verb: str, request: Callable[[Client], T], *, is_bulk: bool = False) -> T:
+        return self._call("read", request, pace, check)
+
+    def _turn(self) -> contextlib.AbstractContextManager[None]:
+        return _share.turn(access.node_directory())
+
+    def _timeout(self, pace: _Pace) -> float:
+        """Short enough for a request that hangs to be sent again in time."""
+        return max(self.patience / (5 if pace is _Pace.QUICK else 2), min(self.patience, 2))
+
+    def _call(
+        self,
+        verb: str,
+        request: Callable[[Client], T],
+        pace: _Pace,
+        check: Callable[[Answer], None] = lambda _: None,
+    ) -> T:
+        """`check` raises for an answer that is no failure of the bucket's."""
         global _user
         if _user not in (None, os.getpid()):
             raise RuntimeError("a bucket was used before a fork, and again after it")
-        _user, deadline, refusals = os.getpid(), Deadline(self.patience * 0.8), 0
-        while True:
-            client = self._client(is_bulk=is_bulk)
+        _user, transfer, timeout = os.getpid(), link.Transfer(), self._timeout(pace)
+
+        def once() -> T:
+            way = access.current(self.url, _LONGEST_TRANSFER if pace is _Pace.TRANSFER else timeout)
             from obstore.exceptions import BaseError
 
             try:
-                result = request(client)
+                if pace is _Pace.TRANSFER:
+                    result = transfer.run(lambda: request(way.client), timeout)
+                else:
+                    result = request(way.client)
             except (BaseError, OSError) as error:
-                failure = self._explained(verb, error)
+                answer = Answer.of(error)
+            else:
+                way.has_worked()
+                return result
+            check(answer)
+            if answer.status == 429:
+                # Google takes one write a second to an object.
+                time.sleep(min(1, self.patience / 4))
+            raise answer.failure(self.url, verb)
+
+        return self._retried(once, transfer)
+
+    def _retried(self, once: Callable[[], T], transfer: link.Transfer | None = None) -> T:
+        since, failures, refusals = time.monotonic(), 0, 0
+        while True:
+            try:
+                result = once()
+            except StorageError as failure:
+                # Only the first try's progress counts, or a body that is always cut short would never end.
+                since, failures = transfer.moved_at if transfer and not failures else since, failures + 1
+                if failure.reason not in (Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE):
+                    access.doubt()
+                    refusals += 1
+                elapsed = time.monotonic() - since
+                if refusals > 2 or (left := self.patience * 0.8 - elapsed) <= 0:
+                    raise
+                time.sleep(min(min(0.05 + elapsed / 2, _LONGEST_PAUSE) * random.uniform(0.5, 1), left))
             else:
                 worker.pulse()
                 return result
-            if failure.reason not in (Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE):
-                # The file may have new credentials by now.
-                _variables.pop(self.url, None)
-                refusals += 1
-            if refusals > 2 or not deadline.left:
-                raise failure from None
-            time.sleep(
-                min(min(0.05 + deadline.elapsed / 2, _LONGEST_PAUSE) * random.uniform(0.5, 1), deadline.left)
-            )
-
-    def _explained(self, verb: str, error: Exception) -> StorageError:
-        """Raises for an answer that is no failure of the bucket's."""
-        text, where = str(error).partition("Debug source:")[0], f"the bucket {self.url}"
-        status = int(found[1]) if (found := re.search(r"status code: (\d{3})", text)) else 0
-        code = found[1] if (found := re.search(r"<Code>([A-Za-z.]{1,60})</Code>", text)) else ""
-        said = f"{status} {code}".strip()
-        if _ASKS_FOR_CREDENTIALS.search(text):
-            hint = "Give the instance a role, or put credentials in store_env_file"
-            return StorageError(
-                f"this node found no credentials for {where}", hint=hint, reason=Reason.BUCKET_DENIED
-            )
-        if code in _NO_BUCKET or (status == 404 and verb == "list"):
-            hint = "Create it, or correct its URL"
-            raise StorageError(f"{where} does not exist", hint=hint, reason=Reason.STORAGE_MISSING) from None
-        if status in (409, 412, 416) or type(error).__name__ in ("PreconditionError", "AlreadyExistsError"):
-            raise _RefusedError from None
-        if "Wanted range starting at" in text:
-            raise _RefusedError from None
-        if isinstance(error, FileNotFoundError):
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)) from None
-        if code in _EXPIRED:
-            hint = "Put new ones in store_env_file, or use the instance's role"
-            return StorageError(
-                f"the credentials for {where} have expired", hint=hint, reason=Reason.BUCKET_DENIED
-            )
-        if status in (401, 403):
-            hint = "Check this node's credentials and clock, and give it the policy in docs/buckets.md"
-            return StorageError(f"{where} denied a {verb} ({said})", hint=hint, reason=Reason.BUCKET_DENIED)
-        if "redirect" in text or code == "AuthorizationHeaderMalformed":
-            hint = "Set AWS_REGION in store_env_file"
-            return StorageError(f"{where} is in another region", hint=hint, reason="bad_setting")
-        if "builder error" in text:
-            hint = "An endpoint is a URL, and one with http:// needs AWS_ALLOW_HTTP=true"
-            return StorageError(f"the endpoint of {where} cannot be used", hint=hint, reason="bad_setting")
-        if status == 501:
-            return unsafe(self.url)
-        if status:
-            return StorageError(f"{where} answered a {verb} with {said}", hint="Try again later")
-        hint = "Check the network and the endpoint, or raise store_timeout"
-        return StorageError(f"{where} did not answer a {verb}", hint=hint, reason=Reason.STORAGE_STALLED)
-
-
-def unsafe(url: str) -> StorageError:
-    return StorageError(
-        f"the bucket {url} does not enforce conditional writes, so a job could run twice",
-        hint="Use a server that honours If-Match and If-None-Match",
-        reason="bucket_unsafe",
-    )

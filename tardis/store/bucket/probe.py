@@ -5,24 +5,21 @@ from __future__ import annotations
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from tardis.errors import Reason, StorageError
+from tardis.errors import StorageError
 from tardis.store.bucket import layout
-from tardis.store.bucket.objects import Objects, Version, unsafe
+from tardis.store.bucket.answers import unsafe
+from tardis.store.bucket.objects import Objects, Version
 
 _RACERS = 6
 
 
 def check_conditions(objects: Objects) -> None:
     """Both writes have to be refused, so any number of nodes can ask at once."""
-    key, content = f"{layout.PROBE}/conditions", b"Tardis tests conditional writes on this object.\n"
-    try:
-        # Only the first of all may succeed.
-        ignored = objects.swap(key, content, None) and objects.swap(key, content, None)
-    except FileNotFoundError:
-        message = f"the bucket {objects.url} does not exist"
-        raise StorageError(
-            message, hint="Create it, or correct its URL", reason=Reason.STORAGE_MISSING
-        ) from None
+    # One of 256, since Google throttles the writes to each object.
+    key = f"{layout.PROBE}/conditions-{os.urandom(1).hex()}"
+    content = b"Tardis tests conditional writes on this object.\n"
+    # Only the first of all may succeed.
+    ignored = objects.swap(key, content, None) and objects.swap(key, content, None)
     if ignored or objects.swap(key, content, Version(f'"{"0" * 32}"', "1")):
         raise unsafe(objects.url)
 
@@ -32,7 +29,7 @@ def prove(objects: Objects) -> None:
     check_conditions(objects)
     directory = f"{layout.PROBE}/{os.urandom(8).hex()}"
     key, contents = f"{directory}/race", [os.urandom(4096) for _ in range(_RACERS)]
-    first = objects.swap(key, b"first", None) or objects.get(key).version
+    first = objects.swap(key, b"first", None) or objects.get(key, 4096).version
     with ThreadPoolExecutor(_RACERS) as pool:
         won = list(pool.map(lambda content: objects.swap(key, content, first), contents))
     stored, listed = bytes(objects.get_range(key, 1, 4096)), [each.key for each in objects.below(directory)]

@@ -23,8 +23,17 @@ _AT_ONCE = 32
 
 class BucketStore(InBucket):
     def jobs(self) -> list[JobStore]:
-        heads = self.together(lambda: list(self.objects.below(layout.HEADS)))
-        found = {layout.job_of(each.key) for each in heads if each.size >= head.TOMBSTONE_SIZE}
+        def work() -> set[Job | None]:
+            self.objects.check_settings()
+            heads = list(self.objects.below(layout.HEADS))
+            small = {each.key for each in heads if each.size in head.TOMBSTONE_SIZES}
+            # A head that was cut to the size of a tombstone still has its data.
+            namespaces = {f"{layout.DATA}/{key.split('/')[1]}" for key in small}
+            with_data = {layout.job_of(it) for each in namespaces for it in self.objects.directories_in(each)}
+            jobs = {each.key: layout.job_of(each.key) for each in heads}
+            return {job for key, job in jobs.items() if key not in small or job in with_data}
+
+        found = self.together(work)
         return [BucketJobStore(self.base, self.timeout, job) for job in sorted(filter(None, found))]
 
     def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -58,4 +67,8 @@ class BucketStore(InBucket):
         return self.together(work)
 
     def prove(self) -> None:
-        self.together(lambda: probe.prove(self.objects))
+        def work() -> None:
+            self.objects.check_settings()
+            probe.prove(self.objects)
+
+        self.together(work)

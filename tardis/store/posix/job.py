@@ -132,6 +132,9 @@ class PosixJobStore:
     def discard(self, entry: Named) -> None:
         self.layout.discard(self.path_of(entry))
 
+    def clear_damage(self) -> None:
+        """What obstructs a job here is somebody else's."""
+
     @with_deadline
     def purge(self) -> None:
         self.layout.purge()
@@ -281,12 +284,10 @@ class PosixLease:
         history.write(self.claim, new)
 
     def _renew(self) -> Outcome:
-        with contextlib.suppress(OSError):
-            try:
-                return Outcome.RENEWED if self.claim.renew() else Outcome.FAILED
-            except ClaimError:
-                return Outcome.TAKEN_OVER if claims.look(self.store.layout) else Outcome.GONE
-        return Outcome.FAILED
+        try:
+            return Outcome.RENEWED if self.claim.renew() else Outcome.CONTESTED
+        except ClaimError:
+            return Outcome.TAKEN_OVER if claims.look(self.store.layout) else Outcome.GONE
 
     def _note_current(self, note: Note) -> None:
         """While it is still current, so that it is never set aside without its reason or its protection."""
