@@ -47,6 +47,9 @@ class Resource:
         """Lines for CRIU's configuration."""
         return []
 
+    def before_freeze(self, saving: Saving) -> None:
+        """CRIU is ready and the job still runs. A stop waits for this, so it takes a second at most."""
+
     def during_dump(self, saving: Saving) -> contextlib.AbstractContextManager[None]:
         """Entered once the job is frozen, before CRIU looks at it. Left before it is thawed or ended."""
         return contextlib.nullcontext()
