@@ -6,6 +6,7 @@ import contextlib
 import enum
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files, records
 from tardis.errors import LayerError, RestoreError, reason_of
@@ -27,7 +28,18 @@ class LayerMode(enum.StrEnum):
     SKIP = "skip"
 
 
-@stored("bundle checkpoint owner layer upper mark_before work open_files claim")
+@stored("job id left_running was_restored")
+class Restored(NamedTuple):
+    """The checkpoint that is being restored."""
+
+    job: str
+    id: str
+    left_running: bool
+    # An earlier container has carried on from it.
+    was_restored: bool
+
+
+@stored("bundle checkpoint owner layer upper mark_before work open_files claim repeatable restored")
 @dataclass(frozen=True)
 class Plan:
     """It lies in the undo directory for as long as a rollback may be due."""
@@ -43,6 +55,9 @@ class Plan:
     open_files: dict[str, int]
     # The work directory is changed only while this is held.
     claim: LeaseId | None = None
+    # TARDIS_REPEATABLE_WRITES.
+    repeatable: tuple[str, ...] = ()
+    restored: Restored | None = None
 
 
 def write_plan(undo_dir: Path, plan: Plan) -> None:
