@@ -68,6 +68,12 @@ class Resource:
     def save_again(self, saving: Saving) -> None:
         pass
 
+    def make_durable(self, saving: Saving) -> None:
+        """Before the commit, in a worker: sync what the checkpoint counts on outside its store."""
+
+    def committed(self, saving: Saving, kept: int) -> None:
+        """The checkpoint is the current one, and `kept` earlier ones stay. An error here is only logged."""
+
     # What to do at a restore. An error in any of these fails it.
 
     def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:

@@ -117,6 +117,10 @@ class Restore:
     def _arm_hook(self) -> plan.Plan:
         found, layer = self.selected.manifest, overlay.locate(self.bundle.rootfs)
         work = self.record.volume.work if self.record.options.workdir_container_path else None
+        restored = None
+        if found:
+            was_restored = self.selected.history.restored == found.id
+            restored = plan.Restored(str(self.record.job), found.id, found.left_running, was_restored)
         planned = plan.Plan(
             self.bundle.path,
             self.selected.images,
@@ -127,6 +131,8 @@ class Restore:
             work,
             found.open_files if found else {},
             self.lease.id,
+            repeatable=self.record.options.repeatable_writes,
+            restored=restored,
         )
         self.state.plan_link(self.record.container).symlink_to(self.undo_dir)
         plan.write_plan(self.undo_dir, planned)
