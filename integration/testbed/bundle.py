@@ -28,7 +28,8 @@ def make_bundle(
     config = json.loads(node.path(f"{directory}/config.json").read_text())
     config["root"]["readonly"] = False
     config["process"].update(terminal=False, args=list(command or image.command))
-    config["process"]["env"] += [f"{name}={value}" for name, value in (env or {}).items()]
+    variables = {**images.VARIABLES, **(env or {})}
+    config["process"]["env"] += [f"{name}={value}" for name, value in variables.items()]
     control = {"type": "bind", "source": f"{directory}/control", "options": ["rbind", "rw"]}
     config["mounts"].append({"destination": CONTROL, **control})
     node.write(f"{directory}/config.json", json.dumps(config, indent=2))

@@ -26,7 +26,7 @@ def layers() -> list[Path]:
 
 def example_image() -> images.Image:
     """The testbed's Python, under the name that the example Job asks for."""
-    return _variant("python", "python:3-slim", {"Env": [images.PATH]})
+    return _variant("python", "python:3-slim", {"Env": images.ENV})
 
 
 def sandbox_image(variables: list[str]) -> images.Image:

@@ -16,6 +16,9 @@ from integration.testbed.cache import cached, run_tool
 
 ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 PATH = "PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+# A restore must not undo the requests and replies by which a test talks to the standard job.
+VARIABLES = {"TARDIS_REPEATABLE_WRITES": job.CONTROL}
+ENV = [PATH, *(f"{name}={value}" for name, value in VARIABLES.items())]
 PROGRAMS = ["redis-server", "postgresql", "nginx", "default-jdk-headless", "nodejs", "python3", "bash"]
 SAMPLES = {
     "/image/keep.txt": "keep\n",
@@ -102,7 +105,7 @@ def _image(short_name: str, layers: Sequence[Path], command: Sequence[str]) -> I
         config = {
             "architecture": ARCHITECTURE,
             "os": "linux",
-            "config": {"Env": [PATH], "Cmd": list(command)},
+            "config": {"Env": ENV, "Cmd": list(command)},
             "rootfs": {"type": "layers", "diff_ids": [f"sha256:{digest}" for digest in digests]},
         }
         manifest = {"Config": "config.json", "RepoTags": [name], "Layers": [f"{d}.tar" for d in digests]}
@@ -111,7 +114,7 @@ def _image(short_name: str, layers: Sequence[Path], command: Sequence[str]) -> I
             for layer, member in zip(layers, manifest["Layers"], strict=True):
                 tar.add(layer, member)
 
-    directory = cached("image", (name, list(layers), list(command)), build)
+    directory = cached("image", (name, list(layers), list(command), ENV), build)
     return Image(name, directory / "image.tar", tuple(layers), tuple(command))
 
 
