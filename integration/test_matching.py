@@ -67,11 +67,16 @@ def test_a_cpu_that_lacks_a_feature(containerd, node, name):
     assert containerd.start_job(name, {"TARDIS_RESTORE": "required"}).token() == token
 
 
-def test_changed_variables_are_named_without_their_values(containerd, node, name):
-    token = containerd.start_job(name, {"KEY": "old-value", "GONE": "gone-value", "SAME": "1"}).token()
+def test_a_changed_variable_makes_a_new_job_unless_it_may_change(containerd, node, name):
+    old, new = {"KEY": "old-value", "GONE": "gone-value", "SAME": "1"}, {"KEY": "new-value", "SAME": "1"}
+    token = containerd.start_job(name, old).token()
     checkpoint(containerd, name)
-    assert containerd.start_job(name, {"KEY": "new-value", "SAME": "1"}).token() == token
+    assert containerd.start_job(name, new | {"TARDIS_IGNORE_VARIABLES": "K*, GONE"}).token() == token
     assert node.log(name, "restore.variables_changed")[0]["variables"] == ["GONE", "KEY"]
+    checkpoint(containerd, name)
+    job = containerd.start_job(name, new | {"SAME": "other-value"})
+    assert job.token() != token and job.ask("os.environ['SAME']") == "other-value"
+    assert "these variables differ: SAME" in node.log(name, "restore.failed")[0]["message"]
     assert "-value" not in node.log_text()
 
 

@@ -28,6 +28,7 @@ class Reason(enum.StrEnum):
     NEWER_FORMAT = "newer_format"
     NOT_RUNNING = "not_running"
     READ_ONLY = "read_only"
+    RESTARTED = "restarted"
     RESTORE_NEVER = "restore_never"
     RUNC_FAILED = "runc_failed"
     STORAGE_MISSING = "storage_missing"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tardis import units
+from tardis import last_good, units
 from tardis.errors import SettingsError, near_miss, nearest
 
 DEFAULT_FILE = "/etc/tardis/config.toml"
@@ -31,6 +31,8 @@ class Problem(str):
 
     # The keys that it may have cost their values.
     keys: tuple[str, ...] = GUARDS
+    # Those keys have their last good values, and not their defaults.
+    is_covered = False
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Settings:
     ebs_wait: float = 90
     ec2_url: str | None = None
 
-    # Not a key: the mistakes that were found in the file. A key with a mistake keeps its default.
+    # Not a key: the mistakes that were found in the file. Such a key keeps its last good value.
     problems: tuple[str, ...] = ()
 
     # Later keys go here, so that the arguments above keep their positions.
@@ -90,13 +92,19 @@ class Settings:
         return self
 
     def check_guards(self, *also: str) -> Settings:
-        """Raise only for mistakes that may concern one of GUARDS, or of the keys `also`."""
-        return self.check_only(*GUARDS, *also)
-
-    def check_only(self, *keys: str) -> Settings:
-        if grave := [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*keys}]:
+        """For what is yet to begin. Raises for mistakes that may concern GUARDS, or the keys `also`."""
+        if grave := self.problems_with(*GUARDS, *also):
             raise SettingsError("; ".join(grave))
         return self
+
+    def check_only(self, *keys: str) -> Settings:
+        """For a job that may be running. Raises only if a mistake has left one of `keys` with its default."""
+        if grave := [each for each in self.problems_with(*keys) if not getattr(each, "is_covered", False)]:
+            raise SettingsError("; ".join(grave))
+        return self
+
+    def problems_with(self, *keys: str) -> list[str]:
+        return [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*keys}]
 
 
 def _count(value: object) -> int:
@@ -204,22 +212,48 @@ def file() -> Path:
 
 def load() -> Settings:
     """Never raises: the wrapper needs the keys that are right even to report the ones that are wrong."""
-    path = file()
+    values, problems = _values(file())
+    if problems and (good := _last_good_values()) is not None:
+        for problem in problems:
+            problem.is_covered = True
+            values = {key: good[key] for key in problem.keys if key in good} | values
+    return Settings(**values, problems=tuple(problems))
+
+
+def load_last_good() -> Settings:
+    return Settings(**_last_good_values() or {})
+
+
+def keep_if_good(has_mistakes: Callable[[Settings], object]) -> None:
+    """Make the file the last good one, unless it has a mistake of its own or one that the caller finds."""
+    content = file().read_bytes() if file().exists() else b""
+    values, problems = _values(file(), content)
+    if not (problems or has_mistakes(Settings(**values))):
+        last_good.keep(file(), content)
+
+
+def _last_good_values() -> dict[str, Any] | None:
+    values, problems = _values(last_good.copy_of(file()))
+    return None if problems else values
+
+
+def _values(path: Path, content: bytes | None = None) -> tuple[dict[str, Any], list[Problem]]:
     try:
-        table, problems = _read(path)
+        table, problems = _read(path, path.read_bytes() if content is None else content)
     except (OSError, ValueError, RecursionError) as error:
         if isinstance(error, FileNotFoundError) and str(path) == DEFAULT_FILE:
-            return Settings()
-        return Settings(problems=(Problem(f"{path}: {getattr(error, 'strerror', None) or error}"),))
+            return {}, []
+        problem = Problem(f"{path}: {getattr(error, 'strerror', None) or error}")
+        problem.keys = tuple(PARSERS)
+        return {}, [problem]
     values: dict[str, Any] = {}
     for key, value in table.items():
         if key in PARSERS:
             try:
                 values[key] = PARSERS[key](value)
             except ValueError as error:
-                problems.append(
-                    _problem(f"{path}: {key} = {units.without_secrets(repr(value))}: {error}", key)
-                )
+                message = f"{path}: {key} = {units.without_secrets(repr(value))}: {error}"
+                problems.append(_problem(message, key, *(value if isinstance(value, dict) else ())))
         elif isinstance(value, dict):
             message = (
                 f"{path}: [{key}]: settings have no tables but [defaults]; put its keys at the top level"
@@ -228,7 +262,7 @@ def load() -> Settings:
         else:
             message = f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?"
             problems.append(_problem(message, key))
-    return Settings(**values, problems=tuple(problems))
+    return values, problems
 
 
 def _problem(message: str, *typed: str) -> Problem:
@@ -238,9 +272,8 @@ def _problem(message: str, *typed: str) -> Problem:
     return problem
 
 
-def _read(path: Path) -> tuple[dict[str, Any], list[Problem]]:
+def _read(path: Path, raw: bytes) -> tuple[dict[str, Any], list[Problem]]:
     """The file's keys, and its lines of the form `key = value` that are not TOML, which are left out."""
-    raw = path.read_bytes()
     import tomllib
 
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

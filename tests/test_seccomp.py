@@ -45,7 +45,8 @@ def test_the_profile_is_valid_matches_an_earlier_checkpoint_and_can_go_again(wit
     before, after = bundle(with_node), bundle(with_node)
     seccomp.block_unsaveable(after.spec)
     assert after.linux["seccomp"] and not schema.added_errors(before.spec, after.spec, None)
-    assert facts.differences(facts.gather(before, None), facts.gather(after, None)) == []
+    then = facts.gather(before, None)
+    assert facts.changes(then, facts.gather(after, None), facts.compare_variables(then, after, ())) == []
     seccomp.remove_added_profile(after.spec)
     assert "seccomp" not in after.linux
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import subprocess
 import sys
 import time
 from dataclasses import dataclass
 
 from tardis import process
+from tardis.agent.successors import Successors
 from tardis.errors import TardisError
 from tardis.lifecycle.save import task
 from tardis.node import transitions
@@ -24,6 +26,8 @@ _STUCK = 60
 _HOUSEKEEPING_EVERY = 3600
 _MAX_TASKS = 8
 _SHUTDOWN = 300
+# For so long a probe gets to judge a job that Tardis leaves alone.
+_PROBATION = 300
 
 
 @dataclass
@@ -44,6 +48,7 @@ class Chores:
         self._housekeeper: subprocess.Popen[bytes] | None = None
         self._housekeeping_at = time.monotonic() + 600
         self._limits: object = None, None
+        self._successors = Successors()
 
     def tick(self, records: list[Record], settings: Settings, *, doomed: bool) -> None:
         now, present = time.monotonic(), {record.run for record in records}
@@ -56,6 +61,13 @@ class Chores:
         for record in records:
             if record.run not in self._plans:
                 self._plans[record.run] = _Plan(now + first_delay(record))
+        for record in (each for each in records if (each.stop_lapses_at or math.inf) < time.time()):
+            with contextlib.suppress(TardisError, OSError):
+                State(settings.state_dir).apply(record, transitions.stop_lapsed, time.time())
+        asked = self._successors.tick(records, settings)
+        for record in (each for each in records if each.run in asked and not _is_stopping(each)):
+            if not (plan := self._plans[record.run]).child:
+                self._retrying(record, plan, "handover", now)
         for record in sorted(records, key=lambda each: self._plans[each.run].checkpoint_at):
             self._attend(record, self._plans[record.run], settings, doomed, now)
         self._keep_house(settings, now)
@@ -82,7 +94,8 @@ class Chores:
                     State(settings.state_dir).apply(record, transitions.started, running.init)
         elif record.phase in (Phase.RUNNING, Phase.STOPPING) and not (doomed or _is_stopping(record)):
             plan.tries = 0
-            if interval and now >= plan.checkpoint_at and not self._busy("checkpoint", now):
+            is_due = now >= plan.checkpoint_at and not _is_on_probation(record)
+            if interval and is_due and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
                 if (running := record.status()) and not running.paused():
                     self._start(
@@ -129,8 +142,13 @@ def first_delay(record: Record) -> float:
 
 
 def _is_stopping(record: Record) -> bool:
-    """A job that is shutting down must not be saved so. But some outlive a signal, as a JVM does QUIT."""
+    """A job that is shutting down must not be saved so. But some outlive their signal."""
     return time.time() - (record.signalled_at or 0) < _SHUTDOWN
+
+
+def _is_on_probation(record: Record) -> bool:
+    """A restart in this time is not a freeze's fault, and so gives a fresh process."""
+    return record.is_on_probation and time.time() - (record.restored_at or 0) < _PROBATION
 
 
 def _known_to_runc(record: Record) -> bool:

@@ -21,6 +21,7 @@ from tardis.agent.left_behind import LeftBehind
 from tardis.agent.metrics import Metrics
 from tardis.agent.notices import Notices
 from tardis.agent.roster import Roster
+from tardis.bundle import options
 from tardis.lifecycle import agent_link
 from tardis.node.state import State
 from tardis.settings import Settings
@@ -93,8 +94,11 @@ class Agent:
 
     def _apply_settings(self) -> None:
         log.setup(self._settings, "agent")
-        for problem in self._settings.problems:
+        mistakes = options.mistakes_in_defaults(self._settings)
+        for problem in *self._settings.problems, *(each.message for each in mistakes):
             log.error("settings.invalid", problem, reason="bad_setting")
+        with log.tolerated("state.failed", "a mistake in the settings would cost running jobs these ones"):
+            node_settings.keep_if_good(options.mistakes_in_defaults)
         self._metrics.listen(self._settings.metrics_address)
         self._notices.watch(self._settings)
 

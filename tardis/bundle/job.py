@@ -14,8 +14,8 @@ KUBERNETES = "k8s.io"
 # containerd's annotations, then CRI-O's.
 _KINDS = "io.kubernetes.cri.container-type", "io.kubernetes.cri-o.ContainerType"
 _NAMES = (
-    "cri.sandbox-namespace cri.sandbox-name cri.container-name cri.sandbox-uid",
-    "pod.namespace pod.name container.name pod.uid",
+    "cri.sandbox-namespace cri.sandbox-name cri.container-name cri.sandbox-uid cri.sandbox-id",
+    "pod.namespace pod.name container.name pod.uid cri-o.SandboxID",
 )
 
 
@@ -34,13 +34,15 @@ class Job:
         return Path(files.encode_name(self.namespace), files.encode_name(self.name))
 
 
-@stored("namespace name container uid")
+@stored("namespace name container uid sandbox")
 @dataclass(frozen=True)
 class Pod:
     namespace: str
     name: str
     container: str
     uid: str = ""
+    # The id of its sandbox, which all its containers share until the node is started again.
+    sandbox: str = ""
 
 
 def is_sandbox(annotations: Mapping[str, str]) -> bool:

@@ -11,9 +11,10 @@ from tardis import units
 from tardis.bundle import cpu
 from tardis.errors import near_miss, nearest
 from tardis.records import stored
-from tardis.settings import Settings
+from tardis.settings import Settings, load_last_good
 
 _PREFIX = "TARDIS_"
+_ENABLE = "TARDIS_ENABLE"
 NO_MOUNTS = "none"
 # Their quotes are the shell's.
 _COMMANDS = "TARDIS_BEFORE_CHECKPOINT", "TARDIS_AFTER_RESTORE"
@@ -166,7 +167,15 @@ def with_defaults(variables: Mapping[str, str], settings: Settings) -> tuple[Opt
     dropped: tuple[str, ...] = _STORES if own.keys() & _STORES else ()
     mistakes = mistakes_in_defaults(settings)
     dropped += tuple(each.variable for each in mistakes)
-    found, problems = parse({name: value for name, value in settings.defaults if name not in dropped} | own)
+    defaults = {name: value for name, value in settings.defaults if name not in dropped}
+    if mistakes and _ENABLE not in defaults:
+        # The slip may be in the switch itself. The create then fails, as after any other, and says why.
+        defaults |= {name: value for name, value in load_last_good().defaults if name == _ENABLE}
+    found, problems = parse(defaults | own)
+    if not found.enable and _ENABLE not in own:
+        # This container may have been meant to be enabled, so its create reports the slip.
+        slips = [each.message for each in mistakes if _ENABLE in each.message]
+        problems += [Problem("[defaults]", each) for each in (*slips, *settings.problems_with("defaults"))]
     return found, problems + mistakes * found.enable
 
 

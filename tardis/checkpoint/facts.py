@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import xxhash
-
 from tardis.bundle import config, cpu, seccomp
 from tardis.bundle.config import Bundle
+from tardis.checkpoint import own_names, variables
 from tardis.records import stored
 
 # The x86 flags that stand for instructions of a user's program. The rest describe the kernel's side.
@@ -25,7 +25,7 @@ _REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 @stored(
     "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
-    "register_sets baseline"
+    "register_sets baseline own_names cwd"
 )
 @dataclass(frozen=True)
 class Facts:
@@ -48,6 +48,10 @@ class Facts:
     register_sets: tuple[str, ...] | None = None
     # The level that the job has been held to since its first start. `cpu_features` are then that level's.
     baseline: str | None = None
+    # The container's, pod's and node's names and addresses that its variables had in them, with their kinds.
+    # This and `cwd` are None in a checkpoint of an earlier release.
+    own_names: dict[str, str] | None = None
+    cwd: str | None = None
 
 
 def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Facts:
@@ -62,16 +66,14 @@ def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Fa
         },
         terminal=bool(bundle.process.get("terminal")),
         privileges=tuple(sorted(set(_privileges(bundle)))),
-        variables={
-            name: xxhash.xxh3_64_hexdigest(f"{name}={value}".encode(errors="backslashreplace"))
-            for name, value in bundle.variables.items()
-            if name != "HOSTNAME" and not name.startswith("TARDIS_")
-        },
+        variables=variables.digests(bundle.variables),
         architecture=os.uname().machine,
         cpu_features=cpu.features(baseline) if baseline in cpu.LEVELS else cpu_features(),
         kernel=os.uname().release,
         register_sets=tuple(sorted(_register_sets())),
         baseline=baseline,
+        own_names=own_names.in_use(bundle),
+        cwd=str(bundle.process.get("cwd") or "/"),
     )
 
 
@@ -116,13 +118,22 @@ def machine_differences(then: Facts) -> list[str]:
     return []
 
 
-def differences(then: Facts, now: Facts) -> list[str]:
-    """Each reason why the checkpoint is not this container's. Arguments may be secret: none is quoted."""
-    found = machine_differences(then)
-    if then.command != now.command:
-        pairs = enumerate(zip((*then.command, None), (*now.command, None), strict=False))
-        first = next(index for index, (old, new) in pairs if old != new)
-        found.append(f"the command differs, from its word {first + 1}")
+def compare_variables(then: Facts, bundle: Bundle, ignored: tuple[str, ...]) -> variables.Comparison:
+    names_now = own_names.in_use(bundle)
+    return variables.Comparison(then.variables, then.own_names, bundle.variables, names_now, ignored)
+
+
+def changes(then: Facts, now: Facts, compared: variables.Comparison) -> list[str]:
+    """Each way in which its owner has changed the container. No argument or value is quoted."""
+    found = []
+    for index, (old, new) in enumerate(itertools.zip_longest(then.command, now.command)):
+        if old is None or new is None or not compared.is_same_word(old, new):
+            found.append(f"the command differs, from its word {index + 1}")
+            break
+    if names := compared.by_the_owner():
+        found.append(f"these variables differ: {_some(names)}")
+    if then.cwd and then.cwd != now.cwd:
+        found.append(f"the cwd was {then.cwd} and is {now.cwd}")
     if then.user != now.user:
         found.append(f"the user was {then.user} and is {now.user}")
     if then.image and now.image and then.image != now.image:
@@ -135,10 +146,6 @@ def differences(then: Facts, now: Facts) -> list[str]:
     if lost := set(then.privileges) - set(now.privileges) - gone:
         found.append(f"the job had privileges that this container does not: {_some(lost)}")
     return found
-
-
-def changed_variables(then: Facts, now: Facts) -> list[str]:
-    return sorted({name for name, _ in then.variables.items() ^ now.variables.items()})
 
 
 def _some(names: Iterable[str], limit: int = 8) -> str:

@@ -136,4 +136,6 @@ def _show_verdict(job: JobStatus, obstacles: list[Obstacle], found: tuple[Findin
     elif not obstacles:
         whole = "If its images are whole, it" if quick else "It"
         when = f", once {job.holder} has ended" if job.holder else ""
-        output.say(f"{whole} would restore here{when}, given the same image, command, user and mounts.")
+        output.say(
+            f"{whole} would restore here{when}, given the same image, command, variables, user and mounts."
+        )

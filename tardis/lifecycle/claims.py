@@ -12,6 +12,7 @@ from tardis.checkpoint import left_behind
 from tardis.errors import (
     TardisError,
 )
+from tardis.lifecycle import succession
 from tardis.node import transitions
 from tardis.node.record import Container, Record
 from tardis.node.state import State
@@ -50,7 +51,8 @@ def holder(run: str, settings: Settings, record: Record | None = None) -> Holder
         if record:
             raise
         node = os.uname().nodename
-    return Holder(run, os.uname().nodename, node, Process.current(), settings.claim_lease, *names, pod)
+    host, created = os.uname().nodename, succession.pod_created(record) if record else 0
+    return Holder(run, host, node, Process.current(), settings.claim_lease, *names, pod, created)
 
 
 def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Settings) -> bool | None:
@@ -81,13 +83,17 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
     def work() -> tuple[int, bool, bool, float]:
         job_store.head().current_or_refuse()
         shared, exclusive = is_shared(record, settings), volumes.reach(record.volume) is Reach.ONE_AT_A_TIME
-        lease, before = job_store.acquire(
-            me, lambda other: lives(other, me, shared, exclusive, settings), settings.claim_wait, grace
-        )
+        with succession.taking_turns(record, job_store, me, settings) as may_go:
+            lease, before = job_store.acquire(
+                me,
+                lambda other: lives(other, me, shared, exclusive, settings),
+                settings.claim_wait,
+                grace if may_go else _GRACE,
+            )
         if before and before.phase == ClaimPhase.FINISHED:
             remove_finished(lease)
         left_behind.warn(head := job_store.head())
-        any_checkpoint = bool(head.current or head.aside)
+        any_checkpoint = bool(head.current or head.aside or head.history.removed)
         if (
             shared
             and any_checkpoint

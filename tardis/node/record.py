@@ -102,6 +102,16 @@ class Container:
         return self.root / f".tardis+renewed-{self.id}"
 
     @property
+    def pre_stop_pattern(self) -> Path:
+        """The text by which the script tardis-runc knows the `exec` of the container's preStop hook."""
+        return self.root / f".tardis+hook-{self.id}"
+
+    @property
+    def pre_stop_stamp(self) -> Path:
+        """That script makes this file when the hook runs."""
+        return self.root / f".tardis+hooked-{self.id}"
+
+    @property
     def key(self) -> str:
         """Two roots can end in the same namespace, as Docker's and containerd's `moby` do."""
         name = f"{files.encode_name(self.namespace)[:64]}_{files.encode_name(self.id)[:128]}"
@@ -126,7 +136,8 @@ class Operation:
     "container runc bundle volume options pod run created creator containerd epoch lease shared init "
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
-    "start_due at_risk cpu_baseline is_interchangeable",
+    "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
+    "is_on_probation",
     skip_resume="ended_by_checkpoint",
     detached="volume_returned",
 )
@@ -179,6 +190,14 @@ class Record:
     cpu_baseline: str | None = None
     # It is a worker of a Kubernetes Job that is not indexed, so any new pod of that Job may carry it on.
     is_interchangeable: bool = False
+    # When the request to stop ends, if it came by a signal that the job may well outlive.
+    stop_lapses_at: float | None = None
+    # It has a preStop hook that does not pass through runc, and so may have run.
+    has_unseen_hook: bool = False
+    # The end of the last freeze of Tardis's that was long enough to fail a probe.
+    thawed_at: float | None = None
+    # It was restored after a restart that such a freeze may have caused.
+    is_on_probation: bool = False
 
     @property
     def job(self) -> Job:

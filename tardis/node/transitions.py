@@ -92,8 +92,23 @@ def checkpoint_ended(record: Record, *, runs_on: bool) -> Record:
     return replace(record, operation=None, ended_by_checkpoint=record.ended_by_checkpoint and not runs_on)
 
 
-def told_to_stop(record: Record, signalled_at: float | None = None) -> Record:
-    return replace(record, stop_requested=True, signalled_at=signalled_at or record.signalled_at)
+def told_to_stop(record: Record, signalled_at: float | None = None, lapse: float | None = None) -> Record:
+    """With `lapse` the request ends after so many seconds, unless an earlier one stands for good."""
+    is_for_good = record.stop_requested and not record.stop_lapses_at
+    until = max(signalled_at + lapse, record.stop_lapses_at or 0) if signalled_at and lapse else None
+    return replace(
+        record,
+        stop_requested=True,
+        signalled_at=signalled_at or record.signalled_at,
+        stop_lapses_at=None if is_for_good else until,
+    )
+
+
+def stop_lapsed(record: Record, now: float) -> Record:
+    """If the job has outlived its signal for long enough, it is as if that had never come."""
+    if not record.stop_lapses_at or now < record.stop_lapses_at or record.exited_at:
+        return record
+    return replace(record, stop_requested=False, signalled_at=None, stop_lapses_at=None)
 
 
 def stop_withdrawn(record: Record) -> Record:
@@ -105,17 +120,29 @@ def fenced(record: Record, *, is_paused: bool) -> Record:
     return replace(record, fenced=True, stays_paused=is_paused)
 
 
-def unfenced(record: Record) -> Record:
-    return replace(record, fenced=False, stays_paused=False)
+def unfenced(record: Record, now: float | None = None) -> Record:
+    return replace(record, fenced=False, stays_paused=False, thawed_at=now or record.thawed_at)
+
+
+def thawed(record: Record, now: float) -> Record:
+    return replace(record, thawed_at=now)
+
+
+def put_on_probation(record: Record) -> Record:
+    return replace(record, is_on_probation=True)
+
+
+def unseen_hook(record: Record, *, may_run: bool) -> Record:
+    return replace(record, has_unseen_hook=may_run)
 
 
 def claim_lost(record: Record) -> Record:
     """The container is being killed. That is no crash, and the claim is no longer its to release."""
-    return replace(record, stop_requested=True, released=True)
+    return replace(record, stop_requested=True, stop_lapses_at=None, released=True)
 
 
 def exited(record: Record, code: int | None, now: float) -> Record:
-    return replace(record, exit_code=code, exited_at=now)
+    return replace(stop_lapsed(record, now), exit_code=code, exited_at=now)
 
 
 def released(record: Record) -> Record:

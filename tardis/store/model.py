@@ -101,7 +101,7 @@ class Note:
 KEPT = Note("it is kept in case a later one cannot be restored", reason="kept")
 
 
-@stored("restored crashes removed progress failures is_unhealthy")
+@stored("restored crashes removed progress failures unhealthy")
 @dataclass(frozen=True)
 class History:
     """How a job's restores have gone. It is kept with the job, since the next may be on another node."""
@@ -116,8 +116,8 @@ class History:
     progress: float | None = None
     # Restores in a row that failed, or were cut off, for a cause that is not known to be the node's.
     failures: int = 0
-    # Its last container was stopped for failing a probe, which asks for a fresh process.
-    is_unhealthy: bool = False
+    # The id of a checkpoint of a pod that was ended for failing a probe, which asks for a fresh process.
+    unhealthy: str | None = None
 
 
 MAX_CRASHES = 3

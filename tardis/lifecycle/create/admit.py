@@ -23,7 +23,7 @@ from tardis.errors import (
     StorageError,
     TardisError,
 )
-from tardis.lifecycle import agent_link, attachment, claims, node_fate
+from tardis.lifecycle import agent_link, attachment, claims, node_fate, pre_stop
 from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
 from tardis.node.record import Container, Record
@@ -107,7 +107,7 @@ def admit(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
     except RefusedError:
         retire.retire(record, settings)
         raise
-    return record, any_checkpoint
+    return pre_stop.watch(record, settings), any_checkpoint
 
 
 def adopt(running: NewContainer, init: Process, settings: Settings) -> Record:
@@ -138,7 +138,7 @@ def _register_under_its_name(new: NewContainer, settings: Settings) -> tuple[Rec
         log.bind(job=found.job)
         return found
 
-    if not (owner := job_pods.owner(new.bundle, settings)):
+    if not (owner := job_pods.owner(pod, new.bundle, settings)):
         return _register(new, settings)
     if owner.completion_index:
         return _register(named(f"{owner.name}.{owner.completion_index}"), settings)

@@ -5,21 +5,18 @@ from __future__ import annotations
 import os
 import random
 import re
-import shutil
-import subprocess
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tardis import files, log
+from tardis import log
 from tardis.bundle import engine
 from tardis.bundle.config import Bundle
 from tardis.bundle.job import KUBERNETES, Job, Pod
 from tardis.errors import ClaimError, RefusedError
-from tardis.lifecycle import claims
+from tardis.lifecycle import claims, engine_notes
 from tardis.node.state import State
 from tardis.process import Deadline
-from tardis.runc import binary
 from tardis.settings import Settings
 from tardis.store.interface import JobStore, Store
 from tardis.store.model import ClaimPhase, Head, Holder
@@ -34,31 +31,11 @@ class Owner(NamedTuple):
     completion_index: str | None
 
 
-def owner(bundle: Bundle, settings: Settings) -> Owner | None:
+def owner(pod: Pod, bundle: Bundle, settings: Settings) -> Owner | None:
     """From the labels of the pod's sandbox, which containerd has. The API server is not asked."""
-    sandbox, address = bundle.annotations.get("io.kubernetes.cri.sandbox-id"), engine.containerd_address()
     try:
-        if not (sandbox and address):
-            raise ValueError("its engine is not containerd")
-        ctr = settings.ctr or shutil.which("ctr", path=binary.search_path()) or "ctr"
-        command = [
-            str(ctr),
-            "--address",
-            address,
-            "--namespace",
-            KUBERNETES,
-            "containers",
-            "info",
-            "--",
-            sandbox,
-        ]
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=settings.store_timeout
-        )
-        if done.returncode:
-            raise ValueError(done.stderr.decode(errors="replace").strip()[-300:])
-        labels = files.parse_json(done.stdout).get("Labels") or {}
-    except (OSError, ValueError, subprocess.TimeoutExpired) as error:
+        labels = engine_notes.pod_labels(pod.sandbox, engine.containerd_address(), settings)
+    except engine_notes.UnknownError as error:
         message = f"it is not known whether this pod belongs to a Job: {error}"
         raise RefusedError(
             message, hint="Check the setting ctr, or set TARDIS_JOB", reason="owner_unknown"
@@ -133,4 +110,4 @@ def _orphan(
 
 
 def _has_work(head: Head) -> bool:
-    return bool(head.current or head.obstruction)
+    return bool(head.current or head.obstruction or head.history.removed)

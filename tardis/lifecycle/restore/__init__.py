@@ -9,7 +9,7 @@ from tardis import log
 from tardis.bundle import config, edits
 from tardis.errors import RefusedError, RestoreError, TardisError, reason_of
 from tardis.lifecycle import agent_link
-from tardis.lifecycle.restore import selection
+from tardis.lifecycle.restore import selection, verdicts
 from tardis.lifecycle.restore.run import Restore
 from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.lifecycle.teardown import repair
@@ -23,7 +23,7 @@ from tardis.settings import Settings
 
 def attempt(record: Record, original: Invocation, settings: Settings) -> subprocess.Popen[bytes] | None:
     """The runc that restored the job. None if it has to start afresh: the bundle is then ready for that."""
-    must_restore = record.options.restore == "required" or original.subcommand == "restore"
+    policy = "required" if original.subcommand == "restore" else record.options.restore
     started, failures = time.monotonic(), Failures()
     while True:
         try:
@@ -32,8 +32,7 @@ def attempt(record: Record, original: Invocation, settings: Settings) -> subproc
             break
         except RestoreError as error:
             failures[failures.trying] = error
-        if not selection.go_back(record, failures, settings, must_restore=must_restore):
-            selection.fall_back(record, next(iter(failures.values())), settings, must_restore=must_restore)
+        if not verdicts.try_earlier(record, failures, policy, settings):
             break
         failures.trying = ""
     config.edit(record.bundle, lambda spec: edits.remove_hook(spec, edits.ROOTFS_HOOK), settings.oci_schema)

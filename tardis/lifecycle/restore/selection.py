@@ -1,4 +1,4 @@
-"""Whether a job's checkpoint is whole and fits this container, and what becomes of one that does not."""
+"""Whether a job's checkpoint is whole and fits this container."""
 
 from __future__ import annotations
 
@@ -12,16 +12,15 @@ from tardis import files, log, process, units
 from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
 from tardis.checkpoint import checksums, facts, keys, manifest, reading
-from tardis.checkpoint.facts import Facts
 from tardis.checkpoint.keys import Keys
-from tardis.checkpoint.manifest import Manifest, NewerFormatError
+from tardis.checkpoint.manifest import Manifest
+from tardis.checkpoint.variables import Comparison
 from tardis.errors import (
     Reason,
-    RefusedError,
     RestoreError,
 )
 from tardis.layer import overlay
-from tardis.lifecycle import agent_link, claims
+from tardis.lifecycle import claims, restarts
 from tardis.lifecycle.image_digest import ImageDigest
 from tardis.node import scratch
 from tardis.node.record import Record
@@ -33,6 +32,7 @@ from tardis.store.interface import Lease
 from tardis.store.model import (
     CRASH_WINDOW,
     MAX_CRASHES,
+    MAX_FAILURES,
     Entry,
     Head,
     History,
@@ -41,13 +41,14 @@ from tardis.store.model import (
 )
 
 # After any other failure the checkpoint is still good, and is what the user would want.
-_NOT_FOR_THE_NODES_SAKE = Reason.DAMAGED, Reason.MISMATCH, Reason.RESTORE_NEVER, Reason.LAYER_NEWER, "forged"
-_AS_BAD_FOR_ANY = Reason.MISMATCH, Reason.RESTORE_NEVER, Reason.LAYER_NEWER, Reason.NEWER_FORMAT
-_THE_CHECKPOINTS_OWN = Reason.DAMAGED, Reason.CRIU_FAILED, Reason.UNSUPPORTED, "forged", "crash_loop"
+_NOT_FOR_THE_NODES_SAKE = (
+    *(Reason.DAMAGED, Reason.MISMATCH, Reason.RESTORE_NEVER, Reason.LAYER_NEWER),
+    *("forged", Reason.RESTARTED),
+)
 
 
-class _WrongMachineError(RestoreError):
-    """The checkpoint would restore on another CPU."""
+class WrongMachineError(RestoreError):
+    """The checkpoint would restore on another node."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ def select(
             log.warning(
                 "restore.no_manifest", "the checkpoint has no manifest, so only its dump.log is checked"
             )
+        elif not failures:
+            restarts.check(record, found, head.history, settings)
         layer = _layer_mode(record, mark, found)
         # In a user namespace CRIU reads its images as that namespace's root, which the store keeps out.
         is_mapped = "user" in bundle.namespaces
@@ -94,7 +97,8 @@ def select(
             from tardis.lifecycle.restore.fetch import fetch
 
             # Before what may be hours of fetching. The image's digest comes meanwhile.
-            _match(found, bundle, None)
+            is_elsewhere = facts.machine_differences(found.ran_on)
+            _match(found, record, bundle, digest.result(60) if is_elsewhere else None)
             images = fetch(lease.store, entry, found, node_keys.find(found.key), settings)
         else:
             may_stay = not (is_mapped or record.shared) and entry.kind == Kind.CURRENT
@@ -104,61 +108,36 @@ def select(
             for image in images.glob("*.img"):
                 image.chmod(0o644)
         if found:
-            _warn_of_variables(found, _match(found, bundle, digest.result(60)))
+            _tell_of_variables(_match(found, record, bundle, digest.result(60)))
     if found and head.history.restored == found.id:
         age = units.show_duration(time.time() - found.created)
         message = f"this checkpoint is {age} old and has been restored before: volumes have moved on since"
         log.warning("restore.repeated", message, checkpoint=found.id)
-    return Selection(images, found, layer, mark, History() if failures else head.history, entry)
+    return Selection(images, found, layer, mark, _next_history(record, head, found, failures), entry)
 
 
-def go_back(record: Record, failures: Failures, settings: Settings, *, must_restore: bool) -> bool:
-    """Whether an earlier checkpoint is to be tried, after the last of `failures`."""
-    error = failures[failures.trying]
-    # A job that must be restored waits for a node that can do that, and loses no work for this one's sake.
-    if error.reason in _AS_BAD_FOR_ANY or (must_restore and error.reason not in _THE_CHECKPOINTS_OWN):
-        return False
-    if not failures.trying:
-        return False
-    head = claims.store_of(record, settings).head()
-    if not (head.current and (earlier := _next_kept(head, failures))):
-        return False
-    message = f"{failures.trying} cannot be restored, so the one before it, {earlier.name}, is tried"
-    log.failure("restore.trying_earlier", message, error, path=earlier.location)
-    return True
+def _next_history(record: Record, head: Head, found: Manifest | None, failures: Failures) -> History:
+    """What the job's history is to be once `found` has been restored."""
+    before, progress = head.history, found.progress if found else None
+    if failures:
+        # Whatever ends the job after each restore of one checkpoint is likely to be in the one before too.
+        has_one_try = record.options.restore == "patient" and before.crashes >= MAX_CRASHES
+        return History(crashes=(MAX_CRASHES - 1) * has_one_try, progress=progress)
+    # A node that dies does not report that the job had got past its crashes.
+    is_past = progress and before.progress is not None and progress > before.progress + CRASH_WINDOW
+    return History(crashes=0 if is_past else before.crashes, progress=progress)
 
 
 def make_current(lease: Lease, entry: Entry, failures: Failures, settings: Settings) -> None:
     """The kept checkpoint `entry` has been restored, so those after it are set aside."""
     head = lease.store.head()
     for later in (each for each in head.kept if each.name in failures):
-        lease.annotate(later, _note(failures[later.name], settings, earlier_worked=True))
-    lease.commit(entry, keep=_note(next(iter(failures.values())), settings, earlier_worked=True))
+        lease.annotate(later, note_for(failures[later.name], settings, earlier_worked=True))
+    lease.commit(entry, keep=note_for(next(iter(failures.values())), settings, earlier_worked=True))
 
 
-def fall_back(record: Record, error: RestoreError, settings: Settings, *, must_restore: bool) -> None:
-    """Make way for a fresh start, or raise RefusedError and leave the checkpoint as it is."""
-    # Without the claim, what went wrong says nothing of the checkpoint, and no fresh start may follow.
-    (lease := claims.lease_of(record, settings)).confirm()
-    asked = error.reason == Reason.RESTORE_NEVER
-    agent_link.count(settings, "restore", "skipped" if asked else "failed", reason=error.reason)
-    if must_restore:
-        log.failure("restore.failed", "the job cannot be restored", error)
-        message = f"the job must be restored, and cannot be: {error.message}"
-        raise RefusedError(message, hint=error.hint, reason=error.reason)
-    log.failure("restore.failed", "the job starts afresh", error)
-
-    def set_aside() -> None:
-        claims.stop_keeping(lease)
-        lease.set_aside(_note(error, settings))
-        lease.write_history(History())
-
-    if not isinstance(error, NewerFormatError):
-        lease.store.together(set_aside)
-
-
-def _note(error: RestoreError, settings: Settings, *, earlier_worked: bool = False) -> Note:
-    is_good = isinstance(error, _WrongMachineError) or error.reason not in _NOT_FOR_THE_NODES_SAKE
+def note_for(error: RestoreError, settings: Settings, *, earlier_worked: bool = False) -> Note:
+    is_good = isinstance(error, WrongMachineError) or error.reason not in _NOT_FOR_THE_NODES_SAKE
     # The message may name the job's files, and a note is not encrypted.
     secret = f"it could not be restored ({error.reason}), as the log of {os.uname().nodename} explains"
     message = secret if settings.encryption_key_file else error.message
@@ -170,21 +149,25 @@ def _look(
 ) -> tuple[Head, Entry | None, Manifest | RestoreError | None]:
     """The checkpoint to try, and its manifest or what is wrong with it."""
     store, head = lease.store, lease.store.head()
-    if not (entry := _next_kept(head, failures) if failures else _candidate(head, record.options, lease)):
+    if not (entry := next_kept(head, failures) if failures else _candidate(head, record.options, lease)):
         if failures:
             raise manifest.damaged("the one before it has been removed")
         return head, None, None
     try:
         if not failures and (crashes := head.history.crashes) >= MAX_CRASHES:
-            message = f"the last {crashes} restores each crashed within {CRASH_WINDOW}s"
+            message = f"the last {crashes} restores each crashed before the job got any further"
             raise RestoreError(message, hint="See the job's own output for the cause", reason="crash_loop")
+        # Each earlier checkpoint gets one more try.
+        if record.options.restore == "patient" and head.history.failures >= MAX_FAILURES + len(failures):
+            message = f"the last {head.history.failures} restores failed or were cut off"
+            raise RestoreError(message, reason="keeps_failing")
         opened = partial(reading.open_manifest, job=record.job, keys=node_keys, is_foreign=entry.is_foreign)
         return head, entry, store.read(entry, opened)
     except RestoreError as error:
         return head, entry, error
 
 
-def _next_kept(head: Head, failures: Failures) -> Entry | None:
+def next_kept(head: Head, failures: Failures) -> Entry | None:
     return next((each for each in reversed(head.kept) if each.name not in failures), None)
 
 
@@ -203,6 +186,11 @@ def _check(
 def _candidate(head: Head, options: Options, lease: Lease) -> Entry | None:
     """The checkpoint to try, judged by the head alone."""
     if not (current := head.current_or_refuse()):
+        if removed := head.history.removed:
+            hint = "With TARDIS_RESTORE=required, `tardis rm` lets the job start afresh"
+            raise RestoreError(
+                removed.message, hint=hint * (options.restore == "required"), reason=removed.reason
+            )
         if head.aside and not (newest := head.aside[-1]).note:
             if options.restore != "required":
                 lease.annotate(newest, Note.now("the link to it was missing", reason=Reason.DAMAGED))
@@ -228,22 +216,27 @@ def _layer_mode(record: Record, mark: Mark | None, found: Manifest | None) -> La
     return LayerMode.EXACT
 
 
-def _match(found: Manifest, bundle: Bundle, image: str | None) -> Facts:
-    now = facts.gather(bundle, image)
-    differences = facts.differences(found.ran_on, now)
+def _match(found: Manifest, record: Record, bundle: Bundle, image: str | None) -> Comparison:
+    compared = facts.compare_variables(found.ran_on, bundle, record.options.ignore_variables)
+    changes = facts.changes(found.ran_on, facts.gather(bundle, image), compared)
+    lacks = facts.machine_differences(found.ran_on)
     if f"{trees.LAYER}.json" in found.restored_sizes and not overlay.locate(bundle.rootfs):
-        differences.append("the root file system was an overlay and is not")
-    if differences:
-        kind = _WrongMachineError if facts.machine_differences(found.ran_on) else RestoreError
-        raise kind(
-            f"the checkpoint is not this container's: {'; '.join(differences)}",
-            hint="Create the container as it was, after `tardis recover`",
-            reason=Reason.MISMATCH,
-        )
-    return now
+        lacks.append("the root file system was an overlay and is not")
+    message = f"the checkpoint is not this container's: {'; '.join([*lacks, *changes])}"
+    if changes:
+        hint = "Create the container as it was, after `tardis recover`"
+        if compared.by_the_owner():
+            hint += ", or name the variables that may change in TARDIS_IGNORE_VARIABLES"
+        raise RestoreError(message, hint=hint, reason=Reason.MISMATCH)
+    if lacks:
+        hint = f"Create the container on a node like {found.node}"
+        raise WrongMachineError(message, hint=hint, reason=Reason.MISMATCH)
+    return compared
 
 
-def _warn_of_variables(found: Manifest, now: Facts) -> None:
-    if changed := facts.changed_variables(found.ran_on, now):
-        message = f"the restored process keeps its old variables, and these differ: {', '.join(changed[:50])}"
-        log.warning("restore.variables_changed", message, variables=changed[:50])
+def _tell_of_variables(compared: Comparison) -> None:
+    credentials, asked_for = compared.credentials(), compared.by_request()
+    if names := sorted({*credentials, *asked_for})[:50]:
+        say = log.info if {*credentials} <= {*asked_for} else log.warning
+        message = f"the restored process keeps its old variables, and these differ: {', '.join(names)}"
+        say("restore.variables_changed", message, variables=names)

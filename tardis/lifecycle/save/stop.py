@@ -6,10 +6,9 @@ import contextlib
 import signal
 import time
 
-from tardis.errors import (
-    TardisError,
-)
-from tardis.lifecycle import claims, node_fate
+from tardis import log, process
+from tardis.errors import TardisError
+from tardis.lifecycle import claims, engine_notes, node_fate, restarts
 from tardis.lifecycle.save.request import Request
 from tardis.node import transitions
 from tardis.node.record import Record, Trigger
@@ -17,23 +16,70 @@ from tardis.node.state import State
 from tardis.process import Deadline
 from tardis.settings import Settings
 
+# These end most programs, and only make a JVM list its threads, or a notebook interrupt a cell.
+# A job that is still there after so many seconds has not been told to stop.
+_LAPSE_AFTER: dict[int, float] = {signal.SIGQUIT: 10, signal.SIGINT: 300}
+# The time between the stop signal and SIGKILL.
+_GRACE_ANNOTATION, _DEFAULT_GRACE = "io.kubernetes.pod.terminationGracePeriod", 30
+
 
 def ended_by_checkpoint(record: Record, number: int, settings: Settings) -> bool:
-    """Act on a signal that means stop. False if it is still to be delivered."""
+    """Act on a signal for the container. False if it is still to be delivered."""
     if not record.status():
         return False
-    state, deadline = State(settings.state_dir), Deadline(settings.stop_timeout)
-    record = state.apply(record, transitions.told_to_stop, time.time())
+    is_stop_signal, lapse = _meaning(record, number, settings)
+    if not (is_stop_signal or number in record.stop_signals):
+        return False
+    if not lapse:
+        restarts.note_stop(record, settings)
+    record = State(settings.state_dir).apply(record, transitions.told_to_stop, time.time(), lapse)
     if number == signal.SIGKILL:
         return False
+    return _save(record, settings, is_wanted=is_stop_signal and record.options.checkpoint_on_stop)
+
+
+def note_delivered(record: Record, number: int, settings: Settings) -> None:
+    """One of its `stop_signals` has reached the container without passing through Tardis."""
+    lapse = _meaning(record, number, settings)[1]
+    State(settings.state_dir).apply(record, transitions.told_to_stop, time.time(), lapse)
+
+
+def hand_over(record: Record, settings: Settings) -> None:
+    """Stop the container as its engine would, since the pod that replaces its own is waiting for the job."""
+    log.info("claim.handing_over", "a later pod of the Deployment has asked for the job")
+    record = State(settings.state_dir).apply(record, transitions.told_to_stop, time.time())
+    if _save(record, settings, is_wanted=record.options.checkpoint_on_stop):
+        return
+    number, grace = int(signal.SIGTERM), _DEFAULT_GRACE
+    with contextlib.suppress(TardisError, ValueError):
+        number = engine_notes.stop_signal(record, settings) or number
+        grace = int(engine_notes.kubelet_annotations(record, settings).get(_GRACE_ANNOTATION, grace))
+    record.runc.run("kill", record.container.id, str(number))
+    if not process.wait_until(lambda: not record.alive(), grace):
+        record.runc.run("kill", record.container.id, "KILL")
+
+
+def _meaning(record: Record, number: int, settings: Settings) -> tuple[bool, float | None]:
+    """Whether it is the container's stop signal, and if not, after how long a request to stop lapses."""
+    if number in (record.options.stop_signal, signal.SIGTERM, signal.SIGKILL):
+        return number == record.options.stop_signal, None
+    try:
+        is_the_engines = engine_notes.stop_signal(record, settings) == number
+    except TardisError:
+        return False, None
+    return is_the_engines, None if is_the_engines else _LAPSE_AFTER.get(number)
+
+
+def _save(record: Record, settings: Settings, *, is_wanted: bool) -> bool:
+    """Whether a checkpoint has ended the container."""
+    state, deadline = State(settings.state_dir), Deadline(settings.stop_timeout)
 
     def ended() -> bool:
         now = state.refresh(record)
         return not now or (now.ended_by_checkpoint and not now.alive())
 
-    wanted = record.options.checkpoint_on_stop and number == record.options.stop_signal
     # The signal can come before the agent or systemd have begun to save this node's jobs.
-    if trigger := Trigger.STOP if wanted else node_fate.trigger(settings):
+    if trigger := Trigger.STOP if is_wanted else node_fate.trigger(settings):
         from tardis.lifecycle.save import take
 
         # `take` logs why it failed.
@@ -47,6 +93,6 @@ def ended_by_checkpoint(record: Record, number: int, settings: Settings) -> bool
             state.remove(record.container, record.run)
     if ended():
         return True
-    if record.has_claimed:
+    if record.has_claimed and not record.stop_lapses_at:
         claims.announce_leaving(record)
     return False

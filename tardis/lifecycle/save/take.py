@@ -20,7 +20,7 @@ from tardis.errors import (
     TardisError,
     reason_of,
 )
-from tardis.lifecycle import agent_link, claims
+from tardis.lifecycle import agent_link, claims, restarts
 from tardis.lifecycle.save import slots
 from tardis.lifecycle.save.request import Request, checkpointable, not_running
 from tardis.lifecycle.save.retries import Retries
@@ -211,7 +211,10 @@ def _try(record: Record, request: Request, deadline: Deadline, settings: Setting
             from tardis.lifecycle.save.attempt import Attempt
 
             attempt = Attempt(state.latest(record), request, deadline, settings)
-            return attempt.run(), attempt.frozen
+            try:
+                return attempt.run(), attempt.frozen
+            finally:
+                _note_thaw(record, attempt.frozen_at, attempt.frozen, state)
     except Exception as error:
         record = state.latest(record)
         if record.operation and not attempt:
@@ -223,6 +226,13 @@ def _try(record: Record, request: Request, deadline: Deadline, settings: Setting
                 raise _NeedlessError(not_running(record).message) from error
             raise not_running(record) from error
         raise
+
+
+def _note_thaw(record: Record, frozen_at: float | None, frozen: float, state: State) -> None:
+    """`frozen` is 0 after a dump that failed, whose freeze has lasted until now."""
+    if frozen_at and (frozen or time.monotonic() - frozen_at) >= restarts.LONG_FREEZE:
+        with contextlib.suppress(TardisError, OSError):
+            state.apply(record, transitions.thawed, time.time())
 
 
 def _is_ending(record: Record) -> bool:

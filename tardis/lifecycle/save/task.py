@@ -58,6 +58,7 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
         return {"checkpoint": taken.id, "bytes": taken.size}
     from tardis.bundle import config
     from tardis.lifecycle.image_digest import image_digest
+    from tardis.lifecycle.save import stop
     from tardis.lifecycle.teardown import retire
 
     with log.tolerated("task.failed", f"the agent's {action} of the container failed"):
@@ -66,6 +67,8 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
             # This only fills a cache, and the container may be gone by now.
             with contextlib.suppress(TardisError):
                 image_digest(config.read(record.bundle), settings)
+        elif action == "handover":
+            stop.hand_over(record, settings)
         elif action == "release":
             retire.release(record, settings, wait=settings.checkpoint_timeout)
         elif action == "retire":

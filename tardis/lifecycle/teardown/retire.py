@@ -17,11 +17,11 @@ from tardis.errors import (
     Reason,
     TardisError,
 )
-from tardis.lifecycle import agent_link, attachment, claims
+from tardis.lifecycle import agent_link, attachment, claims, pre_stop
 from tardis.lifecycle.save import task
 from tardis.lifecycle.teardown import repair, results
 from tardis.node import transitions
-from tardis.node.record import NO_MANIFEST, Record
+from tardis.node.record import NO_MANIFEST, OperationKind, Record
 from tardis.node.state import State
 from tardis.settings import Settings
 from tardis.store.interface import JobStore, Lease
@@ -46,7 +46,7 @@ def release(record: Record, settings: Settings, wait: float) -> None:
     state = State(settings.state_dir)
     with state.exclusive(record.container, wait):
         if current := state.refresh(record):
-            current = repair.if_abandoned(current, settings)
+            current = _repaired(current, settings)
             if not current.alive():
                 release_locked(_with_exit_code(current, settings), settings)
         else:
@@ -115,7 +115,7 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
     with state.exclusive(record.container, wait):
         if not (current := state.refresh(record)):
             return True
-        record = _with_exit_code(repair.if_abandoned(current, settings), settings)
+        record = _with_exit_code(_repaired(current, settings), settings)
         if results.are_due(record) and not (
             patience and (record := release_locked(record, unhurried)).released
         ):
@@ -135,6 +135,9 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
             ):
                 config.edit(record.bundle, edits.remove_workdir, settings.oci_schema)
         state.remove(record.container, record.run)
+    if record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
+        message = f"the job exited {record.exit_code} within {CRASH_WINDOW}s of its restore"
+        log.warning("restore.crashed", message, exit_code=record.exit_code, checkpoint=record.checkpoint)
     log.info("container.retired", _how_it_ended(record), exit_code=record.exit_code)
     return True
 
@@ -166,12 +169,38 @@ def has_our_checkpoint(record: Record, store: JobStore) -> bool:
     return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
 
 
+def _repaired(record: Record, settings: Settings) -> Record:
+    """Also counts a restore that was cut off, as the kubelet does to any that takes two minutes."""
+    operation = record.operation
+    is_restore = operation and operation.kind == OperationKind.RESTORE and not operation.owner.alive()
+    repaired = repair.if_abandoned(record, settings)
+    # What was fetched stays for the next try, so only one that has got as far as CRIU may never end.
+    if is_restore and operation and operation.runc and not repaired.init and record.holds_claim:
+        with contextlib.suppress(TardisError):
+            before = (lease := claims.lease_of(record, settings)).store.head().history
+            lease.write_history(replace(before, failures=before.failures + 1))
+    return repaired
+
+
+def _has_crashed(record: Record) -> bool:
+    return bool(record.restored_at and record.exit_code and not record.was_asked_to_end)
+
+
+def _lasted(record: Record) -> float:
+    return (record.exited_at or time.time()) - (record.restored_at or 0)
+
+
 def _count_crash(record: Record, lease: Lease) -> None:
     if record.restored_at is None:
         return
-    lasted, before = (record.exited_at or time.time()) - record.restored_at, lease.store.head().history
-    if record.exit_code and not record.was_asked_to_end and lasted < CRASH_WINDOW:
+    before, is_patient = lease.store.head().history, record.options.restore == "patient"
+    # With no later checkpoint the next restore leads to the same failure, however long that takes to come.
+    is_early = _lasted(record) < CRASH_WINDOW or (is_patient and record.checkpoint == before.restored)
+    if _has_crashed(record) and is_early:
         lease.write_history(replace(before, crashes=before.crashes + 1))
+    elif is_patient and _lasted(record) < CRASH_WINDOW:
+        # When one rank of a distributed job fails, the others are stopped before they can fail too.
+        return
     elif before.crashes and (record.exit_code is not None or record.was_asked_to_end):
         lease.write_history(replace(before, crashes=0))
 
@@ -181,7 +210,7 @@ def _with_exit_code(record: Record, settings: Settings) -> Record:
     matters = record.has_process and not (record.released or record.was_asked_to_end)
     if matters and agent_link.ask(settings, "ping", timeout=0.5):
         process.wait_until(lambda: state.latest(record).has_exited, _EXIT_WAIT)
-    return state.latest(record)
+    return pre_stop.account_for(state.latest(record), settings)
 
 
 def _how_it_ended(record: Record) -> str:

@@ -1,0 +1,114 @@
+"""What follows a restore that failed: an earlier checkpoint, a fresh start, or a create that is refused."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from tardis import log
+from tardis.checkpoint import manifest
+from tardis.checkpoint.manifest import NewerFormatError
+from tardis.errors import Reason, RefusedError, RestoreError
+from tardis.lifecycle import agent_link, claims, restarts
+from tardis.lifecycle.restore import selection
+from tardis.lifecycle.restore.selection import Failures, WrongMachineError
+from tardis.node.record import Record
+from tardis.settings import Settings
+from tardis.store.interface import Lease
+from tardis.store.model import MAX_FAILURES, Entry, History
+
+_ASKED_FOR = Reason.RESTORE_NEVER, Reason.RESTARTED
+_AS_BAD_FOR_ANY = *_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.NEWER_FORMAT
+_THE_CHECKPOINTS_OWN = (
+    *(Reason.DAMAGED, Reason.CRIU_FAILED, Reason.UNSUPPORTED),
+    *("forged", "crash_loop", "file_changed"),
+)
+# No later try and no other node would do better.
+_FOR_GOOD = (
+    *(*_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.DAMAGED),
+    *("forged", "crash_loop", "keeps_failing", "file_changed", "memory_limit"),
+)
+# These say nothing of the checkpoint. A cause that is in neither list may be either, and gets a few tries.
+_MAY_PASS = (
+    *(Reason.NEWER_FORMAT, Reason.DISK_FULL, Reason.READ_ONLY, Reason.BUCKET_DENIED),
+    *(Reason.STORAGE_MISSING, Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE),
+    *("criu_missing", "criu_too_old"),
+)
+# Of the checkpoints that restarts have set aside, besides the newest.
+_KEPT_AFTER_RESTARTS = 2
+
+
+def try_earlier(record: Record, failures: Failures, policy: str, settings: Settings) -> bool:
+    """Act on the last of `failures`, by `policy`, which is a value of TARDIS_RESTORE.
+
+    False means that the way is clear for a fresh start. After RefusedError the checkpoint is as it was.
+    """
+    # Without the claim, what went wrong says nothing of the checkpoint, and no fresh start may follow.
+    (lease := claims.lease_of(record, settings)).confirm()
+    first, last = next(iter(failures.values())), failures[failures.trying]
+    if policy == "patient" and (hint := _why_to_wait(lease, last)):
+        _report(last, "the job cannot be restored here and now", settings)
+        message = f"the job is held back, and keeps its checkpoint: {last.message}"
+        raise RefusedError(message, hint=". ".join(filter(None, [last.hint, hint])), reason="held_back")
+    if earlier := _earlier(lease, failures, policy):
+        message = f"{failures.trying} cannot be restored, so the one before it, {earlier.name}, is tried"
+        log.failure("restore.trying_earlier", message, last, path=earlier.location)
+        return True
+    if policy == "required":
+        _report(first, "the job cannot be restored", settings)
+        message = f"the job must be restored, and cannot be: {first.message}"
+        raise RefusedError(message, hint=first.hint, reason=first.reason)
+    _report(first, "the job starts afresh", settings)
+    if not isinstance(first, NewerFormatError):
+        lease.store.together(lambda: _set_aside(lease, first, settings))
+    restarts.forget(record, settings)
+    return False
+
+
+def _why_to_wait(lease: Lease, error: RestoreError) -> str | None:
+    """What the user can expect, or None if waiting is of no use."""
+    if isinstance(error, WrongMachineError) or error.reason in _MAY_PASS:
+        return (
+            "It waits for that to pass, or for another node. With TARDIS_RESTORE=auto it would start afresh"
+        )
+    head = lease.store.head()
+    if error.reason in _FOR_GOOD or not head.current or (count := head.history.failures + 1) >= MAX_FAILURES:
+        return None
+    lease.write_history(replace(head.history, failures=count))
+    return f"That was try {count} of {MAX_FAILURES}, after which this checkpoint is given up"
+
+
+def _earlier(lease: Lease, failures: Failures, policy: str) -> Entry | None:
+    reason = failures[failures.trying].reason
+    # A job that must be restored waits for a node that can do that, and loses no work for this one's sake.
+    if reason in _AS_BAD_FOR_ANY or (policy == "required" and reason not in _THE_CHECKPOINTS_OWN):
+        return None
+    head = lease.store.head()
+    return selection.next_kept(head, failures) if failures.trying and head.current else None
+
+
+def _report(error: RestoreError, consequence: str, settings: Settings) -> None:
+    outcome = "skipped" if error.reason in _ASKED_FOR else "failed"
+    agent_link.count(settings, "restore", outcome, reason=error.reason)
+    log.failure("restore.failed", consequence, error)
+
+
+def _set_aside(lease: Lease, error: RestoreError, settings: Settings) -> None:
+    if error.reason == Reason.RESTARTED:
+        _thin_out(lease)
+    claims.stop_keeping(lease)
+    lease.set_aside(selection.note_for(error, settings))
+    lease.write_history(History())
+
+
+def _thin_out(lease: Lease) -> None:
+    """A probe can restart a container every few minutes for ever, and each time leaves a checkpoint."""
+
+    def progress(entry: Entry) -> float:
+        found = lease.store.read(entry, manifest.load_if_usable)
+        return (found and found.progress) or 0
+
+    head = lease.store.head()
+    earlier = [each for each in head.aside if each.note and each.note.reason == Reason.RESTARTED]
+    if len(earlier) >= _KEPT_AFTER_RESTARTS:
+        for entry in *sorted(earlier, key=progress)[:-_KEPT_AFTER_RESTARTS], *head.kept:
+            lease.remove(entry)
