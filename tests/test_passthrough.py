@@ -122,7 +122,7 @@ def test_under_the_name_runc(call, tmp_path, place, subcommand):
 
 def test_a_bug_falls_back_to_plain_runc(call, tmp_path, logged):
     (tmp_path / "config.json").write_text(json.dumps({"process": {"env": ["TARDIS_ENABLE=1"]}}))
-    bug = "import tardis.lifecycle.admit as a; a.admit = lambda *_: 1 / 0\nfrom tardis.wrapper"
+    bug = "import tardis.lifecycle.create.admit as a; a.admit = lambda *_: 1 / 0\nfrom tardis.wrapper"
     (tmp_path / "ours/tardis-runc-python").write_text(PYTHON.replace("from tardis.wrapper", bug))
     assert call("ours/tardis-runc", "create", "tc")["argv"] == call("real/runc", "create", "tc")["argv"]
     assert (logged()[-1]["event"], logged()[-1]["reason"]) == ("call.fallback", "internal_error")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import settings, store
+from tardis import settings, store, worker
 from tardis.resources.plan import Plan
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
@@ -20,6 +23,24 @@ def lease_for_rollback(plan: Plan, held: LeaseId | None) -> Lease | None:
     then = plan.claim
     is_next = held and (not then or held == replace(then, epoch=then.epoch + 1, run=held.run))
     return _resume(held if is_next else then)
+
+
+def confirmation(
+    lease: Lease | None, as_root: Callable[[], AbstractContextManager[None]] = nullcontext
+) -> Callable[[], None]:
+    """For a worker to call before each change. It asks twice a second, and raises once the lease is lost."""
+    direct, asked = lease and store.resume(lease.id, None), -1.0
+
+    def confirm() -> None:
+        nonlocal asked
+        if (now := time.clock_gettime(time.CLOCK_BOOTTIME)) - asked > 0.5:
+            worker.pulse()
+            if direct:
+                with as_root():
+                    direct.confirm()
+            asked = now
+
+    return confirm
 
 
 def keeping_place(undo_dir: Path, what: str) -> Path:

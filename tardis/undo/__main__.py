@@ -1,0 +1,171 @@
+"""`python -m tardis.undo`: a volume's watcher, and the guard that sees to it that the job never hangs on it.
+
+The job's opens wait while either of the two has the fanotify group open, and go on by themselves when both
+have gone. If the watcher dies or stalls, the guard says in the record that it is incomplete, and leaves.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import resource
+import select
+import signal
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+from tardis import files, records, settings
+from tardis.errors import TardisError
+from tardis.process import Process
+from tardis.undo import REMEDY, kernel, link
+from tardis.undo.journal import Record
+from tardis.undo.place import Place, Watched
+from tardis.undo.watcher import Watcher
+
+# Longer than the kernel takes to break a lease.
+_STALL = 60
+# When a node goes down, its processes end one after the other. The job's opens wait meanwhile.
+_GRACE, _LONGEST_HOLD = 1, 5
+_PREDECESSOR = 10
+_PULSE, _RECORDING, _DONE = b".", b"r", b"="
+
+
+def main() -> None:
+    if os.fork():
+        os._exit(0)
+    if not (text := sys.stdin.read()):
+        return
+    order, state_dir = json.loads(text), settings.load().state_dir
+    volume, init = records.load(Watched, order["volume"]), records.load(Process, order["init"])
+    # A shutdown signals everybody before it has saved the job.
+    for number in signal.SIGTERM, signal.SIGHUP, signal.SIGINT:
+        signal.signal(number, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    try:
+        requests = _listen(volume, state_dir)
+        opens = kernel.fanotify(kernel.HOLDING | kernel.WITH_THREADS)
+    except OSError as error:
+        _say(f"it cannot be watched: {error.strerror or error}")
+        return
+    news, tell = os.pipe()
+    if not (watcher := os.fork()):
+        os.close(news)
+        _watch(volume, init, order["checkpoint"], state_dir, opens, requests, tell)
+        os._exit(0)
+    os.close(tell)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    try:
+        _guard(volume, init, state_dir, watcher, opens, news)
+    finally:
+        kernel.use_files_as(0, 0)
+        link.socket_path(volume, state_dir).unlink(missing_ok=True)
+
+
+def _listen(volume: Watched, state_dir: Path) -> socket.socket:
+    if not link.has_ended(volume, state_dir, _PREDECESSOR):
+        raise OSError("an earlier container's watcher is still at work")
+    files.make_private_directory((path := link.socket_path(volume, state_dir)).parent)
+    path.unlink(missing_ok=True)
+    requests = socket.socket(socket.AF_UNIX)
+    with files.short_path(path) as short:
+        requests.bind(str(short))
+    requests.listen()
+    return requests
+
+
+def _say(problem: str) -> None:
+    with contextlib.suppress(OSError):
+        os.write(1, json.dumps(problem).encode() + b"\n")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _watch(
+    volume: Watched,
+    init: Process,
+    checkpoint: str | None,
+    state_dir: Path,
+    opens: int,
+    requests: socket.socket,
+    tell: int,
+) -> None:
+    watcher, told_at, warned = None, 0.0, 0
+
+    def pulse() -> None:
+        nonlocal told_at
+        is_recording = bool(watcher and watcher.tracker.is_recording)
+        if time.monotonic() - told_at > 0.2:
+            os.write(tell, _RECORDING if is_recording else _PULSE)
+            told_at = time.monotonic()
+
+    def warn() -> None:
+        nonlocal warned
+        assert watcher
+        tree = watcher.tracker.tree
+        if watcher.tracker.is_recording and tree.obstacles and warned != tree.journal:
+            warned, (path, why) = tree.journal, next(iter(tree.obstacles.items()))
+            with place.as_root():
+                _warn(volume.shown_as(path), why)
+
+    try:
+        (place := Place(volume, state_dir)).probe()
+        (watcher := Watcher(place, init, opens, pulse)).start(checkpoint)
+    except (OSError, TardisError) as error:
+        _say(f"no undo record can be kept: {error}")
+        os.write(tell, _DONE)
+        return
+    _say("")
+    try:
+        watcher.serve(requests, warn)
+        os.write(tell, _DONE)
+    except (OSError, TardisError) as error:
+        os.write(tell, f"\n{error}".encode(errors="backslashreplace")[:500])
+    except Exception as error:
+        from tardis import log
+
+        kernel.use_files_as(0, 0)
+        log.setup(settings.load(), "task")
+        log.failure("task.failed", f"the watcher of {volume.destination} failed", error)
+
+
+def _guard(volume: Watched, init: Process, state_dir: Path, watcher: int, opens: int, news: int) -> None:
+    last, why = b"", "its watcher ended"
+    while True:
+        if not select.select([news], [], [], _STALL)[0]:
+            why = "its watcher stalled"
+            break
+        if not (heard := os.read(news, 4096)):
+            break
+        last = (last + heard)[-4096:]
+    os.kill(watcher, signal.SIGKILL)
+    if last.endswith(_DONE) and b"\n" not in last:
+        return
+    why = last.partition(b"\n")[2].decode(errors="replace") or why
+    time.sleep(_GRACE)
+    if not init.alive() and why == "its watcher ended":
+        return
+    # The volume may be what has stalled.
+    (release := threading.Timer(_LONGEST_HOLD, os.close, [opens])).start()
+    _warn(volume.destination, why)
+    with contextlib.suppress(OSError):
+        record = Record(Place(volume, state_dir))
+        if record.exists() or _RECORDING in last.partition(b"\n")[0]:
+            record.break_off(why)
+    release.cancel()
+
+
+def _warn(path: str, why: str) -> None:
+    from tardis import log, units
+
+    log.setup(settings.load(), "task")
+    message = (
+        f"until its next checkpoint, the job's writes to {units.show_text(path)} cannot be undone: {why}"
+    )
+    log.warning("job.at_risk", message, reason="file_changed", hint=REMEDY)
+
+
+if __name__ == "__main__":
+    main()

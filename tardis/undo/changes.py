@@ -1,0 +1,249 @@
+"""Turning the kernel's events about names into entries, for those that are the job's doing."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+import time
+
+from tardis.undo import kernel
+from tardis.undo.actors import Actors
+from tardis.undo.folder import below, join, parent_of
+from tardis.undo.kernel import ATTRIB, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
+from tardis.undo.names import Event, Slot
+from tardis.undo.tracker import Tracker
+from tardis.undo.tree import Node, habit
+
+_RECENT, _MAX_RECENT = 2.0, 10_000
+
+
+class Changes:
+    def __init__(self, tracker: Tracker, actors: Actors) -> None:
+        self._tracker, self._tree, self._actors = tracker, tracker.tree, actors
+        # No other container of this node can write to the volume. This matters only with inotify.
+        self.is_alone = True
+        # Files that others have just made, and so are not new when the job opens them.
+        self.theirs: dict[str, None] = {}
+        self._outside: set[bytes] = set()
+        # Where each directory was that this batch renames or removes.
+        self._was_at: dict[bytes, Slot] = {}
+        # A new directory is in use before it is watched. These have yet to be read, and those were just now.
+        self._unread: list[Node] = []
+        self._adopted: dict[Node, float] = {}
+
+    def read(self) -> None:
+        began, later = self._tracker.now(), []
+        events = self._tracker.names.changes()
+        leaving = (
+            each for each in reversed(events) if each.mask & ON_DIRECTORY and each.mask & (RENAME | DELETE)
+        )
+        self._was_at = {each.child: each.slot for each in leaving if each.child and each.slot}
+        for count, event in enumerate(events):
+            if event.mask & OVERFLOW:
+                raise OSError("the kernel dropped events")
+            if event.pid != os.getpid():
+                later += self._handle(event)
+            if count % 1000 == 999:
+                self._tracker.busy()
+        for node in later:
+            if node.is_there:
+                self._remove(node.path, node.is_directory)
+        self._adopt()
+        self._tracker.heard_until = began
+
+    def forget(self) -> None:
+        self._outside.clear()
+        self._adopted = {node: at for node, at in self._adopted.items() if time.monotonic() - at < _RECENT}
+        if len(self.theirs) > _MAX_RECENT:
+            self.theirs = dict.fromkeys(list(self.theirs)[-_MAX_RECENT // 2 :])
+
+    def _handle(self, event: Event) -> list[Node]:
+        """Returns what is to count as removed once the batch is through: the kernel merges that forward."""
+        is_jobs = None if event.pid is None else self._actors.is_jobs(event.pid)
+        path, to = (self._path(slot, is_jobs is not False) for slot in (event.slot, event.to))
+        if path is None and to is None:
+            return []
+        is_directory = bool(event.mask & ON_DIRECTORY)
+        if event.pid is None:
+            is_jobs = self._guess(event, path)
+        if is_jobs is False:
+            self._others(event, path, to)
+        elif event.mask & CREATE and is_jobs is None and not is_directory:
+            pass  # If it is the job's, its open says so.
+        elif is_jobs is None:
+            self._tracker.log("broken", path or to, "it was changed, and the kernel does not say by whom")
+        elif event.mask & RENAME:
+            self._rename(event, path, to)
+        elif path is not None:
+            known = self._tree.find(path)
+            is_replaced = event.mask & CREATE and event.mask & DELETE and known and known.home
+            if is_replaced or event.mask & (CREATE | DELETE) == DELETE:
+                self._remove(path, is_directory)
+            elif event.mask & (CREATE | ATTRIB) == ATTRIB:
+                self._attributes(path)
+            if event.mask & CREATE:
+                made = self._make(path, is_directory, event.child)
+                return [made] if event.mask & DELETE and not is_replaced else []
+        return []
+
+    def _guess(self, event: Event, path: str | None) -> bool | None:
+        """inotify names nobody. A job that has the volume to itself on this node changes its own files."""
+        if path is None:
+            return None
+        node = self._tree.find(path)
+        if event.mask & CREATE and not event.mask & ON_DIRECTORY:
+            found = self._tracker.volume.stat(path)
+            if not found or (stat.S_ISREG(found.st_mode) and found.st_nlink == 1):
+                return None
+        elif event.mask & ATTRIB and not (node and node.is_own):
+            return False
+        elif not event.mask & CREATE and not (node or path in self._tracker.read):
+            return None
+        return self.is_alone or None
+
+    def _others(self, event: Event, path: str | None, to: str | None) -> None:
+        if not event.mask & (CREATE | DELETE | RENAME):
+            return
+        for name in filter(None, (path, to)):
+            self._tracker.read.pop(name, None)
+            node, found = self._tree.find(name), None
+            if node and event.mask & CREATE:
+                # The job may have opened it before the event came.
+                found = self._tracker.volume.stat(name)
+            if node and not (found and found.st_ino == node.inode and node.home):
+                self._tracker.log("lost", name)
+        verbs = [("remove", path)] * bool(event.mask & (DELETE | RENAME)) + [("move", to)]
+        if event.mask & CREATE and path:
+            verbs.append(("mkdir" if event.mask & ON_DIRECTORY else "create", path))
+            self.theirs[path] = None
+        for verb, where in verbs:
+            texts = [habit("others", verb, where, by_name=each) for each in (True, False)] if where else []
+            for text in texts:
+                if text not in self._tree.habits:
+                    self._tracker.log("habit", text)
+
+    def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> Node:
+        tracker, found = self._tracker, self._tracker.volume.stat(path)
+        if not ((known := self._tree.find(path)) and known.is_born):
+            tracker.log("made", path, is_directory, found.st_ino if found else 0, False)
+        tracker.use(node := self._tree.reach(path))
+        if is_directory and tracker.names.sees_all:
+            tracker.directories[handle] = node
+            tracker.directory(path, handle)
+        elif is_directory:
+            self._unread.append(node)
+        return node
+
+    def _remove(self, path: str, is_directory: bool) -> None:
+        node = self._before_change(path, is_directory)
+        self._tracker.log("removed", path, is_directory)
+        self._tracker.unwatch(node)
+        self._tracker.used.pop(node, None)
+
+    def _attributes(self, path: str) -> None:
+        if node := self._tree.find(path):
+            self._tracker.use(node)
+            if not node.home or node.has_attributes_changed:
+                return
+        if node and node.facts:
+            self._tracker.log(*self._tracker.knowledge_of(node))
+            self._tracker.log("attributes", path)
+        elif self._tracker.volume.stat(path):
+            self._tracker.log(
+                "broken", path, "the job changed its mode, owner or times, which were not known"
+            )
+            self._tracker.use(self._tree.reach(path))
+
+    def _rename(self, event: Event, path: str | None, to: str | None) -> None:
+        tracker, is_directory = self._tracker, bool(event.mask & ON_DIRECTORY)
+        if path is None:
+            assert to is not None
+            if not (event.slot or self._unread or self._adopted):
+                tracker.log("broken", to, "the job moved it there from a directory that was not watched")
+            if self._tree.find(to):
+                self._remove(to, is_directory)
+            self._make(to, is_directory, event.child)
+            return
+        node = self._before_change(path, is_directory)
+        if not event.to and (to := self._whereabouts(node)) is None:
+            tracker.log("broken", path, "the job moved it to a directory that was not watched")
+        if to is None:
+            self._remove(path, is_directory)
+            return
+        if self._tree.find(to) or to in tracker.read:
+            tracker.unwatch(self._before_change(to, is_directory, is_certain=False))
+        found = tracker.volume.stat(to)
+        tracker.log("moved", path, to, is_directory, found.st_ino if found else 0)
+        tracker.use(node)
+        if is_directory and tracker.names.sees_all:
+            tracker.directories[event.child] = node
+        elif is_directory and not event.to:
+            tracker.unwatch(node)
+        if is_directory:
+            tracker.directory(to, event.child)
+
+    def _before_change(self, path: str, is_directory: bool, *, is_certain: bool = True) -> Node:
+        """Have the journal know what it needs to put that name back."""
+        tracker, parent = self._tracker, self._tree.reach(parent_of(path))
+        tracker.read.pop(path, None)
+        if not self._tree.find(path) and parent in self._adopted:
+            tracker.log("made", path, is_directory, 0, False)
+        elif not self._tree.find(path) and not is_certain:
+            tracker.log("removed", path, is_directory)
+            return Node(parent, "")
+        if (node := self._tree.reach(path)).home and node.is_directory and node.facts:
+            tracker.log(*tracker.knowledge_of(node))
+        tracker.use(parent, is_stale=False)
+        return node
+
+    def _whereabouts(self, node: Node) -> str | None:
+        """It may have gone to a directory that was too new to be watched."""
+        self._adopt()
+        for child in (child for each in self._adopted if each.is_there for child in each.children.values()):
+            is_same = child.inode == node.inode if node.inode else child.name == node.name
+            if is_same and child is not node and not child.home:
+                return child.path
+        return None
+
+    def _adopt(self) -> None:
+        """What is in a directory moments after the job has made it is the job's."""
+        waiting, self._unread = self._unread, []
+        for node in waiting:
+            if node.is_there and self._tracker.directory(node.path) in self._tracker.handles:
+                self._adopted[node] = time.monotonic()
+                for name, is_directory in self._tracker.volume.entries(node.path):
+                    if name not in node.children:
+                        self._make(join(node.path, name), is_directory)
+                waiting += self._unread
+                self._unread = []
+            elif node.is_there:
+                # It has been renamed, and that event is still to come.
+                self._adopted[node] = time.monotonic()
+        self._unread = [each for each in waiting if each.is_there and each not in self._tracker.handles][:100]
+
+    def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:
+        if not (slot and (node := self._directory(slot[0], is_wanted)) and node.is_there):
+            return None
+        path = node.path if slot[1] == "." else join(node.path, slot[1])
+        return None if self._tracker.is_excluded(path) else path
+
+    def _directory(self, handle: bytes, is_wanted: bool) -> Node | None:
+        tracker = self._tracker
+        if (node := tracker.directories.get(handle)) or not tracker.names.sees_all or handle in self._outside:
+            return node
+        path = None
+        if slot := self._was_at.pop(handle, None):
+            path = self._path(slot, is_wanted)
+        else:
+            with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+                stack.callback(os.close, fd := kernel.open_handle(tracker.volume.fd, handle))
+                found = os.readlink(f"/proc/self/fd/{fd}")
+                if (path := below(found, str(tracker.place.root).rstrip("/"))) is None:
+                    tracker.names.ignore(fd)
+        if path is None:
+            self._outside.add(handle)
+        if path is None or not is_wanted:
+            return None
+        tracker.directories[handle] = tracker.directory(path.lstrip("/"), handle)
+        return tracker.directories[handle]

@@ -1,0 +1,221 @@
+"""The watcher's part in a checkpoint and in a restore. Long work goes in steps, between the job's opens."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+import time
+from collections.abc import Callable, Iterator
+
+from tardis.undo import holdings, pages, steps
+from tardis.undo.contents import Contents
+from tardis.undo.folder import join
+from tardis.undo.holdings import Held
+from tardis.undo.journal import FILES, UNDONE, Journal
+from tardis.undo.tracker import MAX_KEPT, Tracker
+from tardis.undo.tree import SHARED, habit
+
+_MAX_CONSUMED, _SAMPLE = MAX_KEPT // 2, 20
+# On a network file system, so many directories near the top are watched before the job has used them.
+_NEARBY, _NEARBY_NAMES = 200, 5000
+Steps = Iterator[None]
+
+
+class Checkpoints:
+    def __init__(
+        self, tracker: Tracker, contents: Contents, init: int, in_volume: Callable[[str], str | None]
+    ) -> None:
+        self._tracker, self._tree, self._contents = tracker, tracker.tree, contents
+        self._init, self._in_volume = init, in_volume
+        self._crowded: list[str] = []
+        # Files that the job holds open and that others append to, by inode.
+        self._shared: dict[int, str] = {}
+        self._can_reflink: bool | None = None
+
+    def start_afresh(self) -> None:
+        """A checkpoint that is set aside can still be recovered, so a record that is there goes on."""
+        tracker = self._tracker
+        steps.roll_back(tracker.record, tracker.busy)
+        if last := next(tracker.record.chain(), None):
+            self._load(last, len(last.entries))
+            tracker.begin((), last.number)
+            if not last.is_closed:
+                tracker.log("broken", "", "a run that did not come from the checkpoint has used the volume")
+
+    def carry_on(self, checkpoint: str) -> None:
+        """The volume has been wound back. Once this journal is written, that is for good."""
+        tracker = self._tracker
+        found = next((each for each in tracker.record.chain() if checkpoint in each.header.checkpoints), None)
+        if found:
+            self._load(found, found.entries.index(["begun"]))
+        tracker.begin(found.header.checkpoints if found else (checkpoint,), found and found.header.previous)
+        tracker.log("committed", checkpoint)
+        self._keep_held(in_a_hurry=False)
+
+    def _load(self, journal: Journal, count: int) -> None:
+        for entry in journal.entries[:count]:
+            self._tree.apply(entry)
+        for node in self._tree.top.walk():
+            self._tracker.use(node)
+        # Those without a link come first.
+        self._tracker.stale = dict.fromkeys(sorted(self._tracker.stale, key=lambda node: not node.link))
+
+    def look_around(self) -> Steps:
+        """A rename can lead to a directory that the job has never opened."""
+        waiting, left = [""], _NEARBY_NAMES
+        for path in (
+            waiting if not (self._tracker.names.sees_all or self._tracker.place.volume.is_file) else ()
+        ):
+            self._tracker.directory(path)
+            with contextlib.suppress(OSError):
+                found = self._tracker.volume.entries(path, min(left, _NEARBY_NAMES // 5))
+                inner = (join(path, name) for name, is_directory in found if is_directory)
+                waiting += [each for each in inner if not self._tracker.is_excluded(each)]
+                del waiting[_NEARBY:]
+                left -= len(found)
+            yield
+
+    def refreshing(self, *, link: bool = True) -> Steps:
+        tracker = self._tracker
+        for _ in range(min(len(tracker.stale), MAX_KEPT)):
+            if tracker.stale and (node := tracker.stale.popitem()[0]).is_there:
+                tracker.learn(node.path, link=link)
+            yield
+
+    def preparing(self) -> Steps:
+        """Link what the job may remove before its next checkpoint."""
+        tracker, self._crowded = self._tracker, []
+        for node in [each for each in tracker.used if each.is_directory]:
+            path = node.path
+            if node.is_there and habit("job", "consume", join(path, "x"), by_name=False) in self._tree.habits:
+                found = tracker.volume.entries(path, _MAX_CONSUMED + 1)
+                self._crowded += [path] * (len(found) > _MAX_CONSUMED)
+                for name, _ in found:
+                    if name not in node.children and not tracker.is_excluded(join(path, name)):
+                        tracker.learn(join(path, name))
+                        yield
+            yield
+        for path in reversed(list(tracker.read)):
+            if self._contents.wants_read(path):
+                self._contents.link_read(path)
+            yield
+        yield from self.refreshing()
+        self.free_deleted()
+
+    def free_deleted(self) -> None:
+        """CRIU saves an open file that the job has removed only if it has no name left."""
+        for held, found in self._held():
+            if held.path is None and found.st_nlink == 1 and found.st_ino in self._tracker.links:
+                self._contents.unlink(found.st_ino)
+
+    def risks(self) -> list[tuple[str, str]]:
+        """Paths, each with why the job's writes to it could not be undone. The job is frozen."""
+        self.free_deleted()
+        writable = [(held, found) for held, found in self._held() if held.flags & os.O_ACCMODE]
+        self._shared = {f.st_ino: self._shared[f.st_ino] for _, f in writable if f.st_ino in self._shared}
+        large = [*self._contents.too_large]
+        for held, found in writable:
+            if held.path is None:
+                continue
+            # An append leaves the position at the end, whichever node the other writer is on.
+            ends = [each.position or 0 for each, other in writable if other.st_ino == found.st_ino]
+            is_behind = held.flags & os.O_APPEND and 0 < max(ends) < found.st_size
+            if is_behind and self._contents.opens[found.st_ino] <= len(ends) and not self._reads(held):
+                self._shared[found.st_ino] = held.path
+            is_stream = held.flags & os.O_APPEND or (not self._reads(held) and held.position == found.st_size)
+            if not (is_stream or pages.can_copy(found, self._tracker.volume.fd) or self._has_reflinks()):
+                large.append(held.path)
+        shared = {path for path, why in self._tree.obstacles.items() if why == SHARED}
+        return [
+            *((path, "others write to it too") for path in sorted(shared | {*self._shared.values()})),
+            *((path, "it is rewritten in place, and too large to copy") for path in large),
+            *((path, "the job removes files from it, and it has too many to link") for path in self._crowded),
+        ]
+
+    def mark(self, checkpoint: str, *, ends: bool) -> list[str]:
+        """The job is stopped. Returns some of the files that it has made or changed."""
+        for _ in self.refreshing(link=not ends):
+            self._tracker.busy()
+        self._tracker.begin((checkpoint,))
+        self._contents.forget()
+        self._keep_held(in_a_hurry=ends)
+        own = (node for node in reversed(self._tracker.used) if node.is_own and not node.is_directory)
+        return [node.path for node, _ in zip(own, range(_SAMPLE), strict=False)]
+
+    def pruning(self, kept: int, max_age: float | None) -> Steps:
+        """Remove all that neither the current checkpoint needs, nor the `kept` ones before it."""
+        tracker, record = self._tracker, self._tracker.record
+        if not tracker.writer:
+            return
+        folder, newest = record.folder, tracker.writer.number
+        present, needed, numbers, committed = folder.names(FILES), set[object](), set[int](), set[str]()
+        for journal in record.chain():
+            numbers.add(journal.number)
+            for entry in journal.entries:
+                needed.update({"known": entry[4:5], "content": entry[2:5:2]}.get(entry[0], ()))
+                committed.update(entry[1:] if entry[0] == "committed" else ())
+            yield
+            if len(committed) > kept:
+                break
+        for number in record.numbers():
+            if number < newest and number not in numbers:
+                record.drop(number)
+        for name in folder.names():
+            if name.startswith(UNDONE):
+                yield from folder.removing(name)
+        needed |= {*tracker.links.values(), *self._contents.copies_in_use()}
+        for name in present:
+            if name not in needed:
+                folder.remove(f"{FILES}/{name}")
+            yield
+        yield from self._noticing_removals()
+        yield from record.removing_neighbours(time.time() - max_age) if max_age else ()
+
+    def _noticing_removals(self) -> Steps:
+        """A link must not keep for ever what another node has removed."""
+        tracker = self._tracker
+        for node in list(tracker.used) if tracker.place.is_remote else ():
+            found = node.link and tracker.record.folder.stat(f"{FILES}/{node.link}")
+            if found and found.st_nlink == 1 and node.is_there:
+                tracker.stale[node] = None
+            yield
+
+    def _keep_held(self, *, in_a_hurry: bool) -> None:
+        tracker = self._tracker
+        for held, found in self._held():
+            if held.flags & os.O_ACCMODE and found.st_nlink:
+                self._contents.holding(held, found, in_a_hurry=in_a_hurry)
+                if found.st_ino in self._shared:
+                    self._contents.note_shared(self._shared[found.st_ino])
+            elif held.path is not None:
+                tracker.note_read(held.path)
+                if not in_a_hurry and self._contents.wants_read(held.path):
+                    self._contents.link_read(held.path)
+
+    def _held(self) -> Iterator[tuple[Held, os.stat_result]]:
+        """The regular files. The directories that it comes across are watched from now on."""
+        device = os.fstat(self._tracker.volume.fd).st_dev
+        for held in holdings.held(self._init, self._in_volume):
+            try:
+                found = os.stat(held.link)
+            except OSError:
+                continue
+            if found.st_dev != device or (held.path and self._tracker.is_excluded(held.path)):
+                continue
+            if held.path is not None:
+                is_directory = stat.S_ISDIR(found.st_mode)
+                self._tracker.directory(held.path if is_directory else held.path.rpartition("/")[0])
+            if stat.S_ISREG(found.st_mode):
+                yield held, found
+
+    @staticmethod
+    def _reads(held: Held) -> bool:
+        return held.flags & os.O_ACCMODE != os.O_WRONLY
+
+    def _has_reflinks(self) -> bool:
+        if self._can_reflink is None:
+            folder, flags = self._tracker.record.folder, os.O_RDWR | os.O_CREAT
+            with folder.opened(f"{FILES}/one", flags) as one, folder.opened(f"{FILES}/other", flags) as other:
+                self._can_reflink = pages.reflink(one, other)
+        return self._can_reflink

@@ -1,0 +1,156 @@
+"""What a job did just before its node died, and the watcher had no time to write down.
+
+An open waits for its entry, so only a `mkdir`, a rename, a removal or an empty file can be missing, and only
+from a few seconds. A change of that time counts as the job's if the job is known to make such changes and
+nobody else is. Where that does not settle it, there is no exact undo.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Callable
+
+from tardis.undo.folder import Folder, join
+from tardis.undo.journal import FILES, HEARTBEAT, Journal
+from tardis.undo.tree import Node, Tree, habit
+
+# For the coarse clock of a file's times, and for a watcher that was late.
+_EARLIER, _LATER = 0.05, HEARTBEAT + 2
+_UNCLEAR = "it changed as the job's node died, and nothing says who changed it"
+
+
+def end_of(journal: Journal) -> float:
+    """The job changed nothing after this."""
+    return journal.alive_at + (_EARLIER if journal.is_closed else _LATER)
+
+
+class LastMoments:
+    def __init__(
+        self, tree: Tree, journal: Journal, volume: Folder, record: Folder, is_excluded: Callable[[str], bool]
+    ) -> None:
+        self._tree, self._volume, self._record, self._is_excluded = tree, volume, record, is_excluded
+        self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
+
+    def add_to_tree(self, pulse: Callable[[], None]) -> None:
+        news: dict[str, os.stat_result] = {}
+        gone: list[Node] = []
+        for node in [each for each in self._tree.top.walk() if each.is_directory]:
+            self._compare(node.path, node, news, gone, pulse)
+        # A name that is not there, or has another file, and whose own file has turned up elsewhere.
+        by_inode = {node.inode: node for node in gone if node.inode}
+        moves = {path: by_inode[found.st_ino] for path, found in news.items() if found.st_ino in by_inode}
+        arrivals = {path: found for path, found in news.items() if path not in moves}
+        for path, found in sorted(arrivals.items()):
+            if stat.S_ISDIR(found.st_mode) and not self._has_others_files(path, arrivals):
+                self._made(path, found, is_needed=any(each.startswith(f"{path}/") for each in moves))
+        for path, node in sorted(moves.items(), key=lambda move: not move[1].is_directory):
+            if node.is_there and self._tree.find(path) is not node:
+                self._moved(node, path, news[path])
+        for path, found in arrivals.items():
+            if not stat.S_ISDIR(found.st_mode) and not self._tree.find(path):
+                self._made(path, found)
+        for node in reversed(gone):
+            if node.is_there and node.home and node not in moves.values():
+                self._removed(node)
+
+    def _compare(
+        self,
+        path: str,
+        node: Node | None,
+        news: dict[str, os.stat_result],
+        gone: list[Node],
+        pulse: Callable[[], None],
+    ) -> None:
+        if not (itself := self._volume.stat(path)):
+            gone += list(node.children.values()) if node else []
+            return
+        if itself.st_ctime < self._since:
+            return
+        known, names = dict(node.children) if node else {}, self._volume.names(path)
+        gone += [known[name] for name in known.keys() - {*names}]
+        for name in names:
+            pulse()
+            if self._is_excluded(inner := join(path, name)) or not (found := self._volume.stat(inner)):
+                continue
+            if (child := known.get(name)) and child.inode in (0, found.st_ino):
+                continue
+            gone += [child] if child else []
+            if found.st_ctime >= self._since:
+                news[inner] = found
+                if (
+                    stat.S_ISDIR(found.st_mode)
+                    and not child
+                    and len(self._volume.entries(inner, 1000)) < 1000
+                ):
+                    self._compare(inner, None, news, gone, pulse)
+
+    def _has_others_files(self, path: str, arrivals: dict[str, os.stat_result]) -> bool:
+        for name, is_directory in self._volume.entries(path, 1000):
+            found = self._volume.stat(inner := join(path, name))
+            if found and found.st_ctime < self._since:
+                return True
+            if inner in arrivals and (
+                self._has_others_files(inner, arrivals) if is_directory else arrivals[inner].st_size
+            ):
+                return True
+        return False
+
+    def _is_habit(self, who: str, verbs: str, path: str, *, by_name: bool = True) -> bool:
+        return any(habit(who, verb, path, by_name=by_name) in self._tree.habits for verb in verbs.split())
+
+    def _is_jobs(
+        self, verbs: str, path: str, at: float, *, by_name: bool, if_unheard_of: bool | None
+    ) -> bool:
+        """Adds an obstacle where it cannot tell."""
+        theirs = verbs.split()[0]
+        is_theirs = self._is_habit("others", theirs, path, by_name=by_name)
+        if self._is_habit("job", verbs, path, by_name=by_name):
+            # The exact names may tell apart two that both make such changes here.
+            mine, is_theirs = self._is_habit("job", verbs, path), self._is_habit("others", theirs, path)
+            is_alone = not self._is_habit("others", theirs, path, by_name=False)
+            if at > self._until:
+                verdict = False if is_theirs or not mine else None
+            else:
+                verdict = mine if mine != is_theirs else (is_alone or None)
+        elif at > self._until or is_theirs or self._is_habit("others", theirs, path, by_name=False):
+            verdict = False
+        else:
+            verdict = if_unheard_of
+        if verdict is None:
+            self._tree.apply(("broken", path, _UNCLEAR))
+        return bool(verdict)
+
+    def _made(self, path: str, found: os.stat_result, *, is_needed: bool = False) -> None:
+        is_directory, is_regular = stat.S_ISDIR(found.st_mode), stat.S_ISREG(found.st_mode)
+        parent = self._tree.find(path.rpartition("/")[0])
+        if is_regular and found.st_ctime <= self._until and self._is_habit("job", "take", path):
+            self._tree.apply(("broken", path, _UNCLEAR))
+        elif is_regular and found.st_size and found.st_nlink == 1:
+            return
+        elif is_needed or self._is_jobs(
+            "mkdir" if is_directory else "create",
+            path,
+            found.st_ctime,
+            by_name=True,
+            # The job never got to see an empty file, so to it that one is like anybody's.
+            if_unheard_of=False if is_regular else (bool(parent and not parent.home) or None),
+        ):
+            self._tree.apply(("made", path, is_directory, found.st_ino, False))
+
+    def _moved(self, node: Node, to: str, found: os.stat_result) -> None:
+        if self._is_jobs("move take", to, found.st_ctime, by_name=False, if_unheard_of=None):
+            self._tree.apply(("moved", node.path, to, node.is_directory, node.inode))
+        else:
+            self._tree.apply(("lost", node.path))
+
+    def _removed(self, node: Node) -> None:
+        """A link's time says when the file lost its other name."""
+        found = self._record.stat(f"{FILES}/{node.link}") if node.link else None
+        at = found.st_ctime if found else self._since
+        if self._volume.stat(node.path) or at < self._since:
+            self._tree.apply(("lost", node.path))
+        elif self._is_jobs(
+            "remove consume", node.path, at, by_name=False, if_unheard_of=None if found else False
+        ):
+            self._tree.apply(("removed", node.path, node.is_directory))

@@ -1,0 +1,226 @@
+"""Winding back the job's own changes to a volume. It is done whole, or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+
+from tardis import libc
+from tardis.errors import RestoreError
+from tardis.undo import last_moments, no_exact_undo, pages
+from tardis.undo.folder import Folder, parent_of
+from tardis.undo.journal import FILES, Entry, Journal, Record
+from tardis.undo.steps import Target, Undoing
+from tardis.undo.tree import CHANGES, SHARED, Content, Facts, Node, Tree
+
+_REPLACED = "somebody else has removed or replaced it"
+# A server's clock is not known more exactly.
+_REMOTE_SLACK = 0.5
+
+
+def since(record: Record, checkpoint: str) -> list[Journal] | None:
+    """The journals from that checkpoint on, or None if the record does not reach back to it."""
+    found: list[Journal] = []
+    for journal in record.chain():
+        found.insert(0, journal)
+        if checkpoint in journal.header.checkpoints:
+            return found
+    return None
+
+
+def is_still(journal: Journal) -> bool:
+    """Whether the checkpoint that began it ended the job, which therefore did nothing more."""
+    kinds = [entry[0] for entry in journal.entries]
+    return "ending" in kinds and not {*kinds[kinds.index("ending") :]} & {*CHANGES}
+
+
+class Rewind:
+    def __init__(self, record: Record, confirm: Callable[[], None]) -> None:
+        self._record, self._place, self._confirm = record, record.place, confirm
+        self._volume, self._tree = Folder.of(record.place.root), Tree()
+        self.undoing = Undoing(record, self._volume, confirm)
+        # When the job's time in each journal ended.
+        self._ends = [math.inf]
+
+    def of_journals(self, journals: Sequence[Journal]) -> None:
+        tree = self._tree
+        for journal in (each for each in journals if not is_still(each)):
+            tree.journal = len(self._ends)
+            self._ends.append(last_moments.end_of(journal) + _REMOTE_SLACK * self._place.is_remote)
+            for entry in journal.entries:
+                tree.apply(entry)
+            self._confirm()
+        self._revalidate()
+        last = journals[-1]
+        if not (tree.obstacles or last.is_closed or is_still(last) or self._place.volume.is_file):
+            guess = last_moments.LastMoments(
+                tree, last, self._volume, self._record.folder, self._place.is_excluded
+            )
+            guess.add_to_tree(self._confirm)
+        self._run()
+
+    def of_sizes(self, sizes: Mapping[str, int]) -> None:
+        """Files that have only grown. That is all that a checkpoint without a record knows."""
+        self._ends.append(math.inf)
+        for path in sizes:
+            self._tree.reach(path)
+        self._revalidate()
+        for path, size in sizes.items():
+            if not (found := self._volume.fresh_stat(path)):
+                raise self._refusal(path, _REPLACED)
+            self._tree.apply(("content", path, "", Facts.of(found)._replace(size=size), "", "size", ""))
+        self._run()
+
+    def _revalidate(self) -> None:
+        if self._place.is_remote:
+            if self._record.exists():
+                self._record.folder.revalidate(FILES)
+            for node in self._tree.top.walk():
+                if node.is_directory:
+                    self._volume.revalidate(node.path)
+                    self._confirm()
+
+    def _run(self) -> None:
+        for path, why in self._tree.obstacles.items():
+            raise self._refusal(path, why)
+        nodes = [node for node in self._tree.top.walk() if self._check(node)]
+        try:
+            self._put_back(self._take_out(nodes))
+            self._restore_contents()
+            self._restore_attributes([*nodes, *self._tree.removed])
+        except RestoreError:
+            self.undoing.roll_back()
+            raise
+        if self.undoing.count:
+            libc.sync_file_system(self._volume.fd)
+
+    def _check(self, node: Node) -> bool:
+        """Whether it is there and has something to undo. Raises if another has had a hand in it."""
+        if node.home and not (node.is_moved or node.written_in or node.has_attributes_changed):
+            return False
+        self._confirm()
+        if not (found := self._volume.fresh_stat(node.path)):
+            if node.is_moved or (node.home and node.written_in):
+                raise self._refusal(node.path, _REPLACED)
+            return False
+        if (node.is_born or node.link or node.is_moved) and node.inode not in (0, found.st_ino):
+            raise self._refusal(node.path, _REPLACED)
+        # A job can set a file's mtime ahead, and a link changes its ctime.
+        if node.written_in and min(found.st_mtime, found.st_ctime) > self._ends[node.written_in]:
+            raise self._refusal(node.path, SHARED)
+        return True
+
+    def _take_out(self, nodes: list[Node]) -> dict[Node, str]:
+        """Returns the slot of each that is to go back to where it was."""
+        steps, slots = [], {}
+        for node in reversed(nodes):
+            if not node.home:
+                # A new directory stays if others have put something in it.
+                steps.append(
+                    ("take if empty" if node.is_directory else "take", node.path, self.undoing.slot())
+                )
+            elif node.is_moved:
+                slots[node] = self.undoing.slot()
+                steps.append(("take", node.path, slots[node]))
+        self.undoing.run(steps)
+        return slots
+
+    def _put_back(self, slots: dict[Node, str]) -> None:
+        # Somebody else's file that came and went in one of the job's new directories needs that too.
+        wanted = {*slots, *self._tree.removed}
+        for node in list(wanted):
+            while (parent := (node.home or (node.parent,))[0]) and not parent.home:
+                wanted.add(node := parent)
+        by_depth = sorted(wanted, key=lambda node: node.home_path.count("/"))
+        for _, level in itertools.groupby(by_depth, lambda node: node.home_path.count("/")):
+            steps: dict[str, Entry] = {}
+            for node in level:
+                path, is_directory = node.home_path, node.is_directory and node not in slots
+                if (path in steps or self._volume.stat(path)) and not is_directory:
+                    raise self._refusal(path, "somebody else has made another of that name")
+                if not self._volume.stat(parent_of(path)):
+                    raise self._refusal(path, "somebody else has removed its directory")
+                steps[path] = "put", slots.get(node) or self._remade(node), path
+            self.undoing.run(list(steps.values()))
+
+    def _remade(self, node: Node) -> str:
+        folder, slot = self._record.folder, self.undoing.slot()
+        self._confirm()
+        if not node.is_directory:
+            if not folder.stat(f"{FILES}/{node.link}"):
+                raise self._refusal(node.home_path, "its link is missing from the undo record")
+            folder.link(f"{FILES}/{node.link}", folder, slot)
+        elif beside := self._volume.stat(parent_of(node.home_path)):
+            folder.make(slot)
+            with folder.opened(slot) as fd:
+                (node.facts or Facts.of(beside)).give_to(fd)
+        return slot
+
+    def _restore_contents(self) -> None:
+        """A file may have several entries. The latest is carried out first."""
+        files: dict[str, list[tuple[Node | None, Content]]] = {}
+        for node, content in self._tree.contents:
+            earlier = files.setdefault(content.link or (node.path if node else ""), [])
+            if not earlier or (content.extent != "size" and all(e.extent != "whole" for _, e in earlier)):
+                earlier.append((node, content))
+        rounds: list[dict[Target, tuple[str, Content]]] = []
+        turn: dict[Target, int] = {}
+        for entries in reversed(files.values()):
+            node = entries[0][0]
+            is_named = node and node.home and (node.is_there or node in self._tree.removed)
+            target = (True, node.home_path) if node and is_named else (False, f"{FILES}/{entries[0][1].link}")
+            for _, content in reversed(entries):
+                turn[target] = turn.get(target, -1) + 1
+                rounds += [{}] * (turn[target] == len(rounds))
+                rounds[turn[target]][target] = node.home_path if node else "", content
+        for batch in rounds:
+            self.undoing.run([step for each in batch.items() for step in self._writing(each[0], *each[1])])
+
+    def _writing(self, target: Target, path: str, content: Content) -> list[Entry]:
+        """Saves what the file has now, as far as that differs, and returns the steps that change it."""
+        folder, then = self._record.folder, content.facts
+        with contextlib.ExitStack() as stack:
+            try:
+                file = stack.enter_context(self.undoing.folder_of(target).opened(target[1], os.O_RDONLY))
+                copy = content.copy and stack.enter_context(
+                    folder.opened(f"{FILES}/{content.copy}", os.O_RDONLY)
+                )
+            except FileNotFoundError:
+                raise self._refusal(path, "it, or its copy in the undo record, is gone") from None
+            now = Facts.of(os.fstat(file))
+            if content.extent == "nothing" and (now.size, now.mtime) != (then.size, then.mtime):
+                raise self._refusal(path, "it is rewritten in place, and was too large to copy")
+            is_cut = content.extent in ("size", "ends") and now.size < then.size
+            if is_cut or content.sample not in ("", pages.sample(file, content.extent, then.size)):
+                raise self._refusal(path, "what it had then has been cut or overwritten")
+            parts = (
+                pages.differing(copy, file, pages.ranges(content.extent, then.size), self._confirm)
+                if copy
+                else []
+            )
+            steps: list[Entry] = []
+            if parts or now.size != then.size:
+                newer = [(start, min(end, now.size)) for start, end in (*parts, (then.size, now.size))]
+                newer = [(start, end) for start, end in newer if start < end]
+                with folder.opened(slot := self.undoing.slot(), os.O_WRONLY | os.O_CREAT) as saved:
+                    pages.copy(file, saved, newer, self._confirm)
+                    os.fsync(saved)
+                steps.append(("write", target, f"{FILES}/{content.copy}", parts, then.size, slot, newer, now))
+            if steps or now.mtime != then.mtime:
+                steps.append(("attributes", target, now._replace(mtime=then.mtime), now))
+            return steps
+
+    def _restore_attributes(self, nodes: list[Node]) -> None:
+        changed = [
+            (node.home_path, node.facts) for node in nodes if node.home and node.has_attributes_changed
+        ]
+        found = [(path, facts, self._volume.stat(path)) for path, facts in changed if facts]
+        self.undoing.run(
+            [("attributes", (True, path), facts, Facts.of(now)) for path, facts, now in found if now]
+        )
+
+    def _refusal(self, path: str, why: str) -> RestoreError:
+        return no_exact_undo(self._place.volume.shown_as(path), why)

@@ -1,0 +1,254 @@
+"""The process that keeps one volume's undo record for as long as a container runs."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import select
+import socket
+import stat
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from tardis import libc, mounts, process
+from tardis.process import Deadline, Process
+from tardis.undo import holdings, kernel, masks
+from tardis.undo.actors import Actors
+from tardis.undo.changes import Changes
+from tardis.undo.checkpoints import Checkpoints, Steps
+from tardis.undo.contents import Contents
+from tardis.undo.folder import below, join, parent_of
+from tardis.undo.place import Place
+from tardis.undo.tracker import Tracker
+
+_TICK, _SLICE = 0.25, 0.002
+# For how long a start or a restore waits for work that can also be done while the job runs.
+_HEAD_START = 2
+_WRITING = os.O_ACCMODE | os.O_CREAT | os.O_TRUNC
+
+
+class Watcher:
+    """`opens` is a fanotify group that holds each open until it is answered."""
+
+    def __init__(self, place: Place, init: Process, opens: int, pulse: Callable[[], None]) -> None:
+        self._place, self._init, self._opens, self._pulse = place, init, opens, pulse
+        self._exit, self._actors = libc.pidfd_open(init.pid), Actors(init.pid)
+        self.tracker = Tracker(place, pulse)
+        self._changes = Changes(self.tracker, self._actors)
+        self._contents = Contents(self.tracker, self._changes, self._actors)
+        self._checkpoints = Checkpoints(self.tracker, self._contents, init.pid, self._in_volume)
+        # For each of the container's mounts, longest first: where /proc says it is, and what it shows.
+        self._views: list[tuple[str, str]] = []
+        self._work: list[Steps] = []
+        self._is_ending = self._is_masked = False
+
+    def start(self, checkpoint: str | None) -> None:
+        events = kernel.OPEN_PERM | kernel.ON_DIRECTORY | kernel.CLOSE_WRITE * self._place.is_remote
+        for destination, inside in self._place.volume.views.items():
+            with self._place.as_root():
+                fd = masks.open_in_container(self._init.pid, destination)
+            with self.tracker.volume.opened(inside) as ours:
+                if not os.path.samestat(os.fstat(fd), os.fstat(ours)):
+                    raise OSError(f"the container has something else at {destination}")
+            self._views.append((os.readlink(f"/proc/self/fd/{fd}"), inside))
+            kernel.mark(self._opens, kernel.MOUNT, events, fd)
+            os.close(fd)
+        self._views.sort(reverse=True)
+        self.tracker.directory("")
+        self._changes.is_alone = self._is_alone()
+        self._checkpoints.carry_on(checkpoint) if checkpoint else self._checkpoints.start_afresh()
+        self._work = [self._checkpoints.look_around(), self._checkpoints.refreshing()]
+        self._advance(_HEAD_START)
+        self.tracker.flush()
+        self._mask()
+
+    def serve(self, requests: socket.socket, on_tick: Callable[[], None]) -> None:
+        """Until the job's first process has ended."""
+        waiting, next_tick = select.poll(), 0.0
+        for fd in self._opens, self.tracker.names.fd, requests.fileno(), self._exit:
+            waiting.register(fd, select.POLLIN)
+        while True:
+            ready = dict(waiting.poll(0 if self._work else _TICK * 1000))
+            if self._opens in ready:
+                self._answer_opens()
+            if self._exit in ready:
+                self._catch_up()
+                self.tracker.end()
+                return
+            if time.monotonic() >= next_tick:
+                next_tick = time.monotonic() + _TICK
+                self._tick()
+                on_tick()
+            elif self.tracker.names.fd in ready:
+                self._changes.read()
+                self.tracker.flush()
+            if requests.fileno() in ready:
+                self._accept(requests)
+            if self._work:
+                self._changes.read()
+                self._advance(_SLICE)
+
+    def _answer_opens(self) -> None:
+        held = []
+        for mask, fd, thread, _ in kernel.read_events(self._opens):
+            if mask & kernel.OPEN_PERM and self._opening(thread, fd):
+                held.append(fd)
+                continue
+            if mask & kernel.OPEN_PERM:
+                kernel.allow(self._opens, fd)
+            elif self._actors.is_jobs(thread):
+                self._contents.closed(os.fstat(fd))
+            os.close(fd)
+        if held:
+            self.tracker.flush()
+            self._mask()
+        for fd in held:
+            # NFS renames a file that is removed while anybody has it open.
+            os.close(fd)
+            kernel.allow(self._opens, fd)
+
+    def _opening(self, thread: int, fd: int) -> bool:
+        """Whether the open has to wait for the journal."""
+        tracker, target = self.tracker, os.readlink(f"/proc/self/fd/{fd}")
+        if (path := self._in_volume(target.removesuffix(holdings.DELETED))) is None or tracker.is_excluded(
+            path
+        ):
+            return False
+        flags, found = holdings.flags_of_open(thread), os.fstat(fd)
+        is_named, is_directory = not target.endswith(holdings.DELETED), stat.S_ISDIR(found.st_mode)
+        if flags & _WRITING and not is_directory:
+            if not found.st_nlink or self._actors.is_jobs(thread) is False:
+                return False
+            self._changes.read()
+            # Another thread may have renamed a directory above it.
+            path = self._in_volume(os.readlink(f"/proc/self/fd/{fd}")) if is_named else None
+            self._contents.opening_to_write(path, os.fstat(fd), flags)
+            return True
+        if not is_named:
+            return False
+        directory = path if is_directory else parent_of(path)
+        if not tracker.names.sees_all and tracker.tree.find(directory) not in tracker.handles:
+            self._changes.read()
+            tracker.directory(directory)
+        if is_directory:
+            return False
+        if not tracker.is_recording:
+            tracker.note_read(path)
+            return False
+        self._contents.opening_to_read(thread, path)
+        return tracker.has_unwritten or self._place.is_remote
+
+    def _in_volume(self, path: str) -> str | None:
+        for point, inside in self._views:
+            if (rest := below(path, point)) is not None:
+                return join(inside, rest)
+        return None
+
+    def _catch_up(self) -> None:
+        self._changes.read()
+        self._contents.read_writes()
+
+    def _tick(self) -> None:
+        self._pulse()
+        self._catch_up()
+        runs = (
+            self._is_ending and self._init.alive() and not (self._init.is_traced() or self._init.is_exiting())
+        )
+        if runs or (self._is_ending and self._contents.has_written):
+            self.tracker.log("ran on")
+            self._is_ending = False
+        self.tracker.bound_memory()
+        self.tracker.flush()
+        self._actors.forget()
+        self._changes.forget()
+
+    def _advance(self, seconds: float) -> None:
+        deadline = Deadline(seconds)
+        while self._work and deadline.left:
+            if next(self._work[0], True):
+                del self._work[0]
+        self._pulse()
+
+    def _mask(self) -> None:
+        """A checkpoint and a restore see to that themselves, since CRIU must not find the mask."""
+        if (
+            self._place.inside
+            and not self._is_masked
+            and not self._init.is_traced()
+            and self._place.home.exists()
+        ):
+            self._is_masked = True
+            with self._place.as_root(), contextlib.suppress(OSError):
+                masks.cover(self._init.pid, self._place.volume.shown_as(self._place.inside))
+
+    def _is_alone(self) -> bool:
+        """Whether no other container of this node has a mount of this file system."""
+        if self.tracker.names.says_who:
+            return True
+        ours = {os.readlink(f"/proc/{pid}/ns/mnt") for pid in ("self", self._init.pid)}
+        here = mounts.holding(self._place.root)
+        on_disk = here.root / self._place.root.relative_to(here.point)
+        for pid in process.all_pids():
+            with contextlib.suppress(OSError):
+                if (namespace := os.readlink(f"/proc/{pid}/ns/mnt")) in ours:
+                    continue
+                ours.add(namespace)
+                table = mounts.table(pid)
+                is_container = any(each.type == "overlay" and each.point.parts == ("/",) for each in table)
+                same = (each.root for each in table if (each.type, each.source) == (here.type, here.source))
+                if is_container and any(on_disk.is_relative_to(r) or r.is_relative_to(on_disk) for r in same):
+                    return False
+        return True
+
+    def _accept(self, requests: socket.socket) -> None:
+        client = requests.accept()[0]
+        client.settimeout(5)
+        try:
+            request = json.loads(client.makefile("rb").readline())
+        except (OSError, ValueError):
+            client.close()
+            return
+        self._catch_up()
+        if request["request"] == "prepare":
+            self._work.append(self._replying(client, self._preparing()))
+            return
+        answer = self._answer(request)
+        self.tracker.flush()
+        self._reply(client, answer)
+
+    def _preparing(self) -> Steps:
+        self._changes.is_alone = self._is_alone()
+        if self.tracker.record.is_open:
+            self._place.probe()
+        yield from self._checkpoints.preparing()
+        self._mask()
+
+    def _answer(self, request: dict[str, Any]) -> dict[str, object]:
+        match request:
+            case {"request": "risks"}:
+                return {"risks": self._checkpoints.risks()}
+            case {"request": "mark", "checkpoint": checkpoint, "ends": ends}:
+                self._is_ending = False
+                return {"own": self._checkpoints.mark(checkpoint, ends=ends)}
+            case {"request": "committed", "checkpoint": checkpoint, "ends": ends}:
+                self.tracker.log("committed", checkpoint)
+                if ends:
+                    self.tracker.log("ending")
+                    self._is_ending, self._contents.has_written = True, False
+                self._work.append(self._checkpoints.pruning(request["kept"], request["max_age"]))
+        return {}
+
+    def _replying(self, client: socket.socket, work: Iterator[None]) -> Steps:
+        yield from work
+        self._reply(client, {})
+
+    def _reply(self, client: socket.socket, answer: dict[str, object]) -> None:
+        state = {
+            "init": self._init.pid,
+            "is_recorded": bool(self.tracker.writer),
+            "inside": self._place.inside,
+        }
+        with client, contextlib.suppress(OSError):
+            client.sendall(json.dumps(state | answer).encode() + b"\n")
