@@ -15,7 +15,7 @@ from tardis import settings
 from tardis import store as stores
 from tardis.bundle.job import Job
 from tardis.errors import StorageError
-from tardis.store.bucket import blobs, objects
+from tardis.store.bucket import access, blobs
 from tardis.store.model import KEPT, Kind
 from tests import stored
 from tests import test_store_contract as contract
@@ -39,10 +39,11 @@ class Rig:
         self.env_file.touch(0o600)
         self.give(buckets.env_file())
         self.add_settings(f'store_env_file = "{self.env_file}"')
+        settings.load().state_dir.mkdir(exist_ok=True)
 
     def give(self, text):
         self.env_file.write_text(text)
-        objects._variables.clear()
+        access.doubt()
 
     def add_settings(self, line):
         with settings.file().open("a") as file:
@@ -167,7 +168,7 @@ def test_a_server_that_ignores_conditions_is_refused(rig):
         with pytest.raises(StorageError, match="conditional writes"):
             stores.open_store(rig.base, 30).prove()
     stores.open_store(rig.base, 30).prove()
-    assert rig.bucket.keys(rig.prefix) == ["_probe/conditions"]
+    assert all(key.startswith("_probe/conditions-") for key in rig.bucket.keys(rig.prefix))
 
 
 def test_each_refusal_has_its_cause_and_no_credential(rig):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from tardis import log, store
+from tardis.errors import Reason
 from tardis.lifecycle import claims
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Step
@@ -36,7 +37,9 @@ class _Held:
     @property
     def overdue(self) -> bool:
         silence = renewal.clock() - (self.renewer.renewed_at or self._before)
-        return self._record.shared and silence > self._record.lease * _FREEZE_AFTER
+        # Where the claim is not to be seen, another node would not wait for it.
+        is_missing = bool((failure := self.renewer.failure) and failure.reason == Reason.STORAGE_MISSING)
+        return self._record.shared and (is_missing or silence > self._record.lease * _FREEZE_AFTER)
 
     @property
     def lost(self) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from tardis.errors import ClaimError, StorageError
+from tardis.errors import ClaimError, Reason, StorageError
 from tardis.store import events
 from tardis.store.bucket import head
 from tardis.store.bucket.head import Filed, State
@@ -66,16 +66,15 @@ class BucketLease:
     def keep_alive(self, seconds: float, renewed: Callable[[float], None] | None = None) -> Renewer:
         found = head.of(replace(self.store.objects, patience=seconds * _RENEWAL), self.store.job)
 
-        began = time.time()
-
         def renew() -> Outcome:
             now = found.change(lambda old: _renewed(old) if self._is_ours(old) else old)
             if self._is_ours(now):
                 return Outcome.RENEWED
             # Only a later head shows that the job has gone on without us. The bucket may get ours back.
-            if now.epoch < self.epoch and not (now.holder and now.renewed > began):
+            if now.epoch < self.epoch:
                 message = f"the bucket {self.store.base} has lost the job's claim"
-                raise StorageError(message, hint="Bring its content back, or remove the container")
+                hint = "Bring its content back, or remove the container"
+                raise StorageError(message, hint=hint, reason=Reason.STORAGE_MISSING)
             return Outcome.TAKEN_OVER if now.holder else Outcome.GONE
 
         (renewer := Renewer(renew, seconds, renewed)).start()
