@@ -39,6 +39,7 @@ class Rig:
         self.env_file.touch(0o600)
         self.give(buckets.env_file())
         self.add_settings(f'store_env_file = "{self.env_file}"')
+        self.add_settings('metadata_url = "http://127.0.0.1:1"')
         settings.load().state_dir.mkdir(exist_ok=True)
 
     def give(self, text):
@@ -46,8 +47,8 @@ class Rig:
         access.doubt()
 
     def add_settings(self, line):
-        with settings.file().open("a") as file:
-            print(line, file=file)
+        lines = [each for each in settings.file().read_text().splitlines() if each[:12] != line[:12]]
+        settings.file().write_text("\n".join([*lines, line, ""]))
 
     def stalled(self):
         return self.proxy.fault("stall")
@@ -79,6 +80,7 @@ FAULTS = {
         "code": "ConditionalRequestConflict",
         "match": "PUT .*_heads",
     },
+    "a gateway's 404": buckets.BARE_404,
     "a reset": {"fault": "reset"},
     "a lost answer": {"fault": "lose answer"},
     "a body that is cut short": {"fault": "cut short", "match": "^GET"},

@@ -224,3 +224,63 @@ def test_a_bucket_that_cannot_be_trusted_or_reached_fails_the_create(a, name):
     with a.proxy.fault("stall"):
         assert "did not answer" in create(a, name).stderr
     assert "job.fresh_start" not in events(a.node, name)
+
+
+def test_a_bucket_needs_a_key_and_what_was_stored_without_one_is_not_lost(bucket, a, b, name):
+    clear = {"store_env_file": buckets.ENV_FILE, "store_url": f"{buckets.URL}/{name}"}
+    keyed, waiting = clear | a.proxy.settings, f"{name}-waits"
+    a.node.configure(**clear)
+    assert "needs a key: make one with `(umask 077; openssl" in create(a, name).stderr
+    assert bucket.keys(name) == []
+    a.node.configure(**clear, allow_unencrypted=True)
+    jobs = {each: a.begin(each, WORK) for each in (name, waiting)}
+    tokens = {each: job.token() for each, job in jobs.items()}
+    for job in jobs.values():
+        job.do("Path('result').write_text(token)")
+    checkpoint(a, waiting)
+    # The upgrade finds a job running, and no key.
+    a.node.configure(**clear)
+    a.node.run("tardis", "checkpoint", "--leave-running", name)
+    for member in a, b:
+        member.node.configure(**keyed)
+    assert "tardis encrypt" in create(b, waiting, WORK).stderr
+    assert (
+        b.node.run("tardis", "encrypt", "--all", "--store", clear["store_url"], check=False).returncode == 5
+    )
+    a.node.run("tardis", "encrypt", "--all", "--store", clear["store_url"])
+    checkpoint(a, name)
+    for each, token in tokens.items():
+        assert b.begin(each, WORK).ask("token, Path('result').read_text()") == (token, token)
+        b.remove(each)
+
+
+def test_a_gateways_404s_and_a_slip_in_the_variables_end_no_job(a, name):
+    a.configure(claim_lease=5)
+    job = a.begin(name)
+    token, sent = job.token(), len(a.proxy.requests())
+    a.node.write(buckets.ENV_FILE, buckets.env_file(AWS_REGOIN="x"), 0o600)
+    wait_for(lambda: "AWS_REGOIN" in str(a.node.log(event="settings.invalid")), "the slip to be logged")
+    a.node.run("tardis", "checkpoint", "--leave-running", name)
+    a.node.write(buckets.ENV_FILE, buckets.env_file(), 0o600)
+    assert not a.node.log(name, "claim.frozen") and len(a.proxy.requests()) > sent
+    with a.proxy.fault(**buckets.BARE_404):
+        wait_for(lambda: a.node.log(name, "claim.frozen"), "the freeze")
+    wait_for(lambda: a.node.log(name, "claim.thawed"), "the thaw")
+    assert job.token() == token and "404" in a.node.log(name, "claim.frozen")[0]["message"]
+    a.remove(name)
+
+
+@pytest.mark.slow
+def test_four_restores_at_once_share_a_narrow_link(a, b, name):
+    expected = {}
+    for each in (f"{name}-{number}" for number in range(4)):
+        (job := a.begin(each)).do("import zlib; data = os.urandom(80 << 20)")
+        expected[each] = job.ask("token, zlib.crc32(data)")
+        checkpoint(a, each)
+    with b.proxy.fault("narrow", rate=8 << 20), ThreadPoolExecutor() as pool:
+        assert [
+            done.stderr for done in pool.map(lambda each: create(b, each), expected) if done.returncode
+        ] == []
+    for each, answer in expected.items():
+        assert b.job(each).ask("token, zlib.crc32(data)") == answer and not b.node.log(each, "claim.frozen")
+        b.remove(each)

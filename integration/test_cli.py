@@ -102,11 +102,11 @@ def test_the_agent_applies_the_limits_and_spares_a_running_job(containerd, node,
     checkpoint(containerd, f"{name}-idle")
     token = containerd.start_job(name).token()
     node.run("tardis", "checkpoint", "--leave-running", name)
-    configure(gc_max_size="1KiB")
+    configure(gc_max_age="1ms")
     wait_for(lambda: node.log(event="housekeeping.done"), "the agent's round")
     configure()
     assert (generations(node, name), generations(node, f"{name}-idle")) == (["gen-1"], [])
-    assert ask(node, "why", f"{name}-idle")["findings"][-1]["reason"] == "over_size"
+    assert ask(node, "why", f"{name}-idle")["findings"][-1]["reason"] == "expired"
     containerd.remove(name)
     assert containerd.start_job(name).token() == token
 
@@ -122,8 +122,10 @@ def test_gc_frees_a_disk_with_no_byte_left(containerd, node, name, kind):
     containerd.start_job(name, {"TARDIS_CHECKPOINT_HOST_PATH": store})
     checkpoint(containerd, name)
     node.sh(f"cd {store}; cat /dev/zero >filler || sync; while echo x >small$((++n)); do :; done")
-    [removed] = ask(node, "gc", "--max-size=1b", "--store", store)["removed"]
+    [removed] = ask(node, "gc", "--max-age=1ms", "--store", store)["removed"]
     assert removed["job"] == f"default/{name}"
+    assert "was too old" in node.run("tardis", "verify", name, "--store", store, check=False).stderr
+    node.run("tardis", "rm", name, "--store", store)
     assert node.sh(f"ls -A {store}/default {store}/default/.jobs | grep -v :").stdout.split() == [".jobs"]
     node.sh(f"sync; head -c 500K /dev/zero >{store}/room")
 

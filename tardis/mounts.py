@@ -21,7 +21,11 @@ class Mount:
 
     @property
     def is_network(self) -> bool:
-        return self.type.partition(".")[0] in _NETWORK_TYPES.split()
+        return is_network_type(self.type)
+
+
+def is_network_type(kind: str) -> bool:
+    return kind.partition(".")[0] in _NETWORK_TYPES.split()
 
 
 def table(pid: int | str = "self") -> list[Mount]:
@@ -30,10 +34,15 @@ def table(pid: int | str = "self") -> list[Mount]:
     for line in Path(f"/proc/{pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
         fields = line.split(b" ")
         kind, source, options = fields[fields.index(b"-", 6) + 1 :][:3]
-        point, root = Path(_text(fields[4])), Path(_text(fields[3]))
+        point, root = Path(unescape(fields[4])), Path(unescape(fields[3]))
         mounts.append(
             Mount(
-                int(fields[0]), point, root, _text(kind), _text(source), (*map(_text, options.split(b",")),)
+                int(fields[0]),
+                point,
+                root,
+                unescape(kind),
+                unescape(source),
+                (*map(unescape, options.split(b",")),),
             )
         )
     return mounts
@@ -52,5 +61,5 @@ def holding(path: Path) -> Mount:
     raise FileNotFoundError(f"{path} is on no mount of this namespace")
 
 
-def _text(field: bytes) -> str:
+def unescape(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))

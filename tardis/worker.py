@@ -24,6 +24,7 @@ T = TypeVar("T")
 _PULSE, _RESULT = b".", b"="
 _pipe_to_parent: int | None = None
 _is_worker = False
+_listener: Callable[[], None] | None = None
 
 
 class KilledError(TardisError):
@@ -35,8 +36,16 @@ def has_deadline() -> bool:
     return _is_worker
 
 
+def on_pulse(listener: Callable[[], None]) -> None:
+    """For a worker that may outlive its parent. Any thread may call `listener`."""
+    global _listener
+    _listener = listener
+
+
 def pulse() -> None:
     """Tell the waiting parent that the work is getting on."""
+    if _listener:
+        _listener()
     if _pipe_to_parent is not None:
         # A parent that is busy elsewhere lets the pipe fill up. One pulse in it says as much as many.
         with contextlib.suppress(BlockingIOError, BrokenPipeError):

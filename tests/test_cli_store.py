@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tardis.admin import inventory, retention
+from tardis.admin import edits, inventory, retention
 from tardis.agent import housekeeping
 from tardis.bundle.job import Job
 from tardis.cli import exits
@@ -92,7 +92,7 @@ def test_a_name_must_be_unique(rig):
 
 
 def test_odd_names_stay_text_and_can_be_typed_as_shown(rig):
-    rig.save(f"default/{ODD}", processes=(ODD,), node=ODD)
+    rig.save(f"default/{ODD}", age=DAY, processes=(ODD,), node=ODD)
     shown = r"default/[red]a\x1b[2J\n\xff:smile:/.."
     for words in (["list"], ["inspect", shown], ["verify", ODD], ["gc", "--max-size=1b", "--dry-run"]):
         said = rig.run(*words).stdout
@@ -218,10 +218,10 @@ def test_gc_counts_age_from_a_recovery(rig):
 
 
 def test_gc_by_size_takes_set_aside_ones_first_then_the_oldest_and_stops(rig):
-    for name, age in (("b", 200), ("a", 300), ("c", 100)):
+    for name, age in (("b", 2 * DAY), ("a", 3 * DAY), ("c", DAY)):
         rig.save(name, age=age)
     rig.save("c", aside=True)
-    rig.save("d", age=900, base=rig.root / "second")
+    rig.save("d", age=9 * DAY, base=rig.root / "second")
     rig.configure(gc_max_size="2500b")
     removed = [(each["job"], each["name"], each["reason"]) for each in rig.json("gc")["removed"]]
     assert removed == [("default/c", "gen-2", "over_size"), ("default/a", "gen-1", "over_size")]
@@ -245,7 +245,7 @@ def test_gc_gives_a_silent_node_an_hour(rig):
     claim.store.begin(claim.fence)
     backdate(claim, 2 * DAY)
     rig.run("gc", "--max-age=1d")
-    assert os.listdir(rig.base / "default/.jobs") == ["frozen"]
+    assert sorted(os.listdir(rig.base / "default/.jobs")) == ["dead", "frozen"]
     assert rig.contents() == {"frozen": ["gen-1"]}
 
 
@@ -321,3 +321,32 @@ def test_a_typo_in_a_harmless_key_stops_nothing(rig):
     rig.configure(log_levl="debug")
     assert "did you mean log_level" in rig.run("rm", "job").stderr
     assert rig.contents() == {}
+
+
+def test_gc_by_size_spares_a_job_that_may_be_moving(rig):
+    rig.save("old", age=DAY)
+    rig.save("just-saved", age=1)
+    rig.save("just-stopped", age=DAY)
+    rig.hold("just-stopped", **ELSEWHERE).announce(ClaimPhase.RELEASED)
+    rig.save("just-saved", aside=True)
+    assert "stays above the limit" in rig.run("gc", "--max-size=1500b").stderr
+    assert rig.contents() == {name: ["gen-1"] for name in ("old", "just-saved", "just-stopped")}
+    rig.run("gc", "--max-size=2500b")
+    assert sorted(rig.contents()) == ["just-saved", "just-stopped"]
+
+
+def test_gc_leaves_a_trace_of_a_current_checkpoint_for_a_month_or_until_rm(rig, monkeypatch):
+    for name in "ab":
+        rig.save(name, age=9 * DAY)
+        rig.save(name, age=8 * DAY, aside=True)
+    rig.run("gc", "--max-age=1d")
+    trace = history.read(rig.store("a")).removed
+    assert trace.reason == "expired" and rig.contents() == {}
+    assert trace.message in rig.run("verify", "a", code=exits.NOT_FOUND).stderr
+    rig.run("rm", "a")
+    monkeypatch.setattr(retention, "_TIDY_AFTER", 0)
+    rig.run("gc")
+    assert os.listdir(rig.base / "default/.jobs") == ["b"]
+    monkeypatch.setattr(edits, "TRACE_FOR", 0)
+    rig.run("gc")
+    assert os.listdir(rig.base / "default/.jobs") == []

@@ -43,5 +43,5 @@ def test_the_mark_goes_once_the_job_has_run_for_longer(rig, then, now, stays):
     left_behind.catch_up(open_job(rig.base, claim.store.job, 30).lease(claim.epoch, claim.run), now)
     claim.announce(ClaimPhase.RELEASED)
     assert rig.json("list")[0]["left_behind"] == stays
-    rig.run("gc", "--max-size=1b")
+    rig.run("gc", "--max-age=1ms")
     assert rig.contents() == ({"job": ["gen-1"]} if stays else {})

@@ -158,6 +158,21 @@ def test_what_is_shared_stays_for_as_long_as_any_checkpoint_has_it(job):
     assert content(job, entry) == b"first"
 
 
+def test_a_commit_keeps_only_so_many_and_any_entry_can_be_replaced(job):
+    lease = acquire(job, "a")
+    for number in range(4):
+        lease.commit(draft(lease, b"%d" % number), keep=NOTE if number == 1 else KEPT, most_kept=1)
+    for entry in (*(head := job.head()).aside, *head.kept, head.current):
+        lease.replace(entry, draft(lease, content(job, entry) + b"!"))
+    job.purge()
+    entries = *(head := job.head()).aside, *head.kept, head.current
+    assert [(content(job, each), each.note) for each in entries] == [
+        (b"0!", NOTE),
+        (b"2!", KEPT),
+        (b"3!", None),
+    ]
+
+
 def test_a_draft_can_be_filed_as_results(job):
     lease = acquire(job, "a")
     lease.write(made := lease.begin(Kind.RESULTS), lambda blobs: blobs.put("large", b""))

@@ -83,6 +83,18 @@ def test_throttling_and_lost_answers_make_no_second_volume(cloud, a, far, name):
     assert (len(cloud.volumes(name)), cloud.snapshots(name)) == (1, [])
 
 
+@pytest.mark.parametrize("lie", ["gateway", "empty"])
+def test_a_volume_that_ec2_fails_to_list_is_neither_replaced_nor_forgotten(cloud, a, name, lie):
+    park(a, name)
+    [before] = cloud.volumes(name)
+    cloud.fail("DescribeVolumes", lie, times=3)
+    a.do("attach", name)
+    assert a.file(name).read_text() == "42"
+    cloud.fail("DescribeVolumes", lie, times=3)
+    a.do("detach", name)
+    assert [(each["id"], each["holder"]) for each in cloud.volumes(name)] == [(before["id"], None)]
+
+
 @pytest.mark.parametrize(
     ("fault", "reason", "words"),
     [

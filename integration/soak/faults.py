@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from integration.scenes import STATE, full_disk
 from integration.soak.fleet import JOBS, LEASE, Fleet, Member
+from integration.testbed.bucket import ENV_FILE
 from integration.testbed.cache import TestbedError
 from integration.testbed.node import CommandError, wait_for
 
@@ -128,6 +129,27 @@ class Storm:
     def store_read_only(self, member, dice):
         return self.store_full(member, dice, errno.EROFS)
 
+    def store_blind(self, member, dice):
+        """It says of everything that it is not there. Meanwhile gc is asked to believe that."""
+        member.mount.fail_with(errno.ENOENT)
+        try:
+            collecting = member.node.spawn(*member.command("gc"))
+            time.sleep(dice.choice([0.3, 1, 2, LEASE * 0.75]))
+        finally:
+            member.mount.fail_with(None)
+        collecting.wait()
+        assert "Traceback" not in collecting.output(), collecting.output()
+        return True
+
+    def store_env_slip(self, member, dice):
+        """Only a bucket minds."""
+        if not (path := member.node.path(ENV_FILE)).exists():
+            return True
+        member.node.write(ENV_FILE, (good := path.read_text()) + "AWS_REGOIN=us-east-1\n", 0o600)
+        time.sleep(dice.choice([1, LEASE * 0.75]))
+        member.node.write(ENV_FILE, good, 0o600)
+        return True
+
     def state_full(self, member, dice):
         with full_disk(member.node, STATE):
             time.sleep(dice.uniform(0.2, 1.5))
@@ -157,6 +179,8 @@ class Storm:
         "store_cut": 8,
         "store_full": 6,
         "store_read_only": 6,
+        "store_blind": 8,
+        "store_env_slip": 4,
         "state_full": 8,
         "gc": 6,
         "rm": 6,

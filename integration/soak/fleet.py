@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 
 from integration.scenes import STATE
-from integration.testbed.bucket import ENV_FILE, KEY_FILE, URL, Bucket, Proxy
+from integration.testbed.bucket import BARE_404, ENV_FILE, FALSE_ABSENCE, KEY_FILE, URL, Bucket, Proxy
 from integration.testbed.containerd import Containerd
 from integration.testbed.netfs import NetFs
 from integration.testbed.node import Node
@@ -45,12 +45,15 @@ while True:
 
 
 class _BucketLink:
-    """The faults of `NetFs`, as a bucket has them. Throughout, some answers are lost."""
+    """The faults of `NetFs`, as a bucket has them. Throughout, some answers are lost or say 404."""
 
     def __init__(self, node: Node) -> None:
         self._proxy, self._fault = Proxy(node), contextlib.ExitStack()
         self._always = contextlib.ExitStack()
         self._always.enter_context(self._proxy.fault("lose answer", "^PUT", share=0.03))
+        for lie in BARE_404, FALSE_ABSENCE:
+            self._always.enter_context(self._proxy.fault(**lie, share=0.02))
+        self._absences = itertools.cycle([BARE_404, FALSE_ABSENCE])
 
     def cut_off(self) -> None:
         self._fault.enter_context(self._proxy.fault("hold"))
@@ -60,7 +63,9 @@ class _BucketLink:
 
     def fail_with(self, number: int | None) -> None:
         self._fault.close()
-        if number:
+        if number == errno.ENOENT:
+            self._fault.enter_context(self._proxy.fault(**next(self._absences)))
+        elif number:
             status, code = (403, "AccessDenied") if number == errno.EROFS else (503, "SlowDown")
             self._fault.enter_context(self._proxy.fault("status", "^(PUT|POST)", status=status, code=code))
 
@@ -96,9 +101,11 @@ class Member:
     def log(self) -> list[dict]:
         return self._earlier_logs + self.node.log()
 
+    def command(self, *words: object) -> tuple:
+        return "tardis", *words, f"--store={BUCKET if self._bucket else '/mnt/net/checkpoint'}"
+
     def tardis(self, *words: object, **options):
-        store = BUCKET if self._bucket else "/mnt/net/checkpoint"
-        return self.node.run("tardis", *words, f"--store={store}", check=False, **options)
+        return self.node.run(*self.command(*words), check=False, **options)
 
     def tasks(self) -> dict[str, str]:
         """The status of each container, by its id, which is JOB-NUMBER."""

@@ -24,6 +24,9 @@ ENV_FILE = "/etc/tardis/store.env"
 KEY_FILE, KEYS = "/etc/tardis/keys", base64.b64encode(b"a key for tests only".ljust(32)).decode() + "\n"
 SOCKET = "/mnt/bucket/s3.sock"
 DIRECT_PORT = 8333
+# For `Proxy.fault`: a gateway that has lost its backend, and a server that has lost sight of an object.
+BARE_404 = {"fault": "page", "status": 404, "body": "404 page not found"}
+FALSE_ABSENCE = {"fault": "status", "status": 404, "code": "NoSuchKey", "match": "^(GET|HEAD) [^?]*$"}
 _ALL = ["Admin", "Read", "Write", "List"]
 USERS = [
     {"name": "node", "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": _ALL},
@@ -135,8 +138,9 @@ class Proxy:
     def fault(self, fault: str, match: str = "", *, times: int = -1, share: float = 1, **more):
         """In this block, for requests whose "METHOD PATH" has `match`, and for that share of them.
 
-        `fault` is status (with `status` and `code`), reset, lose answer, cut short, stall, hold,
-        unconditional, or delay (with `seconds`).
+        `fault` is status (with `status` and `code`), page (with `status` and `body`), reset, lose answer,
+        cut short, stall, hold, unconditional, delay (with `seconds`), narrow (with a `rate`: bytes a
+        second for all requests together), or throttle, which lets one request a second to each object pass.
         """
         rule = {
             "id": os.urandom(4).hex(),

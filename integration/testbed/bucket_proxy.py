@@ -13,11 +13,12 @@ import re
 import socket
 import struct
 import sys
+import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-PORT = 9000
+PORT, PIECE = 9000, 256 << 10
 CONDITIONS = "if-match", "if-none-match"
 SIGNATURE = "authorization", "x-amz-security-token"
 
@@ -41,15 +42,21 @@ class Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self):
-        body = self.rfile.read(length := int(self.headers.get("Content-Length", 0)))
-        if len(body) < length:
-            raise ConnectionResetError
+        body, length = bytearray(), int(self.headers.get("Content-Length", 0))
+        while len(body) < length:
+            if not (piece := self.rfile.read(min(length - len(body), PIECE))):
+                raise ConnectionResetError
+            body += self.carried(piece)
         rule = self.rule()
         fault = rule.get("fault")
         time.sleep(rule.get("seconds", 0))
         # A request that is held goes on to the server afterwards, though its sender may have given up.
         while fault in ("hold", "stall") and rule["id"] in [each["id"] for each in self.rules()]:
             time.sleep(0.02)
+        if fault == "throttle" and self.is_too_soon():
+            return self.answer(429, [], b"<Error><Code>SlowDown</Code></Error>")
+        if fault == "page":
+            return self.answer(rule["status"], [], rule["body"].encode())
         if fault == "status":
             echo = self.headers["Authorization"]
             said = f"<Error><Code>{rule['code']}</Code><Message>{echo}</Message></Error>"
@@ -68,6 +75,19 @@ class Handler(BaseHTTPRequestHandler):
         self.answer(response.status, response.getheaders(), data, cut=fault == "cut short")
 
     do_PUT = do_POST = do_HEAD = do_DELETE = do_GET
+
+    def carried(self, piece):
+        """All connections share one link, which is as slow as the newest rule with a `rate` says."""
+        if len(piece) > 4096 and (rate := next((each["rate"] for each in self.rules() if "rate" in each), 0)):
+            with self.server.link:
+                time.sleep(len(piece) / rate)
+        return piece
+
+    def is_too_soon(self):
+        if time.monotonic() - self.server.written.get(self.path, -1) < 1:
+            return True
+        self.server.written[self.path] = time.monotonic()
+        return False
 
     def rules(self):
         return json.loads((self.server.directory / "rules").read_text())
@@ -99,7 +119,9 @@ class Handler(BaseHTTPRequestHandler):
             self.send_header("Content-Length", len(data))
         self.end_headers()
         if self.command != "HEAD":
-            self.wfile.write(data[: len(data) // 2] if cut else data)
+            data = memoryview(data)[: len(data) // 2 if cut else None]
+            for start in range(0, len(data), PIECE):
+                self.wfile.write(self.carried(data[start : start + PIECE]))
         self.close_connection |= cut
 
     def reset(self):
@@ -111,5 +133,6 @@ if __name__ == "__main__":
     ThreadingHTTPServer.request_queue_size = 256
     server = ThreadingHTTPServer((sys.argv[3], PORT), Handler)
     server.directory, server.upstream, server.used = Path(sys.argv[1]), sys.argv[2], {}
+    server.link, server.written = threading.Lock(), {}
     (server.directory / "requests").touch()
     server.serve_forever()

@@ -151,6 +151,10 @@ class Ec2:
             return response
         if fault["code"] == "hang":
             return None
+        if fault["code"] == "gateway":
+            return Response("404 page not found", 404)
+        if fault["code"] == "empty":
+            return Response(f"<{action}Response><volumeSet/></{action}Response>")
         if fault["code"] == "page":
             return Response("<html><body>Welcome to the proxy</body></html>")
         raise Refusal(fault["code"], status=fault["status"])

@@ -23,7 +23,7 @@ ROLE = "tardis-node"
 
 
 class Metadata:
-    """One machine's service. `name` is its instance id or VM name; `key` is its AWS role's access key."""
+    """One machine's service. `name` is its instance id or VM name; `key` is its role's key or token."""
 
     def __init__(self, node, cloud, name="i-0123456789abcdef0", zone="us-east-1a", key=None):
         self.node, self.cloud, self.name = node, cloud, name
@@ -44,9 +44,10 @@ class Metadata:
         self._server.stop()
 
     def set(self, **changes):
-        """Change what the constructor took, `rebalance`, `action`, `first_takes`, or `skew`.
+        """Change what the constructor took, `rebalance`, `action`, `lasts`, `first_takes`, or `skew`.
 
-        The last two are seconds: for Azure's first answer with events, and by which its clock is ahead.
+        The last three are seconds: for which credentials are good, for Azure's first answer with events,
+        and by which its clock is ahead.
         """
         self._state |= changes
         self.node.write(f"{self._directory}/state", json.dumps(self._state))
@@ -109,7 +110,7 @@ def _aws(request, path, query, state, now):
             "AccessKeyId": state["key"],
             "SecretAccessKey": "stand-in",
             "Token": "stand-in",
-            "Expiration": _iso(now + 21600),
+            "Expiration": _iso(now + state.get("lasts", 21600)),
         }
     page = pages.get(path.removeprefix("/latest/"))
     return (200, page) if page else (404, "<html><h1>404 - Not Found</h1></html>")
@@ -120,6 +121,12 @@ def _google(request, path, query, state, now):
         return 403, "Missing Metadata-Flavor:Google header."
     if path == "/computeMetadata/v1/instance/preempted":
         return 200, "TRUE" if state["events"] else "FALSE"
+    if path == "/computeMetadata/v1/instance/service-accounts/default/token" and state["key"]:
+        return 200, {
+            "access_token": state["key"],
+            "expires_in": state.get("lasts", 3599),
+            "token_type": "Bearer",
+        }
     return 404, "Not Found"
 
 
@@ -130,6 +137,8 @@ def _azure(request, path, query, state, now):
         return 400, {"error": "Bad request. api-version was not specified in the request"}
     if path == "/metadata/instance/compute/name":
         return (200, state["name"]) if query.get("format") == ["text"] else (400, {"error": "Bad request"})
+    if path == "/metadata/identity/oauth2/token" and state["key"] and "resource" in query:
+        return 200, {"access_token": state["key"], "expires_on": str(int(now + state.get("lasts", 86399)))}
     if path != "/metadata/scheduledevents":
         return 404, {"error": "Not found"}
     # A caller that hangs up has not turned events on.

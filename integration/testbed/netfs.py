@@ -2,7 +2,7 @@
 
 It caches as an NFS client does. What a lookup found, or that it found nothing, holds for a minute, or until
 the directory is opened. A file's attributes hold until the file is opened.
-It can be cut off, full or read-only.
+It can be cut off, full, read-only or blind.
 
 On a node, `python netfs.py DIRECTORY MOUNT_POINT` serves it. A test uses `NetFs`.
 """
@@ -40,7 +40,10 @@ class NetFs:
         self._server.kill(signal.SIGCONT)
 
     def fail_with(self, number):
-        """EROFS refuses every change, ENOSPC those that need room, and EPERM a new owner. None ends that."""
+        """EROFS refuses every change, ENOSPC those that need room, and EPERM a new owner. None ends that.
+
+        With ENOENT nothing of the store can be found, as when the server has lost its disk for a moment.
+        """
         if number:
             self._node.write(self._fault, str(number))
         else:
@@ -88,11 +91,15 @@ def serve(directory, mount_point):
     os.umask(0)
     keys, cache = ("atime", "ctime", "mtime"), _Cache()
 
-    def changing(*paths, needs_room=False, of_owner=False):
+    def fault():
         with contextlib.suppress(FileNotFoundError), open(_fault_file(mount_point)) as file:
-            number = int(file.read())
-            if {errno.EROFS: True, errno.EPERM: of_owner}.get(number, needs_room):
-                raise OSError(number, os.strerror(number))
+            return int(file.read())
+        return None
+
+    def changing(*paths, needs_room=False, of_owner=False):
+        hits = {errno.EROFS: True, errno.EPERM: of_owner, errno.ENOENT: False}
+        if (number := fault()) and hits.get(number, needs_room):
+            raise OSError(number, os.strerror(number))
         for path in paths:
             cache.forget(path)
 
@@ -103,6 +110,8 @@ def serve(directory, mount_point):
             os.chdir(directory)  # libfuse has just changed to /
 
         def getattr(self, path, fh=None):
+            if path and path.startswith("/checkpoint") and fault() == errno.ENOENT:
+                raise OSError(errno.ENOENT, path)
             found = os.fstat(fh) if path is None else cache.look_up(path)[0]
             plain = {key: getattr(found, f"st_{key}") for key in ("mode", "nlink", "size", "uid", "gid")}
             times = {key: getattr(found, f"st_{key}_ns") for key in keys}

@@ -28,6 +28,7 @@ from tardis.settings import Settings
 from tardis.store.interface import Blobs, JobStore, Lease, Named
 from tardis.store.model import (
     MAX_CRASHES,
+    MAX_FAILURES,
     ClaimPhase,
     Draft,
     History,
@@ -38,6 +39,9 @@ from tardis.store.model import (
 )
 
 T = TypeVar("T")
+# How long a job that has lost its checkpoint to `gc` is remembered.
+TRACE_FOR = 30 * 86400
+_EXPIRIES = {"expired": "it was too old", "over_size": "the store was too large"}
 _PURGE_LIMIT = 3600
 
 
@@ -53,6 +57,10 @@ def remove(
 
     def under_claim(lease: Lease) -> list[Item]:
         chosen = pick(JobStatus(summary := summarise(store), False))
+        is_expiry, trace = reason in _EXPIRIES, summary.removed
+        if is_expiry and any(item.kind == Kind.CURRENT for item in chosen):
+            # First, so that no crash leaves the job without both. It means nothing beside a checkpoint.
+            lease.write_history(replace(store.head().history, removed=(trace := _trace(reason))))
         for item in (chosen := _with_freed(chosen, summary)):
             lease.remove(item)
             _log_removal(item, reason)
@@ -62,7 +70,11 @@ def remove(
             lease.annotate(head.aside[-1], Note.now("another checkpoint took its place", reason="superseded"))
         if not head.current_or_refuse():
             claims.stop_keeping(lease)
-            lease.write_history(History())
+            is_kept = is_expiry and trace and time.time() - trace.time < TRACE_FOR
+            if is_kept and head.history.removed != trace:
+                # The disk had no room for it.
+                store.purge()
+            lease.write_history(History(removed=trace if is_kept else None))
         return chosen
 
     def beside_holder(held: ClaimError) -> list[Item]:
@@ -81,6 +93,14 @@ def remove(
         except ClaimError as error:
             held = error
         return store.together(lambda: beside_holder(held))
+
+
+def _trace(reason: str) -> Note:
+    when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    message = (
+        f"`tardis gc` on {os.uname().nodename} removed its checkpoint at {when}, since {_EXPIRIES[reason]}"
+    )
+    return Note.now(message, reason=reason)
 
 
 def _with_freed(chosen: list[Item], summary: Summary) -> list[Item]:
@@ -106,8 +126,12 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
 
     def work(lease: Lease) -> tuple[Item | None, list[Location]]:
         summary = summarise(store)
-        if not name and summary.current and summary.crashes >= MAX_CRASHES:
-            lease.write_history(replace(store.head().history, crashes=0))
+        history = store.head().history
+        is_held_back = (
+            history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or history.is_unhealthy
+        )
+        if not name and summary.current and is_held_back:
+            lease.write_history(replace(history, crashes=0, failures=0, is_unhealthy=False))
             log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
             return None, []
         candidates = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]

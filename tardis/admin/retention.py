@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from tardis.admin import edits
 from tardis.admin.inventory import Inventory, JobStatus
-from tardis.admin.summary import Item, freed_by
+from tardis.admin.summary import Item, freed_by, size_of
 from tardis.errors import (
     ClaimError,
     Reason,
@@ -26,6 +26,8 @@ ABANDONED_AFTER = 3600
 # A restore may still be writing the files that it winds back.
 _SAVING_FOR = 600
 _TIDY_AFTER = 86400
+# Nothing is known of a checkpoint whose manifest this node cannot read.
+_UNKNOWN = Reason.NEWER_FORMAT, Reason.IO_ERROR
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,17 @@ class Removal:
 
 
 def removable(job: JobStatus, now: float) -> list[Item]:
-    """All but a running job's best checkpoint, any left behind, results, and a later Tardis's."""
+    """All but a running job's best checkpoint, any left behind, results, and any that is not understood."""
     summary = job.summary
     kept = [*summary.left_behind, *summary.of_kind(Kind.RESULTS)]
-    items = [item for item in summary.items if item.reason != Reason.NEWER_FORMAT and item not in kept]
+    items = [item for item in summary.items if item.reason not in _UNKNOWN and item not in kept]
     if job.held is False or (job.held is None and summary.silence > ABANDONED_AFTER):
         return items
-    usable = [item for item in summary.items if item.kind.is_checkpoint and not item.problem]
     return [
         item
         for item in items
         if edits.is_settled(item)
-        and item not in usable[:1]
+        and item != _best(job)
         and not (item.kind == Kind.SAVED and now - item.since < _SAVING_FOR)
     ]
 
@@ -67,8 +68,18 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
 
         candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
         left = {job.store: list(job.summary.items) for job in here}
+        # A job's best checkpoint goes for the sake of size only if it is not recent, and if that helps.
+        best = [(job, item) for job, item in candidates if item == _best(job) and not is_old(item)]
+        spared = {item.path for job, item in best if _is_recent(job, item, now)}
+        going = {item.path for _, item in candidates} - spared
+        if (
+            max_size is not None
+            and sum(size_of(it for it in job.summary.items if it.path not in going) for job in here)
+            > max_size
+        ):
+            spared = {item.path for _, item in best}
         for job, item in candidates:
-            if is_old(item) or (max_size is not None and size > max_size):
+            if is_old(item) or (max_size is not None and size > max_size and item.path not in spared):
                 freed = freed_by(item, left[job.store])
                 removals.append(
                     Removal(job, item, reason="expired" if is_old(item) else "over_size", freed=freed)
@@ -111,11 +122,23 @@ def sweep(found: Inventory, settings: Settings) -> Iterator[TardisError]:
             yield error
 
 
+def _best(job: JobStatus) -> Item | None:
+    """The current checkpoint, or else the one that `tardis recover` would bring back."""
+    return next((item for item in job.summary.items if item.kind.is_checkpoint and not item.problem), None)
+
+
+def _is_recent(job: JobStatus, item: Item, now: float) -> bool:
+    """The job may be on its way to another node: it was saved, or last had a container, within the hour."""
+    had_container = job.summary.claim and job.summary.claim.holder and job.summary.claim.holder.container
+    return now - item.since < ABANDONED_AFTER or bool(had_container and job.summary.silence < ABANDONED_AFTER)
+
+
 def _still(removal: Removal, job: JobStatus) -> list[Item]:
     return [item for item in removable(job, time.time()) if item.same_as(removal.item)]
 
 
 def _is_abandoned(job: JobStatus) -> bool:
     claim = job.summary.claim
-    untidy = job.is_empty or bool(claim and not claim.free)
+    is_remembered = job.summary.removed and time.time() - job.summary.removed.time < edits.TRACE_FOR
+    untidy = (job.is_empty and not is_remembered) or bool(claim and not claim.free)
     return untidy and not job.held and not job.summary.problem and job.summary.silence > _TIDY_AFTER

@@ -22,6 +22,7 @@ from tardis.store.model import (
     Entry,
     Kind,
     Location,
+    Note,
 )
 
 T = TypeVar("T")
@@ -75,6 +76,8 @@ class Summary:
     crashes: int
     # Set if something other than a checkpoint is at the job's path.
     problem: str | None = None
+    # Set if `gc` has removed the job's current checkpoint, and it has had none since.
+    removed: Note | None = None
 
     @property
     def current(self) -> Item | None:
@@ -114,7 +117,14 @@ def summarise(store: JobStore) -> Summary:
         current = [_item(store, each) for each in (head.current, *reversed(head.kept)) if each]
         items = *current, *reversed(aside), *(_item(store, entry) for entry in reversed(head.saved))
         return Summary(
-            store, items, head.claim, head.silence, time.monotonic(), head.history.crashes, head.obstruction
+            store,
+            items,
+            head.claim,
+            head.silence,
+            time.monotonic(),
+            head.history.crashes,
+            head.obstruction,
+            None if head.current else head.history.removed,
         )
 
     return store.together(work)

@@ -45,8 +45,8 @@ def command(
 ) -> None:
     """Remove checkpoints by age and by a store's total size.
 
-    For size, those set aside go first, then the oldest. A running job's only checkpoint never goes,
-    nor one that was left behind with more progress than its job has made since.
+    For size, those set aside go first, then the oldest. A job's best checkpoint stays if it is from the
+    last hour, or if the limit cannot be reached. A running job's never goes, nor one that was left behind.
     """
     if ebs_age and (no_ebs or store):
         raise click.UsageError("--remove-ebs-older-than goes with neither --no-ebs nor --store.")
@@ -137,4 +137,6 @@ def _mind_size(found: Inventory, removed: list[Removal], max_size: int) -> None:
         left = sum(job.summary.size for job in found.jobs if job.store.base == base)
         left -= sum(each.freed for each in removed if each.job.store.base == base)
         if left > max_size:
-            output.note(f"{base} stays above the limit, with {units.show_size(left)} that could not go")
+            output.note(
+                f"{base} stays above the limit, with {units.show_size(left)} that could not go, or was spared"
+            )

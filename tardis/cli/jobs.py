@@ -111,7 +111,7 @@ def find(names: Sequence[str], store: str | None, settings: Settings, *, to_chan
 
 
 def _one(name: str, found: Inventory) -> JobStatus:
-    present = [job for job in found.jobs if not job.is_empty]
+    present = [job for job in found.jobs if not job.is_empty or job.summary.removed]
     matches = [job for job in present if name in spellings(job.store.job)[0]]
     matches = matches or [job for job in present if name in spellings(job.store.job)[1]]
     if len(matches) == 1:
@@ -149,7 +149,8 @@ def item_of(job: JobStatus, name: str) -> Item:
 
 def no_checkpoint(job: JobStatus) -> TardisError:
     hint = "`tardis inspect` shows what it has" if job.summary.items else ""
-    return TardisError(f"{job.store.job} has no current checkpoint", hint=hint, reason="not_found")
+    why = f": {job.summary.removed.message}" if job.summary.removed else ""
+    return TardisError(f"{job.store.job} has no current checkpoint{why}", hint=hint, reason="not_found")
 
 
 def complete(context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:

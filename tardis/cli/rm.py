@@ -42,6 +42,8 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
     removed, errors = [], []
     for job in chosen:
         try:
+            if job.summary.problem and not (aside or named):
+                job.store.clear_damage()
             items = edits.remove(job, pick, settings, reason="removed")
             removed += [{"job": str(job.store.job), **jobs.describe_item(item)} for item in items]
             if not as_json:

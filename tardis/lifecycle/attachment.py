@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from pathlib import Path
 
 from tardis import log, volumes, worker
 from tardis.checkpoint import keys
@@ -10,7 +11,7 @@ from tardis.errors import (
     StorageError,
 )
 from tardis.lifecycle import claims
-from tardis.node import known_stores, transitions
+from tardis.node import known_stores, network_stores, transitions
 from tardis.node.record import Record
 from tardis.node.state import State
 from tardis.process import Deadline
@@ -32,6 +33,8 @@ def attach(record: Record, settings: Settings) -> None:
     busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
 
     def work() -> None:
+        if isinstance(volume.store, Path):
+            network_stores.check_mounted(volume.store, settings)
         # An engine kills a create that takes too long, so the wait for a detach counts too.
         wait = Deadline(allowed or patience - 1)
         with State(settings.state_dir).job_lock(record.job, wait.left, busy):

@@ -36,7 +36,7 @@ def search_path(settings: Settings, scratch: Path) -> str:
 
 
 def version(settings: Settings) -> str:
-    """Empty if it does not say."""
+    """Empty if it does not say. A build from git carries the last release's number, so it gets its id too."""
     try:
         done = subprocess.run(
             [find(settings) or "criu", "--version"],
@@ -49,7 +49,10 @@ def version(settings: Settings) -> str:
         )
     except (OSError, subprocess.TimeoutExpired):
         return ""
-    return found[1] if (found := re.search(r"^Version: ([\w.+-]{1,40})$", done.stdout, re.MULTILINE)) else ""
+    if not (found := re.search(r"^Version: ([\w.+-]{1,40})$", done.stdout, re.MULTILINE)):
+        return ""
+    built = re.search(r"^GitID: v?(\S{1,60})", done.stdout, re.MULTILINE)
+    return f"{found[1]}+git.{built[1]}" if built and built[1] != found[1] else found[1]
 
 
 def fault(settings: Settings) -> TardisError | None:

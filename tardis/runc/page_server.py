@@ -136,5 +136,5 @@ def _answer(ours: socket.socket, data: bytes) -> None:
 
 
 def _unexpected(what: str) -> CheckpointError:
-    hint = "Set checkpoint_format = 1 on this node, and report CRIU's version"
+    hint = f"Name a released CRIU {KNOWN_VERSIONS[-1]} with the setting `criu`, and report this one's version"
     return CheckpointError(f"CRIU sent its page server {what}", hint=hint, reason=Reason.CRIU_FAILED)

@@ -65,17 +65,19 @@ class _Journal(unpacking.Progress):
     def __init__(self, path: Path, patience: float) -> None:
         self._path, self._patience = path, patience
         self._fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+        self._touched = -math.inf
         self._done: dict[str, set[int]] = {}
 
     def take_over(self, job: Job) -> None:
         """Wait for an earlier fetch for as long as that gets on."""
-        size = 0
+        seen = 0
         while True:
             with contextlib.suppress(BlockingIOError):
                 fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
-            if size != (size := os.fstat(self._fd).st_size):
-                self._got_on()
+            if seen != (seen := os.fstat(self._fd).st_mtime_ns):
+                worker.pulse()
+                self._set_alarm()
             time.sleep(0.05)
         whole = self._path.read_text().rpartition("\n")[0]
         os.ftruncate(self._fd, len(whole) + bool(whole))
@@ -85,7 +87,8 @@ class _Journal(unpacking.Progress):
             log.info(
                 "restore.fetch_resumed", f"an earlier create of {job} has fetched {count} frames already"
             )
-        self._got_on()
+        worker.on_pulse(self._got_on)
+        worker.pulse()
 
     def has(self, section: str) -> Collection[int]:
         return self._done.get(section, ())
@@ -95,9 +98,15 @@ class _Journal(unpacking.Progress):
         with unpacking.writing_to(self._path.parent):
             if os.write(self._fd, line) < len(line):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        self._got_on()
+        worker.pulse()
 
     def _got_on(self) -> None:
+        """On a slow link a line can take minutes, so the next create goes by the journal's time."""
+        if time.monotonic() - self._touched > self._patience / 10:
+            self._touched = time.monotonic()
+            os.utime(self._fd)
+            self._set_alarm()
+
+    def _set_alarm(self) -> None:
         """Once the create has gone, only this alarm ends a fetch whose store stalls."""
-        worker.pulse()
         signal.alarm(math.ceil(self._patience) * 2 + 60)

@@ -145,8 +145,9 @@ class Objects:
             return found
 
         while page := self._call("list", next_page, _Pace.SLOW):
-            yield from page
-            after = page[-1].key
+            # Not every server can begin in the middle.
+            yield from (each for each in page if each.key > (after or ""))
+            after = max(page[-1].key, after or "")
 
     def directories_in(self, directory: str) -> list[str]:
         listing = self._call("list", lambda client: client.list_with_delimiter(directory), _Pace.SLOW)

@@ -12,8 +12,11 @@ from typing import BinaryIO
 
 from tardis import files, worker
 from tardis.store.interface import Blobs, Bytes, NotABlobError
+from tardis.store.posix import absence
 from tardis.write_back import WriteBack
 
+# A generation, its job's directory and that of all jobs. Above those, a missing name may be a missing mount.
+_LEVELS = 3
 _NO_LINKS = errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV, errno.EROFS, errno.EACCES
 
 
@@ -24,10 +27,10 @@ class DirectoryBlobs:
     fence: Path | None = None
 
     def names(self) -> list[str]:
-        return os.listdir(self.directory)
+        return absence.checked(os.listdir, self.directory, _LEVELS - 1)
 
     def has(self, name: str) -> bool:
-        return os.path.lexists(self.directory / name)
+        return bool(absence.unless_absent(os.lstat, self.directory / name))
 
     def size(self) -> int:
         total = 0
@@ -40,13 +43,7 @@ class DirectoryBlobs:
 
     def open(self, name: str) -> BinaryIO:
         try:
-            with contextlib.suppress(FileNotFoundError):
-                return files.open_regular(self.directory / name)
-            # NFS remembers that a name was not there, and CRIU's log is added after the commit.
-            files.revalidate(self.directory.parent, self.directory)
-            return files.open_regular(self.directory / name)
-        except NotADirectoryError as error:
-            raise FileNotFoundError(errno.ENOENT, error.strerror, error.filename) from None
+            return absence.checked(files.open_regular, self.directory / name, _LEVELS)
         except OSError as error:
             if error.errno in (errno.ELOOP, errno.EINVAL, errno.ENXIO):
                 raise NotABlobError(error.errno, error.strerror, error.filename) from None

@@ -19,6 +19,7 @@ from tardis import files, records
 from tardis.errors import ClaimError
 from tardis.store import waiting
 from tardis.store.model import ClaimPhase, ClaimState, Holder, taken_over
+from tardis.store.posix import absence
 from tardis.store.posix.layout import Layout
 
 VERSION = 1
@@ -45,12 +46,9 @@ class Claim:
 
     def taken_over(self) -> bool:
         """Raises OSError if the store cannot say, as when it is not mounted."""
-        os.close(os.open(self.store.home.parent, os.O_RDONLY | os.O_DIRECTORY))
         try:
-            os.listdir(self.fence)
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ESTALE):
-                raise
+            absence.checked(os.listdir, self.fence, levels=3)
+        except FileNotFoundError:
             return True
         return False
 
@@ -154,14 +152,13 @@ def _evict(old: Claim) -> None:
     with contextlib.suppress(FileNotFoundError):
         old.store.abandon(old.fence)
     files.remove_tree(old.directory)
+    if not old.taken_over():
+        raise OSError(errno.EIO, "The claim before this one cannot be removed", str(old.directory))
 
 
 def _epochs(store: Layout) -> list[int]:
     files.revalidate(store.base, store.link.parent, store.home.parent)
-    try:
-        names = os.listdir(store.home)
-    except FileNotFoundError:
-        return []
+    names = absence.names_in(store.home)
     return [int(match[1]) for name in names if (match := re.fullmatch(r"claim-([0-9]{1,18})", name))]
 
 
@@ -169,7 +166,7 @@ def _read(store: Layout, epoch: int) -> ClaimState:
     directory = store.home / f"claim-{epoch}"
     holder = None
     with contextlib.suppress(FileNotFoundError, ValueError):
-        holder = records.load(Holder, files.read_json(directory / "holder.json"))
+        holder = records.load(Holder, absence.checked(files.read_json, directory / "holder.json"))
     if holder and not holder.run.isalnum():
         holder = None
     beat = _word(directory / "beat")
@@ -182,10 +179,8 @@ def _read(store: Layout, epoch: int) -> ClaimState:
 
 
 def _word(path: Path) -> str:
-    try:
+    def read(path: Path) -> str:
         with files.open_regular(path) as file:
             return file.read(_WIDTH).decode(errors="replace").strip(" \0")
-    except OSError as error:
-        if error.errno not in (errno.ENOENT, errno.ESTALE):
-            raise
-        return ""
+
+    return absence.unless_absent(read, path) or ""

@@ -7,6 +7,7 @@ import json
 
 from tardis import files, records
 from tardis.store.model import History
+from tardis.store.posix import absence
 from tardis.store.posix.claim import Claim
 from tardis.store.posix.layout import Layout
 
@@ -16,7 +17,7 @@ _NAME = "restores.json"
 
 def read(store: Layout) -> History:
     try:
-        return records.load(History, files.read_json(store.home / _NAME))
+        return records.load(History, absence.checked(files.read_json, store.home / _NAME))
     except (FileNotFoundError, ValueError):
         return History()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -30,8 +31,8 @@ from tardis.store.model import (
     Note,
     name_for_files,
 )
+from tardis.store.posix import absence, history, notes
 from tardis.store.posix import claim as claims
-from tardis.store.posix import history, notes
 from tardis.store.posix.blobs import DirectoryBlobs
 from tardis.store.posix.claim import Claim
 from tardis.store.posix.layout import Layout
@@ -305,7 +306,4 @@ class PosixLease:
 
 def _mtime(path: Path) -> float:
     worker.pulse()
-    try:
-        return path.lstat().st_mtime
-    except (FileNotFoundError, NotADirectoryError):
-        return 0
+    return found.st_mtime if (found := absence.unless_absent(os.lstat, path)) else 0

@@ -8,6 +8,7 @@ late it comes. Nothing here has a deadline: `job.py` adds that.
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from pathlib import Path
 from tardis import files, log
 from tardis.bundle.job import Job
 from tardis.errors import StorageError
-from tardis.store.posix import notes
+from tardis.store.posix import absence, notes
+from tardis.store.posix.absence import names_in
 
 JOBS = ".jobs"
 # A directory with one of these is a checkpoint, of Tardis or of plain runc.
@@ -47,10 +49,14 @@ class Layout:
         """The checkpoint that the next create would try. It may be damaged, or even gone."""
         self.revalidate()
         try:
-            target = os.readlink(self.link)
+            # The proof lists the whole namespace, and is not needed for a job that has no generation.
+            is_expected = any(map(_GENERATION.fullmatch, names_in(self.home)))
+            target = absence.checked(os.readlink, self.link) if is_expected else os.readlink(self.link)
         except FileNotFoundError:
             return None
-        except OSError:
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
             if self.link.is_dir() and not os.listdir(self.link):
                 return None
             if any((self.link / name).exists() for name in _SIGNS):
@@ -68,7 +74,7 @@ class Layout:
     def generations(self) -> list[Path]:
         """Oldest first."""
         self.revalidate()
-        numbered = ((_GENERATION.fullmatch(name), name) for name in _names(self.home))
+        numbered = ((_GENERATION.fullmatch(name), name) for name in names_in(self.home))
         return [self.home / name for _, name in sorted((int(n[1]), name) for n, name in numbered if n)]
 
     def aside(self) -> list[Path]:
@@ -77,7 +83,7 @@ class Layout:
 
     def saved(self) -> list[Path]:
         """Files that a restore wound back, and results."""
-        return [self.home / name for name in sorted(_names(self.home)) if name.startswith(_FILES)]
+        return [self.home / name for name in sorted(names_in(self.home)) if name.startswith(_FILES)]
 
     def begin(self, fence: Path) -> Path:
         """An empty directory for the next generation, in place of any that was left unfinished."""
@@ -91,11 +97,11 @@ class Layout:
         # First, so that a holder that is being evicted cannot commit what is about to be discarded.
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             (fence / "next").unlink()
-        for name in _names(fence):
+        for name in names_in(fence):
             generation = self.home / name.removeprefix(_TO_REMOVE)
             if name.startswith(_TO_REMOVE) and generation in self.aside():
                 self.discard(generation, fence)
-        for name in _names(fence):
+        for name in names_in(fence):
             self.trash(fence / name)
 
     def commit(self, generation: Path, fence: Path, *, discard_previous: bool = False) -> Path:
@@ -147,7 +153,7 @@ class Layout:
         path.rename(self.home.parent / f".trash-{os.urandom(8).hex()}")
 
     def purge(self) -> None:
-        for name in _names(self.home.parent):
+        for name in names_in(self.home.parent):
             if name.startswith(".trash-"):
                 files.remove_tree(self.home.parent / name)
 
@@ -164,18 +170,18 @@ class Layout:
         self.link.symlink_to(final.relative_to(self.link.parent))
 
     def _next_name(self, *others: Path) -> str:
-        names = [name for directory in (self.home, *others) for name in _names(directory)]
+        names = [name for directory in (self.home, *others) for name in names_in(directory)]
         return f"gen-{max((int(n[1]) for n in map(_GENERATION.match, names) if n), default=0) + 1}"
 
 
 def jobs_in(base: Path) -> list[Layout]:
     """Every job that has anything in the store at `base`."""
     found = set()
-    for namespace in _names(base):
+    for namespace in names_in(base):
         files.revalidate(base / namespace)
-        if not namespace.startswith(".") and (base / namespace / JOBS).is_dir():
-            names = _names(base / namespace / JOBS)
-            names += [n for n in _names(base / namespace) if (base / namespace / n / "dump.log").exists()]
+        if not namespace.startswith(".") and JOBS in names_in(base / namespace):
+            names = names_in(base / namespace / JOBS)
+            names += [n for n in names_in(base / namespace) if (base / namespace / n / "dump.log").exists()]
             found |= {(namespace, name) for name in names if not name.startswith(".")}
     return [Layout(Job(*map(files.decode_name, pair)), base) for pair in sorted(found)]
 
@@ -188,10 +194,3 @@ def _mark_for_removal(generation: Path, fence: Path) -> None:
     """Have `abandon` remove it unless it is current by then. Without the mark it only ends up set aside."""
     with contextlib.suppress(OSError):
         (fence / f"{_TO_REMOVE}{generation.name}").touch()
-
-
-def _names(directory: Path) -> list[str]:
-    try:
-        return os.listdir(directory)
-    except (FileNotFoundError, NotADirectoryError):
-        return []

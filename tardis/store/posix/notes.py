@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tardis import files, records
 from tardis.store.model import Note
+from tardis.store.posix import absence
 
 VERSION = 1
 
@@ -16,8 +17,8 @@ def path_of(generation: Path) -> Path:
 
 def read(generation: Path) -> Note | None:
     try:
-        return records.load(Note, files.read_json(path_of(generation)))
-    except (OSError, ValueError):
+        return records.load(Note, absence.checked(files.read_json, path_of(generation)))
+    except (FileNotFoundError, ValueError):
         return None
 
 

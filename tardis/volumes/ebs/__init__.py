@@ -75,18 +75,23 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
 def detach(volume: Volume, settings: Settings) -> None:
     """A volume with nothing on it is deleted too: nobody may ever come back for it."""
     point, owner = volume.directory.parent, ledger.owner(volume.job, settings)
-    if not (device.is_mounted(point) or ledger.has(volume.job, settings)):
+    if not ((was_mounted := device.is_mounted(point)) or ledger.has(volume.job, settings)):
         return
     # First of all, so that the disk is whole even if EC2 is out of reach.
     holds = _unmount(volume, settings)
     ec2 = Ec2(settings, Patience(settings.ebs_wait))
     held = holdings.survey(ec2, owner)
+    # A list without the volume that was mounted a moment ago is wrong, and would leave it attached for good.
+    while was_mounted and not held.volume:
+        ec2.patience.pause("EC2 to list the job's volume")
+        held = holdings.survey(ec2, owner)
     if found := held.volume if held.volume and held.volume.holder == ec2.instance else None:
         holds = _settle(ec2, found, holds, volume, settings)
         with log.tolerated("ebs.cleanup_failed", f"{found.id} is detached without being tidied up"):
             holdings.tag_idle(ec2, found, holds)
             placement.clear(ec2, held.others)
-    held = placement.detach_all(ec2, owner)
+    while not (held := placement.detach_all(ec2, owner)).volume and found and device.find(found.id):
+        ec2.patience.pause(f"EC2 to list {found.id}")
     ledger.remove(volume.job, settings)
     if found:
         log.info("ebs.detached", f"detached {found.id}", volume=found.id, duration=ec2.patience.elapsed)

@@ -139,7 +139,8 @@ def _refusal(action: str, code: str, text: str, status: int) -> Ec2Error:
     elif code in _BAD_CREDENTIALS:
         hint = "Check the instance's role, any keys in /root/.aws, and the node's clock"
         error = Ec2Error(f"EC2 rejected this node's credentials: {text}", hint=hint, reason="ebs_credentials")
-    elif code in _THROTTLED or (status >= 500 and not code.startswith("Insufficient")):
+    # A gateway that has lost its backend answers 404 with no code.
+    elif code in (*_THROTTLED, "404") or (status >= 500 and not code.startswith("Insufficient")):
         return _unsure(f"EC2 could not serve {action}: {code}: {text}")
     else:
         error = Ec2Error(f"EC2 refused {action}: {code}: {text}")
