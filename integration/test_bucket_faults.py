@@ -96,17 +96,24 @@ def test_an_object_past_its_limit_is_not_downloaded(rig, job):
         ) == (None, 16 << 20)
 
 
-def test_transfers_that_share_a_narrow_link_take_longer_than_any_timeout_and_succeed(rig):
+def test_a_transfer_that_gets_on_may_take_longer_than_any_timeout(rig, job):
+    job.together(lambda: job.objects.put("large", bytes(4 << 20)))
+    impatient = stores.open_job(rig.base, stored.JOB, 2)
+    with rig.proxy.fault("narrow", rate=1 << 20):
+        assert impatient.together(lambda: len(impatient.objects.get_range("large", 0, 4 << 20))) == 4 << 20
+
+
+def test_the_processes_of_a_node_share_a_narrow_link(rig):
     def transfer(number):
-        store, data = stores.open_job(rig.base, Job("default", str(number)), 2), os.urandom(1 << 20)
+        store, data = stores.open_job(rig.base, Job("default", str(number)), 6), os.urandom(1 << 19)
 
         def one(key):
             store.objects.put(key, data)
             return store.objects.get_range(key, 0, len(data)) == data
 
         def work():
-            with ThreadPoolExecutor(12) as pool:
-                return all(pool.map(one, (f"{number}/{each}" for each in range(12))))
+            with ThreadPoolExecutor(16) as pool:
+                return all(pool.map(one, (f"{number}/{each}" for each in range(16))))
 
         sys.exit(not store.together(work))
 
@@ -137,7 +144,8 @@ def test_a_denied_bulk_delete_is_named_and_a_jobs_name_changes_no_error(rig):
     named = stores.open_job(rig.base, Job("latest", "meta-data-redirect"), 2)
     draft(lease := acquire(named, "a"), b"half")
     lease.abandon()
-    error = "<Key>k</Key><Code>AccessDenied</Code><Message>No</Message>"
+    key = f"{rig.prefix}/_data/latest/meta-data-redirect/gen-1/large"
+    error = f"<Key>{key}</Key><Code>AccessDenied</Code><Message>No</Message>"
     denial = f"<DeleteResult><Error>{error}</Error></DeleteResult>"
     with rig.proxy.fault("page", "^POST", status=200, body=denial), pytest.raises(StorageError) as raised:
         named.purge()

@@ -143,7 +143,7 @@ def test_the_command_does_everything_from_a_laptop(a, b, name):
         ["export", name, f"{name}.tar"],
         ["export", "--plain", name, f"{name}.plain"],
         ["rm", name],
-        ["import", f"{name}.plain"],
+        ["import", "--encrypt", f"{name}.plain"],
         ["import", "--set-aside", f"{name}.tar"],
         ["recover", name],
         ["gc", "--max-age=1d"],

@@ -50,6 +50,7 @@ def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path, requ
         causes = Counter(line["reason"] for line in log if line["event"] == "restore.failed")
         print(f"containers that ran: {len(runs)}", storm.hits, events, f"not restored: {causes}", sep="\n")
         assert verdict.overlaps(runs) == []
+        assert verdict.unproven_kills(log) == []
         assert verdict.unexplained_fresh_starts(runs, log) == []
 
         def cleared():

@@ -206,6 +206,9 @@ def test_the_command_encrypts_plain_files_and_names_a_job_that_runs_elsewhere(tm
     assert [item["encrypted"] for job in rig.json("list") for item in job["items"]] == [True] * 3
     rig.run("export", "--plain", "waits", tmp_path / "plain.tar")
     assert pages in (tmp_path / "plain.tar").read_bytes()
+    assert "--encrypt" in rig.run("import", "--as=copy", tmp_path / "plain.tar", code=6).stderr
+    rig.run("import", "--as=copy", "--encrypt", tmp_path / "plain.tar")
+    assert [(each["whole"], each["encrypted"]) for each in rig.json("verify", "copy")] == [(True, True)]
 
 
 @pytest.mark.parametrize("page", [b"x" * PAGE, bytes(PAGE)], ids=["stored", "zeros"])

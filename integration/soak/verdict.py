@@ -60,6 +60,14 @@ def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
     return breaches
 
 
+def unproven_kills(log: list[dict]) -> list[str]:
+    """A job is taken only from a container that was silent for a lease, which one of the nodes logs."""
+    frozen = {line["container"] for line in log if line["event"] in ("claim.frozen", "claim.fence_failed")}
+    takeovers = " ".join(line["message"] for line in log if line["event"] == "claim.expired")
+    lost = (line for line in log if line["event"] == "claim.lost" and line["container"] not in frozen)
+    return [f"killed without cause: {line}" for line in lost if f" {line['container']} " not in takeovers]
+
+
 def _began(line: dict) -> float:
     """A checkpoint is logged after its claim is released, so its removal can come first in the log."""
     lasted = line["duration"] if line["event"] == "checkpoint.succeeded" else 0

@@ -113,7 +113,9 @@ def serve(directory, mount_point):
             if path and path.startswith("/checkpoint") and fault() == errno.ENOENT:
                 raise OSError(errno.ENOENT, path)
             found = os.fstat(fh) if path is None else cache.look_up(path)[0]
-            plain = {key: getattr(found, f"st_{key}") for key in ("mode", "nlink", "size", "uid", "gid")}
+            plain = {
+                key: getattr(found, f"st_{key}") for key in ("ino", "mode", "nlink", "size", "uid", "gid")
+            }
             times = {key: getattr(found, f"st_{key}_ns") for key in keys}
             return {f"st_{key}": value for key, value in (plain | times).items()}
 
@@ -193,7 +195,7 @@ def serve(directory, mount_point):
             os.close(fh)
 
     # The kernel caches nothing, so that the rules above are the only ones.
-    options = {"attr_timeout": 0, "entry_timeout": 0, "allow_other": True}
+    options = {"attr_timeout": 0, "entry_timeout": 0, "allow_other": True, "use_ino": True}
     mfusepy.FUSE(Passthrough(), mount_point, foreground=True, nothreads=True, **options)
 
 

@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import TypeVar
 
 from tardis import log, units, worker
@@ -15,7 +16,7 @@ from tardis.admin import contents, inventory
 from tardis.admin.inventory import JobStatus
 from tardis.admin.summary import Item, Summary, freed_by, summarise
 from tardis.bundle.job import Job
-from tardis.checkpoint import exports, keys, reading, sealing
+from tardis.checkpoint import encrypting, exports, keys, reading, sealing
 from tardis.errors import (
     ClaimError,
     StorageError,
@@ -127,11 +128,9 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
     def work(lease: Lease) -> tuple[Item | None, list[Location]]:
         summary = summarise(store)
         history = store.head().history
-        is_held_back = (
-            history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or history.is_unhealthy
-        )
+        is_held_back = history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or history.unhealthy
         if not name and summary.current and is_held_back:
-            lease.write_history(replace(history, crashes=0, failures=0, is_unhealthy=False))
+            lease.write_history(replace(history, crashes=0, failures=0, unhealthy=None))
             log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
             return None, []
         candidates = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]
@@ -153,17 +152,30 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
         return with_lease(store, found.summary, settings, work)
 
 
-def import_(source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings) -> list[Location]:
-    """Make an exported checkpoint the job's current one. Returns what was set aside for it."""
+def import_(
+    source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings, scratch: Path | None = None
+) -> list[Location]:
+    """Make an exported checkpoint the job's current one. Returns what was set aside for it.
 
+    With a `scratch` directory, one that is in the clear is encrypted on the way.
+    """
     node_keys, found = keys.load(settings), source.manifest
+    if scratch and not node_keys.all:
+        raise keys.missing("encrypting")
+    if node_keys.all and not (found.key or scratch or node_keys.allow_unencrypted):
+        hint = "If you trust it, pass --encrypt"
+        raise keys.EncryptionError("the file is not encrypted", hint=hint, reason="not_encrypted")
     # Without any key, an encrypted checkpoint can still be moved, as it is, to another store of its job.
-    if node_keys.all or not found.sealed or found.job != store.job:
+    if found.sealed and (node_keys.all or found.job != store.job):
         found = sealing.unseal(found, found.job, node_keys)
     if not found.key:
         keys.require_for(store.base, settings)
 
     def unpack(blobs: Blobs) -> None:
+        if scratch and (key := node_keys.for_writing) and not found.key:
+            source.unpack_into(plain := stores.in_directory(scratch))
+            encrypting.encrypt(plain, replace(found, job=store.job), key, blobs, scratch)
+            return
         source.unpack_into(blobs)
         if found.contents:
             reading.verify(blobs, found, node_keys)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -110,5 +111,5 @@ class Leases:
         if not record.stays_paused:
             running.thaw()
         held.froze = False
-        self._state.apply(record, transitions.unfenced)
+        self._state.apply(record, transitions.unfenced, time.time())
         log.warning("claim.thawed", "the job's claim was renewed, so the container runs on")

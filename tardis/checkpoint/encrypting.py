@@ -55,7 +55,7 @@ def _repack(source: Blobs, found: Manifest, key: Key, target: Blobs) -> _Stored:
 
 
 def _pack(source: Blobs, found: Manifest, key: Key, target: Blobs, scratch: Path) -> _Stored:
-    with tempfile.TemporaryDirectory(prefix="tardis-", dir=scratch) as name:
+    with tempfile.TemporaryDirectory(prefix=".tardis-", dir=scratch) as name:
         (plain := Path(name, "plain")).mkdir()
         if found.files:
             checksums.verify(source, found, plain)

@@ -22,9 +22,12 @@ from tardis.store.model import Location
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, readable=False))
 @click.option("--as", "name", metavar="[NAMESPACE/]JOB", help="The job that gets it. Default: its own.")
 @click.option("--set-aside", is_flag=True, help="If the job has a checkpoint, set that one aside.")
+@click.option("--encrypt", is_flag=True, help="Vouch for a file that is in the clear, and encrypt it.")
 @click.option("--store", metavar="PATH|URL", help="The store that gets it. Default: the node's own.")
 @output.json_option
-def command(file: str, name: str | None, set_aside: bool, store: str | None, as_json: bool) -> None:
+def command(
+    file: str, name: str | None, set_aside: bool, encrypt: bool, store: str | None, as_json: bool
+) -> None:
     """Give a job the checkpoint in FILE, or from a pipe with -.
 
     Every byte is checked first. A restore runs a checkpoint as root, so import only your own.
@@ -38,11 +41,14 @@ def command(file: str, name: str | None, set_aside: bool, store: str | None, as_
         )
     else:
         base = jobs.store_at(store, settings, must_exist=False)
-    with open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream:
+    with (
+        open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream,
+        jobs.scratch(encrypt) as scratch,
+    ):
         source = exports.Reader(stream.fileno(), settings.checkpoint_timeout)
         target = open_job(base, _job(name, source.manifest.job), settings.store_timeout)
-        set_aside_for_it = list(map(os.path.basename, edits.import_(source, target, set_aside, settings)))
-    manifest = source.manifest
+        displaced = edits.import_(source, target, set_aside, settings, scratch if encrypt else None)
+    manifest, set_aside_for_it = source.manifest, list(map(os.path.basename, displaced))
     if as_json:
         result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}
         output.as_json({**result, "set_aside": set_aside_for_it})

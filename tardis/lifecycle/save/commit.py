@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from pathlib import Path
 
 from tardis import libc, log
 from tardis.checkpoint import keys, left_behind, manifest, sealing
 from tardis.checkpoint.manifest import Manifest
-from tardis.errors import CheckpointError, StorageError, TardisError, reason_of
+from tardis.errors import CheckpointError, TardisError, reason_of
 from tardis.lifecycle import claims
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import Saver
@@ -29,8 +28,11 @@ class Generation:
 
     def __init__(self, record: Record, request: Request, scratch: Path, settings: Settings) -> None:
         self._record, self._settings, self._lease = record, settings, claims.lease_of(record, settings)
-        self._key = keys.load(settings).for_writing
+        self._key = keys.for_saving(settings)
         self._draft, local, self._before = self._lease.store.together(self._begin)
+        if self._before and self._before[1].key:
+            # Only a job that has been in the clear since before keys were required may stay so.
+            keys.require_for(record.volume.store, settings)
         self._committed: Entry
         compress = settings.compression == "always" or (settings.compression == "auto" and not local)
         follows_format_2 = self._before and self._before[1].format == 2
@@ -65,9 +67,10 @@ class Generation:
         def work() -> tuple[Entry, Path | None]:
             self._lease.write(self._draft, lambda blobs: sealing.put(taken, self._key, blobs))
             note, count = self._fate_of_previous(taken)
-            entry = self._lease.commit(self._draft, keep=note)
-            with log.tolerated("storage.cleanup_failed", "earlier checkpoints were left"):
-                self._thin_out(count)
+            entry = self._lease.commit(self._draft, keep=note, most_kept=count)
+            if count is None:
+                with log.tolerated("storage.cleanup_failed", "earlier checkpoints were left"):
+                    claims.stop_keeping(self._lease)
             left_behind.catch_up(self._lease, taken.progress)
             return entry, self._lease.store.read(entry, lambda blobs: blobs.directory)
 
@@ -82,8 +85,7 @@ class Generation:
 
     def _begin(self) -> tuple[Draft, Path | None, tuple[Entry, Manifest] | None]:
         """The draft, its directory if that is on this node's disk, and the current checkpoint."""
-        self._lease.announce(ClaimPhase.CHECKPOINTING)
-        draft, job_store = self._lease.begin(), self._lease.store
+        draft, job_store = self._lease.begin(phase=ClaimPhase.CHECKPOINTING), self._lease.store
         # CRIU must never write files across a network while the job is frozen.
         local = None if self._record.shared else self._lease.local_directory(draft, self._settings.state_dir)
         current = job_store.head().current
@@ -124,12 +126,3 @@ class Generation:
         is_good = job_store.read(previous, manifest.load_if_usable) is not None
         why = "a container that did not come from it took another"
         return Note.now(why, reason="superseded", left_behind=is_good), None
-
-    def _thin_out(self, count: int | None) -> None:
-        if count is None:
-            claims.stop_keeping(self._lease)
-            return
-        for entry in list(reversed(self._lease.store.head().kept))[count:]:
-            # An operator may be removing it too.
-            with contextlib.suppress(StorageError):
-                self._lease.remove(entry)

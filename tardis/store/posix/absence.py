@@ -13,6 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from tardis import files
+
 T = TypeVar("T")
 _PAUSES = 0, 0.01, 0.05, 0.2
 
@@ -29,7 +31,8 @@ def checked(look: Callable[[Path], T], path: Path, levels: int | None = None) ->
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ESTALE):
                 raise
-        # Listing a directory also has NFS forget that a name in it was missing.
+        # NFS remembers that a name was not there.
+        files.revalidate(path.parent.parent, path.parent)
         if _is_unlisted(path, levels):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     raise OSError(errno.EIO, "The file system cannot find it, and does not show that it is gone", str(path))
