@@ -143,7 +143,14 @@ def outside_stream(path="/control/stream"):
     (stream := socket.socket(socket.AF_UNIX)).connect(path)
     stream.settimeout(10)
     with stream:
-        yield lambda: stream.recv(1) == b""
+        yield lambda: is_reset(stream)
+
+
+def is_reset(connection):
+    with contextlib.suppress(ConnectionResetError):
+        connection.recv(1)
+        return False
+    return True
 
 
 def unaccepted_stream():

@@ -1,4 +1,4 @@
-"""Listeners come back, connections within the container go on, and those to the outside are closed."""
+"""Listeners come back, connections within the container go on, and those to the outside are reset."""
 
 import pytest
 
@@ -14,7 +14,8 @@ def accept():
 def connect(host='127.0.0.1'):
     return socket.create_connection((host, port), 30), accept()
 def read(end):
-    return end.recv(1)
+    try: return end.recv(1)
+    except ConnectionResetError: return 'reset'
 """
 CLIENT = """
 import contextlib, socket, sys
@@ -59,7 +60,7 @@ def test_a_client_outside_is_dropped_and_the_listener_takes_the_next(containerd,
     job.do(SERVER)
     connect_from_outside(containerd, name)
     for _ in cycles(containerd, name):
-        assert job.ask("read(outside[0])") == b""
+        assert job.ask("read(outside[0])") == "reset"
         assert job.ask(ECHO)
         connect_from_outside(containerd, name)
     assert complaints(node, name) == []
@@ -80,7 +81,7 @@ def test_loopback_connections_go_on_beside_one_that_is_dropped(containerd, node,
         assert job.ask("[read(served) for _, served in pairs]") == [b"%d" % number] * 2
         assert job.ask("[served.send(b'<') and read(client) for client, served in pairs]") == [b"<"] * 2
         assert job.ask("udp.sendto(b'u', udp.getsockname()) and udp.recv(1)") == b"u"
-        assert job.ask("read(outside[0])") == b""
+        assert job.ask("read(outside[0])") == "reset"
         assert client.wait(30) == 0, "the client is told"
         client = connect_from_outside(containerd, name, address)
     assert complaints(node, name) == []
@@ -95,14 +96,14 @@ def test_a_job_that_runs_on_keeps_all_its_connections(containerd, node, name):
     assert job.ask("client.send(b'>') and read(inside)") == b">"
 
 
-def test_many_busy_clients_cost_the_loopback_connections_with_a_warning(containerd, node, name):
+def test_many_clients_with_unread_data_do_not_cost_the_loopback_connections(containerd, node, name):
     job = containerd.start_job(name)
     job.do(SERVER + "client, inside = connect()")
     connect_from_outside(containerd, name, count=9)
     for _ in cycles(containerd, name, 1):
-        assert job.ask("{read(end) for end in [inside, *outside]}") == {b""}
-        assert job.ask(ECHO)
-    assert [line["level"] for line in node.log(name, "checkpoint.loopback_closed")] == ["WARNING"]
+        assert job.ask("{read(end) for end in outside}") == {"reset"}
+        assert job.ask("client.send(b'>') and read(inside)") == b">"
+    assert complaints(node, name) == []
 
 
 def test_connections_that_are_half_closed_or_not_accepted_yet(containerd, name):
@@ -115,9 +116,10 @@ def test_connections_that_are_half_closed_or_not_accepted_yet(containerd, name):
     """)
     for number in cycles(containerd, name):
         assert job.ask("read(served), read(left)") == (b"%d" % number,) * 2
-        assert job.ask("served.send(b'<') and read(client), read(waiting)") == (b"<", b"")
+        assert job.ask("served.send(b'<') and read(client)") == b"<"
         assert job.ask(ECHO)
     assert job.ask("read(served), read(left)") == (b"", b"")
+    assert job.ask("read(waiting)") == "reset"
 
 
 def test_an_ipv6_address_follows_the_job_also_on_a_node_without_iptables(containerd, node, name):

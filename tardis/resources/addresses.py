@@ -39,6 +39,12 @@ def used(images: Path) -> Used | None:
     return details.read(images, _DETAILS, Used)
 
 
+def forget_tracked_connections(images: Path) -> None:
+    """CRIU would bring them back without their NAT, and new rules would pass them by."""
+    for tracked in (*images.glob("netns-ct-*.img"), *images.glob("netns-exp-*.img")):
+        tracked.unlink()
+
+
 class Addresses(Resource):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         """The node's own address cannot follow a job that shares the node's network."""
@@ -55,8 +61,8 @@ class Addresses(Resource):
                     message = "a socket is bound to the node's address {}, which another node does not have"
                     yield holder.finding("address", Verdict.LOST, message, remedy, where)
                 elif any(parse_end(other[1]) == parse_end(row[2]) for other in rows):
-                    message = "the job's connection to itself at the node's address {} would come back closed"
-                    yield holder.finding("address", Verdict.WRONG, message, remedy, where)
+                    message = "the job's connection to itself at the node's address {} would come back reset"
+                    yield holder.finding("address", Verdict.LOST, message, remedy, where)
 
     def edit_images(self, saving: Saving) -> None:
         if not (any(each.socket for each in saving.descriptors) and has_own_network(saving.pid)):
@@ -68,7 +74,7 @@ class Addresses(Resource):
         ends = {(each.local, each.remote) for each in sockets}
 
         def comes_back(each: socket_images.Socket) -> bool:
-            is_saved = (saving.images / f"tcp-stream-{each.inode:x}.img").exists()
+            is_saved = (saving.images / each.stream).exists()
             is_within = (each.remote, each.local) in ends or each.local[0] == each.remote[0]
             return bool(each.local[1]) and (not each.is_connection or (is_saved and is_within))
 
@@ -84,9 +90,7 @@ class Addresses(Resource):
         peers = dict.fromkeys(str(each) for each in reached if each not in own)
         if addresses:
             details.write(saving.images, _DETAILS, Used(tuple(addresses), tuple(listeners), tuple(peers)))
-            # CRIU would bring tracked connections back without their NAT, and new rules would pass them by.
-            for tracked in (*saving.images.glob("netns-ct-*.img"), *saving.images.glob("netns-exp-*.img")):
-                tracked.unlink()
+            forget_tracked_connections(saving.images)
 
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:

@@ -1,41 +1,132 @@
-"""TCP connections. Those within the container follow the job, and those to the outside come back closed."""
+"""TCP connections. Those within the container follow the job, and those to the outside come back reset."""
 
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Sequence
+import select
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import libc, log
+from tardis import log, process
+from tardis.errors import CheckpointError, Reason
+from tardis.resources import edited_images
 from tardis.resources.base import Resource
 from tardis.resources.namespaces import has_own_network
 from tardis.resources.processes import descriptors, tree
-from tardis.resources.situation import Saving
+from tardis.resources.situation import Restoring, Saving
 
 LISTENING, _CLOSED = "0A", "07"
-_TCP_REPAIR = 19
 # CRIU fails if the queue of a connection moves while it reads it. With more, that is too likely.
-_MAX_BUSY_CONNECTIONS = 8
+_MAX_BUSY_CONNECTIONS, _TRIES_WHEN_BUSY = 8, 3
+# For each run, this process's tries at a checkpoint that have met connections within the container.
+_tries = Counter[str]()
 
 
 class Connections(Resource):
-    _keeps_some = False
+    """CRIU saves the state of all connections or of none, and must be told which before the freeze."""
+
+    _keeps_some = _has_given_up = False
 
     def dump_options(self, saving: Saving) -> list[str]:
         if saving.keeps_all_tcp:
             return ["tcp-established"]
-        self._keeps_some = _worth_saving(connections(tree(saving.running)))
+        self._choose(connections(tree(saving.running)), saving.record.run)
         return ["tcp-established" if self._keeps_some else "tcp-close", "network-lock skip"]
 
-    def edit_images(self, saving: Saving) -> None:
-        if self._keeps_some and any(saving.images.glob("tcp-stream-*.img")):
-            from tardis.resources import socket_images
+    def _choose(self, found: list[Connection], run: str) -> None:
+        outside = [each for each in found if not each.on_loopback]
+        if len(outside) == len(found) and run not in _tries:
+            self._keeps_some = not outside
+            return
+        _tries[run] += 1
+        busy = sum(each.busy for each in outside)
+        self._has_given_up = busy > _MAX_BUSY_CONNECTIONS and _tries[run] > _TRIES_WHEN_BUSY
+        self._keeps_some = not self._has_given_up
+        if self._has_given_up:
+            log.warning(
+                "checkpoint.loopback_closed",
+                f"{busy} connections to the outside are busy, so a restore will reset those on loopback too",
+            )
 
+    @contextlib.contextmanager
+    def during_dump(self, saving: Saving) -> Iterator[None]:
+        self._broken: set[int] = set()
+        if any(each.socket for each in saving.descriptors):
+            self._look_again(saving)
+        yield
+
+    def _look_again(self, saving: Saving) -> None:
+        from tardis.resources import live_sockets
+
+        pids, has_ended_ones = tree(saving.running), False
+        for inode, theirs in live_sockets.tcp(pids):
+            if live_sockets.activity(theirs).state == live_sockets.CLOSED:
+                # CRIU drops an error that the job has yet to hear of.
+                if live_sockets.shows(theirs, select.POLLERR):
+                    self._broken.add(inode)
+                else:
+                    has_ended_ones |= live_sockets.has_ended_on_loopback(theirs)
+        if self._keeps_some or self._has_given_up or saving.keeps_all_tcp:
+            return
+        if has_ended_ones or any(each.on_loopback for each in connections(pids)):
+            _tries.setdefault(saving.record.run, 0)
+            message = "the job opened a connection to itself just before it was frozen"
+            raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
+
+    def edit_images(self, saving: Saving) -> None:
+        has_streams = any(saving.images.glob("tcp-stream-*.img"))
+        if not (has_streams or self._broken):
+            return
+        from tardis.resources import socket_images, tcp_streams
+
+        closed = set(self._broken)
+        socket_images.close(saving.images, closed)
+        if self._keeps_some:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
-            closed = socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
-            end_repair(tree(saving.running), closed)
+            closed |= socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
+            end_repair(tree(saving.running), closed - self._broken)
+        if any(each.is_torn for each in tcp_streams.pairs(saving.images)):
+            message = "data moved on a TCP connection between CRIU's look at one end and at the other"
+            raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
+
+    @contextlib.contextmanager
+    def during_restore(self, restoring: Restoring) -> Iterator[None]:
+        self._finished: list[int] = []
+        if any(restoring.images.glob("tcp-stream-*.img")):
+            self._settle(restoring)
+        yield
+
+    def _settle(self, restoring: Restoring) -> None:
+        from tardis.resources import socket_images, tcp_streams
+
+        torn, settled = set[int](), set[int]()
+        for pair in tcp_streams.pairs(restoring.images):
+            if pair.is_torn:
+                torn.update(each.inode for each in pair.sockets)
+            elif not pair.is_settled:
+                pair.settle(edited_images.directory(restoring))
+                settled.update(each.inode for each in pair.sockets)
+                self._finished += [each.id for each in pair.finished]
+        if torn or settled:
+            socket_images.close(edited_images.directory(restoring), torn)
+            socket_images.reopen(edited_images.directory(restoring), settled)
+
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        pids = [pid, *process.descendants(pid)]
+        if not any(target.startswith("socket:[") for _, target in descriptors(pids)):
+            return
+        import socket
+
+        from tardis.resources import live_sockets, resets
+
+        resets.reset_closed_connections(pids)
+        for _, holder, number in edited_images.holders(restoring.images, pid, self._finished):
+            with live_sockets.copy(holder, number) as theirs:
+                if live_sockets.activity(theirs).state != live_sockets.CLOSED:
+                    theirs.setsockopt(socket.IPPROTO_TCP, live_sockets.TCP_REPAIR, 0)
+                    theirs.shutdown(socket.SHUT_WR)
 
 
 class Connection(NamedTuple):
@@ -70,28 +161,14 @@ def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
     """Take sockets out of the mode that CRIU leaves them in, in which they close without telling the peer."""
     import socket
 
-    targets = {f"socket:[{inode}]" for inode in inodes}
-    for pid in pids if targets else ():
-        for link in [link for link, target in descriptors([pid]) if target in targets]:
-            fd = int(os.path.basename(link))
-            with contextlib.suppress(OSError), socket.socket(fileno=libc.copy_descriptor(pid, fd)) as theirs:
-                theirs.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, 0)
+    from tardis.resources import live_sockets
+
+    for inode, theirs in live_sockets.of(pids) if inodes else ():
+        if inode in inodes:
+            with contextlib.suppress(OSError):
+                theirs.setsockopt(socket.IPPROTO_TCP, live_sockets.TCP_REPAIR, 0)
                 # What lingers after the close must not keep a restored listener from its port.
                 theirs.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-
-
-def _worth_saving(connections: list[Connection]) -> bool:
-    """CRIU saves the state of all connections or of none, and only those on loopback are of use later."""
-    outside = [each for each in connections if not each.on_loopback]
-    if outside and len(outside) == len(connections):
-        return False
-    if (busy := sum(each.busy for each in outside)) > _MAX_BUSY_CONNECTIONS:
-        log.warning(
-            "checkpoint.loopback_closed",
-            f"{busy} connections to the outside are busy, so a restore will close those on loopback too",
-        )
-        return False
-    return True
 
 
 def _host(address: str) -> str:

@@ -7,7 +7,7 @@ import ipaddress
 import re
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from tardis import netlink
@@ -18,7 +18,10 @@ from tardis.resources.socket_images import Address
 _NEW_ADDRESS, _DELETE_ADDRESS, _NEW_ROUTE, _DELETE_ROUTE = 20, 21, 24, 25
 _LOCAL, _LIFETIMES, _NO_DUPLICATE_CHECK, _HOST_SCOPE, _FOREVER = 2, 6, 0x2, 254, 0xFFFFFFFF
 _DESTINATION, _DEVICE, _MAIN_TABLE, _BY_HAND, _UNICAST = 1, 4, 254, 3, 1
-_LOOPBACK = 1
+_LOOPBACK, _LIST_ADDRESSES, _ADDRESS = 1, 22, 1
+# And from fib_rules.h.
+_NEW_RULE, _DELETE_RULE, _SOURCE, _PRIORITY, _PORTS, _LOCAL_TABLE, _LOOK_UP = 32, 33, 2, 6, 24, 255, 1
+_EXCLUSIVE = 0x200
 # The old address may be a neighbour's by now. By default Linux would answer for it, and ask in its name.
 _NO_ARP_FOR_LOOPBACK = {"net.ipv4.conf.all.arp_ignore": "1", "net.ipv4.conf.all.arp_announce": "2"}
 
@@ -33,6 +36,17 @@ def own_addresses(pid: int) -> set[Address]:
             each for row in rows if not (each := ipaddress.IPv6Address(int(row[:32], 16))).is_link_local
         }
     return {each for each in found if not each.is_loopback}
+
+
+def with_interfaces(pid: int) -> list[tuple[Address, int]]:
+    """Every address and its interface's index. Those on loopback come first, in the order of their age."""
+    with netlink.connect(pid, socket.NETLINK_ROUTE) as kernel:
+        answers = netlink.ask(kernel, _LIST_ADDRESSES, netlink.DUMP, bytes(8))
+    found = []
+    for answer in (each for each in answers if each[0] in (socket.AF_INET, socket.AF_INET6)):
+        more, [index] = netlink.attributes(answer[8:]), struct.unpack_from("=I", answer, 4)
+        found.append((ipaddress.ip_address(more.get(_LOCAL) or more[_ADDRESS]), index))
+    return sorted(found, key=lambda each: each[1])
 
 
 def parse_end(text: str) -> tuple[Address, int]:
@@ -61,8 +75,37 @@ class Loopback:
         return True
 
     def remove_address(self, text: str) -> None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, ValueError):
             self._ask(_DELETE_ADDRESS, _address(text))
+
+    def share_address(self, text: str, ports: Sequence[tuple[int, int]]) -> None:
+        """Send traffic for an IPv4 address on loopback to whoever else has it, but for these ranges of ports.
+
+        Without a route to the outside, all of it stays here.
+        """
+        address = ipaddress.IPv4Address(text).packed
+        to_it = netlink.attribute(_DESTINATION, address)
+        # The lookup of local addresses comes first, unless it is moved.
+        self._rule(_NEW_RULE, 3, _LOCAL_TABLE)
+        self._rule(_DELETE_RULE, 0, _LOCAL_TABLE)
+        # A new connection is routed once with no source, and from then on with the one that it was given.
+        self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + netlink.attribute(_SOURCE, address), 32, 32)
+        for first, last in ports:
+            these = netlink.attribute(_SOURCE, bytes(4)) + netlink.attribute(
+                _PORTS, struct.pack("=HH", first, last)
+            )
+            self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + these, 32, 32)
+        self._rule(_NEW_RULE, 2, _MAIN_TABLE, to_it, 32)
+
+    def _rule(
+        self, kind: int, priority: int, table: int, match: bytes = b"", to: int = 0, of: int = 0
+    ) -> None:
+        """`to` and `of` are the lengths of the destination's and the source's prefix."""
+        head = struct.pack("=8BI", socket.AF_INET, to, of, 0, table, 0, 0, _LOOK_UP, 0)
+        body = head + netlink.attribute(_PRIORITY, struct.pack("=I", priority)) + match
+        flags = netlink.ACKNOWLEDGE | (netlink.CREATE | _EXCLUSIVE) * (kind == _NEW_RULE)
+        with contextlib.suppress(FileExistsError, FileNotFoundError):
+            netlink.ask(self._kernel, kind, flags, body)
 
     def has_route_to(self, text: str) -> bool:
         with netlink.socket_in(self._pid, _family(ipaddress.ip_address(text)), socket.SOCK_DGRAM) as trial:

@@ -31,6 +31,7 @@ def resources() -> list[Resource]:
     from tardis.resources.cgroup_view import CgroupView
     from tardis.resources.connections import Connections
     from tardis.resources.databases import Databases
+    from tardis.resources.earlier_addresses import EarlierAddresses
     from tardis.resources.engine_hooks import EngineHooks
     from tardis.resources.host_names import HostNames
     from tardis.resources.job_hooks import JobHooks
@@ -41,15 +42,17 @@ def resources() -> list[Resource]:
     from tardis.resources.open_files import OpenFiles
     from tardis.resources.processes import ExecProcesses
     from tardis.resources.saved_mounts import SavedMounts
+    from tardis.resources.socket_state import SocketState
+    from tardis.resources.transfers import Transfers
     from tardis.resources.unix_sockets import UnixSockets
     from tardis.resources.unsaveable import Unsaveable
     from tardis.resources.volume_files import VolumeFiles
     from tardis.resources.watches import Watches
 
     return [
-        *(JobHooks(), ExecProcesses(), Unsaveable(), Watches()),
+        *(Transfers(), JobHooks(), ExecProcesses(), Unsaveable(), Watches()),
         *(BindMounts(), NestedMounts(), Namespaces(), CgroupView(), Labels()),
-        *(Connections(), UnixSockets(), Addresses(), HostNames()),
+        *(Connections(), UnixSockets(), Addresses(), EarlierAddresses(), SocketState(), HostNames()),
         *(OpenFiles(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),
         EngineHooks(),
     ]

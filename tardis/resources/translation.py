@@ -14,8 +14,13 @@ _LOOPBACK = {4: "127.0.0.0/8", 6: "::1"}
 _PATIENCE = 15
 
 
-def set_up(pid: int, addresses: Sequence[str], listeners: Sequence[tuple[str, str, int]]) -> None:
-    """`listeners` has protocols, addresses and ports. A failure is logged: within the container all works."""
+def set_up(
+    pid: int, addresses: Sequence[str], listeners: Sequence[tuple[str, str, int]], *, in_use: bool = True
+) -> None:
+    """`listeners` has protocols, addresses and ports.
+
+    After a failure all still works within the container. It is logged if sockets use the addresses.
+    """
     for version, program in _PROGRAMS.items():
         if not (kept := [each for each in addresses if ipaddress.ip_address(each).version == version]):
             continue
@@ -35,7 +40,8 @@ def set_up(pid: int, addresses: Sequence[str], listeners: Sequence[tuple[str, st
             message = (
                 f"the sockets on the old address {', '.join(kept)} work only within the container: {cause}"
             )
-            log.warning("restore.not_translated", message, hint="Install iptables on this node")
+            say = log.warning if in_use else log.debug
+            say("restore.not_translated", message, hint="Install iptables on this node")
 
 
 def _rules(kept: list[str], listeners: Sequence[tuple[str, str, int]], loopback: str) -> Iterator[str]:

@@ -7,14 +7,15 @@ has yet to accept the connection.
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import os
+import select
 import socket
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tardis import libc, netlink
+from tardis import netlink
+from tardis.resources import live_sockets, processes, resets
 from tardis.resources.descriptors import Descriptor
 from tardis.resources.situation import Saving
 
@@ -38,19 +39,32 @@ def out_of_sight(saving: Saving) -> Iterator[tuple[Descriptor, str]]:
             yield held, str(theirs.getpeername())
 
 
-def cut_those_out_of_sight(saving: Saving, afterwards: contextlib.ExitStack) -> None:
-    """A datagram socket is connected again `afterwards`. What cannot be, is cut only if the job is to end."""
+def cut_those_out_of_sight(saving: Saving, afterwards: contextlib.ExitStack) -> Iterator[int]:
+    """A datagram socket is connected again `afterwards`. What cannot be, is cut only if the job is to end.
+
+    Yields the inodes of the streams that were shut down.
+    """
     for held, end in _find(saving):
         theirs = afterwards.enter_context(_copy(held))
         if end.kind != socket.SOCK_DGRAM:
             if not saving.leaves_running:
                 theirs.shutdown(socket.SHUT_RDWR)
+                yield held.socket or 0
             continue
         with netlink.socket_in(saving.pid, socket.AF_UNIX, socket.SOCK_DGRAM) as trial:
             if can_return := _connect(trial, name := theirs.getpeername(), end.peer, saving.pid):
                 afterwards.callback(_connect, theirs, name, end.peer, saving.pid)
         if can_return or not saving.leaves_running:
-            _disconnect(theirs)
+            resets.disconnect(theirs)
+
+
+def with_an_error(saving: Saving) -> set[int]:
+    """The inodes of those that were reset, of which the job has yet to hear. CRIU drops that."""
+    return {
+        inode
+        for inode, theirs in live_sockets.of(processes.tree(saving.running))
+        if theirs.family == socket.AF_UNIX and live_sockets.shows(theirs, select.POLLERR)
+    }
 
 
 def _find(saving: Saving) -> Iterator[tuple[Descriptor, _End]]:
@@ -80,13 +94,9 @@ def _connect(it: socket.socket, name: str | bytes, peer: int, pid: int) -> bool:
     """The peer chose that name. On the node it may be another socket's, which the job must not get."""
     if it.connect_ex(name) == 0 and _ends(pid)[os.fstat(it.fileno()).st_ino].peer == peer:
         return True
-    _disconnect(it)
+    resets.disconnect(it)
     return False
 
 
-def _disconnect(it: socket.socket) -> None:
-    ctypes.CDLL(None).connect(it.fileno(), struct.pack("=H", socket.AF_UNSPEC), 2)
-
-
 def _copy(held: Descriptor) -> socket.socket:
-    return socket.socket(fileno=libc.copy_descriptor(held.pid, held.number))
+    return live_sockets.copy(held.pid, held.number)

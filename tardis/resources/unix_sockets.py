@@ -1,22 +1,40 @@
-"""Connections to Unix sockets outside the job, as to syslog or an engine. They come back closed."""
+"""Connections to Unix sockets outside the job, as to syslog or an engine. They come back reset."""
 
 from __future__ import annotations
 
 import contextlib
+import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+from tardis import files
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.node.record import Trigger
+from tardis.records import stored
+from tardis.resources import details, edited_images
 from tardis.resources.base import Resource
 from tardis.resources.processes import descriptors, tree
-from tardis.resources.situation import Saving
+from tardis.resources.situation import Restoring, Saving
 from tardis.runc import image_file
 from tardis.runc.image_file import Message
 
 # Fields of CRIU's fdinfo.proto and sk-unix.proto.
 _UNIX_SOCKET, _INODE, _TYPE, _STATE, _FLAGS, _PEER, _SHUTDOWN = 16, 2, 3, 4, 6, 8, 12
-_EXTERNAL, _DATAGRAM, _CLOSE, _BOTH_WAYS = 1, 2, 7, 3
+_ID, _NAME, _PERMISSIONS, _DIRECTORY, _DELETED = 1, 11, 13, 14, 15
+_EXTERNAL, _DATAGRAM, _ESTABLISHED, _CLOSE, _BOTH_WAYS = 1, 2, 1, 7, 3
+# And of sk-packet.proto.
+_RECEIVER, _LENGTH = 1, 2
+_DETAILS, _QUEUES, _MAGIC_SIZE = "unix-sockets", "sk-queues.img", 8
+# The inodes of those that this process has shut down. A later try would take them for properly ended.
+_shut_down: set[int] = set()
+
+
+@stored("inodes")
+class Cut(NamedTuple):
+    """In the images these look like the streams whose peer has closed."""
+
+    inodes: tuple[int, ...]
 
 
 class UnixSockets(Resource):
@@ -33,7 +51,8 @@ class UnixSockets(Resource):
             if self._holds_any(saving):
                 from tardis.resources import unix_peers
 
-                unix_peers.cut_those_out_of_sight(saving, stack)
+                _shut_down.update(unix_peers.cut_those_out_of_sight(saving, stack))
+                self._cut = _shut_down | unix_peers.with_an_error(saving)
             yield
 
     def explain(self, saving: Saving) -> Iterator[Finding]:
@@ -62,14 +81,66 @@ class UnixSockets(Resource):
                 return None
             if fields[_PEER] in saved:
                 return socket
+            self._cut.add(edited_images.numbers(socket)[_INODE])
             ended = {_STATE: _CLOSE} if fields[_TYPE] == _DATAGRAM else {_SHUTDOWN: _BOTH_WAYS}
             return image_file.updated(socket, {_PEER: 0, **ended})
 
         image_file.edit_files(saving.images, _UNIX_SOCKET, change)
+        details.write(saving.images, _DETAILS, Cut(tuple(sorted(self._cut))))
+
+    @contextlib.contextmanager
+    def during_restore(self, restoring: Restoring) -> Iterator[None]:
+        """Only a socket that is restored unconnected can be given a peer that resets it."""
+        # A checkpoint without the list has no way to tell. An error is then safe, and an end of file is not.
+        listed = details.read(restoring.images, _DETAILS, Cut)
+        known = listed and set(listed.inodes)
+        ids = {
+            each[_ID]
+            for each in map(edited_images.numbers, image_file.open_files(restoring.images, _UNIX_SOCKET))
+            if each[_TYPE] != _DATAGRAM and each[_STATE] == _ESTABLISHED and not each[_PEER]
+            if known is None or each[_INODE] in known
+        }
+        self._unread: dict[int, list[bytes]] = {}
+        if ids:
+            unnamed = dict.fromkeys((_SHUTDOWN, _PERMISSIONS, _DIRECTORY, _DELETED))
+            changes: dict[int, int | bytes | None] = {_STATE: _CLOSE, _NAME: b"", **unnamed}
+            image_file.edit_files(
+                edited := edited_images.directory(restoring),
+                _UNIX_SOCKET,
+                lambda it: image_file.updated(it, changes) if dict(it)[_ID] in ids else it,
+            )
+            self._unread = _take_packets(edited / _QUEUES, ids)
+        yield
+
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        for id, holder, number in edited_images.holders(restoring.images, pid, self._unread):
+            from tardis.resources import live_sockets, resets
+
+            with live_sockets.copy(holder, number) as theirs:
+                resets.reset_unix(theirs, holder, self._unread[id])
 
     def _holds_any(self, saving: Saving) -> bool:
         held = {str(each.socket) for each in saving.descriptors if each.socket}
         return bool(held and held & _listed(saving.pid))
+
+
+def _take_packets(path: Path, ids: set[int]) -> dict[int, list[bytes]]:
+    """Remove what waits to be read from these sockets. In this image the data follows each entry."""
+    taken: dict[int, list[bytes]] = {id: [] for id in ids}
+    if not path.exists():
+        return taken
+    raw, end = path.read_bytes(), _MAGIC_SIZE
+    kept = [raw[:end]]
+    while (start := end) < len(raw):
+        data = start + 4 + struct.unpack_from("=I", raw, start)[0]
+        entry = edited_images.numbers(image_file.decode(raw[start + 4 : data]))
+        end = data + entry[_LENGTH]
+        if entry[_RECEIVER] in ids:
+            taken[entry[_RECEIVER]].append(raw[data:end])
+        else:
+            kept.append(raw[start:end])
+    files.write_atomic(path, b"".join(kept), durable=False)
+    return taken
 
 
 def _listed(pid: int) -> set[str]:

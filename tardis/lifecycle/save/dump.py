@@ -124,6 +124,8 @@ class Dump:
 
     def freeze(self) -> None:
         """Freeze the container, and return once CRIU has taken its processes over."""
+        for resource in self.resources:
+            resource.before_freeze(self.saving)
         freeze.outside_vfork(self.running, self._deadline.left)
         # Anything that was read of the job until now is out of date.
         saving = self._saving = replace(self.saving)

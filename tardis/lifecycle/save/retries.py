@@ -46,7 +46,8 @@ class Retries:
         is_new = reason in explain.UNEXPLAINED and said not in self._said
         self._said.add(said)
         pause, self._pause = self._pause, min(self._pause * 2, _LONGEST_PAUSE)
-        if isinstance(error, ObstacleError) and error.may_pass and self._moments:
+        is_brief = reason == Reason.CONNECTION_BUSY or (isinstance(error, ObstacleError) and error.may_pass)
+        if is_brief and self._moments:
             self._moments -= 1
             return pause
         can_pass = reason in _CAN_PASS or isinstance(error, FencedError) or is_new
