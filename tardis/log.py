@@ -151,7 +151,8 @@ def tolerated(event: str, consequence: str) -> Iterator[None]:
 
 
 def _write(level: int, event: str, message: str, fields: dict[str, object]) -> None:
-    is_reported = event in reports.EVENTS and _state_dir and _fields().get("pod_uid")
+    is_news = level >= logging.WARNING or event in reports.EVENTS
+    is_reported = is_news and _state_dir and _fields().get("pod_uid")
     if not (is_reported or _logger.isEnabledFor(level)):
         return
     now = time.time()

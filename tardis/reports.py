@@ -1,4 +1,4 @@
-"""Passing a pod's log lines to the node's reporter, if it has one. Only a refused create waits for it."""
+"""Passing a pod's log lines to the node's reporter, if it has one. Only two kinds wait for it."""
 
 from __future__ import annotations
 
@@ -10,23 +10,10 @@ from typing import Any
 from tardis import files
 
 SOCKET = "reporter.sock"
-EVENTS = frozenset(
-    [
-        "checkpoint.succeeded",
-        "checkpoint.failed",
-        "restore.succeeded",
-        "restore.failed",
-        "restore.trying_earlier",
-        "job.fresh_start",
-        "job.at_risk",
-        "create.refused",
-        "claim.frozen",
-        "claim.lost",
-        "results.failed",
-    ]
-)
-# The pod has to be marked as disrupted before the kubelet calls it failed.
-_REFUSAL_WAIT = 5
+# Besides every warning and error.
+EVENTS = frozenset(["checkpoint.succeeded", "restore.succeeded", "job.fresh_start"])
+# The pod has to be marked as disrupted before the kubelet calls it failed. These are seconds.
+_WAITS = {"create.refused": 5, "restore.crashed": 2}
 
 
 def send(line: dict[str, Any], state_dir: Path) -> None:
@@ -35,9 +22,9 @@ def send(line: dict[str, Any], state_dir: Path) -> None:
     with contextlib.ExitStack() as stack, contextlib.suppress(OSError):
         path = stack.enter_context(files.short_path(state_dir / SOCKET))
         link = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
-        if waits := line["event"] == "create.refused":
+        if waits := _WAITS.get(line["event"]):
             link.bind("")
         link.sendto(json.dumps(line).encode(), socket.MSG_DONTWAIT, str(path))
         if waits:
-            link.settimeout(_REFUSAL_WAIT)
+            link.settimeout(waits)
             link.recv(1)

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import queue
+import re
 import socket
 import threading
+import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tardis import files, log, reports
 from tardis.cluster.api import Api, PodId
 
+K = TypeVar("K")
+V = TypeVar("V")
+# Any other event's reason is its own name, as in CheckpointExecLeft.
 _REASONS = {
     "checkpoint.succeeded": "Saved",
     "checkpoint.failed": "NotSaved",
     "restore.succeeded": "Restored",
+    "restore.failed": "NotRestored",
     "restore.trying_earlier": "RestoringEarlier",
     "job.fresh_start": "StartedAfresh",
     "job.at_risk": "AtRisk",
@@ -39,6 +45,7 @@ SECOND_TRY = frozenset(
         "ebs_no_device",
         "ebs_pending",
         "ebs_unreachable",
+        "held_back",
         "io_error",
         "killed",
         "node_doomed",
@@ -48,14 +55,17 @@ SECOND_TRY = frozenset(
     ]
 )
 _BACKLOG = 1000
+# A warning that comes again, as at each timed checkpoint, is recorded again only after this many seconds.
+_SAY_AGAIN = 600
 
 
 class Events:
     def __init__(self, api: Api, state_dir: Path) -> None:
         self._api = api
         self._lines = queue.Queue[dict[str, Any]](_BACKLOG)
-        # The calls whose fresh start has been reported with its cause.
-        self._explained: set[str] = set()
+        # For each call, the line that says why its restore failed. A fresh start may follow in that call.
+        self._causes: dict[str, dict[str, Any]] = {}
+        self._said: dict[tuple[PodId, str, str], float] = {}
         # Pods that were refused because the node is going away.
         self.turned_away = queue.SimpleQueue[PodId]()
         files.make_private_directory(state_dir)
@@ -76,30 +86,37 @@ class Events:
     def record(self) -> None:
         line = self._lines.get()
         event, message, call = line["event"], line["message"], line.get("call_id", "")
+        is_warning, hint = line["level"] != "INFO", line.get("hint")
         if event == "restore.failed":
-            if "afresh" not in message:
-                return None
-            event = "job.fresh_start"
-            self._explained.add(call)
-        elif event == "job.fresh_start":
-            if call in self._explained:
-                return self._explained.remove(call)
+            _remember(self._causes, call, line)
+        elif event == "job.fresh_start" and (cause := self._causes.pop(call, None)):
+            is_warning, message, hint = True, cause["message"], cause.get("hint")
+        elif event == "job.fresh_start" and not is_warning:
             message += f", since {line.get('path')} has no checkpoint of {line.get('job')}"
         elif event == "checkpoint.succeeded":
             message += f" ({line.get('trigger')})"
-        if reason := _REASONS.get(event):
-            text = ". ".join(filter(None, [message[:1].upper() + message[1:], line.get("hint")]))
-            self._api.event(_pod(line), reason, text, is_warning=line["level"] != "INFO")
+        reason = _REASONS.get(event) or re.sub("[._]", "", event.title())
+        text = ". ".join(filter(None, [message[:1].upper() + message[1:], hint]))
+        said, now = (_pod(line), reason, text), time.monotonic()
+        if event in _REASONS or now - self._said.get(said, -_SAY_AGAIN) >= _SAY_AGAIN:
+            self._api.event(*said, is_warning=is_warning)
+            _remember(self._said, said, now)
 
     def _excuse(self, line: dict[str, Any], sender: bytes) -> None:
         """The wrapper waits for this, and only then lets the container fail."""
         with log.tolerated("cluster.failed", "a refused pod may count as a failure"):
-            if line.get("reason") in SECOND_TRY:
+            if line.get("reason") in SECOND_TRY or line["event"] == "restore.crashed":
                 self._api.mark_disrupted(_pod(line), "TardisSecondTry", line["message"])
         if line.get("reason") == "node_doomed":
             self.turned_away.put(_pod(line))
         with contextlib.suppress(OSError):
             self._socket.sendto(b".", socket.MSG_DONTWAIT, sender)
+
+
+def _remember(latest: dict[K, V], key: K, value: V) -> None:
+    latest[key] = value
+    if len(latest) > _BACKLOG:
+        del latest[next(iter(latest))]
 
 
 def _pod(line: dict[str, Any]) -> PodId:
