@@ -15,7 +15,8 @@ from integration.testbed.waiting import wait_for
 
 SOCKET = "/run/docker.sock"
 # `docker checkpoint` is experimental. Without iptables, Docker's own proxy serves published ports.
-CONFIG = {"experimental": True, "iptables": False, "ip6tables": False}
+# Unless it is given a resolver, Docker writes a public one into each container's resolv.conf.
+CONFIG = {"experimental": True, "iptables": False, "ip6tables": False, "dns": ["127.0.0.1"]}
 
 
 class Docker:
