@@ -1,10 +1,12 @@
 """Debian's CRIU and the programs that it runs, with every library down to the loader: no host's are used."""
 
+import re
 from pathlib import Path
 
 from deploy.package import INSIDE, PREFIX, python
 from integration.testbed import cache, debian
 from integration.testbed.node import builder
+from tardis.runc.page_server import KNOWN_VERSIONS
 
 HOME = PREFIX / "criu"
 LAUNCHER = f"""\
@@ -47,7 +49,20 @@ cp -rL /usr/share/common-licenses $notices
 """
 
 
+def check_version(status: str) -> None:
+    """`status` is dpkg's file. With any other CRIU, a job's memory would go through the node's disk."""
+    found = re.search(r"^Package: criu\n(?:.+\n)*?Version: (?:\d+:)?(.+)-[^-\n]+$", status, re.MULTILINE)
+    if not found or found[1] not in KNOWN_VERSIONS:
+        raise cache.TestbedError(
+            f"Debian {debian.SUITE} has CRIU {found[1] if found else 'in no version'}, and the package needs "
+            f"{' or '.join(KNOWN_VERSIONS)}. Test the page server against it, and add it to KNOWN_VERSIONS "
+            "in tardis/runc/page_server.py"
+        )
+
+
 def layer() -> Path:
+    check_version((debian.root() / "var/lib/dpkg/status").read_text())
+
     def build(directory: Path) -> None:
         with builder({directory: "/out"}) as node:
             cache.run_tool("cp", "-a", debian.root() / "var/lib/dpkg", node.path("/var/lib/dpkg"))
