@@ -1,4 +1,4 @@
-"""All that the reporter asks of the API server. The chart's ClusterRole allows this and no more."""
+"""All that the reporter asks of the API server. The chart's role and policy allow this and no more."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from lightkube import ApiError, Client, KubeConfig
 from lightkube.models.core_v1 import EventSource, ObjectReference
-from lightkube.models.meta_v1 import DeleteOptions, ObjectMeta, Preconditions
+from lightkube.models.meta_v1 import ObjectMeta
 from lightkube.resources.core_v1 import Event, Node, Pod
 from lightkube.types import PatchType
 
@@ -75,20 +75,21 @@ class Api:
         with _asking("mark a pod as disrupted", excused=(404, 409, 422)):
             self._client.patch(Pod.Status, pod.name, patch, namespace=pod.namespace)
 
-    def evict(self, pod: PodId) -> None:
-        eviction = Pod.Eviction(
-            metadata=ObjectMeta(name=pod.name, namespace=pod.namespace),
-            deleteOptions=DeleteOptions(preconditions=Preconditions(uid=pod.uid)),
-        )
-        # The answer is a Status, which the library takes for an Eviction.
-        with _asking("evict a pod", excused=(404, 409)):
-            self._client.create(eviction, name=pod.name, namespace=pod.namespace)
+    def delete(self, pod: PodId) -> None:
+        """Not an eviction, which names no node, so that no admission policy could hold it to this one."""
+        if not self.is_being_deleted(pod):
+            with _asking("delete a pod"):
+                self._client.delete(Pod, pod.name, namespace=pod.namespace)
+
+    def pod(self, pod: PodId) -> dict[str, Any] | None:
+        """None if it is gone, or if a later pod has its name."""
+        with _asking("look at a pod"):
+            found = dict(self._client.get(Pod, pod.name, namespace=pod.namespace).to_dict())
+            return found if found["metadata"]["uid"] == pod.uid else None
+        return None
 
     def is_being_deleted(self, pod: PodId) -> bool:
-        with _asking("look at a pod"):
-            found = self._client.get(Pod, pod.name, namespace=pod.namespace).metadata
-            return bool(found and (found.deletionTimestamp or found.uid != pod.uid))
-        return True
+        return not (found := self.pod(pod)) or bool(found["metadata"].get("deletionTimestamp"))
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ class Disruptions:
         self._api, self._settings, self._turned_away = api, settings, turned_away
         self._state = State(settings.state_dir)
         self._marked: dict[PodId, float] = {}
-        self._to_evict: set[PodId] = set()
+        self._to_delete: set[PodId] = set()
         self._is_cordoned: bool | None = None
         self._looked_at = 0.0
 
@@ -37,19 +37,21 @@ class Disruptions:
         for pod, own in records.items():
             if doomed and any(each.was_asked_to_end or not each.has_exited for each in own):
                 self._mark(pod, "TardisPreemption", "The cloud is taking this pod's node")
-                self._to_evict.add(pod)
+                self._to_delete.add(pod)
             elif any(map(_is_slow_to_start, own)):
                 self._mark(pod, "TardisSecondTry", "Its restore may take longer than the kubelet waits")
         if doomed != self._is_cordoned:
             self._cordon(doomed)
         while not self._turned_away.empty():
-            self._to_evict.add(self._turned_away.get())
+            self._to_delete.add(self._turned_away.get())
         self._marked = {pod: when for pod, when in self._marked.items() if pod in records}
-        # Only once its jobs are saved: an eviction would end one whose checkpoint has failed.
-        if ended := [pod for pod in self._to_evict if not any(each.alive() for each in records.get(pod, ()))]:
-            # One that a disruption budget holds back must not keep the others.
-            self._to_evict.remove(ended[0])
-            self._api.evict(ended[0])
+        # Only once its jobs are saved: a deletion would end one whose checkpoint has failed.
+        if ended := [
+            pod for pod in self._to_delete if not any(each.alive() for each in records.get(pod, ()))
+        ]:
+            # One that cannot be deleted must not keep the others.
+            self._to_delete.remove(ended[0])
+            self._api.delete(ended[0])
 
     def _mark(self, pod: PodId, reason: str, message: str) -> None:
         if time.monotonic() - self._marked.get(pod, -_MARK_AGAIN) >= _MARK_AGAIN:
@@ -69,7 +71,7 @@ class Disruptions:
                 {"metadata": {"annotations": {CORDONED: None}}, "spec": {"unschedulable": None}}
             )
         if not doomed:
-            self._to_evict.clear()
+            self._to_delete.clear()
         self._is_cordoned = doomed
 
 

@@ -4,4 +4,4 @@ description: Pods that outlive their node, with their memory and files
 type: application
 version: 0.1.0
 appVersion: "0.1.0"
-kubeVersion: ">=1.28.0-0"
+kubeVersion: ">=1.30.0-0"
