@@ -78,6 +78,11 @@ def test_values_are_checked_and_monitoring_is_optional(cluster):
         return cluster.helm("template", "tardis", CHART, *(f"--set={each}" for each in values), check=False)
 
     url = "store.url=s3://bucket/prefix"
+    assert "each rendering would make another key" in render(url).stderr
+    assert "allow_unencrypted = true" in render(url, "encryption.enabled=false").stdout
+    assert "tardis-key" not in render("defaults.TARDIS_NETWORKFS_HOST_PATH=/mnt").stdout
+    url += ",encryption.keySecret=keys"
+    assert "Set only one" in render(url, "encryption.enabled=false").stderr
     assert "die with their node" in render().stderr
     for mistake in "store.url=bucket", "defaults.TARDIS_RESTOER=1", "settings.claim_leese=1", "clod=aws":
         assert "schema" in render(url, mistake).stderr

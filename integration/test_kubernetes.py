@@ -84,6 +84,48 @@ def test_jobs_with_only_the_runtime_class_and_the_switch_survive_a_drain(cluster
     assert cluster.get("node", "a")["metadata"]["labels"]["tardis/x86-64-v2"] == "true"
 
 
+def test_a_fresh_install_has_a_key_and_takes_no_checkpoint_in_the_clear(cluster):
+    for node in cluster.workers.values():
+        settings = node.path("/etc/tardis/config.toml").read_text()
+        assert "encryption_key_file" in settings and "allow_unencrypted" not in settings
+        assert node.path("/etc/tardis/keys").stat().st_mode & 0o77 == 0
+
+
+def test_a_reporter_is_held_to_its_own_node(cluster):
+    pods = {each["spec"]["nodeName"]: name_of(each) for each in cluster.pods("--namespace=tardis")}
+    token = ["create", "token", "tardis", "--namespace=tardis"]
+    of_a = cluster.kubectl(*token, "--bound-object-kind=Pod", f"--bound-object-name={pods['a']}").stdout
+
+    def refusal(method, path, body, token=of_a):
+        kind = "merge-patch+json" if method == "PATCH" else "json"
+        answer = cluster.control.run(
+            *("curl", "-sSm30", "--cacert", "/etc/kubernetes/certificate.pem", "-X", method),
+            *("-H", f"Authorization: Bearer {token.strip()}", "-H", f"Content-Type: application/{kind}"),
+            *("-d", json.dumps(body), f"https://{cluster.address}:6443/api/v1/{path}?dryRun=All"),
+        )
+        return found["message"] if (found := json.loads(answer.stdout))["kind"] == "Status" else ""
+
+    def requests(node):
+        pod, cordon = f"namespaces/tardis/pods/{pods[node]}", {"spec": {"unschedulable": True}}
+        event = {"metadata": {"name": "told"}, "involvedObject": {"kind": "Node"}, "source": {"host": node}}
+        return [
+            ("PATCH", f"nodes/{node}", cordon | {"metadata": {"labels": {"tardis/ready": None}}}),
+            ("PATCH", f"{pod}/status", {"status": {"message": "going"}}),
+            ("DELETE", pod, {"dryRun": ["All"]}),
+            ("POST", "namespaces/default/events", event),
+        ]
+
+    assert [refusal(*each) for each in requests("a")] == [""] * 4
+    assert all("only on its own node" in refusal(*each) for each in requests("b"))
+    assert "only on its own node" in refusal(*requests("a")[0], cluster.kubectl(*token).stdout)
+    eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pods["b"]}}
+    assert "forbidden" in refusal("POST", f"namespaces/tardis/pods/{pods['b']}/eviction", eviction)
+    for labels in {"trusted": "yes"}, {"kubernetes.io/os": None}:
+        assert "only the labels" in refusal("PATCH", "nodes/a", {"metadata": {"labels": labels}})
+    taints = [{"key": "mine", "effect": "NoSchedule"}]
+    assert "only the taint" in refusal("PATCH", "nodes/a", {"spec": {"taints": taints}})
+
+
 def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_neighbours_wrote(cluster):
     scratch = {"name": "scratch", "mountPath": "/scratch"}
     worker = workloads.named_by_pod("whole.0", TARDIS_JOB="whole")

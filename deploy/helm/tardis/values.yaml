@@ -16,7 +16,10 @@ store:
   variables: {}
 
 encryption:
-  # A Secret whose key `keys` has a line of base64 for each 32-byte key.
+  # false stores jobs' memory in the clear, and lets whoever can write to the bucket be root on the nodes.
+  enabled: true
+  # A Secret whose key `keys` has a line of base64 for each 32-byte key. Without one, a chart that has a bucket
+  # makes the Secret tardis-key, once. Back it up.
   keySecret: ""
 
 # aws, google or azure: save a node's pods when the cloud is about to take it.
@@ -26,7 +29,7 @@ cloud: none
 defaults:
   TARDIS_CHECKPOINT_ON_STOP: "1"
   TARDIS_CHECKPOINT_INTERVAL: 10m
-  TARDIS_RESTORE: required
+  TARDIS_RESTORE: patient
 
 # Any other node settings. See docs/settings.md.
 settings:

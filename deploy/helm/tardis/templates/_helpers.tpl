@@ -14,7 +14,9 @@ app.kubernetes.io/instance: {{ .Release.Name }}
 {{- $_ := set $all "metrics_address" (printf "%s:%d" (ternary "0.0.0.0" "127.0.0.1" .Values.metrics.enabled) (int .Values.metrics.port)) }}
 {{- with .Values.store.url }}{{ $_ := set $all "store_url" . }}{{ end }}
 {{- if include "tardis.hasVariables" . }}{{ $_ := set $all "store_env_file" "/etc/tardis/store.env" }}{{ end }}
-{{- if .Values.encryption.keySecret }}{{ $_ := set $all "encryption_key_file" "/etc/tardis/keys" }}{{ end }}
+{{- if include "tardis.keySecret" . }}{{ $_ := set $all "encryption_key_file" "/etc/tardis/keys" }}{{ end }}
+{{- if include "tardis.inTheClear" . }}{{ $_ := set $all "allow_unencrypted" true }}{{ end }}
+{{- with include "tardis.clearUntil" . }}{{ $all = merge $all (dict "allow_unencrypted_until" .) }}{{ end }}
 {{- if not (or $all.store_url $all.checkpoint_dir .Values.defaults.TARDIS_NETWORKFS_HOST_PATH .Values.defaults.TARDIS_ENABLE_MANAGED_EBS) }}
 {{- fail "Checkpoints would die with their node. Set store.url, or defaults.TARDIS_NETWORKFS_HOST_PATH" }}
 {{- end -}}
@@ -42,7 +44,7 @@ volumeMounts:
   {{- if include "tardis.hasVariables" . }}
   - { name: store, mountPath: /secrets/store, readOnly: true }
   {{- end }}
-  {{- if .Values.encryption.keySecret }}
+  {{- if include "tardis.keySecret" . }}
   - { name: encryption, mountPath: /secrets/encryption, readOnly: true }
   {{- end }}
 {{- end }}

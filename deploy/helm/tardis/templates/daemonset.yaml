@@ -65,7 +65,7 @@ spec:
               - secret: { name: {{ quote . }} }
               {{- end }}
         {{- end }}
-        {{- with .Values.encryption.keySecret }}
+        {{- with include "tardis.keySecret" . }}
         - name: encryption
           secret:
             secretName: {{ quote . }}
