@@ -6,6 +6,7 @@ Each function takes its state, and yields a function that says whether that stil
 import contextlib
 import ctypes
 import fcntl
+import functools
 import os
 import resource
 import socket
@@ -142,8 +143,9 @@ def outside_stream(path="/control/stream"):
     global stream
     (stream := socket.socket(socket.AF_UNIX)).connect(path)
     stream.settimeout(10)
-    with stream:
-        yield lambda: is_reset(stream)
+    with stream as ours:
+        # The kernel reports the reset of a Unix socket once.
+        yield functools.cache(lambda: is_reset(ours))
 
 
 def is_reset(connection):

@@ -95,7 +95,7 @@ class Addresses(Resource):
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
         """A pod's network outlasts a restore that fails, so that has to take its addresses back."""
-        self._added: list[str] = []
+        self._kept: list[str] = []
         with contextlib.ExitStack() as self._if_failed, contextlib.ExitStack() as self._meanwhile:
             yield
             self._if_failed.pop_all()
@@ -109,8 +109,9 @@ class Addresses(Resource):
         try:
             for address in then.addresses:
                 if loopback.add_address(address):
-                    self._added.append(address)
                     self._if_failed.callback(loopback.remove_address, address)
+            # Another container of the pod may have put one there.
+            self._kept = [each for each in then.addresses if loopback.has(each)]
             # A socket cannot connect without a route, and Docker gives a container none until its start.
             for peer in (each for each in then.peers if not loopback.has_route_to(each)):
                 self._meanwhile.enter_context(loopback.route_to(peer))
@@ -118,8 +119,8 @@ class Addresses(Resource):
             raise RestoreError(f"the checkpoint is damaged: {error}", reason=Reason.DAMAGED) from None
 
     def processes_made(self, restoring: Restoring, pid: int) -> None:
-        if self._added and (then := used(restoring.images)):
+        if self._kept and (then := used(restoring.images)):
             from tardis.resources import translation
 
             listeners = [(each.protocol, each.address, each.port) for each in then.listeners]
-            translation.set_up(pid, self._added, listeners)
+            translation.set_up(pid, self._kept, listeners)

@@ -95,7 +95,8 @@ class Connections(Resource):
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
         self._finished: list[int] = []
         if any(restoring.images.glob("tcp-stream-*.img")):
-            self._settle(restoring)
+            with edited_images.parsing():
+                self._settle(restoring)
         yield
 
     def _settle(self, restoring: Restoring) -> None:

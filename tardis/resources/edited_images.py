@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import struct
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from tardis import process
+from tardis.errors import Reason, RestoreError
 from tardis.resources.situation import Restoring
 from tardis.runc import criu, image_file
 
@@ -33,6 +36,16 @@ def directory(restoring: Restoring) -> Path:
                 (edited / name).symlink_to(way / name)
         restoring.options.append(option)
     return edited
+
+
+@contextlib.contextmanager
+def parsing() -> Iterator[None]:
+    """No checksum has vouched for the images of a checkpoint that plain runc took."""
+    try:
+        yield
+    except (ValueError, KeyError, struct.error, FileNotFoundError) as error:
+        message = f"the checkpoint is damaged: CRIU's images cannot be read: {error}"
+        raise RestoreError(message, reason=Reason.DAMAGED) from None
 
 
 def holders(images: Path, init: int, files: Collection[int]) -> Iterator[tuple[int, int, int]]:

@@ -74,6 +74,9 @@ class Loopback:
         self._ask(_NEW_ADDRESS, _address(text))
         return True
 
+    def has(self, text: str) -> bool:
+        return (ipaddress.ip_address(text), _LOOPBACK) in with_interfaces(self._pid)
+
     def remove_address(self, text: str) -> None:
         with contextlib.suppress(OSError, ValueError):
             self._ask(_DELETE_ADDRESS, _address(text))

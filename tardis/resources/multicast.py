@@ -44,13 +44,17 @@ class Reader:
 
     def senders(self, it: socket.socket) -> dict[str, str]:
         """The interfaces that the job has chosen, by the version of IP."""
-        chosen = ipaddress.ip_address(it.getsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, 4))
-        indexes = {
-            "4": 0 if chosen.is_unspecified else dict(interfaces.with_interfaces(self._pid)).get(chosen)
-        }
-        if it.family == socket.AF_INET6:
-            indexes["6"] = it.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF)
-        return {version: _name(it, index) for version, index in indexes.items() if index}
+        found = {}
+        # A socket may lack either option, and its interface may have gone.
+        with contextlib.suppress(OSError, KeyError):
+            if any(chosen := it.getsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, 4)):
+                found["4"] = _name(
+                    it, dict(interfaces.with_interfaces(self._pid))[ipaddress.ip_address(chosen)]
+                )
+        with contextlib.suppress(OSError):
+            if index := it.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF):
+                found["6"] = _name(it, index)
+        return found
 
     @functools.cached_property
     def _groups(self) -> list[tuple[Address, int]]:

@@ -56,8 +56,14 @@ class Reader:
             self._defaults[kind] = {}
             with contextlib.suppress(OSError), netlink.socket_in(self._pid, *kind) as new:
                 self._defaults[kind] = dict(_all(new))
-        values = ((name, it.getsockopt(*_OPTIONS[name], _MAX_SIZE)) for name in self._defaults[kind])
-        return {name: value.hex() for name, value in values if value != self._defaults[kind][name]}
+        found = {}
+        for name, default in self._defaults[kind].items():
+            try:
+                if (value := it.getsockopt(*_OPTIONS[name], _MAX_SIZE)) != default:
+                    found[name] = value.hex()
+            except OSError:
+                continue  # Some protocols have an option only in some states.
+        return found
 
 
 def set_option(it: socket.socket, name: str, value: str) -> None:

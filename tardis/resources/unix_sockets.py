@@ -90,6 +90,11 @@ class UnixSockets(Resource):
 
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
+        with edited_images.parsing():
+            self._disconnect(restoring)
+        yield
+
+    def _disconnect(self, restoring: Restoring) -> None:
         """Only a socket that is restored unconnected can be given a peer that resets it."""
         # A checkpoint without the list has no way to tell. An error is then safe, and an end of file is not.
         listed = details.read(restoring.images, _DETAILS, Cut)
@@ -110,7 +115,6 @@ class UnixSockets(Resource):
                 lambda it: image_file.updated(it, changes) if dict(it)[_ID] in ids else it,
             )
             self._unread = _take_packets(edited / _QUEUES, ids)
-        yield
 
     def processes_made(self, restoring: Restoring, pid: int) -> None:
         for id, holder, number in edited_images.holders(restoring.images, pid, self._unread):
