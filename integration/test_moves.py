@@ -176,7 +176,7 @@ def test_the_job_takes_part_and_a_hook_that_fails_costs_nothing(docker, node, na
     it.save()
     it.job.do("Path('/hang').touch()")
     it.stop()
-    it.restore(env={"PLACE": "new"})
+    it.restore(env={"PLACE": "new", "TARDIS_IGNORE_VARIABLES": "PLACE"})
     assert it.job.ask("Path('/before').read_text(), broken()") == ("manual old\nstop old\n", {})
     assert it.job.ask("Path('/after').read_text()") == f"new {it.address}\n"
     assert [line["message"].partition("failed: ")[2] for line in it.log("job_hook.failed")] == [

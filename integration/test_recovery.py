@@ -23,6 +23,7 @@ threading.Thread(target=http.server.HTTPServer(("", 8000), Handler).serve_foreve
 """
 # Its probe fails once the job has been told to hang, which only its memory and its own files remember.
 PROBE = {"exec": {"command": ["sh", "-c", "! [ -e /hung ]"]}, "periodSeconds": 1, "timeoutSeconds": 10}
+IMPORT = ctr("images", "import", "--local")
 HOLD_UP = """
 while criu=$(sed -n 's/^TracerPid:.//p' /proc/$0/status); [ "$criu" = 0 ]; do :; done
 kill -STOP "$criu"; sleep 10; kill -CONT "$criu"
@@ -127,11 +128,11 @@ def test_a_freeze_fails_no_exec_probe_and_one_that_it_does_fail_costs_no_work(cl
 
 
 def test_a_stateful_set_moves_with_its_own_address_and_starts_afresh_once_it_is_changed(cluster):
-    def manifest(rate, *words):
+    def manifest(rate, *words, **fields):
         env = [field("ME", "status.podIP"), field("HOST", "status.hostIP"), field("WHERE", "spec.nodeName")]
         env += [field("ID", "metadata.uid"), {"name": "RATE", "value": rate}]
         command = [*COMMAND, f"{CONTROL}/set", "--at=$(ME):80", *words]
-        return workload("StatefulSet", "set", worker("set", env, command=command))
+        return workload("StatefulSet", "set", worker("set", env, command=command, **fields))
 
     [pod] = start(cluster, manifest("0.1"))
     token = (job := cluster.job("set")).token()
@@ -143,7 +144,13 @@ def test_a_stateful_set_moves_with_its_own_address_and_starts_afresh_once_it_is_
     assert job.token() == token
     assert cluster.kubectl("exec", "set-0", "--", "sh", "-c", "echo $DB_SERVICE_PORT").stdout == "5432\n"
 
-    for changed, named in (manifest("0.5"), "differ: RATE"), (manifest("0.5", "more"), "command differs"):
+    for node in cluster.workers.values():
+        image = images.load(node, images.derive("python", "next", {"/v": "2"}), *IMPORT)
+    for changed, named in [
+        (manifest("0.5"), "differ: RATE"),
+        (manifest("0.5", "more"), "command differs"),
+        (manifest("0.5", "more", image=image.name), "image's content differs"),
+    ]:
         cluster.apply(changed)
         pod = successor(cluster, "set", pod)
         assert token != (token := job.token()) and job.ask("os.environ['RATE']") == "0.5"
@@ -195,7 +202,7 @@ def test_a_job_that_fails_after_each_restore_reaches_its_own_recovery(cluster):
 
 def test_an_images_own_stop_signal_takes_a_checkpoint(cluster):
     image = cluster_programs._variant("python", "quits:1", {"Env": [images.PATH], "StopSignal": "SIGQUIT"})
-    images.load(cluster.workers["a"], image, *ctr("images", "import", "--local"))
+    images.load(cluster.workers["a"], image, *IMPORT)
     [pod] = start(cluster, workload("StatefulSet", "quits", worker("quits", image="quits:1")))
     token = cluster.job("quits").token()
     with cluster.only("a"):

@@ -7,6 +7,7 @@ import pytest
 
 from tardis.agent import chores
 from tardis.bundle.job import Pod
+from tardis.cluster import stops
 from tardis.errors import RefusedError, RestoreError
 from tardis.lifecycle import restarts, restore, succession
 from tardis.lifecycle.teardown import retire
@@ -233,3 +234,18 @@ def test_endless_restarts_fill_no_store_and_keep_the_longest_run(tries):
 def test_only_a_later_revision_of_the_same_deployment_gets_the_job(old, new, created, replaces):
     holders = (replace(stored.holder("a"), pod=pod, pod_created=at) for pod, at in ((new, created), (old, 1)))
     assert succession.replaces(*holders) == replaces
+
+
+@pytest.mark.parametrize(
+    ("container", "status", "failed"),
+    [
+        ({"livenessProbe": {"exec": {}}}, {}, True),
+        ({"startupProbe": {"exec": {}}}, {"conditions": [{"type": "Ready"}]}, True),
+        ({"readinessProbe": {"exec": {}}}, {}, False),
+        ({"livenessProbe": {"exec": {}}}, {"reason": "Evicted"}, False),
+        ({"livenessProbe": {"exec": {}}}, {"conditions": [{"type": "DisruptionTarget"}]}, False),
+    ],
+)
+def test_a_probe_is_blamed_for_a_failed_pod_only_if_nothing_else_is(container, status, failed):
+    pod = {"spec": {"containers": [{"name": "main", **container}]}, "status": status}
+    assert stops.failed_a_probe(pod, "main") == failed

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tardis import log
 from tardis import settings as node_settings
-from tardis.cluster import disruptions, secrets
+from tardis.cluster import disruptions, secrets, stops
 from tardis.cluster.api import Api
 from tardis.cluster.events import Events
 from tardis.cluster.readiness import Readiness
@@ -49,6 +49,8 @@ def main(node: str, container_root: str) -> None:
     _repeat(events.record, 0)
     _repeat(disruptions.Disruptions(api, settings, events.turned_away).tick, 0.1)
     _repeat(lambda: disruptions.announce_departures(api, settings), 3)
+    _repeat(stops.Questions(api, settings.state_dir).answer, 0)
+    _repeat(stops.FailedProbes(api, settings.state_dir).tick, 1)
     _repeat(Readiness(api, settings, root / "tmp/ready").tick, 15)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     threading.Event().wait()
