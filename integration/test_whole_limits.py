@@ -79,18 +79,6 @@ def test_inotify_watches_come_back(containerd, node, name):
     assert complaints(node, name) == []
 
 
-def test_a_sleep_is_interrupted_and_only_a_program_that_repeats_it_sleeps_on(containerd, name):
-    job = containerd.start_job(name)
-    job.do("""
-        import subprocess, threading
-        busybox = subprocess.Popen(['sleep', '1000'])
-        python = threading.Thread(target=time.sleep, args=[1000]); python.start()
-    """)
-    wait_for(lambda: "nanosleep" in job.ask("Path(f'/proc/{busybox.pid}/wchan').read_text()"), "the sleep")
-    for _ in cycles(containerd, name, 1):
-        assert job.ask("busybox.wait(30), python.is_alive()") == (0, True)
-
-
 def test_execd_processes_are_named_in_a_warning(containerd, node, name):
     job = containerd.start_job(name)
     job.do("import subprocess; child = subprocess.Popen(['tail', '-f', '/dev/null'])")

@@ -6,6 +6,7 @@ import ctypes
 import errno
 import os
 import signal
+import struct
 from pathlib import Path
 
 MS_RDONLY, MS_NODEV = 1, 4
@@ -16,6 +17,8 @@ _START_WRITING, _WAIT_FOR_WRITING = 2, 7
 # The same on every architecture that CRIU supports but MIPS.
 _SYS_OPEN_TREE, _SYS_MOVE_MOUNT, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 429, 434, 438
 _SYS_KCMP, _KCMP_VM = {"x86_64": 312, "ppc64le": 354, "s390x": 343}.get(os.uname().machine, 272), 1
+_KCMP_FILES = 2
+_SYS_IOPRIO_SET = {"x86_64": 251, "ppc64le": 273, "s390x": 282}.get(os.uname().machine, 30)
 _SYS_GETDENTS64 = {"x86_64": 217, "ppc64le": 202, "s390x": 220}.get(os.uname().machine, 61)
 
 _library = ctypes.CDLL(None, use_errno=True)
@@ -40,8 +43,53 @@ def copy_descriptor(pid: int, fd: int) -> int:
         return _call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
 
 
+def socket_option(pid: int, fd: int, option: int, size: int) -> bytes:
+    """One of the level SOL_SOCKET, of another process's socket."""
+    value, length = ctypes.create_string_buffer(size), ctypes.c_int(size)
+    with open(copy_descriptor(pid, fd), "rb", buffering=0) as copy:
+        _call("getsockopt", copy.fileno(), 1, option, ctypes.addressof(value), ctypes.addressof(length))
+    return value.raw
+
+
 def share_memory(pid: int, other: int) -> bool:
     return _call("syscall", _SYS_KCMP, pid, other, _KCMP_VM, 0, 0) == 0
+
+
+def share_descriptors(pid: int, other: int) -> bool:
+    return _call("syscall", _SYS_KCMP, pid, other, _KCMP_FILES, 0, 0) == 0
+
+
+def io_priority(thread: int) -> int:
+    return _call("syscall", _SYS_IOPRIO_SET + 1, 1, thread)
+
+
+def set_io_priority(thread: int, priority: int) -> None:
+    _call("syscall", _SYS_IOPRIO_SET, 1, thread, priority)
+
+
+def set_timerfd(fd: int, flags: int, first: int, period: int) -> None:
+    """In nanoseconds. Python has this from 3.13 on."""
+    times = (ctypes.c_long * 4)(*divmod(period, 10**9), *divmod(first, 10**9))
+    _call("timerfd_settime", fd, flags, ctypes.addressof(times), 0)
+
+
+def watch_with_epoll(epoll: int, fd: int, events: int, data: int) -> None:
+    """Python's own cannot be given the data."""
+    layout = "=IQ" if os.uname().machine == "x86_64" else "IQ"
+    event = ctypes.create_string_buffer(struct.pack(layout, events, data))
+    _call("epoll_ctl", epoll, 1, fd, ctypes.addressof(event))
+
+
+def watch_with_inotify(inotify: int, path: str, events: int) -> int:
+    return _call("inotify_add_watch", inotify, path, events, about=path)
+
+
+def unwatch_with_inotify(inotify: int, watch: int) -> None:
+    _call("inotify_rm_watch", inotify, watch)
+
+
+def ptrace(request: int, thread: int, address: int = 0, data: int = 0) -> None:
+    _call("ptrace", request, thread, address, data)
 
 
 def die_with(parent: int) -> None:

@@ -86,6 +86,37 @@ def descendants(pid: int) -> list[int]:
     return found[1:]
 
 
+def threads(pid: int) -> list[int]:
+    try:
+        return sorted(map(int, os.listdir(f"/proc/{pid}/task")))
+    except OSError:
+        return []
+
+
+def read(thread: int, name: str) -> str:
+    """One of a thread's files in /proc. Empty if the thread has gone, or the kernel has no such file."""
+    try:
+        with open(f"/proc/{thread}/task/{thread}/{name}", "rb") as file:
+            return file.read().decode(errors="replace")
+    except OSError:
+        return ""
+
+
+def status(thread: int, key: str) -> str:
+    """One line of a thread's status, or nothing if it has gone."""
+    return read(thread, "status").partition(f"\n{key}:")[2].partition("\n")[0].strip()
+
+
+def state(thread: int) -> str:
+    """The letter that ps shows. X if it has gone."""
+    return status(thread, "State")[:1] or "X"
+
+
+def times_blocked(thread: int) -> int:
+    """How often it has gone to sleep. While this stays the same, a thread that sleeps is in the same call."""
+    return int(status(thread, "voluntary_ctxt_switches") or -1)
+
+
 def parent_before_exec(pid: int) -> int | None:
     """The parent of a process that was forked and has not called exec since."""
     fields = _stat(pid)

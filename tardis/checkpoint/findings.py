@@ -19,10 +19,10 @@ class Verdict(enum.StrEnum):
 
     # No checkpoint can be taken.
     REFUSED = "refused"
+    # The job would fail or go wrong after a restore, so no checkpoint is taken.
+    WRONG = "wrong"
     # A checkpoint would restore where it was taken, and not in a new container on another node.
     LOST = "lost"
-    # It would restore there, and the job would then fail or go wrong.
-    WRONG = "wrong"
     # The job survives, and this is worth knowing.
     NOTE = "note"
 
@@ -42,6 +42,10 @@ class Finding:
     # A job is often in this state for only a moment.
     may_pass: bool = False
 
+    @property
+    def refuses(self) -> bool:
+        return self.verdict == Verdict.REFUSED
+
     def __str__(self) -> str:
         return f"{self.message} (process {self.process}, pid {self.pid})" if self.pid else self.message
 
@@ -52,7 +56,7 @@ class ObstacleError(CheckpointError):
 
     @property
     def may_pass(self) -> bool:
-        return all(each.may_pass for each in self.findings if each.verdict == Verdict.REFUSED)
+        return all(each.may_pass for each in self.findings if each.refuses)
 
 
 def ranked(found: Iterable[Finding]) -> tuple[Finding, ...]:
@@ -71,7 +75,7 @@ def risks(found: Iterable[Finding]) -> list[Finding]:
 
 def refusal(found: tuple[Finding, ...], hint: str = "") -> ObstacleError:
     """The error for a checkpoint that `found`, which is ranked, stands in the way of."""
-    first, more = found[0], sum(each.verdict == Verdict.REFUSED for each in found[1:])
+    first, more = found[0], sum(each.refuses for each in found[1:])
     error = ObstacleError(
         f"{first}, and `tardis check` lists {more} more" if more else str(first),
         hint=f"{first.remedy}. {hint}" if hint else first.remedy,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from tardis import process, units
+from tardis import libc, process, units
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.resources import processes
 
@@ -52,8 +52,43 @@ class Descriptor(NamedTuple):
     ) -> Finding:
         """`{}` in the message stands for the subject, which by default is the descriptor's target."""
         subject = shorten(subject or self.target)
-        holder = units.show_text(process.name(self.pid)), process.inner_pid(self.pid)
-        return Finding(kind, verdict, message.replace("{}", subject), remedy, subject, *holder, may_pass)
+        return about(self.pid, kind, verdict, message.replace("{}", subject), remedy, subject, may_pass)
+
+    def facts(self) -> dict[str, str]:
+        """What the kernel tells of the open file."""
+        return {key: value.strip() for key, _, value in (line.partition(":") for line in self._described())}
+
+    def watched(self) -> list[int]:
+        """The numbers under which files were added to an epoll instance."""
+        return [int(line.split()[1]) for line in self._described() if line.startswith("tfd:")]
+
+    def _described(self) -> list[str]:
+        with open(f"/proc/{self.pid}/fdinfo/{self.number}", errors="replace") as file:
+            return file.readlines()
+
+
+def about(
+    pid: int,
+    kind: str,
+    verdict: Verdict,
+    message: str,
+    remedy: str,
+    subject: str = "",
+    may_pass: bool = False,
+) -> Finding:
+    """A finding that names a process."""
+    name, inner = units.show_text(process.name(pid)), process.inner_pid(pid)
+    return Finding(kind, verdict, message, remedy, subject or f"process {inner}", name, inner, may_pass)
+
+
+@contextlib.contextmanager
+def borrowed(pid: int, number: int) -> Iterator[int]:
+    """Our own copy of a process's descriptor."""
+    fd = libc.copy_descriptor(pid, number)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
 
 
 def shorten(name: str) -> str:

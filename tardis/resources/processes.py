@@ -49,6 +49,12 @@ def tree(running: Status) -> list[int]:
     return [running.init.pid, *process.descendants(running.init.pid)]
 
 
+def by_inner_pid(init: int) -> dict[int, int]:
+    """The node's id for each of a job's processes and threads, by the id that the job knows."""
+    threads = (thread for pid in (init, *process.descendants(init)) for thread in process.threads(pid))
+    return {process.inner_pid(each): each for each in threads}
+
+
 def started_by_exec(running: Status) -> list[str]:
     """Their names. Their parent is outside the container, so they are not in init's tree."""
     pids, saved = running.pids(), set(tree(running))

@@ -33,6 +33,8 @@ def resources() -> list[Resource]:
     from tardis.resources.databases import Databases
     from tardis.resources.earlier_addresses import EarlierAddresses
     from tardis.resources.engine_hooks import EngineHooks
+    from tardis.resources.epolls import SharedEpolls
+    from tardis.resources.fuse import FuseMounts
     from tardis.resources.host_names import HostNames
     from tardis.resources.job_hooks import JobHooks
     from tardis.resources.labels import Labels
@@ -40,17 +42,23 @@ def resources() -> list[Resource]:
     from tardis.resources.namespaces import Namespaces
     from tardis.resources.nested_mounts import NestedMounts
     from tardis.resources.open_files import OpenFiles
+    from tardis.resources.process_tree import ProcessTree
     from tardis.resources.processes import ExecProcesses
     from tardis.resources.saved_mounts import SavedMounts
+    from tardis.resources.scheduling import Scheduling
+    from tardis.resources.semaphores import EventSemaphores
     from tardis.resources.socket_state import SocketState
+    from tardis.resources.timers import Timers
     from tardis.resources.transfers import Transfers
     from tardis.resources.unix_sockets import UnixSockets
     from tardis.resources.unsaveable import Unsaveable
     from tardis.resources.volume_files import VolumeFiles
+    from tardis.resources.waits import TimedWaits
     from tardis.resources.watches import Watches
 
     return [
-        *(Transfers(), JobHooks(), ExecProcesses(), Unsaveable(), Watches()),
+        *(Transfers(), JobHooks(), FuseMounts(), ExecProcesses(), Unsaveable(), Watches()),
+        *(ProcessTree(), TimedWaits(), Timers(), Scheduling(), SharedEpolls(), EventSemaphores()),
         *(BindMounts(), NestedMounts(), Namespaces(), CgroupView(), Labels()),
         *(Connections(), UnixSockets(), Addresses(), EarlierAddresses(), SocketState(), HostNames()),
         *(OpenFiles(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),

@@ -35,6 +35,9 @@ class Unsaveable(Resource):
             if mount and mount.type == "proc" and _OF_A_THREAD.search(held.target):
                 message = "the job has {} open, a file of one thread, which CRIU cannot open again"
                 yield held.finding("thread_file", _REFUSED, message, _CLOSE, may_pass=True)
+            elif held.target == "anon_inode:bpf-map" and int(held.facts().get("map_extra", "0"), 16):
+                message = "the job has a BPF map with `map_extra`, which CRIU would drop"
+                yield held.finding("bpf_map", _REFUSED, message, _CLOSE)
 
     def explain(self, saving: Saving) -> Iterator[Finding]:
         unread, unix = _netlink_with_data(saving.pid), _column(saving.pid, "unix", 6)

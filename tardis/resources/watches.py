@@ -1,26 +1,95 @@
-"""inotify and fanotify watches. Overlayfs cannot name a watched file, so CRIU has to search for it."""
+"""inotify and fanotify watches. Overlayfs cannot name a watched file, so CRIU has to search for it.
+
+CRIU also drops the events that were not read. The job is told so in the kernel's own way: by IN_Q_OVERFLOW.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import itertools
 import os
 import re
-from collections.abc import Sequence
+import select
+import struct
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from tardis import libc, process
+from tardis.checkpoint.findings import Finding, Verdict
+from tardis.records import stored
+from tardis.resources import details
 from tardis.resources.base import Resource
-from tardis.resources.processes import descriptors, tree
-from tardis.resources.situation import Saving
+from tardis.resources.descriptors import Descriptor, borrowed
+from tardis.resources.processes import by_inner_pid, descriptors, tree
+from tardis.resources.situation import Restoring, Saving
 
 _EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
 _PLAIN = r"[A-Za-z0-9_./+@-]{1,500}"
 _MAX_PLACES = 2000
+_DETAILS = "watches"
+_FIONREAD, _OPENED_OR_CLOSED, _NAMELESS_EVENT = 0x541B, 0x30, 16
+
+
+@stored("unread")
+class Unread(NamedTuple):
+    """The inotify descriptors that had events, by the pid in the container."""
+
+    unread: dict[str, tuple[int, ...]]
 
 
 class Watches(Resource):
     def dump_options(self, saving: Saving) -> list[str]:
         return [f"irmap-scan-path {place}" for place in search_paths(tree(saving.running))]
+
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        for held in _with_events(saving, "anon_inode:[fanotify]"):
+            message = "the job has not read its fanotify events, which CRIU would drop"
+            yield held.finding("fanotify", Verdict.REFUSED, message, "Have the job read them", may_pass=True)
+
+    def save(self, saving: Saving) -> Mapping[str, object]:
+        unread: dict[str, tuple[int, ...]] = {}
+        for held in _with_events(saving, "anon_inode:inotify"):
+            pid = str(process.inner_pid(held.pid))
+            unread[pid] = *unread.get(pid, ()), held.number
+        if unread:
+            details.write(saving.images, _DETAILS, Unread(unread))
+        return {}
+
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        if then := details.read(restoring.images, _DETAILS, Unread):
+            pids = by_inner_pid(pid)
+            for inner, number in ((key, each) for key, numbers in then.unread.items() for each in numbers):
+                with borrowed(pids[int(inner)], number) as fd:
+                    overflow(fd, restoring.scratch / "flood")
+
+
+def _with_events(saving: Saving, target: str) -> Iterator[Descriptor]:
+    for held in (each for each in saving.descriptors if each.target == target):
+        with borrowed(held.pid, held.number) as fd:
+            (poller := select.poll()).register(fd, select.POLLIN)
+            if poller.poll(0):
+                yield held
+
+
+def overflow(inotify: int, spare: Path) -> None:
+    """Leave only IN_Q_OVERFLOW to be read: fill the queue with events of our own, and take those out."""
+
+    def queued() -> int:
+        return int(struct.unpack("i", fcntl.ioctl(inotify, _FIONREAD, bytes(4)))[0])
+
+    # An overflow that is in the queue already would not come last.
+    if size := queued():
+        os.read(inotify, size)
+    spare.touch()
+    watch, size = libc.watch_with_inotify(inotify, str(spare), _OPENED_OR_CLOSED), -1
+    while size < (size := queued()):
+        for _ in range(1024):
+            os.close(os.open(spare, os.O_RDONLY))
+    # The event that tells of this finds the queue full.
+    libc.unwatch_with_inotify(inotify, watch)
+    os.read(inotify, size - _NAMELESS_EVENT)
 
 
 def search_paths(pids: Sequence[int]) -> list[str]:

@@ -84,18 +84,26 @@ _CAUSES = [
 ]
 
 
+def has_said(log_file: Path, words: str) -> bool:
+    """Whether those words are near the end of CRIU's log."""
+    return words in _tail(log_file)
+
+
+def _tail(log_file: Path) -> str:
+    try:
+        with files.open_regular(log_file) as file:
+            file.seek(max(0, file.seek(0, 2) - _WINDOW))
+            return file.read(_WINDOW).decode(errors="surrogateescape")
+    except OSError:
+        return ""
+
+
 def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str, str] | None:
     """What was in CRIU's way, and a reason code. None if its log names no error.
 
     `held` has what the container's descriptors are called, with their device numbers. The log lacks those.
     """
-    try:
-        with files.open_regular(log_file) as file:
-            file.seek(max(0, file.seek(0, 2) - _WINDOW))
-            text = file.read(_WINDOW).decode(errors="surrogateescape")
-    except OSError:
-        return None
-    errors = re.findall(r"Error \([^)\n]*\): (.{1,1000})", _AFTER_PROBES.split(text, 1)[-1])
+    errors = re.findall(r"Error \([^)\n]*\): (.{1,1000})", _AFTER_PROBES.split(_tail(log_file), 1)[-1])
     errors = [line for line in errors if "RLIMIT_NOFILE for self" not in line]
     for pattern, sentence, reason in _CAUSES:
         for line in errors:

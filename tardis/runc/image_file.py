@@ -6,7 +6,7 @@ Field numbers cannot change while CRIU reads its older images, so an edit needs 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from tardis import files
@@ -83,6 +83,30 @@ def edit_files(images: Path, kind: int, change: Callable[[Message], Message | No
 def open_files(images: Path, kind: int) -> list[Message]:
     inner = (dict(decode(entry)).get(kind) for entry in read(images / "files.img"))
     return [decode(each) for each in inner if isinstance(each, bytes)]
+
+
+def number(message: Message, field: int) -> int:
+    """0 if the field is not there."""
+    return value if isinstance(value := dict(message).get(field), int) else 0
+
+
+def inner(message: Message, field: int) -> Message:
+    return decode(value) if isinstance(value := dict(message).get(field), bytes) else []
+
+
+def edited(raw: bytes, path: Sequence[int], change: Callable[[Message], Message]) -> bytes:
+    """Pass each message that those fields lead to, one within the other, through `change`."""
+    if not path:
+        return encode(change(decode(raw)))
+    return encode(
+        [
+            (
+                field,
+                edited(value, path[1:], change) if field == path[0] and isinstance(value, bytes) else value,
+            )
+            for field, value in decode(raw)
+        ]
+    )
 
 
 def updated(message: Message, changes: Mapping[int, int | bytes | None]) -> Message:

@@ -20,6 +20,7 @@ class Status:
     criu_config: Path | None
     # Created and not started.
     waits_for_start: bool
+    cpuset: Path | None = None
 
     def pids(self) -> list[int]:
         """Every process of the container, exec'd ones included."""
@@ -59,6 +60,16 @@ class Status:
         versions = (self.cgroup / "freezer.state", "THAWED"), (self.cgroup / "cgroup.freeze", "0")
         return [(file, thawed) for file, thawed in versions if file.exists()]
 
+    def cpus(self) -> set[int]:
+        """Those that the container may use. Under v2, a cgroup without that controller has its parent's."""
+        cgroups = [self.cpuset, *self.cpuset.parents] if self.cpuset else []
+        lists = (
+            each / name for each in cgroups for name in ("cpuset.effective_cpus", "cpuset.cpus.effective")
+        )
+        text = next(filter(Path.exists, lists), Path("/sys/devices/system/cpu/online")).read_text()
+        ranges = ([*map(int, each.split("-"))] for each in text.replace(",", " ").split())
+        return {cpu for ends in ranges for cpu in range(ends[0], ends[-1] + 1)}
+
     def memory(self) -> int:
         """Roughly how many bytes a dump will hold, or 0 if that is not known."""
         try:
@@ -85,6 +96,7 @@ def read(root: Path, container_id: str) -> Status | None:
         cgroups.get("memory") or cgroups.get(""),
         Path(labels[criu.ANNOTATION]) if criu.ANNOTATION in labels else None,
         (root / container_id / "exec.fifo").exists(),
+        cgroups.get("cpuset") or cgroups.get(""),
     )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from tardis import log, mounts
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
+from tardis.lifecycle import thaw
 from tardis.node.record import Record
 from tardis.resources import processes
 from tardis.resources.registry import resources
@@ -20,13 +21,18 @@ def gets_network_at_start(record: Record, bundle: Bundle) -> bool:
 
 def hold(record: Record) -> None:
     """Freeze the container while CRIU still has its processes stopped."""
-    with log.tolerated("restore.start_failed", "the job runs before its container is connected"):
+    with log.tolerated("restore.start_failed", "the job runs before its container is ready"):
         if (running := record.status()) and running.cgroup and running.can_freeze():
             # runc has put CRIU into the container's cgroup, and CRIU has yet to finish.
             ours = _own_cgroup_beside(running.cgroup)
             for pid in {*running.pids()} - {*processes.tree(running)}:
                 (ours / "cgroup.procs").write_text(str(pid))
             running.freeze()
+
+
+def release(record: Record, settings: Settings) -> None:
+    if running := record.status():
+        thaw.resume(record, running, settings, stay_frozen=record.fenced)
 
 
 def run(record: Record, settings: Settings) -> None:
@@ -36,8 +42,7 @@ def run(record: Record, settings: Settings) -> None:
             for resource in all_resources:
                 resource.before_start(record, bundle)
         finally:
-            if (running := record.status()) and not record.fenced:
-                running.thaw()
+            release(record, settings)
         for resource in all_resources:
             resource.after_start(record, bundle, settings)
 

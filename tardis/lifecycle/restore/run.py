@@ -57,9 +57,7 @@ class Restore:
         start_follows = original.subcommand == "create"
         is_held = start_follows and launch.gets_network_at_start(self.record, self.bundle)
         is_due = is_held or any(each.acts_at_start(self.record, self.bundle) for each in self.resources)
-        steps = ["post-setup-namespaces", "post-restore"]
-        if is_held or (is_due and not start_follows):
-            steps.append("pre-resume" if is_held else "post-resume")
+        steps = "post-setup-namespaces", "post-restore", "pre-resume", "post-resume"
         with contextlib.ExitStack() as stack:
             relay = (
                 stack.enter_context(console.relay(self.scratch)) if original.value("console-socket") else None
@@ -97,9 +95,11 @@ class Restore:
                     resource.processes_made(restoring, pid)
             self._hand_over(pid, planned, start_follows, start_due=start_follows and is_due)
             gate.open()
-            if steps[2:] and gate.wait(runc, max(self.deadline.left, 10)) is not None:
-                if is_held:
-                    launch.hold(self.record)
+            if gate.wait(runc, max(self.deadline.left, 10)) is not None:
+                launch.hold(self.record)
+                gate.open()
+                if gate.wait(runc, max(self.deadline.left, 10)) is not None and not is_held:
+                    launch.release(self.record, self.settings)
                 gate.open()
             if modified.detached:
                 self._await(runc, original)

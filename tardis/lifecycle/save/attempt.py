@@ -141,7 +141,7 @@ class Attempt:
         draft = self._while_frozen(criu, draft)
         if self.request.leave_running:
             self._end_freeze(criu)
-            repair.thaw_after_dump(self.state.latest(self.record))
+            repair.thaw_after_dump(self.state.latest(self.record), self.settings)
             self._advance(replace(self._operation, step=Step.STORING))
         work = Path(self.work["source"]) if self.work else None
         return generation.finish_storing(draft, work, self.deadline, criu.too_slow())

@@ -14,7 +14,7 @@ from tardis import log, process
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import findings, manifest
-from tardis.checkpoint.findings import Finding, Verdict
+from tardis.checkpoint.findings import Finding
 from tardis.checkpoint.format1 import publish
 from tardis.errors import (
     CheckpointError,
@@ -26,7 +26,7 @@ from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
 from tardis.node.state import State
 from tardis.process import Deadline, Process
-from tardis.resources import processes
+from tardis.resources import processes, waits
 from tardis.resources.base import Resource
 from tardis.resources.registry import resources
 from tardis.resources.situation import Saving
@@ -45,6 +45,9 @@ _DUMP_ONLY = (
 )
 # CRIU writes none of these until it has stopped every process.
 _SIGNS_OF_A_FREEZE = "files.img", "pages-1.img", "pages-65537.img"
+
+# The kinds of finding for which CRIU would keep the job frozen until its own timeout.
+_CRIU_HANGS_ON = "traced", "main_thread"
 
 
 class Dump:
@@ -126,19 +129,21 @@ class Dump:
         """Freeze the container, and return once CRIU has taken its processes over."""
         for resource in self.resources:
             resource.before_freeze(self.saving)
-        freeze.outside_vfork(self.running, self._deadline.left)
+        noted = waits.path(self.record, self.settings)
+        found = freeze.at_rest(self.running, noted, self._deadline.left)
+        waits.add_to_checkpoint(self.images, self.running.init.pid, found)
         # Anything that was read of the job until now is out of date.
         saving = self._saving = replace(self.saving)
         self.findings = self._ask(lambda resource: resource.inspect(saving))
         # A check goes on, to hear what CRIU has to say as well.
-        if saving.trigger != Trigger.CHECK:
+        if saving.trigger != Trigger.CHECK or any(each.kind in _CRIU_HANGS_ON for each in self.findings):
             self.refuse_obstacles()
         for resource in self.resources:
             self._during.enter_context(resource.during_dump(saving))
         self._await_seizure()
 
     def refuse_obstacles(self) -> None:
-        if self.findings and self.findings[0].verdict == Verdict.REFUSED:
+        if self.findings and self.findings[0].refuses:
             raise findings.refusal(self.findings)
 
     def close(self) -> None:
@@ -228,7 +233,8 @@ class Dump:
             )
         if reason not in (Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.CONNECTION_BUSY):
             return CheckpointError(message, hint=hint, reason=reason)
-        if explained := self._ask(lambda resource: resource.explain(self.saving)):
+        explained = self._ask(lambda resource: resource.explain(self.saving))
+        if explained or any(each.refuses for each in self.findings):
             return findings.refusal(findings.ranked([*explained, *self.findings]), hint)
         return CheckpointError(message, hint=hint, reason=reason)
 

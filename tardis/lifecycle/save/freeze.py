@@ -1,41 +1,183 @@
-"""Freezing a container at a moment at which CRIU can stop its processes.
+"""Freezing a container so that CRIU can stop its threads, and so that none of their waits is cut short.
 
-A thread in vfork cannot be stopped until its child has called exec, and CRIU has stopped that child too. It
-would wait ten seconds and fail. A job that starts commands without a pause is in vfork half of the time.
+The freezer alone would not do. It makes some calls fail with EINTR, and leaves no trace of their deadlines.
 """
 
 from __future__ import annotations
 
-import contextlib
-import os
+import errno
+import math
+import signal
 import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
-from tardis import libc, process
-from tardis.process import Deadline
+from tardis import process, ptrace
+from tardis.errors import CheckpointError, Reason
+from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
+from tardis.process import Process
+from tardis.ptrace import Place, Tracee
+from tardis.resources import wait_calls, wait_clocks, waits
+from tardis.resources.wait_calls import Call
+from tardis.resources.waits import Wait
 from tardis.runc.status import Status
+from tardis.worker import Worker
 
-_PATIENCE = 5
-
-
-def outside_vfork(running: Status, timeout: float) -> None:
-    """Leave the container frozen. If no good moment comes, CRIU gets to try and to say what is wrong."""
-    deadline, wait = Deadline(min(timeout, _PATIENCE)), 0.05
-    while running.can_freeze():
-        running.freeze()
-        if not process.wait_until(running.frozen, min(wait, deadline.left)):
-            # Under cgroup v1 a freeze can get stuck, and only starting it again helps.
-            wait *= 2
-        elif not any(map(_is_vforked, running.pids())):
-            return
-        if not deadline.left:
-            return
-        running.thaw()
-        # Not a fixed time, which could fall in step with the job.
-        time.sleep(0.0005 + os.urandom(1)[0] / 100_000)
+# A shorter wait is over before the dump is, whenever it began.
+_WORTH_MEASURING = 0.1
+# Seconds for reading the kernel's timers once for each thread. With less, threads share a reading.
+_MEASURING_TIME = 0.25
 
 
-def _is_vforked(pid: int) -> bool:
-    with contextlib.suppress(OSError):
-        if parent := process.parent_before_exec(pid):
-            return libc.share_memory(pid, parent)
-    return False
+def at_rest(running: Status, file: Path, timeout: float) -> list[Wait]:
+    """Leave the container frozen, and its threads' waits in `file`.
+
+    If a thread does not come to a halt, CRIU gets to try and to say what is wrong.
+    """
+    if not running.can_freeze():
+        return []
+
+    def work() -> list[Wait]:
+        with waits.locked(file):
+            known = {each.thread: each for each in waits.read(file) if each.blocked is not None}
+            waits.write(file, [])
+            threads = Threads(running)
+            deadlines = {} if running.paused() else _halt_forgetful(threads, known)
+            threads.halt_all(min(timeout, PATIENCE))
+            numbers, more = _study_continuable(threads)
+            found = list(_rewind(threads.halted(), numbers, deadlines | more))
+            paused = {
+                int(process.status(each.id, "Tgid") or 0) for each in threads.halted() if each.is_paused
+            }
+            threads.freeze()
+            for pid in paused - {0}:
+                _stop_anew(Process.of(pid))
+            waits.write(file, found)
+            return found
+
+    late = CheckpointError("the job's threads could not be stopped in time", reason=Reason.FREEZE_TIMEOUT)
+    return Worker(work).result(timeout + PATIENCE, late)
+
+
+def _stop_anew(paused: Process) -> None:
+    """CRIU hangs on a frozen process that a signal has stopped. It copes with one that is about to stop."""
+    paused.kill(signal.SIGCONT)
+    paused.kill(signal.SIGSTOP)
+
+
+def _halt_forgetful(threads: Threads, known: Mapping[int, Wait]) -> dict[int, float]:
+    """Halt the threads whose deadlines the halt destroys, and return those deadlines."""
+    blocked, spans, ran, deadlines = {}, {}, {}, {}
+    for thread in threads.ids():
+        if (
+            not (call := _asleep_in(thread))
+            or call.number not in wait_calls.FORGETFUL | wait_calls.ON_SOCKETS
+        ):
+            continue
+        count = process.times_blocked(thread)
+        if (span := call.span()) is None or _asleep_in(thread) != call:
+            continue
+        blocked[thread] = count
+        if (wait := known.get(thread)) and wait.blocked == count and wait.deadline is not None:
+            deadlines[thread] = wait.deadline
+        elif span > _WORTH_MEASURING and call.number in wait_calls.ON_SOCKETS:
+            ran[thread] = wait_clocks.last_ran(thread), time.monotonic(), span
+        elif span > _WORTH_MEASURING:
+            spans[thread] = span
+    clocks = wait_clocks.scheduler_clocks() if ran else {}
+    deadlines |= {thread: wait_clocks.deadline_since(*each, clocks) for thread, each in ran.items()}
+    deadlines |= _measure(threads, spans)
+    threads.halt(blocked)
+    ptrace.settle(threads.held.values(), 1)
+    # One that has blocked for anything but the halt may have gone on to another call.
+    return {
+        thread: deadline
+        for thread, deadline in deadlines.items()
+        if (held := threads.held[thread]).place == Place.HALTED
+        and held.times_blocked() == blocked[thread] + 1
+    }
+
+
+def _asleep_in(thread: int) -> Call | None:
+    words = process.read(thread, "syscall").split()
+    return Call(thread, int(words[0]), tuple(int(each, 16) for each in words[1:7])) if words[7:] else None
+
+
+def _measure(threads: Threads, spans: Mapping[int, float]) -> dict[int, float]:
+    """Halt sleeping threads one after another, and see which of the kernel's timers goes with each."""
+    if not spans:
+        return {}
+    began, deadlines, order = time.monotonic(), dict[int, float](), sorted(spans, key=spans.__getitem__)
+    earlier = wait_clocks.timers()
+    turns = min(math.ceil(_MEASURING_TIME / (time.monotonic() - began)), len(order))
+    # A reading can miss a timer while the list changes, so two are taken together.
+    latest = wait_clocks.timers()
+    # Spans that are far apart share a turn, since they are the easiest to tell apart.
+    for group in (order[turn::turns] for turn in range(turns)):
+        threads.halt(group)
+        for thread in group:
+            threads.held[thread].halt()
+        ptrace.settle((threads.held[thread] for thread in group), 1)
+        after = wait_clocks.timers()
+        gone = (earlier | latest) - after
+        deadlines |= {each: wait_clocks.deadline_among(gone, began, spans[each]) for each in group}
+        earlier, latest = latest - gone, after
+    return deadlines
+
+
+def _study_continuable(threads: Threads) -> tuple[dict[int, int], dict[int, float]]:
+    """The calls and the deadlines of the threads whose waits the kernel would continue.
+
+    They are let back into those waits, since only then does the kernel show either.
+    """
+    states = {each: registers for each in threads.halted() if (registers := each.registers())}
+    wanted = [
+        each
+        for each, registers in states.items()
+        if registers.ax == wait_calls.CONTINUED
+        and (
+            registers.orig_ax == wait_calls.RESTART
+            or (Call.of(each.id, registers.orig_ax, registers).span() or 0) > _WORTH_MEASURING
+        )
+    ]
+    numbers, spans, by_remainder = dict[int, int](), {}, []
+    for each in put_to_sleep(enter_call(wanted)):
+        registers, number = states[each], states[each].orig_ax
+        if number == wait_calls.RESTART:
+            number = wait_calls.behind_restart(process.read(each.id, "wchan"), registers) or number
+        numbers[each.id], call = number, Call.of(each.id, number, registers)
+        if (span := call.span()) is not None and call.remainder() is not None:
+            by_remainder.append(call)
+        elif span is not None:
+            spans[each.id] = span
+    deadlines = _measure(threads, spans)
+    for each in wanted:
+        each.halt()
+    ptrace.settle(wanted, PATIENCE)
+    now = time.monotonic()
+    return numbers, deadlines | {call.thread: now + (call.remainder() or 0) for call in by_remainder}
+
+
+def _rewind(
+    halted: list[Tracee], numbers: Mapping[int, int], deadlines: Mapping[int, float]
+) -> Iterator[Wait]:
+    """Set each thread that was waiting to make its call again, and yield what that leaves out."""
+    for each in halted:
+        if not (registers := each.registers()) or not wait_calls.was_interrupted(registers):
+            continue
+        number = numbers.get(each.id, registers.orig_ax)
+        if number == wait_calls.RESTART or not _is_native(each.id, registers.ip):
+            continue
+        call, deadline = Call.of(each.id, number, registers), None
+        if registers.ax in (wait_calls.CONTINUED, -errno.EINTR) or number == wait_calls.IO_PGETEVENTS:
+            if (span := call.span()) is not None and not call.counts_cpu_time():
+                deadline = deadlines.get(each.id, time.monotonic() + span)
+            registers.orig_ax, registers.ax = number, wait_calls.AGAIN_UNLESS_HANDLED
+            each.set_registers(registers)
+        yield Wait(each.id, number, registers.ip, registers.ax, deadline)
+
+
+def _is_native(thread: int, address: int) -> bool:
+    """`int 0x80` has other numbers for its calls."""
+    size = len(wait_calls.INSTRUCTION)
+    return ptrace.read_memory(thread, address - size, size) == wait_calls.INSTRUCTION

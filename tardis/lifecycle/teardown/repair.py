@@ -63,14 +63,15 @@ def await_dump(record: Record, settings: Settings) -> Record:
     return state.latest(record)
 
 
-def thaw_after_dump(record: Record) -> None:
+def thaw_after_dump(record: Record, settings: Settings) -> None:
     """CRIU leaves the cgroup as it found it, which is frozen. At any other step a pause is the user's."""
     operation, running = record.operation, record.status()
-    is_ours = operation and operation.step == Step.DUMPING and not operation.was_paused
     if not running:
         thaw_if_ended(record)
-    elif is_ours and not record.fenced and running.paused():
-        running.thaw()
+    elif operation and operation.step == Step.DUMPING:
+        from tardis.lifecycle import thaw
+
+        thaw.resume(record, running, settings, stay_frozen=operation.was_paused or record.fenced)
 
 
 def thaw_if_ended(record: Record) -> None:
@@ -93,7 +94,7 @@ def after_checkpoint(
     if record.ended_by_checkpoint:
         process.wait_until(lambda: not record.alive(), 1)
     running = (record := state.latest(record)).status()
-    thaw_after_dump(record)
+    thaw_after_dump(record, settings)
     if running or not record.ended_by_checkpoint:
         with contextlib.suppress(ConfigError), log.tolerated("layer.mark_failed", "the layer was not marked"):
             marks.write(config.read(record.bundle), Mark(MarkState.RAN, record.checkpoint or ""))
@@ -137,6 +138,10 @@ def after_restore(record: Record, settings: Settings) -> Record:
             # The engine has unmounted the layer. Its mark leads the next create on it to the undo directory.
             link.unlink()
         record = state.apply(record, transitions.rolled_back)
+    elif (running := record.status()) and not record.start_due:
+        from tardis.lifecycle import thaw
+
+        thaw.resume(record, running, settings, stay_frozen=record.fenced)
     if link.is_symlink():
         link.unlink()
         files.remove_tree(undo_dir)
