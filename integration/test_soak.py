@@ -29,7 +29,9 @@ def running(fleet):
 
 def all_beat(fleet):
     """Whether each job has one container, which is not frozen. Creates those that are missing."""
-    containers, since = running(fleet), time.time()
+    since, containers = time.time(), running(fleet)
+    # Each job beats several times in this.
+    time.sleep(0.3)
     for job in JOBS.keys() - {id.partition("-")[0] for _, id in containers}:
         fleet.create(job, fleet.members[0])
     beating = [run.job for run in verdict.runs(fleet.beats) if run.last > since]
