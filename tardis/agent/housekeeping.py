@@ -54,7 +54,9 @@ def _empty_trash(settings: Settings) -> None:
 def _drop_old_fetches(settings: Settings) -> None:
     """Those of a job that was given up here, or went to another node."""
     busy = {
-        scratch.fetched(each.job, settings) for each in State(settings.state_dir).records() if each.operation
+        scratch.fetched(each.job, each.volume.store, settings)
+        for each in State(settings.state_dir).records()
+        if each.operation
     }
     for home in set(_older_than(_KEEP_FETCHED, settings.state_dir / "fetched")) - busy:
         if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):

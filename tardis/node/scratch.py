@@ -14,6 +14,7 @@ from tardis.node.record import Record
 from tardis.node.state import State
 from tardis.runc import criu
 from tardis.settings import Settings
+from tardis.store.model import Location
 
 _LOG_TAIL = 4 << 20
 
@@ -40,13 +41,13 @@ def clear(record: Record, settings: Settings, *also: Path) -> None:
     reset_criu_config(record, settings)
 
 
-def fetched(job: Job, settings: Settings) -> Path:
+def fetched(job: Job, store: Location, settings: Settings) -> Path:
     """Where the job's checkpoint is put together. It outlasts a create that is killed."""
-    return settings.state_dir / "fetched" / _short_name(job)
+    return settings.state_dir / "fetched" / f"{_short_name(job)}-{zlib.crc32(os.fsencode(store)):08x}"
 
 
-def drop_fetched(job: Job, settings: Settings, *, but: Path | None = None) -> None:
-    home = fetched(job, settings)
+def drop_fetched(job: Job, store: Location, settings: Settings, *, but: Path | None = None) -> None:
+    home = fetched(job, store, settings)
     _discard([each for each in home.glob("*") if each != but] if but else [home] * home.exists(), settings)
 
 

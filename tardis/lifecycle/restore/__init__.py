@@ -60,7 +60,7 @@ def _try(
     except (TardisError, OSError) as error:
         failure = RestoreError(str(error), reason=reason_of(error))
     repair.after_restore(record, settings)
-    scratch.drop_fetched(record.job, settings)
+    scratch.drop_fetched(record.job, record.volume.store, settings)
     if failure:
         raise failure
     return None

@@ -36,7 +36,9 @@ def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, setti
     """The directory that has its files, all checked. `scratch.drop_fetched` removes it."""
     # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
     identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name
-    home = scratch.fetched(store.job, settings) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
+    home = scratch.fetched(store.job, store.base, settings) / xxhash.xxh3_64_hexdigest(
+        repr(identity).encode()
+    )
     patience = settings.store_timeout
 
     def work() -> None:
@@ -50,7 +52,7 @@ def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, setti
             entry, lambda blobs: unpacking.unpack(found, key, blobs, home / "images", progress=journal)
         )
 
-    scratch.drop_fetched(store.job, settings, but=home)
+    scratch.drop_fetched(store.job, store.base, settings, but=home)
     late = stalled(f"the store {store.base}", patience)
     try:
         Worker(work, detached=True).result(math.inf, late, (patience, late))

@@ -224,7 +224,7 @@ class Restore:
                     shutil.copy(self.scratch / "restore.log", original.value("work-path"))
             self.state.plan_link(self.record.container).unlink()
             scratch.clear(self.record, self.settings, self.undo_dir)
-            scratch.drop_fetched(self.record.job, self.settings)
+            scratch.drop_fetched(self.record.job, self.record.volume.store, self.settings)
             self.state.apply(self.record, transitions.operation_ended)
 
     def _failure(self, runc: subprocess.Popen[bytes], original: Invocation) -> RestoreError:

@@ -24,7 +24,7 @@ def settle(record: Record, lease: Lease, settings: Settings) -> None:
         from tardis.checkpoint.format2 import loose_files
 
         lease.announce(ClaimPhase.LEAVING)
-        key, scratch = keys.load(settings).for_writing, State(settings.state_dir).scratch(record.container)
+        key, scratch = keys.for_saving(settings), State(settings.state_dir).scratch(record.container)
         entry = loose_files.save(lease, Kind.RESULTS, key, scratch, tree=record.volume.work)
         files.remove_tree(scratch)
         log.info("results.stored", "`tardis results` fetches the work directory", path=entry.location)
