@@ -209,3 +209,10 @@ def named_unix_datagram():
     ):
         server.bind("\0server"), client.bind("\0client"), client.sendto(b"?", "\0server")
         yield lambda: server.recvfrom(1, socket.MSG_PEEK) == (b"?", b"\0client")
+
+
+def message_not_accepted_yet():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        with socket.create_connection(server.getsockname()) as client:
+            client.send(b"result")
+        yield lambda: server.accept()[0].recv(9) == b"result"

@@ -136,9 +136,12 @@ def test_a_connection_that_opens_just_before_the_freeze_is_kept(docker, node, na
     assert it.job.ask("pair[1].recv(1), broken()") == (b"x", {})
 
 
-def test_a_unix_datagram_whose_sender_would_be_lost_is_foretold(docker, node, name):
+def test_what_would_be_lost_without_a_word_refuses_the_checkpoint_while_it_lasts(docker, node, name):
     it = start(docker, name)
-    it.job.do("hold('named_unix_datagram')")
-    done = node.run("tardis", "checkpoint", name, check=False)
-    assert done.returncode and "cannot save who sent it" in done.stderr
-    assert it.job.ask("broken()") == {}
+    for holding, words in ("named_unix_datagram", "who sent it"), ("message_not_accepted_yet", "to accept"):
+        it.job.do(f"hold('{holding}')")
+        done = node.run("tardis", "checkpoint", name, check=False)
+        assert done.returncode and words in done.stderr
+        assert it.job.ask("broken()") == {}
+        it.job.do(f"release('{holding}')")
+    it.save()

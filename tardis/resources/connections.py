@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log, process
+from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, Reason
 from tardis.resources import edited_images
 from tardis.resources.base import Resource
@@ -17,7 +18,7 @@ from tardis.resources.namespaces import has_own_network
 from tardis.resources.processes import descriptors, tree
 from tardis.resources.situation import Restoring, Saving
 
-LISTENING, _CLOSED = "0A", "07"
+LISTENING, _CLOSED, _CLOSED_BY_PEER = "0A", "07", "08"
 # CRIU fails if the queue of a connection moves while it reads it. With more, that is too likely.
 _MAX_BUSY_CONNECTIONS, _TRIES_WHEN_BUSY = 8, 3
 # For each run, this process's tries at a checkpoint that have met connections within the container.
@@ -28,6 +29,24 @@ class Connections(Resource):
     """CRIU saves the state of all connections or of none, and must be told which before the freeze."""
 
     _keeps_some = _has_given_up = False
+
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        """CRIU drops a connection that is not accepted yet. If its client has closed, nobody would hear."""
+        held = {str(each.socket): each for each in saving.descriptors if each.socket}
+        rows = socket_table(saving.pid, "tcp") if held and has_own_network(saving.pid) else []
+        listeners = {row[1][-4:]: held[row[9]] for row in rows if row[3] == LISTENING and row[9] in held}
+        open_ends = {(_host(row[1]), row[1][-4:]) for row in rows if row[9] != "0"}
+        for _, local, remote, state, queues, *_, inode in (row[:10] for row in rows):
+            # The end of file counts as one byte.
+            if state != _CLOSED_BY_PEER or inode != "0" or int(queues[9:], 16) <= 1:
+                continue
+            is_within = _is_loopback(remote) or _host(remote) == _host(local)
+            if is_within and local[-4:] in listeners and (_host(remote), remote[-4:]) not in open_ends:
+                message = "the job has yet to accept what was sent to its {}, and CRIU cannot save that"
+                remedy, port = "Have the job accept its connections", f"port {int(local[-4:], 16)}"
+                yield listeners[local[-4:]].finding(
+                    "unaccepted", Verdict.REFUSED, message, remedy, port, True
+                )
 
     def dump_options(self, saving: Saving) -> list[str]:
         if saving.keeps_all_tcp:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import ipaddress
+import os
 import select
 import socket
 import struct
@@ -33,7 +34,7 @@ def named_sender(it: socket.socket) -> str | None:
     with contextlib.suppress(OSError):
         it.getpeername()
         return None
-    return next((str(name) for _, name in _peek(it) if name), None)
+    return next((os.fsdecode(name).replace("\0", "@") for _, name in _peek(it)), None)
 
 
 def deliver(it: socket.socket, datagram: Datagram, pid: int) -> None:
