@@ -1,4 +1,4 @@
-"""Open files on volumes that are not saved. Those are never wound back, and may have moved on."""
+"""Open files on volumes that are not saved. Others may have changed them since the checkpoint."""
 
 from __future__ import annotations
 
@@ -9,25 +9,26 @@ import stat
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from tardis import log, process, worker
-from tardis.bundle import edits
+from tardis import process, worker
+from tardis.bundle import binds
 from tardis.bundle.binds import Bind, Role
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
-from tardis.resources import descriptors, details
+from tardis.resources import descriptors, details, writes
 from tardis.resources.base import Resource
 from tardis.resources.descriptors import Descriptor, shorten
 from tardis.resources.situation import Restoring, Saving
 from tardis.runc import image_file
 from tardis.runc.image_file import Message
+from tardis.undo import no_exact_undo
 
 _DETAILS = "volume-files"
 # Fields of CRIU's fdinfo.proto, regfile.proto and remap-file-path.proto.
 _REGULAR_FILE, _ID, _NAME, _SIZE, _REMAPPED_ID = 3, 1, 6, 8, 1
 # The kubelet keeps a volume's files in a directory that it names by the time, and links ..data to it.
 _DATED = re.compile(rb"/\.\.\d{4}(_\d\d){5}\.\d+(?=/|$)")
-_SAMPLE, _MAX_WARNINGS = 4096, 20
+_SAMPLE = 4096
 
 
 @stored("size modified ending writes only_appends")
@@ -49,12 +50,9 @@ class Opened(NamedTuple):
 class VolumeFiles(Resource):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         for held, bind in _on_unsaved(saving):
-            remedy = f"Add {shorten(bind.destination)} to TARDIS_SAVE_MOUNTS"
             if bind.role in (Role.ANONYMOUS, Role.EMPTY_DIR) and bind.is_writable and bind.source.is_dir():
+                remedy = f"Add {shorten(bind.destination)} to TARDIS_SAVE_MOUNTS"
                 yield held.finding("volume", Verdict.LOST, "{} is open on a volume that is not saved", remedy)
-            elif held.writes and saving.record.options.checkpoint_interval and os.path.isfile(held.link):
-                message = "what is written to {} after a timed checkpoint is written again after its restore"
-                yield held.finding("results", Verdict.NOTE, message, remedy)
 
     def save(self, saving: Saving) -> Mapping[str, object]:
         found, holders = {}, dict[str, list[Descriptor]]()
@@ -62,11 +60,11 @@ class VolumeFiles(Resource):
             holders.setdefault(held.target, []).append(held)
         for path, all_held in holders.items():
             if stat.S_ISREG((now := os.stat(link := all_held[0].link)).st_mode):
-                writes, modified = any(each.writes for each in all_held), now.st_mtime_ns
+                can_write, modified = any(each.writes for each in all_held), now.st_mtime_ns
                 appends = all(each.flags & os.O_APPEND and each.flags & os.O_WRONLY for each in all_held)
-                ending = "" if writes else _ending(link, now.st_size)
+                ending = "" if can_write else _ending(link, now.st_size)
                 found[path] = OpenFile(
-                    now.st_size, modified if saving.leaves_running else None, ending, writes, appends
+                    now.st_size, modified if saving.leaves_running else None, ending, can_write, appends
                 )
         if found:
             details.write(saving.images, _DETAILS, Opened(found))
@@ -109,11 +107,11 @@ class VolumeFiles(Resource):
             "a volume that the job has files open on does not answer", reason=Reason.STORAGE_STALLED
         )
         written = worker.bounded(lambda: _written_since(pid, then), restoring.settings.store_timeout, late)
-        for path in written[:_MAX_WARNINGS]:
-            message = f"{path} has been written to since the checkpoint, so results in it may be repeated"
-            log.warning(
-                "restore.file_moved_on", message, path=path, hint="TARDIS_SAVE_MOUNTS winds a volume back"
-            )
+        # Of a checkpoint without undo records, only the work directory's open files can be wound back.
+        repeatable = restoring.record.options.repeatable_writes
+        for path in written if not writes.is_recorded(restoring.images) else ():
+            if then.files[path].modified is not None and not binds.innermost(path, repeatable):
+                raise no_exact_undo(path, "the checkpoint is from a release that kept no undo record")
 
 
 def _changes_by_itself(bind: Bind) -> bool:
@@ -121,13 +119,9 @@ def _changes_by_itself(bind: Bind) -> bool:
 
 
 def _on_unsaved(saving: Saving) -> Iterator[tuple[Descriptor, Bind]]:
-    """Without the work directory's result files, which a restore cuts back."""
-    work = edits.added_workdir(saving.bundle.spec).get("destination")
-    pairs = [(held, bind) for held in saving.descriptors if (bind := saving.bind_of(held))]
-    cut = {held.target for held, bind in pairs if bind.destination == work and held.writes}
-    for held, bind in pairs:
-        is_unsaved = bind.role != Role.PROVIDED and not saving.is_made_anew(held)
-        if is_unsaved and not held.is_deleted and held.target not in cut:
+    for held in saving.descriptors:
+        bind = saving.bind_of(held)
+        if bind and bind.role != Role.PROVIDED and not (saving.is_made_anew(held) or held.is_deleted):
             yield held, bind
 
 

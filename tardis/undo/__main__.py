@@ -7,6 +7,7 @@ have gone. If the watcher dies or stalls, the guard says in the record that it i
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import json
 import os
 import resource
@@ -47,14 +48,15 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     try:
         requests = _listen(volume, state_dir)
-        opens = kernel.fanotify(kernel.HOLDING | kernel.WITH_THREADS)
+        opens = _released_first(kernel.fanotify(kernel.HOLDING | kernel.WITH_THREADS))
     except OSError as error:
         _say(f"it cannot be watched: {error.strerror or error}")
         return
     news, tell = os.pipe()
+    tell = _released_first(tell)
     if not (watcher := os.fork()):
         os.close(news)
-        _watch(volume, init, order["checkpoint"], state_dir, opens, requests, tell)
+        _watch(volume, init, order["checkpoint"], order["has_lapsed"], state_dir, opens, requests, tell)
         os._exit(0)
     os.close(tell)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
@@ -63,6 +65,15 @@ def main() -> None:
     finally:
         kernel.use_files_as(0, 0)
         link.socket_path(volume, state_dir).unlink(missing_ok=True)
+
+
+def _released_first(fd: int) -> int:
+    """A process that ends releases its files from the highest number down.
+
+    Releasing any other fanotify group waits for the opens that are held, so those must be let go before.
+    """
+    with open(fd, "rb", buffering=0):
+        return fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, 512)
 
 
 def _listen(volume: Watched, state_dir: Path) -> socket.socket:
@@ -87,19 +98,21 @@ def _watch(
     volume: Watched,
     init: Process,
     checkpoint: str | None,
+    has_lapsed: bool,
     state_dir: Path,
     opens: int,
     requests: socket.socket,
     tell: int,
 ) -> None:
-    watcher, told_at, warned = None, 0.0, 0
+    watcher, told_at, told, warned = None, 0.0, False, 0
 
     def pulse() -> None:
-        nonlocal told_at
+        nonlocal told_at, told
         is_recording = bool(watcher and watcher.tracker.is_recording)
-        if time.monotonic() - told_at > 0.2:
-            os.write(tell, _RECORDING if is_recording else _PULSE)
-            told_at = time.monotonic()
+        if time.monotonic() - told_at > 0.2 or is_recording != told:
+            with contextlib.suppress(BrokenPipeError):
+                os.write(tell, _RECORDING if is_recording else _PULSE)
+            told_at, told = time.monotonic(), is_recording
 
     def warn() -> None:
         nonlocal warned
@@ -112,7 +125,7 @@ def _watch(
 
     try:
         (place := Place(volume, state_dir)).probe()
-        (watcher := Watcher(place, init, opens, pulse)).start(checkpoint)
+        (watcher := Watcher(place, init, opens, pulse)).start(checkpoint, has_lapsed=has_lapsed)
     except (OSError, TardisError) as error:
         _say(f"no undo record can be kept: {error}")
         os.write(tell, _DONE)

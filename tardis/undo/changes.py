@@ -6,12 +6,14 @@ import contextlib
 import os
 import stat
 import time
+from collections.abc import Callable
 
 from tardis.undo import kernel
 from tardis.undo.actors import Actors
 from tardis.undo.folder import below, join, parent_of
-from tardis.undo.kernel import ATTRIB, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
+from tardis.undo.kernel import ATTRIB, CLOSE_WRITE, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
 from tardis.undo.names import Event, Slot
+from tardis.undo.opens import Opens
 from tardis.undo.tracker import Tracker
 from tardis.undo.tree import Node, habit
 
@@ -19,12 +21,13 @@ _RECENT, _MAX_RECENT = 2.0, 10_000
 
 
 class Changes:
-    def __init__(self, tracker: Tracker, actors: Actors) -> None:
-        self._tracker, self._tree, self._actors = tracker, tracker.tree, actors
+    def __init__(self, tracker: Tracker, actors: Actors, opens: Opens) -> None:
+        self._tracker, self._tree, self._actors, self._opens = tracker, tracker.tree, actors, opens
         # No other container of this node can write to the volume. This matters only with inotify.
         self.is_alone = True
         # Files that others have just made, and so are not new when the job opens them.
         self.theirs: dict[str, None] = {}
+        self.on_close: Callable[[Node], None] = lambda _: None
         self._outside: set[bytes] = set()
         # Where each directory was that this batch renames or removes.
         self._was_at: dict[bytes, Slot] = {}
@@ -32,9 +35,9 @@ class Changes:
         self._unread: list[Node] = []
         self._adopted: dict[Node, float] = {}
 
-    def read(self) -> None:
-        began, later = self._tracker.now(), []
-        events = self._tracker.names.changes()
+    def read(self, events: list[Event] | None = None) -> None:
+        began, later, is_all = self._tracker.now(), [], events is None
+        events = self._opens.changes() if events is None else events
         leaving = (
             each for each in reversed(events) if each.mask & ON_DIRECTORY and each.mask & (RENAME | DELETE)
         )
@@ -50,7 +53,8 @@ class Changes:
             if node.is_there:
                 self._remove(node.path, node.is_directory)
         self._adopt()
-        self._tracker.heard_until = began
+        if is_all and not (self._unread or any(each.is_let_go for each in list(self._opens.waiting))):
+            self._tracker.heard_until = began
 
     def forget(self) -> None:
         self._outside.clear()
@@ -65,6 +69,10 @@ class Changes:
         if path is None and to is None:
             return []
         is_directory = bool(event.mask & ON_DIRECTORY)
+        if event.mask & CLOSE_WRITE and path and is_jobs is not False and (closed := self._tree.find(path)):
+            self.on_close(closed)
+        if not event.mask & (CREATE | DELETE | RENAME | ATTRIB):
+            return []
         if event.pid is None:
             is_jobs = self._guess(event, path)
         if is_jobs is False:
@@ -124,9 +132,9 @@ class Changes:
                     self._tracker.log("habit", text)
 
     def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> Node:
-        tracker, found = self._tracker, self._tracker.volume.stat(path)
+        tracker = self._tracker
         if not ((known := self._tree.find(path)) and known.is_born):
-            tracker.log("made", path, is_directory, found.st_ino if found else 0, False)
+            tracker.log("made", path, is_directory, self._inode(path), False)
         tracker.use(node := self._tree.reach(path))
         if is_directory and tracker.names.sees_all:
             tracker.directories[handle] = node
@@ -134,6 +142,10 @@ class Changes:
         elif is_directory:
             self._unread.append(node)
         return node
+
+    def _inode(self, path: str) -> int:
+        found = None if parent_of(path) in self._opens.locked() else self._tracker.volume.stat(path)
+        return found.st_ino if found else 0
 
     def _remove(self, path: str, is_directory: bool) -> None:
         node = self._before_change(path, is_directory)
@@ -173,8 +185,7 @@ class Changes:
             return
         if self._tree.find(to) or to in tracker.read:
             tracker.unwatch(self._before_change(to, is_directory, is_certain=False))
-        found = tracker.volume.stat(to)
-        tracker.log("moved", path, to, is_directory, found.st_ino if found else 0)
+        tracker.log("moved", path, to, is_directory, node.inode or self._inode(to))
         tracker.use(node)
         if is_directory and tracker.names.sees_all:
             tracker.directories[event.child] = node
@@ -208,19 +219,19 @@ class Changes:
 
     def _adopt(self) -> None:
         """What is in a directory moments after the job has made it is the job's."""
-        waiting, self._unread = self._unread, []
-        for node in waiting:
-            if node.is_there and self._tracker.directory(node.path) in self._tracker.handles:
-                self._adopted[node] = time.monotonic()
-                for name, is_directory in self._tracker.volume.entries(node.path):
-                    if name not in node.children:
-                        self._make(join(node.path, name), is_directory)
-                waiting += self._unread
-                self._unread = []
-            elif node.is_there:
-                # It has been renamed, and that event is still to come.
-                self._adopted[node] = time.monotonic()
-        self._unread = [each for each in waiting if each.is_there and each not in self._tracker.handles][:100]
+        tracker, later = self._tracker, []
+        while self._unread:
+            if not (node := self._unread.pop(0)).is_there:
+                continue
+            since = self._adopted.setdefault(node, time.monotonic())
+            # If it cannot be watched it has been renamed, and that event is still to come.
+            if tracker.directory(node.path) not in tracker.handles or node.path in self._opens.locked():
+                later += [node] * (time.monotonic() - since < _RECENT / 2 or node in tracker.handles)
+                continue
+            for name, is_directory in tracker.volume.entries(node.path):
+                if name not in node.children:
+                    self._make(join(node.path, name), is_directory)
+        self._unread = later
 
     def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:
         if not (slot and (node := self._directory(slot[0], is_wanted)) and node.is_there):

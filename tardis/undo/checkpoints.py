@@ -13,6 +13,7 @@ from tardis.undo.contents import Contents
 from tardis.undo.folder import join
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES, UNDONE, Journal
+from tardis.undo.rewind import is_still
 from tardis.undo.tracker import MAX_KEPT, Tracker
 from tardis.undo.tree import SHARED, habit
 
@@ -33,15 +34,18 @@ class Checkpoints:
         self._shared: dict[int, str] = {}
         self._can_reflink: bool | None = None
 
-    def start_afresh(self) -> None:
+    def start_afresh(self, *, has_lapsed: bool) -> None:
         """A checkpoint that is set aside can still be recovered, so a record that is there goes on."""
         tracker = self._tracker
         steps.roll_back(tracker.record, tracker.busy)
         if last := next(tracker.record.chain(), None):
             self._load(last, len(last.entries))
-            tracker.begin((), last.number)
-            if not last.is_closed:
-                tracker.log("broken", "", "a run that did not come from the checkpoint has used the volume")
+        if last or has_lapsed:
+            tracker.begin((), last and last.number)
+        if has_lapsed:
+            tracker.log("broken", "", "its watcher ended")
+        elif last and not (last.is_closed or is_still(last)):
+            tracker.log("broken", "", "a run that did not come from the checkpoint has used the volume")
 
     def carry_on(self, checkpoint: str) -> None:
         """The volume has been wound back. Once this journal is written, that is for good."""
@@ -110,33 +114,48 @@ class Checkpoints:
                 self._contents.unlink(found.st_ino)
 
     def risks(self) -> list[tuple[str, str]]:
-        """Paths, each with why the job's writes to it could not be undone. The job is frozen."""
+        """Paths, each with why the job's writes to it could not be undone."""
         self.free_deleted()
-        writable = [(held, found) for held, found in self._held() if held.flags & os.O_ACCMODE]
-        self._shared = {f.st_ino: self._shared[f.st_ino] for _, f in writable if f.st_ino in self._shared}
         large = [*self._contents.too_large]
-        for held, found in writable:
-            if held.path is None:
-                continue
-            # An append leaves the position at the end, whichever node the other writer is on.
-            ends = [each.position or 0 for each, other in writable if other.st_ino == found.st_ino]
-            is_behind = held.flags & os.O_APPEND and 0 < max(ends) < found.st_size
-            if is_behind and self._contents.opens[found.st_ino] <= len(ends) and not self._reads(held):
-                self._shared[found.st_ino] = held.path
+        for held, found in self._held():
             is_stream = held.flags & os.O_APPEND or (not self._reads(held) and held.position == found.st_size)
-            if not (is_stream or pages.can_copy(found, self._tracker.volume.fd) or self._has_reflinks()):
-                large.append(held.path)
+            is_in_place = held.flags & os.O_ACCMODE and not is_stream
+            if is_in_place and not (pages.can_copy(found, self._tracker.volume.fd) or self._has_reflinks()):
+                large.append(held.path or "")
+        # The job runs, so a position may be behind only for as long as a write takes.
+        if behind := self._behind():
+            time.sleep(0.1)
+            behind = {inode: each for inode, each in self._behind().items() if behind.get(inode) == each}
+        appended = {path for path, _ in behind.values()} | {*self._shared.values()}
         shared = {path for path, why in self._tree.obstacles.items() if why == SHARED}
         return [
-            *((path, "others write to it too") for path in sorted(shared | {*self._shared.values()})),
+            *((path, "others write to it too") for path in sorted(shared | appended)),
             *((path, "it is rewritten in place, and too large to copy") for path in large),
             *((path, "the job removes files from it, and it has too many to link") for path in self._crowded),
         ]
+
+    def _behind(self) -> dict[int, tuple[str, int]]:
+        """Files that have grown past the job's last append to them, which another node's writes cause."""
+        writable: dict[int, list[tuple[Held, os.stat_result]]] = {}
+        for held, found in self._held():
+            if held.flags & os.O_ACCMODE:
+                writable.setdefault(found.st_ino, []).append((held, found))
+        self._shared = {inode: path for inode, path in self._shared.items() if inode in writable}
+        behind = {}
+        for inode, uses in writable.items():
+            (held, found), last = uses[0], max(each.position or 0 for each, _ in uses)
+            appends = all(each.flags & os.O_APPEND and not self._reads(each) for each, _ in uses)
+            if held.path and appends and 0 < last < found.st_size and self._contents.opens[inode] <= 1:
+                behind[inode] = held.path, last
+        return behind if self._tracker.place.is_remote else {}
 
     def mark(self, checkpoint: str, *, ends: bool) -> list[str]:
         """The job is stopped. Returns some of the files that it has made or changed."""
         for _ in self.refreshing(link=not ends):
             self._tracker.busy()
+        self._shared |= {inode: path for inode, (path, _) in self._behind().items()}
+        for path in self._shared.values():
+            self._contents.note_shared(path)
         self._tracker.begin((checkpoint,))
         self._contents.forget()
         self._keep_held(in_a_hurry=ends)

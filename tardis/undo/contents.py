@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-import re
 from collections import Counter
-from pathlib import Path
 
 from tardis.undo import pages
 from tardis.undo.actors import Actors
@@ -14,6 +11,7 @@ from tardis.undo.changes import Changes
 from tardis.undo.folder import join, parent_of
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES
+from tardis.undo.opens import Open
 from tardis.undo.tracker import Tracker
 from tardis.undo.tree import SHARED, Facts, Node, habit
 
@@ -21,9 +19,6 @@ _EXTENTS = "", "size", "ends", "nothing", "whole"
 _JUST_MADE = 5
 # So many of the files that a job only reads get a link in each directory that it changes.
 _MAX_READ = 64
-# These refuse a file that has a second link, unless they are to leave it in place.
-_COMPRESSOR = re.compile(rb"(.*/)?(gzip|gunzip|pigz|unpigz|bzip2|bunzip2|[lp]bzip2|xz|unxz|lzma|unlzma)")
-_LEAVES_IT = re.compile(rb"-[A-Za-z0-9]*[cktl][A-Za-z0-9]*|--(stdout|to-stdout|keep|test|list)")
 
 
 class Contents:
@@ -31,15 +26,18 @@ class Contents:
         self._tracker, self._tree, self._changes, self._actors = tracker, tracker.tree, changes, actors
         # The last copy of each file that the job has not written to since.
         self._copies: dict[int, tuple[Facts, str]] = {}
+        self.opens = Counter[int]()
         self.forget()
 
     def forget(self) -> None:
         """A new journal begins."""
+        self._held_opens = self.opens
         self._extents: dict[int, str] = {}
         self._linked_reads = Counter[str]()
         # For each file: the job's opens for writing, those that it has yet to close, and its size after that.
         self.opens, self._writers = Counter[int](), Counter[int]()
         self._closed_at: dict[int, int] = {}
+        self._appended: set[int] = set()
         self.too_large: list[str] = []
         self.has_written = False
 
@@ -51,7 +49,10 @@ class Contents:
         tracker = self._tracker
         self.read_writes()
         node = None if path is None else self._node(path, found, flags)
-        if node and self._closed_at.pop(found.st_ino, found.st_size) != found.st_size:
+        size = self._closed_at.pop(found.st_ino, found.st_size)
+        if flags & os.O_APPEND:
+            self._appended.add(found.st_ino)
+        if node and size < found.st_size:
             tracker.log("changed", path)
         if flags & os.O_ACCMODE:
             self.opens[found.st_ino] += 1
@@ -59,11 +60,12 @@ class Contents:
         if flags & (os.O_ACCMODE | os.O_TRUNC) and not (node and node.is_born):
             self._keep(path, found, "size" if flags & (os.O_APPEND | os.O_TRUNC) == os.O_APPEND else "whole")
 
-    def closed(self, found: os.stat_result) -> None:
+    def closed(self, node: Node) -> None:
         """No event tells of another node's write. But a file that the job has closed must keep its size."""
-        if self._writers[found.st_ino] == 1:
-            self._closed_at[found.st_ino] = found.st_size
-        self._writers[found.st_ino] -= bool(self._writers[found.st_ino])
+        is_last = self._writers[node.inode] == 1 and node.inode in self._appended
+        if is_last and (found := self._tracker.volume.stat(node.path)) and found.st_ino == node.inode:
+            self._closed_at[node.inode] = found.st_size
+        self._writers[node.inode] -= bool(self._writers[node.inode])
 
     def holding(self, held: Held, found: os.stat_result, *, in_a_hurry: bool) -> None:
         """The job is stopped, and can write to this file once it goes on."""
@@ -76,8 +78,8 @@ class Contents:
             extent = "size"
         if held.is_leased or (extent == "whole" and in_a_hurry and found.st_size > pages.SMALL):
             extent = "nothing"
-        self.opens[found.st_ino] += 1
         self._writers[found.st_ino] += 1
+        self.opens[found.st_ino] = self._held_opens.get(found.st_ino, 1)
         self._keep(held.path, found, extent)
 
     def wants_read(self, path: str) -> bool:
@@ -93,12 +95,12 @@ class Contents:
         self._linked_reads[parent_of(path)] += 1
         self._tracker.learn(path)
 
-    def opening_to_read(self, thread: int, path: str) -> None:
+    def opening_to_read(self, event: Open, path: str) -> None:
         tracker = self._tracker
-        if self.wants_read(path) and self._actors.is_jobs(thread):
+        if self.wants_read(path) and self._actors.is_jobs(event.thread):
             self._changes.read()
             self.link_read(path)
-        if (node := self._tree.find(path)) and node.link and _is_compressing(thread):
+        if (node := self._tree.find(path)) and node.link and event.is_compressing:
             self.unlink(node.inode)
         tracker.note_read(path)
 
@@ -157,6 +159,10 @@ class Contents:
         was_emptied = tracker.place.is_remote and flags & os.O_TRUNC and not found.st_size
         if is_empty and (not node.home if node else looks_new) and not (node and node.is_born):
             tracker.log("made", path, False, found.st_ino, True)
+            # Its number may have been another file's.
+            self._appended.discard(found.st_ino)
+            for known in self.opens, self._writers, self._extents, tracker.links:
+                known.pop(found.st_ino, None)
         elif node and node.is_born and node.inode != found.st_ino:
             tracker.log("lost", path)
         elif was_emptied and node and node.home and node.facts and node.facts.size and not node.written_in:
@@ -210,10 +216,3 @@ class Contents:
         if not is_made:
             folder.remove(f"{FILES}/{name}")
         return name if is_made else ""
-
-
-def _is_compressing(thread: int) -> bool:
-    with contextlib.suppress(OSError):
-        program, *arguments = Path(f"/proc/{thread}/cmdline").read_bytes().split(b"\0")
-        return bool(_COMPRESSOR.fullmatch(program)) and not any(map(_LEAVES_IT.fullmatch, arguments))
-    return False

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -163,22 +164,25 @@ class Record:
 class Writer:
     def __init__(self, number: int, fd: int, size: int, now: float) -> None:
         self.number, self.size, self._fd = number, size, fd
-        self._complete_until = now
+        self._complete_until, self._lock = now, threading.Lock()
 
     def write(self, entries: Sequence[Entry], complete_until: float | None, now: float) -> None:
         """Durably. The clock may reach the disk before the entries, so it is one write behind them."""
-        text = _lines(entries)
-        if os.pwrite(self._fd, text, self.size) < len(text):
-            raise OSError("the volume is full")
-        self.size += len(text)
-        if complete_until and not entries:
-            self._complete_until = complete_until
-        os.pwrite(self._fd, _CLOCK % (self._complete_until, now), 0)
-        os.fdatasync(self._fd)
-        self._complete_until = complete_until or self._complete_until
+        with self._lock:
+            text = _lines(entries)
+            if os.pwrite(self._fd, text, self.size) < len(text):
+                raise OSError("the volume is full")
+            self.size += len(text)
+            if complete_until and not entries:
+                self._complete_until = complete_until
+            os.pwrite(self._fd, _CLOCK % (self._complete_until, now), 0)
+            os.fdatasync(self._fd)
+            self._complete_until = complete_until or self._complete_until
 
     def close(self) -> None:
-        os.close(self._fd)
+        with self._lock:
+            os.close(self._fd)
+            self._fd = -1
 
 
 def _lines(values: Sequence[object]) -> bytes:

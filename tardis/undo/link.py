@@ -67,10 +67,22 @@ class Launch:
             start_new_session=True,
         )
 
-    def watch(self, volume: Watched, init: Process, checkpoint: str | None, patience: float) -> str:
-        """What is in the way, or nothing. `checkpoint` is the one that the job was restored from."""
+    def watch(
+        self,
+        volume: Watched,
+        init: Process,
+        checkpoint: str | None,
+        patience: float,
+        *,
+        has_lapsed: bool = False,
+    ) -> str:
+        """What is in the way, or nothing. `checkpoint` is the one that the job was restored from.
+
+        `has_lapsed` says that the job has run unwatched since a checkpoint.
+        """
         assert self._child.stdin and self._child.stdout
-        order = {"volume": records.dump(volume), "init": records.dump(init), "checkpoint": checkpoint}
+        order = {"volume": records.dump(volume), "init": records.dump(init)}
+        order |= {"checkpoint": checkpoint, "has_lapsed": has_lapsed}
         with contextlib.closing(self), contextlib.suppress(BrokenPipeError, ValueError):
             with self._child.stdin as stdin:
                 stdin.write(json.dumps(order).encode())

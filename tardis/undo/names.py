@@ -18,6 +18,7 @@ from tardis.undo.kernel import ATTRIB, CREATE, DELETE, MODIFY, MOVED_FROM, MOVED
 # What the kernel calls a directory, and a name in it.
 Slot = tuple[bytes, str]
 _NAMES = CREATE | DELETE | RENAME | ATTRIB | ON_DIRECTORY
+_INOTIFY = CREATE | DELETE | MOVED_FROM | MOVED_TO | ATTRIB | kernel.CLOSE_WRITE
 _CHILD, _DIRECTORY_AND_NAME, _OLD, _NEW = 1, 2, 10, 12
 
 
@@ -53,7 +54,7 @@ class Fanotify:
             with contextlib.suppress(FileNotFoundError):
                 kernel.stop_ignoring(self.fd, CREATE | DELETE | ATTRIB, directory)
         else:
-            kernel.mark(self.fd, kernel.INODE, _NAMES | kernel.ON_CHILD, directory)
+            kernel.mark(self.fd, kernel.INODE, _NAMES | kernel.CLOSE_WRITE | kernel.ON_CHILD, directory)
         return kernel.handle_of(directory)
 
     def ignore(self, directory: int) -> None:
@@ -94,7 +95,7 @@ class Inotify:
         self._directories: dict[int, bytes] = {}
 
     def watch(self, directory: int) -> bytes:
-        name = b"%d" % kernel.add_watch(self.fd, CREATE | DELETE | MOVED_FROM | MOVED_TO | ATTRIB, directory)
+        name = b"%d" % kernel.add_watch(self.fd, _INOTIFY, directory)
         self._directories[kernel.add_watch(self._writes, MODIFY, directory)] = name
         return name
 

@@ -49,6 +49,8 @@ def copy(source: int, target: int, parts: Ranges, pulse: Callable[[], None]) -> 
                     raise
                 done = os.pwrite(target, os.pread(source, size, start), start)
             start = start + done if done else end
+            if start < end:
+                os.fdatasync(target)  # So that no later sync takes long.
             pulse()
 
 

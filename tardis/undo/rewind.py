@@ -86,6 +86,8 @@ class Rewind:
     def _run(self) -> None:
         for path, why in self._tree.obstacles.items():
             raise self._refusal(path, why)
+        for path in self._tree.unsure.values():
+            raise self._refusal(path, "the job opened it just as its node died")
         nodes = [node for node in self._tree.top.walk() if self._check(node)]
         try:
             self._put_back(self._take_out(nodes))

@@ -34,6 +34,7 @@ class Tracker:
         self.links: dict[int, str] = {}
         # When the events were last read, by the file system's clock.
         self.heard_until = self.now()
+        self.got_on_at = time.monotonic()
         # Until its first checkpoint the job has nothing to go back to, and nothing is written.
         self.is_recording = False
         self.writer: Writer | None = None
@@ -62,6 +63,7 @@ class Tracker:
             if self._entries or time.monotonic() - self._written_at > HEARTBEAT:
                 self.writer.write(self._entries, self.heard_until, self.now())
                 self._entries, self._written_at = [], time.monotonic()
+                self.got_on_at = self._written_at
         elif self.is_recording and (self._has_changes or self.record.is_open):
             self.writer = self.record.begin(*self._beginning, self._entries, self.heard_until)
             self._entries, self._written_at = [], time.monotonic()
@@ -71,6 +73,7 @@ class Tracker:
     def busy(self) -> None:
         """Call during long work, while events wait."""
         self._pulse()
+        self.got_on_at = time.monotonic()
         if self.writer and time.monotonic() - self._written_at > HEARTBEAT:
             self.writer.write([], None, self.now())
             self._written_at = time.monotonic()
@@ -86,6 +89,7 @@ class Tracker:
         self._beginning, self.is_recording, self._has_changes = (previous or 0, checkpoints), True, False
         self._entries = [self.knowledge_of(node) for node in self.used if node.facts]
         self._entries += [*(("habit", each) for each in self.tree.habits), ("begun",)]
+        self._pulse()
 
     def end(self) -> None:
         self.flush()

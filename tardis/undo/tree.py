@@ -138,6 +138,8 @@ class Tree:
         self.copied: set[str] = set()
         # Why there is no exact undo, by path.
         self.obstacles: dict[str, str] = {}
+        # Opens that went on before their entries were written.
+        self.unsure: dict[int, str] = {}
         self.journal += 1
 
     def find(self, path: str) -> Node | None:
@@ -184,6 +186,10 @@ class Tree:
                     self.obstacles.setdefault(path, SHARED)
             case "broken", path, why:
                 self.obstacles.setdefault(path, why)
+            case "unsure", path, number:
+                self.unsure[number] = path
+            case "sure", number:
+                self.unsure.pop(number, None)
             case "habit", text:
                 self._remember(text)
 

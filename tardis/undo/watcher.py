@@ -20,32 +20,34 @@ from tardis.undo.changes import Changes
 from tardis.undo.checkpoints import Checkpoints, Steps
 from tardis.undo.contents import Contents
 from tardis.undo.folder import below, join, parent_of
+from tardis.undo.opens import WRITING, Open, Opens
 from tardis.undo.place import Place
 from tardis.undo.tracker import Tracker
 
 _TICK, _SLICE = 0.25, 0.002
 # For how long a start or a restore waits for work that can also be done while the job runs.
 _HEAD_START = 2
-_WRITING = os.O_ACCMODE | os.O_CREAT | os.O_TRUNC
 
 
 class Watcher:
     """`opens` is a fanotify group that holds each open until it is answered."""
 
     def __init__(self, place: Place, init: Process, opens: int, pulse: Callable[[], None]) -> None:
-        self._place, self._init, self._opens, self._pulse = place, init, opens, pulse
+        self._place, self._init = place, init
         self._exit, self._actors = libc.pidfd_open(init.pid), Actors(init.pid)
         self.tracker = Tracker(place, pulse)
-        self._changes = Changes(self.tracker, self._actors)
+        self._opens = Opens(opens, self.tracker, self._in_volume)
+        self._changes = Changes(self.tracker, self._actors, self._opens)
         self._contents = Contents(self.tracker, self._changes, self._actors)
+        self._changes.on_close = self._contents.closed
         self._checkpoints = Checkpoints(self.tracker, self._contents, init.pid, self._in_volume)
         # For each of the container's mounts, longest first: where /proc says it is, and what it shows.
         self._views: list[tuple[str, str]] = []
         self._work: list[Steps] = []
         self._is_ending = self._is_masked = False
 
-    def start(self, checkpoint: str | None) -> None:
-        events = kernel.OPEN_PERM | kernel.ON_DIRECTORY | kernel.CLOSE_WRITE * self._place.is_remote
+    def start(self, checkpoint: str | None, *, has_lapsed: bool) -> None:
+        events = kernel.OPEN_PERM | kernel.ON_DIRECTORY
         for destination, inside in self._place.volume.views.items():
             with self._place.as_root():
                 fd = masks.open_in_container(self._init.pid, destination)
@@ -53,12 +55,16 @@ class Watcher:
                 if not os.path.samestat(os.fstat(fd), os.fstat(ours)):
                     raise OSError(f"the container has something else at {destination}")
             self._views.append((os.readlink(f"/proc/self/fd/{fd}"), inside))
-            kernel.mark(self._opens, kernel.MOUNT, events, fd)
+            kernel.mark(self._opens.group, kernel.MOUNT, events, fd)
             os.close(fd)
         self._views.sort(reverse=True)
+        self._opens.is_working.set()
         self.tracker.directory("")
         self._changes.is_alone = self._is_alone()
-        self._checkpoints.carry_on(checkpoint) if checkpoint else self._checkpoints.start_afresh()
+        if checkpoint:
+            self._checkpoints.carry_on(checkpoint)
+        else:
+            self._checkpoints.start_afresh(has_lapsed=has_lapsed)
         self._work = [self._checkpoints.look_around(), self._checkpoints.refreshing()]
         self._advance(_HEAD_START)
         self.tracker.flush()
@@ -67,12 +73,16 @@ class Watcher:
     def serve(self, requests: socket.socket, on_tick: Callable[[], None]) -> None:
         """Until the job's first process has ended."""
         waiting, next_tick = select.poll(), 0.0
-        for fd in self._opens, self.tracker.names.fd, requests.fileno(), self._exit:
+        for fd in self._opens.group, self.tracker.names.fd, requests.fileno(), self._exit:
             waiting.register(fd, select.POLLIN)
         while True:
-            ready = dict(waiting.poll(0 if self._work else _TICK * 1000))
-            if self._opens in ready:
-                self._answer_opens()
+            self._opens.is_working.clear()
+            ready = dict(waiting.poll(0 if self._work or self._opens.waiting else _TICK * 1000))
+            self.tracker.got_on_at = time.monotonic()
+            self._opens.is_working.set()
+            if self._opens.group in ready:
+                self._opens.read()
+            self._answer_opens()
             if self._exit in ready:
                 self._catch_up()
                 self.tracker.end()
@@ -87,44 +97,52 @@ class Watcher:
             if requests.fileno() in ready:
                 self._accept(requests)
             if self._work:
+                self._answer_opens()
                 self._changes.read()
                 self._advance(_SLICE)
 
     def _answer_opens(self) -> None:
-        held = []
-        for mask, fd, thread, _ in kernel.read_events(self._opens):
-            if mask & kernel.OPEN_PERM and self._opening(thread, fd):
-                held.append(fd)
-                continue
-            if mask & kernel.OPEN_PERM:
-                kernel.allow(self._opens, fd)
-            elif self._actors.is_jobs(thread):
-                self._contents.closed(os.fstat(fd))
-            os.close(fd)
+        opens, held = self._opens, []
+        while opens.waiting:
+            self.tracker.got_on_at = time.monotonic()
+            if self._opening(event := opens.waiting[0]):
+                held.append(event)
+            else:
+                opens.allow(event)
+            opens.done()
+            if event.is_let_go:
+                self._changes.read(event.earlier)
+            if event.is_let_go and event.destroys:
+                self.tracker.log(
+                    "broken", self._in_volume(event.target) or "", "it could not be copied in time"
+                )
+            if event.flags & WRITING and event not in held:
+                held.append(event)
         if held:
             self.tracker.flush()
+        for event in held:
+            opens.allow(event)
+            if event.is_let_go and event.flags & WRITING:
+                self.tracker.log("sure", id(event))
+        if any(event.is_let_go for event in held):
+            self.tracker.flush()
+        if held:
             self._mask()
-        for fd in held:
-            # NFS renames a file that is removed while anybody has it open.
-            os.close(fd)
-            kernel.allow(self._opens, fd)
 
-    def _opening(self, thread: int, fd: int) -> bool:
-        """Whether the open has to wait for the journal."""
-        tracker, target = self.tracker, os.readlink(f"/proc/self/fd/{fd}")
-        if (path := self._in_volume(target.removesuffix(holdings.DELETED))) is None or tracker.is_excluded(
-            path
-        ):
+    def _opening(self, event: Open) -> bool:
+        """Whether it has to wait for the journal."""
+        tracker, path = self.tracker, self._in_volume(event.target.removesuffix(holdings.DELETED))
+        if path is None or tracker.is_excluded(path):
             return False
-        flags, found = holdings.flags_of_open(thread), os.fstat(fd)
-        is_named, is_directory = not target.endswith(holdings.DELETED), stat.S_ISDIR(found.st_mode)
-        if flags & _WRITING and not is_directory:
-            if not found.st_nlink or self._actors.is_jobs(thread) is False:
+        is_named, is_directory = (
+            not event.target.endswith(holdings.DELETED),
+            stat.S_ISDIR(event.found.st_mode),
+        )
+        if event.flags & WRITING and not is_directory:
+            if not event.found.st_nlink or self._actors.is_jobs(event.thread) is False:
                 return False
             self._changes.read()
-            # Another thread may have renamed a directory above it.
-            path = self._in_volume(os.readlink(f"/proc/self/fd/{fd}")) if is_named else None
-            self._contents.opening_to_write(path, os.fstat(fd), flags)
+            self._contents.opening_to_write(path if is_named else None, event.found, event.flags)
             return True
         if not is_named:
             return False
@@ -137,8 +155,8 @@ class Watcher:
         if not tracker.is_recording:
             tracker.note_read(path)
             return False
-        self._contents.opening_to_read(thread, path)
-        return tracker.has_unwritten or self._place.is_remote
+        self._contents.opening_to_read(event, path)
+        return tracker.has_unwritten
 
     def _in_volume(self, path: str) -> str | None:
         for point, inside in self._views:
@@ -147,11 +165,11 @@ class Watcher:
         return None
 
     def _catch_up(self) -> None:
+        self._answer_opens()
         self._changes.read()
         self._contents.read_writes()
 
     def _tick(self) -> None:
-        self._pulse()
         self._catch_up()
         runs = (
             self._is_ending and self._init.alive() and not (self._init.is_traced() or self._init.is_exiting())
@@ -161,15 +179,15 @@ class Watcher:
             self._is_ending = False
         self.tracker.bound_memory()
         self.tracker.flush()
+        self.tracker.busy()
         self._actors.forget()
         self._changes.forget()
 
     def _advance(self, seconds: float) -> None:
         deadline = Deadline(seconds)
-        while self._work and deadline.left:
+        while self._work and deadline.left and not self._opens.waiting:
             if next(self._work[0], True):
                 del self._work[0]
-        self._pulse()
 
     def _mask(self) -> None:
         """A checkpoint and a restore see to that themselves, since CRIU must not find the mask."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from tardis.lifecycle import agent_link
+from tardis.lifecycle.create import watching
 from tardis.node import transitions
 from tardis.node.record import Record
 from tardis.wrapper import skipped
@@ -18,6 +19,7 @@ def handle(context: Context) -> int:
             context.state.apply(record, transitions.start_skipped)
         return context.skip(skipped.WHY["start"])
     if running := record.status():
+        watching.begin(record, running.init, context.settings)
         context.state.apply(record, transitions.started, running.init)
         agent_link.watch(context.settings)
     context.pass_through()

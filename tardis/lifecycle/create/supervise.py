@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from tardis import log, process
 from tardis.lifecycle import agent_link
+from tardis.lifecycle.create import watching
 from tardis.lifecycle.save import stop
 from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
@@ -23,6 +24,7 @@ from tardis.settings import Settings
 def note_start(record: Record, settings: Settings) -> Record:
     """Note the container's init, and have the agent watch it."""
     if found := status.read(record.container.root, record.container.id):
+        watching.begin(record, found.init, settings)
         record = State(settings.state_dir).apply(record, transitions.started, found.init)
         agent_link.watch(settings)
     return record
@@ -59,7 +61,7 @@ def _on_signal(record: Record, settings: Settings, number: int, delivered: bool)
     with never_fatal():
         if not delivered:
             return not stop.ended_by_checkpoint(record, number, settings)
-        State(settings.state_dir).apply(record, transitions.told_to_stop, time.time())
+        stop.note_delivered(record, number, settings)
     return True
 
 

@@ -7,12 +7,11 @@ import os
 import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import tardis
 from tardis import log
-from tardis.bundle import config, edits
+from tardis.bundle import config
 from tardis.checkpoint import facts
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import (
@@ -72,7 +71,6 @@ class Attempt:
         if self.request.trigger == Trigger.CHECK:
             return self._rehearse()
         self.record = _claimed(self.record, self.settings)
-        self.work = edits.added_workdir(self.bundle.spec)
         directory = scratch.make(self.record, self.settings)
         with (
             ImageDigest(self.bundle, self.settings) as digest,
@@ -143,8 +141,10 @@ class Attempt:
             self._end_freeze(criu)
             repair.thaw_after_dump(self.state.latest(self.record), self.settings)
             self._advance(replace(self._operation, step=Step.STORING))
-        work = Path(self.work["source"]) if self.work else None
-        return generation.finish_storing(draft, work, self.deadline, criu.too_slow())
+        with Worker(lambda: _make_durable(criu)) as syncing:
+            taken = generation.finish_storing(draft, None, self.deadline, criu.too_slow())
+            syncing.result(self.deadline.left, criu.too_slow())
+        return taken
 
     def _commit(self, criu: Dump, generation: Generation, taken: Manifest) -> Manifest:
         runs_on = self.request.leave_running
@@ -155,6 +155,9 @@ class Attempt:
         self.record = self.state.apply(
             self.record, transitions.committed, taken.id, taken.created, ends=not runs_on
         )
+        for resource in criu.resources:
+            with log.tolerated("storage.cleanup_failed", "what earlier checkpoints needed was left"):
+                resource.committed(criu.saving, (self.settings.keep_checkpoints or 2) - 1)
         if not runs_on:
             self._end_freeze(criu)
         return taken
@@ -208,6 +211,11 @@ class Attempt:
         ran_on = replace(draft.ran_on, criu=criu.criu_version())
         fields |= {"options": tuple(criu.options), "findings": criu.findings}
         return replace(draft, ran_on=ran_on, processes=names, **fields)
+
+
+def _make_durable(criu: Dump) -> None:
+    for resource in criu.resources:
+        resource.make_durable(criu.saving)
 
 
 def _claimed(record: Record, settings: Settings) -> Record:

@@ -1,0 +1,52 @@
+"""Seeded random changes, through several checkpoints and restores."""
+
+import os
+import random
+
+import pytest
+
+SEEDS = range(int(os.environ.get("UNDO_SEEDS", "2")))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_kept_checkpoint_comes_back_and_a_rollback_leaves_no_trace(rig, seed):
+    chance, mark = random.Random(seed), None
+    for turn in range(3):
+        rig.start(mark).do(f"job = Churn('.', {seed * 10 + turn})")
+        taken = []
+        for _ in range(chance.randint(1, 3)):
+            rig.do(f"for _ in range({chance.randint(5, 40)}): job.step()")
+            taken.append(rig.checkpoint(kept=2))
+            assert rig.risks == []
+        rig.do("for _ in range(50): job.step()\nassert not job.differences()")
+        chance.choice([rig.kill_job, rig.kill_node])()
+        (mark, then), newer = chance.choice(taken), rig.files()
+        assert newer != then
+
+        rig.wind_back(mark)
+        assert rig.files() == then
+        rig.take_back()
+        assert rig.files() == newer
+        rig.wind_back(mark)
+        assert rig.files() == then
+
+
+@pytest.mark.parametrize("rig", ["disk"], indirect=True)
+def test_a_restore_that_is_cut_off_at_any_step_is_taken_back_or_done_again(rig):
+    rig.start().do("job = Churn('.', 7)\nfor _ in range(40): job.step()")
+    mark, then = rig.checkpoint()
+    rig.do("for _ in range(40): job.step()")
+    rig.kill_job()
+    newer = rig.files()
+    for last in range(0, 1000, 3):
+        left = iter(range(last))
+        try:
+            rig.wind_back(mark, lambda left=left: next(left, None) is not None or os._exit(1))
+            break
+        except Exception as error:
+            assert "was killed" in str(error)
+        rig.take_back()
+        assert rig.files() == newer
+    assert last > 30 and rig.files() == then
+    rig.wind_back(mark)
+    assert rig.files() == then
