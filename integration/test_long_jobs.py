@@ -15,6 +15,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(3000)]
 SOURCES = Path(__file__).with_name("long_jobs")
 PREFIX = "/opt/programs"
 PACKAGES = ["python=3.12", "pytorch-cpu", "libblas=*=*openblas", "mpich", "mpi4py", "ffmpeg", "python-duckdb"]
+PACKAGES += ["pyspark", "openjdk=21", "tensorboard", "pip"]
+FROM_PYPI = ["snakemake"]
 COMMANDS = {
     "torchrun": "torchrun --nproc-per-node=2 /jobs/train.py",
     "mpich": "mpiexec -n 2 python /jobs/ranks.py",
@@ -27,7 +29,6 @@ VARIABLES = {
     "TARDIS_CHECKPOINT_ON_STOP": "1",
     "TARDIS_CHECKPOINT_INTERVAL": "1h",
     "TARDIS_WORKDIR_CONTAINER_PATH": "/work",
-    "TARDIS_SAVE_MOUNTS": "/work",
     "PATH": f"{PREFIX}/bin:/usr/bin",
     "PYTHONPATH": "/jobs",
 }
@@ -35,6 +36,7 @@ VARIABLES = {
 
 def build(directory):
     conda.create(directory / "programs", f"--relocate-prefix={PREFIX}", *PACKAGES)
+    cache.run_tool(directory / "programs/bin/python", "-m", "pip", "install", "--quiet", *FROM_PYPI)
     conda.create(go := directory / "go", "go-nocgo>=1.25")
     switches = "CGO_ENABLED=0", "GOTOOLCHAIN=local", "GOPROXY=off", f"GOCACHE={go}/cache", f"HOME={go}"
     cache.run_tool(
@@ -43,13 +45,18 @@ def build(directory):
     cache.remove(go)
 
 
-@pytest.fixture(scope="module")
-def docker():
+def binds():
+    """What a node needs to run the programs."""
     try:
-        programs = cache.cached("programs", (PACKAGES, (SOURCES / "serve.go").read_text()), build)
+        programs = cache.cached("programs", (PACKAGES, FROM_PYPI, (SOURCES / "serve.go").read_text()), build)
     except conda.NoMicromambaError as error:
         pytest.skip(str(error))
-    with Node(binds={programs / "programs": PREFIX, SOURCES: "/opt/jobs"}) as node:
+    return {programs / "programs": PREFIX, SOURCES: "/opt/jobs"}
+
+
+@pytest.fixture(scope="module")
+def docker():
+    with Node(binds=binds()) as node:
         yield Docker(node).start()
 
 

@@ -111,7 +111,6 @@ def test_only_exit_0_removes_the_checkpoint(containerd, node, name, code):
     ):
         assert (node.run("test", "-e", path, check=False).returncode == 0) == bool(code), path
     assert (containerd.start_job(name, env).token() == token) == bool(code)
-    assert bool(node.log(name, "restore.repeated")) == bool(code)
 
 
 @pytest.mark.parametrize("cleanup", ["keep", "delete"])

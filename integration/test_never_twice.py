@@ -147,8 +147,8 @@ def test_a_restore_that_outlasts_its_claim_neither_starts_nor_touches_the_result
             a.node.path("/etc/criu/runc.conf").unlink()
         assert "has been taken over" in late.result().stderr
     assert job.ask("token, Path('results').read_text()") == (token, "1\n2 3 4 5\n")
-    [kept] = a.node.log(name, "restore.tails_kept")
-    assert a.node.path(f"{kept['path']}/tail-1").read_text() == "old\n"
+    [undone] = b.node.log(name, "restore.writes_undone")
+    assert b.node.run("cat", f"{undone['path']}/1").stdout.endswith("old\n")
 
 
 def test_a_stop_of_a_frozen_container_waits_for_the_claim_and_a_pause_outlasts_the_freeze(pair, name):

@@ -57,7 +57,7 @@ def test_there_and_back_and_a_power_cut():
         assert job.ask("token, 'ballast' in dir(), Path('results').read_text()") == (token, False, "a\nb\n")
         assert b.node.log("job", "claim.expired")
         assert not b.node.log("job", "storage.not_network")
-        assert server.sh("cat /srv/nfs/checkpoint/default/.jobs/job/saved-*/tail-1").stdout == "lost\n"
+        assert server.sh("cat /srv/nfs/.tardis-writes/*/undone-*/1").stdout.endswith("lost\n")
         checkpoint(b, "job")
         assert server.sh("cd /srv/nfs/checkpoint/default/.jobs/job; echo gen-*/").stdout == "gen-2/ gen-3/\n"
 

@@ -1,15 +1,16 @@
 """Claims and commits, on a plain directory."""
 
+import json
 import multiprocessing
 import threading
-from pathlib import Path
+from dataclasses import replace
 
 import pytest
 
 from tardis.errors import ClaimError
 from tardis.process import Process
 from tardis.resources import container_files
-from tardis.resources.plan import LayerMode, Plan, write_plan
+from tardis.resources.plan import LayerMode, Plan, Restored, write_plan
 from tardis.store.model import ClaimPhase, LeaseId
 from tardis.store.posix import claim as claims
 from tardis.store.posix.layout import Layout
@@ -125,17 +126,18 @@ def cut_tail(store, tmp_path):
     claim, work, undo = acquire(store, "a"), tmp_path / "work", tmp_path / "state/undo/a"
     work.mkdir()
     (work / "results").write_text("1\nold\n")
-    (tmp_path / "config.json").write_text("{}")
-    sizes = {"results": 2}
-    write_plan(
-        undo,
-        Plan(tmp_path, tmp_path, Process.current(), LayerMode.MERGE, None, None, work, sizes, id_of(claim)),
-    )
+    (tmp_path / "state").mkdir(exist_ok=True)
+    mount = {"destination": "/work", "type": "bind", "source": str(work)}
+    (tmp_path / "config.json").write_text(json.dumps({"mounts": [mount]}))
+    # As a release without undo records wrote it.
+    sizes, restored = {"results": 2}, Restored("default/job", "id", True, False)
+    plan = Plan(tmp_path, tmp_path, Process.current(), LayerMode.MERGE, None, None, work, sizes, id_of(claim))
+    write_plan(undo, replace(plan, restored=restored))
     return claim, work / "results", undo
 
 
 @pytest.mark.parametrize("fate", ["taken over", "released"])
-def test_a_rollback_without_the_claim_leaves_the_results_alone(store, tmp_path, logged, fate):
+def test_a_rollback_without_the_claim_leaves_the_results_alone(store, tmp_path, node_settings, fate):
     claim, results, undo = cut_tail(store, tmp_path)
     container_files.put_in(undo)
     assert results.read_text() == "1\n"
@@ -143,11 +145,11 @@ def test_a_rollback_without_the_claim_leaves_the_results_alone(store, tmp_path, 
     results.write_text("1\n2\n3\n4\n")
     assert container_files.roll_back(undo)
     assert results.read_text() == "1\n2\n3\n4\n"
-    [kept] = [line["path"] for line in logged() if line["event"] == "restore.tails_kept"]
-    assert Path(kept, "tail-1").read_text() == "old\n"
+    [kept] = node_settings.state_dir.glob("writes/*/undone-1/1")
+    assert kept.read_bytes().endswith(b"old\n")
 
 
-def test_a_restore_without_the_claim_cuts_nothing(store, tmp_path):
+def test_a_restore_without_the_claim_cuts_nothing(store, tmp_path, node_settings):
     _, results, undo = cut_tail(store, tmp_path)
     acquire(store, "b", lives=False)
     with pytest.raises(ClaimError):
@@ -156,7 +158,7 @@ def test_a_restore_without_the_claim_cuts_nothing(store, tmp_path):
 
 
 @pytest.mark.parametrize(("between", "left"), [("", "1\nold\n"), ("b", "1\n")])
-def test_only_the_very_next_holder_may_finish_a_rollback(store, tmp_path, between, left):
+def test_only_the_very_next_holder_may_finish_a_rollback(store, tmp_path, node_settings, between, left):
     _, results, undo = cut_tail(store, tmp_path)
     container_files.put_in(undo)
     for run in f"{between}c":

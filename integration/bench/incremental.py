@@ -34,5 +34,6 @@ def restore_after(stage: Stage, increments: int) -> dict:
 
 def encrypted(stage: Stage) -> dict:
     stage.node.write("/etc/tardis/key", base64.b64encode(os.urandom(32)).decode())
+    stage.node.run("chmod", "600", "/etc/tardis/key")
     with stage.configured(encryption_key_file="/etc/tardis/key"):
         return contestants.tardis(stage, REFERENCE, SHARED)

@@ -1,4 +1,4 @@
-"""A job that does seeded random things to the files of a directory, and has in its memory what they should be.
+"""A job that does seeded random things to the files of a directory, and remembers what they should be.
 
 It needs only Python's own library, so that it can be given to a container as text.
 """

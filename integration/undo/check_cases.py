@@ -39,22 +39,23 @@ def test_short_lived_commands_are_told_from_a_neighbours(rig, end):
     assert {path: content for path, (_, content) in rig.files().items()} == {
         **dict.fromkeys(["a", "a/b", "empty", "x", "x/y"]),
         **dict.fromkeys(["log", "a/b/c", "gone", "x/y/gift", "from-afar"], b"1\n"),
-        **{"theirs": b"1\n2\n", "new-name": b"y\n", "flag": b""},
+        "theirs": b"1\n2\n",
+        "new-name": b"y\n",
+        "flag": b"",
     }
     assert rig.files()["a/b/c"][0] == 0o644
 
 
 def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig):
-    rig.start().do(
-        "sh('mkdir round-0; echo >0.tmp; mv 0.tmp 0.shard; echo >1.tmp; echo >step-0; echo >step-1')"
-    )
+    rig.start().do("sh('mkdir round-0; touch 0.tmp 1.tmp step-0 step-1; mv 0.tmp 0.shard')")
     rig.do("os.unlink('step-0'); P('state').write_text('0'); P('state.new').write_text('1')")
     rig.do("os.rename('state.new', 'state')")
     mark, then = rig.checkpoint()
     rig.do("P('state.new').write_text('2')")
     sh("echo 1 >theirs; touch flag", rig.disk)
     rig.kill_node(
-        "os.mkdir('round-1'); os.rename('1.tmp', '1.shard'); os.unlink('step-1'); os.rename('state.new', 'state')"
+        "os.mkdir('round-1'); os.rename('1.tmp', '1.shard'); os.unlink('step-1')\n"
+        "os.rename('state.new', 'state')"
     )
     rig.wind_back(mark)
     assert rig.files() == then | {"theirs": (0o644, b"1\n"), "flag": (0o644, b"")}
@@ -151,7 +152,8 @@ def test_a_record_costs_what_the_job_destroys(rig):
 def test_a_shared_mapping_is_wound_back(rig):
     rig.start().do("""
         import mmap
-        with open('array', 'w+b') as file: file.truncate(1 << 16); array = mmap.mmap(file.fileno(), 0, trackfd=False)
+        with open('array', 'w+b') as file:
+            file.truncate(1 << 16); array = mmap.mmap(file.fileno(), 0, trackfd=False)
     """)
     for value in 1, 2:
         rig.do(f"array[9] = {value}")

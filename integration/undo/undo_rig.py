@@ -16,10 +16,11 @@ from tardis.errors import TardisError
 from tardis.process import Process
 from tardis.undo import link, restoring
 from tardis.undo.journal import Record
-from tardis.undo.place import Marked, Place, Watched
+from tardis.undo.place import Place
+from tardis.undo.volumes import Marked, Watched
 
 sys.path.append(TESTBED := str(Path(__file__).parents[1] / "testbed"))
-from churn import snapshot  # noqa: E402
+from churn import snapshot
 
 STATE = Path("/var/lib/tardis/state")
 JOB = f"""

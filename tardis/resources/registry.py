@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from tardis.bundle import config
+from tardis.errors import ConfigError
 from tardis.resources.base import Resource
 from tardis.resources.plan import Plan
 from tardis.resources.trees import Trees
+from tardis.undo import volumes
 
 
 def with_files(plan: Plan, undo_dir: Path) -> Iterator[Resource]:
     """Those that have something to put in or to roll back. The hook loads no others."""
-    if plan.work:
-        from tardis.resources.open_files import OpenFiles
+    if (undo_dir / "writes.json").exists() or _has_plain_volumes(plan):
+        from tardis.resources.writes import Writes
 
-        yield OpenFiles()
+        yield Writes()
     if (undo_dir / "mounts.json").exists() or os.path.exists(plan.checkpoint / "mounts.json"):
         from tardis.resources.saved_mounts import SavedMounts
 
         yield SavedMounts()
     # The layer comes last, since its rollback fails if the engine has unmounted it.
     yield Trees()
+
+
+def _has_plain_volumes(plan: Plan) -> bool:
+    # The engine may have removed the bundle of a restore that is being rolled back.
+    with contextlib.suppress(ConfigError):
+        return bool(volumes.candidates(config.read(plan.bundle), plan.repeatable))
+    return False
 
 
 def resources() -> list[Resource]:
@@ -41,7 +52,6 @@ def resources() -> list[Resource]:
     from tardis.resources.listings import Listings
     from tardis.resources.namespaces import Namespaces
     from tardis.resources.nested_mounts import NestedMounts
-    from tardis.resources.open_files import OpenFiles
     from tardis.resources.process_tree import ProcessTree
     from tardis.resources.processes import ExecProcesses
     from tardis.resources.saved_mounts import SavedMounts
@@ -55,12 +65,13 @@ def resources() -> list[Resource]:
     from tardis.resources.volume_files import VolumeFiles
     from tardis.resources.waits import TimedWaits
     from tardis.resources.watches import Watches
+    from tardis.resources.writes import Writes
 
     return [
         *(Transfers(), JobHooks(), FuseMounts(), ExecProcesses(), Unsaveable(), Watches()),
         *(ProcessTree(), TimedWaits(), Timers(), Scheduling(), SharedEpolls(), EventSemaphores()),
         *(BindMounts(), NestedMounts(), Namespaces(), CgroupView(), Labels()),
         *(Connections(), UnixSockets(), Addresses(), EarlierAddresses(), SocketState(), HostNames()),
-        *(OpenFiles(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),
+        *(Writes(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),
         EngineHooks(),
     ]

@@ -20,7 +20,8 @@ from tardis.resources import details
 from tardis.settings import Settings
 from tardis.store.model import Location
 from tardis.undo import link, volumes
-from tardis.undo.place import Place, Watched
+from tardis.undo.place import Place
+from tardis.undo.volumes import Watched
 
 _PURGE = 3600
 
@@ -68,7 +69,7 @@ def killed(record: Record, settings: Settings) -> list[Watched]:
     """The volumes whose watcher and guard are both gone, so that nobody has said that in their records."""
     return [
         note.volume
-        for _, note in _read_notes(settings)
+        for _, note in _read_notes(settings, record.job)
         if note.run == record.run
         and link.socket_path(note.volume, settings.state_dir).exists()
         and link.has_ended(note.volume, settings.state_dir, 0)
@@ -84,8 +85,7 @@ def replace_killed(record: Record, settings: Settings) -> None:
 
 
 def clear_away(record: Record, settings: Settings) -> None:
-    """The job has finished, so its records go. Call with its claim."""
-    for path, note in _read_notes(settings):
+    for path, note in _read_notes(settings, record.job):
         if (note.job, note.store) == (record.job, record.volume.store):
             with log.tolerated("storage.cleanup_failed", f"the undo record of {note.volume.root} was left"):
                 link.has_ended(note.volume, settings.state_dir, 1)
@@ -128,8 +128,8 @@ def _notes(settings: Settings) -> Path:
     return settings.state_dir / "watchers"
 
 
-def _read_notes(settings: Settings) -> Iterator[tuple[Path, Note]]:
-    for path in _notes(settings).glob("*.json"):
+def _read_notes(settings: Settings, job: Job | None = None) -> Iterator[tuple[Path, Note]]:
+    for path in _notes(settings).glob(f"{volumes.digest(str(job)) if job else ''}*.json"):
         with contextlib.suppress(TardisError):
             if note := details.read(path.parent, path.stem, Note):
                 yield path, note

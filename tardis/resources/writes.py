@@ -25,7 +25,8 @@ from tardis.resources.plan import Plan
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
 from tardis.undo import REMEDY, link, masks, volumes
-from tardis.undo.place import Marked, Place, Watched
+from tardis.undo.place import Place
+from tardis.undo.volumes import Marked, Watched
 
 if TYPE_CHECKING:
     from tardis.resources.situation import Restoring, Saving

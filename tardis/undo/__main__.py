@@ -24,7 +24,8 @@ from tardis.errors import TardisError
 from tardis.process import Process
 from tardis.undo import REMEDY, kernel, link
 from tardis.undo.journal import Record
-from tardis.undo.place import Place, Watched
+from tardis.undo.place import Place
+from tardis.undo.volumes import Watched
 from tardis.undo.watcher import Watcher
 
 # Longer than the kernel takes to break a lease.

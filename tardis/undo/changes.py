@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 from tardis.undo import kernel
 from tardis.undo.actors import Actors
-from tardis.undo.folder import below, join, parent_of
 from tardis.undo.kernel import ATTRIB, CLOSE_WRITE, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
 from tardis.undo.names import Event, Slot
 from tardis.undo.opens import Opens
+from tardis.undo.paths import below, join, parent_of
 from tardis.undo.tracker import Tracker
 from tardis.undo.tree import Node, habit
 
@@ -74,7 +74,7 @@ class Changes:
         if not event.mask & (CREATE | DELETE | RENAME | ATTRIB):
             return []
         if event.pid is None:
-            is_jobs = self._guess(event, path)
+            is_jobs = self._guess(event, path, to)
         if is_jobs is False:
             self._others(event, path, to)
         elif event.mask & CREATE and is_jobs is None and not is_directory:
@@ -95,18 +95,19 @@ class Changes:
                 return [made] if event.mask & DELETE and not is_replaced else []
         return []
 
-    def _guess(self, event: Event, path: str | None) -> bool | None:
+    def _guess(self, event: Event, path: str | None, to: str | None) -> bool | None:
         """inotify names nobody. A job that has the volume to itself on this node changes its own files."""
-        if path is None:
-            return None
-        node = self._tree.find(path)
-        if event.mask & CREATE and not event.mask & ON_DIRECTORY:
-            found = self._tracker.volume.stat(path)
-            if not found or (stat.S_ISREG(found.st_mode) and found.st_nlink == 1):
-                return None
-        elif event.mask & ATTRIB and not (node and node.is_own):
+        node = None if path is None else self._tree.find(path)
+        is_fresh = path is None or self._tree.find(parent_of(path)) in self._adopted
+        if event.mask & ATTRIB and not (node and node.is_own):
             return False
-        elif not event.mask & CREATE and not (node or path in self._tracker.read):
+        # A plain file that the job has not opened is not of its making.
+        is_unopened = event.mask & CREATE or (to and node and not node.home and not node.is_born)
+        if is_unopened and not event.mask & ON_DIRECTORY:
+            found = self._tracker.volume.stat(to or path or "")
+            if found and stat.S_ISREG(found.st_mode) and found.st_nlink == 1 and not (node and node.link):
+                return None
+        elif not (event.mask & CREATE or node or is_fresh or path in self._tracker.read):
             return None
         return self.is_alone or None
 

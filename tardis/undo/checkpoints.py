@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 
 from tardis.undo import holdings, pages, steps
 from tardis.undo.contents import Contents
-from tardis.undo.folder import join
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES, UNDONE, Journal
+from tardis.undo.paths import join
 from tardis.undo.rewind import is_still
 from tardis.undo.tracker import MAX_KEPT, Tracker
 from tardis.undo.tree import SHARED, habit
@@ -183,9 +183,13 @@ class Checkpoints:
         for name in folder.names():
             if name.startswith(UNDONE):
                 yield from folder.removing(name)
-        needed |= {*tracker.links.values(), *self._contents.copies_in_use()}
+        needed |= self._contents.copies_in_use()
         for name in present:
-            if name not in needed:
+            # The job runs meanwhile, and may come to need a link again.
+            if not tracker.writer or tracker.writer.number != newest:
+                return
+            inode = name.partition("-")[0]
+            if name not in needed and not (inode.isdigit() and tracker.links.get(int(inode)) == name):
                 folder.remove(f"{FILES}/{name}")
             yield
         yield from self._noticing_removals()

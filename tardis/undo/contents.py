@@ -8,10 +8,10 @@ from collections import Counter
 from tardis.undo import pages
 from tardis.undo.actors import Actors
 from tardis.undo.changes import Changes
-from tardis.undo.folder import join, parent_of
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES
 from tardis.undo.opens import Open
+from tardis.undo.paths import join, parent_of
 from tardis.undo.tracker import Tracker
 from tardis.undo.tree import SHARED, Facts, Node, habit
 
@@ -100,8 +100,11 @@ class Contents:
         if self.wants_read(path) and self._actors.is_jobs(event.thread):
             self._changes.read()
             self.link_read(path)
-        if (node := self._tree.find(path)) and node.link and event.is_compressing:
-            self.unlink(node.inode)
+        may_be_linked = event.found.st_nlink > 1 or event.found.st_ino in tracker.links
+        if may_be_linked and tracker.record.is_open and event.is_compressing:
+            self._changes.read()
+            tracker.learn(path)
+            self.unlink(event.found.st_ino)
         tracker.note_read(path)
 
     def unlink(self, inode: int) -> None:
@@ -161,7 +164,7 @@ class Contents:
             tracker.log("made", path, False, found.st_ino, True)
             # Its number may have been another file's.
             self._appended.discard(found.st_ino)
-            for known in self.opens, self._writers, self._extents, tracker.links:
+            for known in self.opens, self._writers, self._extents:
                 known.pop(found.st_ino, None)
         elif node and node.is_born and node.inode != found.st_ino:
             tracker.log("lost", path)

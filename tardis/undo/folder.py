@@ -10,24 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tardis.undo import kernel
+from tardis.undo.paths import join, parent_of
 
 # A link or a mount on the way counts as well.
 _NOT_THERE = errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EXDEV, errno.ESTALE, errno.ENAMETOOLONG
-
-
-def join(directory: str, name: str) -> str:
-    return f"{directory}/{name}" if directory and name else directory or name
-
-
-def parent_of(path: str) -> str:
-    return path.rpartition("/")[0]
-
-
-def below(path: str, directory: str) -> str | None:
-    """`path` as seen from `directory`, or None if it is not in there."""
-    if not directory:
-        return path
-    return path[len(directory) + 1 :] if f"{path}/".startswith(f"{directory}/") else None
 
 
 @contextlib.contextmanager

@@ -11,8 +11,9 @@ import os
 import stat
 from collections.abc import Callable
 
-from tardis.undo.folder import Folder, join
+from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, HEARTBEAT, Journal
+from tardis.undo.paths import join
 from tardis.undo.tree import Node, Tree, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.

@@ -13,7 +13,7 @@ from typing import Any
 
 from tardis import files, log, process, records
 from tardis.process import Process
-from tardis.undo.place import Watched
+from tardis.undo.volumes import Watched
 
 
 def socket_path(volume: Watched, state_dir: Path) -> Path:

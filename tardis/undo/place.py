@@ -11,60 +11,17 @@ import errno
 import os
 import stat
 import time
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from tardis import files, mounts
-from tardis.records import stored
 from tardis.undo import kernel
-from tardis.undo.folder import Folder, below
+from tardis.undo.folder import Folder
+from tardis.undo.paths import below
+from tardis.undo.volumes import Watched, digest
 
 HOME = ".tardis-writes"
 _NOBODY_IN_PARTICULAR = 54321
-
-
-@stored("job destination root views excluded is_file user")
-class Watched(NamedTuple):
-    job: str
-    # Where the container has it. This is the same on every node.
-    destination: str
-    # On this node. For a single file that is mounted, its directory.
-    root: Path
-    # For each of the container's mounts of it, the path in `root` that the mount shows.
-    views: dict[str, str]
-    # Paths in `root` whose changes are left alone.
-    excluded: tuple[str, ...]
-    is_file: bool
-    # The job's uid and gids.
-    user: tuple[int, ...]
-
-    @property
-    def key(self) -> str:
-        """Names it on this node."""
-        return _digest(self.job, self.destination, str(self.root))
-
-    def shown_as(self, path: str) -> str:
-        """A path in `root`, as the job knows it."""
-        return self.destination if self.is_file or not path else f"{self.destination}/{path}"
-
-
-@stored("is_recorded own problem")
-class Marked(NamedTuple):
-    """What a checkpoint says of a watched volume."""
-
-    # False if the job had never changed anything there.
-    is_recorded: bool = False
-    # Some of the files that it had written.
-    own: tuple[str, ...] = ()
-    # Why the volume had no watcher.
-    problem: str = ""
-
-
-def _digest(*parts: str) -> str:
-    raw = "\0".join(parts).encode(errors="surrogateescape")
-    return f"{zlib.crc32(raw):08x}{zlib.crc32(raw[::-1]):08x}"
 
 
 class Place:
@@ -189,14 +146,14 @@ def _homes(volume: Watched, state_dir: Path) -> Iterator[tuple[Path, Path, str]]
         with contextlib.suppress(OSError):
             if not os.path.samestat(root.stat(), here) or mounts.holding(root) != mount:
                 continue
-            name = _digest(volume.job, volume.destination, str(root.relative_to(mount.point)))
+            name = digest(volume.job, volume.destination, str(root.relative_to(mount.point)))
             if mount.id == of_state:
                 yield state_dir.resolve() / "writes", root, name
             elif root != mount.point and not os.statvfs(root).f_flag & os.ST_RDONLY:
                 yield mount.point / HOME, root, name
-    name, lost = _digest(volume.job, volume.destination), volume.root / "lost+found"
+    name, lost = digest(volume.job, volume.destination), volume.root / "lost+found"
     if volume.root != own.point and not volume.is_file:
-        yield volume.root.parent / HOME, volume.root, _digest(name, volume.root.name)
+        yield volume.root.parent / HOME, volume.root, digest(name, volume.root.name)
     if os.path.isdir(lost) and not lost.is_symlink():
         yield lost / HOME, volume.root, name
     yield volume.root / HOME, volume.root, name

@@ -9,7 +9,8 @@ from pathlib import Path
 from tardis.undo import no_exact_undo, rewind, steps
 from tardis.undo.folder import Folder
 from tardis.undo.journal import Record
-from tardis.undo.place import Marked, Place
+from tardis.undo.place import Place
+from tardis.undo.volumes import Marked
 
 _ELSEWHERE = "its undo record is not on this node's volume"
 

@@ -11,8 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 from tardis import libc
 from tardis.errors import RestoreError
 from tardis.undo import last_moments, no_exact_undo, pages
-from tardis.undo.folder import Folder, parent_of
+from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, Entry, Journal, Record
+from tardis.undo.paths import parent_of
 from tardis.undo.steps import Target, Undoing
 from tardis.undo.tree import CHANGES, SHARED, Content, Facts, Node, Tree
 

@@ -13,8 +13,9 @@ from collections.abc import Callable, Sequence
 
 from tardis import libc
 from tardis.undo import pages
-from tardis.undo.folder import Folder, parent_of
+from tardis.undo.folder import Folder
 from tardis.undo.journal import UNDONE, Entry, Record
+from tardis.undo.paths import parent_of
 from tardis.undo.tree import Facts
 
 # Whether a file is in the volume or in the record, and its path there.

@@ -9,8 +9,9 @@ import time
 from collections.abc import Callable, Sequence
 
 from tardis.undo import names
-from tardis.undo.folder import Folder, parent_of, unless_gone
+from tardis.undo.folder import Folder, unless_gone
 from tardis.undo.journal import FILES, HEARTBEAT, Entry, Record, Writer
+from tardis.undo.paths import parent_of
 from tardis.undo.place import Place
 from tardis.undo.tree import CHANGES, Facts, Node, Tree
 
@@ -163,12 +164,15 @@ class Tracker:
 
     def link(self, path: str, inode: int) -> str:
         """The file's name in the record, or nothing if it cannot be linked."""
-        if inode not in self.links:
-            folder, name = self.record.folder, os.urandom(8).hex()
-            with contextlib.suppress(OSError):
-                self.volume.link(path, folder, f"{FILES}/{name}")
-                if (found := folder.stat(f"{FILES}/{name}")) and found.st_ino == inode:
-                    self.links[inode] = name
+        # Named by its inode, so that no file gets two. An earlier name may have a copy by now.
+        for name in (f"{inode}-{number}" for number in range(100) if inode not in self.links):
+            if not (found := self.record.folder.stat(f"{FILES}/{name}")):
+                with contextlib.suppress(OSError):
+                    self.volume.link(path, self.record.folder, f"{FILES}/{name}")
+                if not (found := self.record.folder.stat(f"{FILES}/{name}")):
+                    break
+            if found.st_ino == inode:
+                self.links[inode] = name
         return self.links.get(inode, "")
 
     def _forget(self, most: int) -> None:

@@ -12,8 +12,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tardis.undo.folder import join, parent_of
 from tardis.undo.journal import Entry
+from tardis.undo.paths import join, parent_of
 
 SHARED = "somebody else has written to it too"
 # The entries that say that the job has done something.

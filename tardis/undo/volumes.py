@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,14 +12,56 @@ from tardis import mounts
 from tardis.bundle import binds
 from tardis.bundle.binds import Bind, Role
 from tardis.bundle.config import Bundle
-from tardis.undo.folder import below
-from tardis.undo.place import Watched
+from tardis.records import stored
+from tardis.undo.paths import below
 
 # What is on these is the kernel's or the engine's, and no job's result.
 _NOT_STORAGE = (
     "autofs binfmt_misc bpf cgroup cgroup2 configfs debugfs devpts devtmpfs efivarfs erofs fuse.lxcfs "
     "fusectl hugetlbfs mqueue nsfs proc pstore rpc_pipefs securityfs selinuxfs squashfs sysfs tracefs"
 )
+
+
+@stored("job destination root views excluded is_file user")
+class Watched(NamedTuple):
+    job: str
+    # Where the container has it. This is the same on every node.
+    destination: str
+    # On this node. For a single file that is mounted, its directory.
+    root: Path
+    # For each of the container's mounts of it, the path in `root` that the mount shows.
+    views: dict[str, str]
+    # Paths in `root` whose changes are left alone.
+    excluded: tuple[str, ...]
+    is_file: bool
+    # The job's uid and gids.
+    user: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        """Names it on this node."""
+        return f"{digest(self.job)}-{digest(self.destination, str(self.root))}"
+
+    def shown_as(self, path: str) -> str:
+        """A path in `root`, as the job knows it."""
+        return self.destination if self.is_file or not path else f"{self.destination}/{path}"
+
+
+@stored("is_recorded own problem")
+class Marked(NamedTuple):
+    """What a checkpoint says of a watched volume."""
+
+    # False if the job had never changed anything there.
+    is_recorded: bool = False
+    # Some of the files that it had written.
+    own: tuple[str, ...] = ()
+    # Why the volume had no watcher.
+    problem: str = ""
+
+
+def digest(*parts: str) -> str:
+    raw = "\0".join(parts).encode(errors="surrogateescape")
+    return f"{zlib.crc32(raw):08x}{zlib.crc32(raw[::-1]):08x}"
 
 
 class _View(NamedTuple):

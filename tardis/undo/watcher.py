@@ -19,8 +19,8 @@ from tardis.undo.actors import Actors
 from tardis.undo.changes import Changes
 from tardis.undo.checkpoints import Checkpoints, Steps
 from tardis.undo.contents import Contents
-from tardis.undo.folder import below, join, parent_of
 from tardis.undo.opens import WRITING, Open, Opens
+from tardis.undo.paths import below, join, parent_of
 from tardis.undo.place import Place
 from tardis.undo.tracker import Tracker
 

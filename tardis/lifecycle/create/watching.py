@@ -1,4 +1,4 @@
-"""Beginning to watch what a job that starts afresh writes to its volumes."""
+"""The watchers' part in a fresh start and in a job's end. Their code is loaded only if there are any."""
 
 from __future__ import annotations
 
@@ -18,3 +18,11 @@ def begin(record: Record, init: Process, settings: Settings) -> None:
             from tardis.resources import watchers
 
             watchers.start_all(record, bundle, init, settings)
+
+
+def clear_away(record: Record, settings: Settings) -> None:
+    """The job has finished, so its undo records go. Call with its claim."""
+    if any((settings.state_dir / "watchers").glob("*.json")):
+        from tardis.resources import watchers
+
+        watchers.clear_away(record, settings)

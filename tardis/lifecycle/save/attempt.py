@@ -142,7 +142,7 @@ class Attempt:
             repair.thaw_after_dump(self.state.latest(self.record), self.settings)
             self._advance(replace(self._operation, step=Step.STORING))
         with Worker(lambda: _make_durable(criu)) as syncing:
-            taken = generation.finish_storing(draft, None, self.deadline, criu.too_slow())
+            taken = generation.saver.finish(draft, self.deadline, criu.too_slow())
             syncing.result(self.deadline.left, criu.too_slow())
         return taken
 
