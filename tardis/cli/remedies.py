@@ -41,7 +41,10 @@ REMEDIES = {
     "restore_never": "Remove TARDIS_RESTORE=never. `tardis recover JOB` brings the checkpoint back.",
     "restarted": "Find out why the job failed its probe. To go back to its checkpoint, stop the job, "
     "run `tardis recover JOB`, and start it again.",
-    "file_changed": f"Put that file back as it was. {_RECOVER}",
+    "file_changed": "The message names a file on a volume that has changed, or whose changes cannot be "
+    "undone. If the job may safely repeat its writes there, name the path in TARDIS_REPEATABLE_WRITES; "
+    "otherwise put the file back as it was. Then stop the job, run `tardis recover JOB`, and start it "
+    "again.",
     "address_changed": "Have the job listen on 0.0.0.0. This checkpoint restores only at its old address.",
     "set_aside": _RECOVER,
     "left_behind": "To go back to that run, stop the job, run `tardis recover JOB`, and start it on a "
