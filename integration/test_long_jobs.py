@@ -61,16 +61,20 @@ def docker():
 
 
 class Run(Mover):
-    def __init__(self, docker, program):
-        volumes = [f"{PREFIX}:{PREFIX}:ro", "/opt/jobs:/jobs:ro"]
-        super().__init__(
-            docker, f"{program}-{os.urandom(3).hex()}", VARIABLES, image="debian", volumes=volumes
-        )
+    def __init__(self, docker, program, command=None, env=VARIABLES, volumes=()):
+        volumes = [f"{PREFIX}:{PREFIX}:ro", "/opt/jobs:/jobs:ro", *volumes]
+        super().__init__(docker, f"{program}-{os.urandom(3).hex()}", env, image="debian", volumes=volumes)
         self.job.do(f"""
             import subprocess
             out, err = open('/out', 'w'), open('/err', 'w')
-            program = subprocess.Popen({COMMANDS[program].split()}, stdout=out, stderr=err)
+            program = subprocess.Popen({(command or COMMANDS[program]).split()}, stdout=out, stderr=err)
         """)
+
+    def move_to(self, docker):
+        """Its node has died. The control directory is one that both have."""
+        self.docker, self.node = docker, docker.node
+        self.container, self.job = docker.start_job(self.name, self.env, **self.options)
+        assert self.job.token() == self.token, self.log("restore.failed")
 
     def reach(self, point):
         self._go(point - 1)
@@ -80,8 +84,7 @@ class Run(Mover):
         self._go(3)
         wait_for(lambda: self.job.ask("program.poll()") == 0 or self._failed(), "the end", 300)
         result = self.job.ask("Path('/out').read_text()")
-        for container in self.docker.client.containers.list(all=True):
-            container.remove(force=True)
+        self.container.remove(force=True)
         return result
 
     def _go(self, point):

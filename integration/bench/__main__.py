@@ -9,7 +9,7 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import buckets, contestants, crowd, incremental, overhead
+from integration.bench import buckets, contestants, crowd, incremental, overhead, volumes
 from integration.bench.contestants import LIMITED, SHARED
 from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
 from integration.testbed import bucket
@@ -17,7 +17,7 @@ from integration.testbed.node import Node
 
 SUITES = (
     *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
-    *("pass-through", "agent", "crowd"),
+    *("writes", "reads", "pass-through", "agent", "crowd"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
 LINKS = {f"{name}, 1 Gbit/s": delay for name, delay in DELAYS.items()}
@@ -44,6 +44,8 @@ RATIOS = [
         for each in ("checkpoint", "restore")
         for name in DELAYS | LINKS
     ),
+    *(("writes", "frozen", each, ["nothing new"], 1.2) for each in ("2 GiB of new files", "a million files")),
+    ("reads", "reading", "Tardis", ["runc"], 1.05),
     *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
 ]
 
@@ -54,6 +56,14 @@ def entrants(stage: Stage, suite: str) -> dict:
             name: partial(overhead.pass_through, stage, runtime)
             for name, runtime in (("Tardis", "tardis-runc"), ("runc", "runc"))
         }
+    if suite == "writes":
+        return {
+            "nothing new": partial(volumes.timed_checkpoint, stage),
+            "2 GiB of new files": partial(volumes.timed_checkpoint, stage, new_gib=2),
+            "a million files": partial(volumes.timed_checkpoint, stage, files=1_000_000),
+        }
+    if suite == "reads":
+        return {name: partial(volumes.small_files, stage, name == "Tardis") for name in ("Tardis", "runc")}
     if suite == "agent":
         return {"Tardis": partial(overhead.idle_agent, stage)}
     if suite == "crowd":
