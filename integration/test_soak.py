@@ -52,6 +52,7 @@ def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path, requ
         causes = Counter(line["reason"] for line in log if line["event"] == "restore.failed")
         print(f"containers that ran: {len(runs)}", storm.hits, events, f"not restored: {causes}", sep="\n")
         assert verdict.overlaps(runs) == []
+        assert verdict.wrong_files(fleet) == []
         assert verdict.unproven_kills(log) == []
         assert verdict.unexplained_fresh_starts(runs, log) == []
 
@@ -70,4 +71,5 @@ def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path, requ
     # A storm in which nothing got done would prove nothing.
     assert storm.hits.keys() == Storm.WEIGHTS.keys()
     assert min(events["checkpoint.succeeded"], events["restore.succeeded"]) >= FAULTS / 25
+    assert any(line["event"] == "restore.writes_undone" and "churn" in line["job"] for line in log)
     assert events["claim.frozen"] and events["claim.expired"] and events["checkpoint.retrying"]

@@ -26,6 +26,7 @@ JOBS = {
     "stop": {"TARDIS_CHECKPOINT_ON_STOP": "1"},
     "timer": {"TARDIS_CHECKPOINT_INTERVAL": "6s", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"},
     "both": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "10s"},
+    "churn": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "8s"},
 }
 # The token lives in memory alone. /beats is another file in each container, and is not on the store.
 PROGRAM = """
@@ -42,6 +43,23 @@ while True:
     beats.write(f"{token} {time.time()}\\n".encode())
     time.sleep(0.05)
 """
+# It also does random things to the files of a volume, and says so if they are not as its memory has them.
+CHURN = (Path(__file__).parents[1] / "testbed/churn.py").read_text() + PROGRAM.replace(
+    "threading.Thread(target=work).start()",
+    """
+def work():
+    job = Churn(f"/vol/{token}", token)
+    try:
+        while not (wrong := job.differences()):
+            job.step()
+            time.sleep(0.03)
+    except OSError as error:
+        wrong = error
+    with open(f"/vol/wrong-{token}", "w") as file: print(wrong, file=file)
+    beats.write(f"wrong {time.time()}\\n".encode())
+threading.Thread(target=work).start()
+""",
+)
 
 
 class _BucketLink:
@@ -77,7 +95,7 @@ class Member:
         self._bucket = bucket
         self.name, self._binds = (
             name,
-            {directory / "export": "/srv/export", directory / "beats": "/srv/beats"},
+            {directory / each: f"/srv/{each}" for each in ("export", "beats", "volumes")},
         )
         self._earlier_logs: list[dict] = []
         self._boot()
@@ -127,6 +145,8 @@ class Fleet(contextlib.AbstractContextManager):
         self.export, self.beats = directory / "export", directory / "beats"
         (self.export / "checkpoint").mkdir(0o700, parents=True)
         self.beats.mkdir()
+        (volume := directory / "volumes/churn").mkdir(parents=True)
+        self.volume = volume
         self.members = [Member(name, directory, bucket) for name in "ab"]
         self._numbers, self._creating = itertools.count(1), set()
 
@@ -144,12 +164,14 @@ class Fleet(contextlib.AbstractContextManager):
         """Returns the new container's id, if it was created."""
         id = f"{job}-{next(self._numbers)}"
         (self.beats / id).touch()
-        env = {"TARDIS_ENABLE": 1, "TARDIS_JOB": job, **JOBS[job]}
+        env = {"TARDIS_ENABLE": 1, "TARDIS_JOB": job, "TARDIS_REPEATABLE_WRITES": "/beats", **JOBS[job]}
         env |= {} if self.bucket else {"TARDIS_NETWORKFS_HOST_PATH": "/mnt/net"}
         flags = ["--mount", f"type=bind,src=/srv/beats/{id},dst=/beats,options=rbind:rw"]
+        flags += ["--mount", "type=bind,src=/srv/volumes/churn,dst=/vol,options=rbind:rw"] * (job == "churn")
+        program = CHURN if job == "churn" else PROGRAM
         self._creating.add(id)
         try:
-            made = member.engine.run(id, ["python3", "-Sc", PROGRAM], env, flags=flags, check=False)
+            made = member.engine.run(id, ["python3", "-Sc", program], env, flags=flags, check=False)
         finally:
             self._creating.discard(id)
         return None if made.returncode else id

@@ -37,6 +37,12 @@ def overlaps(all_runs: list[Run]) -> list[str]:
     return [f"{a} ran beside {b}" for a, b in pairs if a.job == b.job and b.first <= a.last]
 
 
+def wrong_files(fleet: Fleet) -> list[str]:
+    """A restore would undo the job's own report, but not its beat."""
+    said = [f"{path.name}: {path.read_text()}" for path in fleet.volume.glob("wrong-*")]
+    return said + [path.name for path in fleet.beats.iterdir() if "wrong" in path.read_text()]
+
+
 def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
     """A new token needs a fresh start in the log, and that needs a cause if the job had a checkpoint."""
     breaches, saved, afresh = [], set(), set()
@@ -88,7 +94,7 @@ def leftovers(fleet: Fleet) -> list[str]:
 
 def _left_on(member: Member) -> list[str]:
     script = f"""
-        pgrep -af '^[^ ]*(criu|runc|python3 -Sc|python[^ ]* .*(bin/tardis-|task ))' | grep -v containerd-shim
+        pgrep -af '^[^ ]*(criu|runc|python3 -Sc|python[^ ]* .*(bin/tardis-|task |tardis[.]undo))' | grep -v containerd-shim
         find {STATE}/containers {STATE}/undo {STATE}/trash {STATE}/fetched -mindepth 1
         find /run/containerd/runc/default -mindepth 1
         grep -rlxE 'FROZEN|FREEZING|1' /sys/fs/cgroup --include=freezer.state --include=cgroup.freeze
