@@ -235,6 +235,18 @@ def test_a_volume_that_is_only_read_gets_no_record(rig):
     assert (rig.disk / "input").stat().st_ctime_ns == before.st_ctime_ns
 
 
+@only("network")
+def test_a_job_that_is_not_root(rig):
+    os.chown(rig.disk, 1000, 0)
+    rig.volume = rig.volume._replace(user=(1000, 0))
+    rig.start().do("job = Churn('.', 3)\nfor _ in range(30): job.step()")
+    mark, then = rig.checkpoint()
+    rig.do("for _ in range(30): job.step()")
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
 @only("disk")
 def test_no_link_of_the_jobs_leads_the_undo_out_of_the_volume(rig):
     (outside := rig.base / "outside").mkdir()

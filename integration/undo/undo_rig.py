@@ -23,6 +23,8 @@ sys.path.append(TESTBED := str(Path(__file__).parents[1] / "testbed"))
 from churn import snapshot
 
 STATE = Path("/var/lib/tardis/state")
+# A directory that this machine serves, and where it has mounted that. It then replaces the stand-in.
+NFS = os.environ.get("UNDO_NFS", "").split()
 JOB = f"""
 import json, os, subprocess, sys, traceback
 from pathlib import Path as P
@@ -55,8 +57,10 @@ class Rig(contextlib.ExitStack):
         files.make_private_directory(STATE)
         # `disk` is what a neighbour on another node writes to, and `top` what this node has mounted.
         self.disk = self.top = base / "export/volume"
-        self.disk.mkdir(parents=True)
-        if kind != "disk":
+        if kind != "disk" and NFS:
+            self.disk, self.top = (Path(each, base.name) for each in NFS)
+        self.top.mkdir(parents=True)
+        if kind != "disk" and not NFS:
             (point := base / "net").mkdir()
             self.top = point / "volume"
             server = subprocess.Popen([sys.executable, "-P", f"{TESTBED}/netfs.py", base / "export", point])
@@ -70,7 +74,8 @@ class Rig(contextlib.ExitStack):
 
     def start(self, mark=None):
         script = 'mount --bind "$0" /srv && exec "$@"'
-        command = ["unshare", "--mount", "sh", "-c", script, self.volume.root, sys.executable, "-c", JOB]
+        command = ["unshare", "--mount", "sh", "-c", script, self.volume.root]
+        command += ["setpriv", f"--reuid={self.volume.user[0]}", sys.executable, "-c", JOB]
         self.job = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         self.job.stdout.readline()
         assert link.Launch().watch(self.volume, Process.of(self.job.pid), mark, 30) == ""
@@ -94,6 +99,8 @@ class Rig(contextlib.ExitStack):
         return mark, self.files()
 
     def files(self):
+        if NFS:
+            os.sync()
         return snapshot(self.disk)
 
     def watcher_pids(self):

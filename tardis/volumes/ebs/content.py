@@ -23,6 +23,8 @@ def of(volume: Volume) -> str:
         volume.work.parent: (".trash-*",),
         volume.work.parent.parent: (policy.WORK_MARK,),
     }
+    # An undo record is of no use without a checkpoint.
+    ours[point] = (*ours.get(point, ()), ".tardis-writes")
 
     def is_bare(directory: Path) -> bool:
         return all(
