@@ -2,8 +2,7 @@
 
 import json
 import os
-import socket
-import time
+import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -13,6 +12,7 @@ from tardis import store as stores
 from tardis.bundle import binds, config
 from tardis.errors import ClaimError
 from tardis.layer import archive
+from tardis.lifecycle.create import fresh_files
 from tardis.process import Process
 from tardis.resources import container_files
 from tardis.resources.plan import LayerMode, Plan, write_plan
@@ -59,27 +59,45 @@ def write(volume, **texts):
 
 
 def read(volume):
-    return {path.name: path.read_text() if path.is_file() else "socket" for path in volume.iterdir()}
+    return {path.name: path.read_text() if path.is_file() else "no file" for path in volume.iterdir()}
 
 
-def test_an_empty_dir_keeps_what_is_other_containers_also_through_a_rollback(
-    tmp_path, node_settings, monkeypatch
-):
-    write((it := Scene(tmp_path, "")).volume, settings="old", only_old="old")
-    time.sleep(0.05)
-    created = time.time()
-    time.sleep(0.05)
-    write(it.volume, seed="the job's", log="old", socket="old")
-    it.save(created)
-    write(volume := it.new_pod("new"), settings="new", seed="new", log="new", only_new="new")
-    monkeypatch.chdir(volume)
-    with socket.socket(socket.AF_UNIX) as listener, (volume / "log").open() as log:
-        listener.bind("socket")
+def test_an_empty_dir_that_nobody_else_has_is_wound_back_in_place_and_rolled_back(tmp_path, node_settings):
+    write((it := Scene(tmp_path, "")).volume, settings="old", only_old="old", log="1 2 3")
+    it.save(0)
+    write(volume := it.new_pod("new"), settings="new", log="", only_new="new")
+    with (volume / "log").open() as log:
         before = read(volume)
         container_files.put_in(it.undo)
-        assert read(volume) == before | {"seed": "the job's", "only_old": "old"}
+        assert read(volume) == {"settings": "old", "only_old": "old", "log": "1 2 3"}
+        assert log.read() == "1 2 3"
         container_files.roll_back(it.undo)
         assert read(volume) == before and os.fstat(log.fileno()).st_nlink == 1
+
+
+def test_a_fresh_start_finishes_the_rollback_that_another_node_left(tmp_path, node_settings, monkeypatch):
+    monkeypatch.setattr("tardis.layer.apply.NODES_SHARE", 0)
+    write((it := Scene(tmp_path, "/v")).volume, results="1")
+    it.save(0)
+    write(it.volume, results="12", later="2")
+    container_files.put_in(it.undo)
+    assert (it.volume / "results").read_text() == "1"
+    shutil.rmtree(it.undo)
+    fresh_files.prepare(stored.record(tmp_path), config.read(tmp_path), node_settings)
+    assert read(it.volume) == {"results": "12", "later": "2"}
+
+
+def test_a_fresh_run_gets_no_work_directory_that_a_crash_left(tmp_path, node_settings, logged, monkeypatch):
+    monkeypatch.setattr("tardis.volumes.directories.make_trusted", lambda _: None)
+    monkeypatch.setattr(os, "chown", lambda *_, **__: None)
+    write(work := Scene(tmp_path, "none").volume, results="stale")
+    record = stored.record(tmp_path)
+    options = replace(record.options, workdir_container_path="/work")
+    record = replace(record, options=options, volume=replace(record.volume, store="s3://bucket", work=work))
+    fresh_files.prepare(record, config.read(tmp_path), node_settings)
+    [kept] = (node_settings.state_dir / "failures").iterdir()
+    assert (read(work), read(kept)) == ({}, {"results": "stale"})
+    assert [str(kept) in line["message"] for line in logged() if line["event"] == "workdir.stale"] == [True]
 
 
 @pytest.mark.parametrize("moment", ["before", "after"])

@@ -6,7 +6,7 @@ import signal
 import sys
 
 import pytest
-from rig import assert_same, fill, sh, snapshot
+from rig import INNER, assert_same, fill, sh, snapshot
 
 from tardis.errors import LayerError
 
@@ -15,7 +15,7 @@ echo new >file; rm keep; rm -r dir; mkdir dir; echo new >dir/new; ln dir/new twi
 ln -s file door; chmod 700 other; chown 1 other/c
 """
 USED = "echo mine >file; echo mine >dir/mine; ln dir/mine mine; rm -r etc"
-CHANGES = "open mkdir unlink rmdir link symlink pwrite chown chmod utime replace"
+CHANGES = "open mkdir unlink rmdir link symlink pwrite chown chmod utime replace rename ftruncate"
 
 
 def killed_at(step, work):
@@ -63,7 +63,7 @@ def saved(rig):
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("victim", ["apply", "undo"])
-def test_a_kill_at_every_step(rig, saved, victim, exact):
+def test_a_kill_at_every_step(rig, either_way, saved, victim, exact):
     disk = rig.small_disk("64m")
     for step in itertools.count():
         target, original = used(rig, disk)
@@ -73,8 +73,10 @@ def test_a_kill_at_every_step(rig, saved, victim, exact):
         killed = killed_at(step, work[victim])
         if step % 2 and not list(rig.undo_dir.glob("*.applied")):  # The next call may be another restore.
             rig.apply(target, exact=True)
-            assert_same(target, snapshot(saved))
+            assert_same(target, snapshot(saved), but=INNER)
         rig.undo(target)
+        if rig.will_settle:  # Its own directory comes or goes just before the root gets its time back.
+            os.utime(target.root, ns=(0, original["."]["mtime"]))
         assert_same(target, original)
         if not killed:
             break

@@ -66,7 +66,7 @@ def scrambled(rig, chance):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 50))))
-def test_apply_gives_the_saved_tree_and_undo_the_original(rig, seed):
+def test_apply_gives_the_saved_tree_and_undo_the_original(rig, either_way, seed):
     chance = random.Random(seed)
     source = scrambled(rig, chance)
     _, restored = rig.round_trip(source)

@@ -10,9 +10,11 @@ import tempfile
 from pathlib import Path
 
 from tardis.layer import archive, overlay
-from tardis.layer.apply import apply, undo
+from tardis.layer.apply import apply
+from tardis.layer.undo import settle, undo
 
 NAME = "layer"
+INNER = ("./.tardis-undo",)
 IMAGE = {
     "keep": "keep",
     "file": "file",
@@ -32,7 +34,7 @@ class Rig:
 
     def __init__(self, base, options=""):
         self.base, self.options = Path(base), options
-        self._mounts = []
+        self._mounts, self.will_settle = [], False
         self.lowers = [self.directory(), self.directory()]
         self.store, self.undo_dir = self.directory(), self.directory() / "undo"
         for index, (name, text) in enumerate(IMAGE.items()):
@@ -72,7 +74,7 @@ class Rig:
         return archive.save(tree, self.store, NAME)
 
     def apply(self, tree, exact=False):
-        apply(tree, self.store, NAME, self.undo_dir, exact=exact)
+        apply(tree, self.store, NAME, self.undo_dir, exact=exact, will_settle=self.will_settle)
 
     def undo(self, tree):
         undo(tree, NAME, self.undo_dir)
@@ -84,10 +86,11 @@ class Rig:
         listing = self.save(source)
         assert_same(source, saved)
         self.apply(target, exact)
-        assert_same(target, saved)
+        assert_same(target, saved, but=INNER * self.will_settle)
         self.undo(target)
         assert_same(target, original)
         self.apply(target, exact)
+        settle(target)
         assert_same(target, saved)
         return listing, target
 
@@ -116,8 +119,8 @@ def fill(disk):
     return disk / "filler"
 
 
-def assert_same(tree, expected):
-    found = snapshot(tree)
+def assert_same(tree, expected, but=()):
+    found = {path: fact for path, fact in snapshot(tree).items() if not path.startswith(but)}
     paths = sorted(path for path in found | expected if found.get(path) != expected.get(path))
     assert not paths, "".join(f"\n{p!a} is {found.get(p)}\n  and should be {expected.get(p)}" for p in paths)
 

@@ -19,6 +19,7 @@ from tardis.errors import StorageError, nearest
 _ANONYMOUS = re.compile(r".*/(volumes(/[\w.-]+)?/[0-9a-f]{64}/_data|[0-9a-f]{64}/volumes/[0-9a-f]{64})")
 _POD_VOLUME = re.compile(r".*/pods/[^/]+/volumes/kubernetes\.io~([\w-]+)/[^/]+")
 _SUB_PATH = re.compile(r"(.*/pods/[^/]+)/volume-subpaths/([^/]+)/[^/]+/\d+")
+_POD = re.compile(r"(.*/pods/[^/]+)/(volumes|volume-subpaths)/")
 _ENGINES_FILES = "/etc/hosts", "/etc/hostname", "/etc/resolv.conf", "/dev/termination-log"
 # Annotations: the volumes that are saved by name, and a work directory that stays behind on its node.
 _NAMED, _WORK = "tardis.saved-mounts", "tardis.saved-work-directory"
@@ -71,6 +72,18 @@ def of(bundle: Bundle) -> dict[str, Bind]:
 
 def saved(bundle: Bundle) -> list[Bind]:
     return [each for each in of(bundle).values() if each.is_saved]
+
+
+def is_shared(bind: Bind) -> bool:
+    """Whether it is saved although the pod's other containers may keep files of their own in it."""
+    is_saved = bind.is_saved or (bind.destination == "/dev/shm" and bind.is_writable)
+    return is_saved and bind.role == Role.EMPTY_DIR and not bind.is_named
+
+
+def pod_directory(source: Path) -> Path | None:
+    """The kubelet's, for the pod that has this volume."""
+    found = _POD.match(str(source))
+    return Path(found[1]) if found else None
 
 
 def innermost(path: str, destinations: Iterable[str]) -> str | None:

@@ -1,30 +1,31 @@
-"""Applying an archive to a tree through its merged root, and undoing that.
-
-In the undo directory, `<name>.tar.zst` and `<name>.json` hold the tree as it was, `<name>.incoming.json`
-says which names apply may change, and the suffix of one small record says how far things got:
-`.changing`, `.applied` or `.undone`. It moves on by rename, which a full disk allows.
-"""
+"""Applying an archive to a tree through its merged root, in such a way that `undo` can take it back."""
 
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Callable
+import stat
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import files, libc
+from tardis import files
+from tardis.errors import LayerError, Reason
+from tardis.layer import inner, scan, undo, views
 from tardis.layer import member as members
-from tardis.layer import scan, views
 from tardis.layer.archive import described, pack
-from tardis.layer.failure import explained
-from tardis.layer.listing import ROOT, Changes, Listing, archive_path, read_listing, write_listing
+from tardis.layer.aside import Aside
+from tardis.layer.failure import explained, writing_to
+from tardis.layer.listing import Changes, Listing, ancestors, archive_path, read_listing, write_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.rewind import reach, rewind
 from tardis.layer.tree import Tree
+from tardis.layer.undo import Confirm, Records
 from tardis.layer.unpack import check_size, unpack
 
-RECORD_VERSION = 1
+# Up to this many bytes of files are rather copied to the node, where the tree's other users see nothing.
+NODES_SHARE = 16 << 20
+# Given the tree, what it has and what is coming, picks the names that stay as they are, even if absent.
+Keep = Callable[[Tree, Changes, Listing], Collection[bytes]]
 
 
 def apply(
@@ -34,23 +35,25 @@ def apply(
     undo_dir: Path,
     *,
     exact: bool = False,
-    keep: Callable[[Tree, bytes], bool] | None = None,
-    confirm: Callable[[], object] = lambda: None,
+    keep: Keep | None = None,
+    confirm: Confirm = lambda: None,
+    will_settle: bool = False,
 ) -> None:
     """Put the archive `name` of `directory` into `tree`. After a failure, call `undo`.
 
     What the layer already has stays, unless the archive replaces or removes it. With `exact` it goes, and
-    the tree ends up as the image and the archive alone.
+    the tree ends up as the image and the archive alone. `confirm` comes before each change, and may raise.
 
-    For a plain directory, `keep` picks the files of the archive for which the tree's own are to stay, and
-    the undo directory then gets only what changes. `confirm` is called before each change, and may raise.
+    What is taken out goes to `undo_dir`. If the caller `will_settle` before anything runs in the tree,
+    it may be kept inside the tree instead, where it needs next to no room.
     """
-    changing, applied, undone = _records(undo_dir, name)
     with explained(f"cannot restore {described(tree)}"), contextlib.ExitStack() as stack:
-        if changing.exists():  # An earlier call was cut off, and only its files know the tree from before.
-            undo(tree, name, undo_dir)
-        applied.unlink(missing_ok=True)
-        undone.unlink(missing_ok=True)
+        undo.recover(tree, confirm)
+        if (records := Records.of(undo_dir, name)).is_midway:
+            # An earlier call was cut off, and only its files know the tree from before.
+            undo.undo(tree, name, undo_dir, confirm)
+        records.applied.unlink(missing_ok=True)
+        records.undone.unlink(missing_ok=True)
         incoming = read_listing(directory, name)
         archive = stack.enter_context(files.open_regular(archive_path(directory, name, incoming))).fileno()
         check_size(archive, incoming)
@@ -62,75 +65,149 @@ def apply(
             except OSError:
                 if exact:
                     raise
+        work = _Work(tree, merged, image, archive, incoming, exact, confirm)
+        work.survey(keep)
+        ways = [lambda: work.on_node(undo_dir, name)]
+        if will_settle and work.may_use_tree():
+            ways.insert(work.size <= NODES_SHARE, work.in_tree)
+        try:
+            ways[0]()
+        except LayerError as first:
+            # Where the tree itself was full with nothing of ours in it, the other way is no better.
+            if first.reason != Reason.DISK_FULL or len(ways) == 1 or records.is_midway:
+                raise
+            undo.recover(tree, confirm)
+            work.survey(keep)
+            try:
+                ways[1]()
+            except LayerError as second:
+                second.message = f"{first.message}, and {second.message}"
+                raise
 
-        files.make_private_directory(undo_dir)
-        kept = {path for path in incoming.files if keep and keep(merged, path)}
-        coming = incoming
-        if kept:  # Only the names in this listing are ever read.
-            coming = replace(incoming, files=_without(incoming, kept), sockets=(), parts=incoming.parts[:1])
-        if keep and not exact:
-            present = scan.in_the_way(merged, coming, Changes((), (), (ROOT,), ()))
-        else:
-            present = scan.changes(tree, merged)
-        before = pack(merged, replace(present, files=_without(present, kept)), undo_dir, name)
-        covered = isinstance(tree, Overlay) and image is None
-        if covered:  # Undo will have no image to copy from.
-            pack(merged, scan.in_the_way(merged, incoming, before), undo_dir, f"{name}.covered")
-        write_listing(coming, undo_dir, f"{name}.incoming")
-        confirm()
-        files.write_json(changing, {"version": RECORD_VERSION, "exact": exact, "covered": covered})
 
-        from_image = rewind(merged, image, [before], incoming) if exact else []
-        _clear_the_way(merged, incoming)
-        unpack(
-            merged, archive, incoming, _confirmed(lambda path: path not in kept, confirm) if keep else None
+class _Work:
+    def __init__(
+        self,
+        tree: Overlay | Path,
+        merged: Tree,
+        image: Tree | None,
+        archive: int,
+        incoming: Listing,
+        exact: bool,
+        confirm: Confirm,
+    ) -> None:
+        self._tree, self._merged, self._image, self._confirm = tree, merged, image, confirm
+        self._archive, self._incoming, self._exact = archive, incoming, exact
+
+    def survey(self, keep: Keep | None) -> None:
+        self._present = present = scan.changes(self._tree, self._merged)
+        chosen = set(keep(self._merged, present, self._incoming) if keep else ())
+        # Nothing can stay where the archive has a name of the other kind, or below that.
+        new_files, new_directories = set(self._incoming.files), set(self._incoming.directories)
+        clashing = new_files.intersection(present.directories) | new_directories.intersection(present.files)
+        if clashing:
+            chosen = {path for path in chosen if clashing.isdisjoint({path, *ancestors([path])})}
+        self._kept = chosen.intersection(present.files) | (chosen & new_files)
+        self._kept_directories = (chosen - self._kept) | ancestors(chosen)
+        reached = reach([self._incoming])
+        going = (path for path in present.files if path not in chosen and (self._exact or reached(path)))
+        self._going, self._mendable, self.size = list[bytes](), set[bytes](), 0
+        for path in going:
+            if found := self._merged.lstat(path):
+                self.size += found.st_size
+                if not members.is_stub(found):
+                    self._going.append(path)
+                # With another name it may be somebody else's file too.
+                if path in new_files and stat.S_ISREG(found.st_mode) and found.st_nlink == 1:
+                    self._mendable.add(path)
+
+    def may_use_tree(self) -> bool:
+        names = self._incoming.directories, self._incoming.files, self._incoming.removed
+        is_taken = self._merged.lstat(inner.PATH) or any(inner.PATH in each for each in names)
+        return bool(self._going) and not is_taken
+
+    def on_node(self, undo_dir: Path, name: str) -> None:
+        with writing_to(undo_dir):
+            files.make_private_directory(undo_dir)
+        try:
+            with explained(f"cannot restore {described(self._tree)}"):
+                self._run(undo_dir, name, moves=False)
+        except LayerError:
+            if not Records.of(undo_dir, name).is_midway:
+                for path in undo_dir.glob(f"{name}.*"):
+                    files.remove_tree(path)
+            raise
+
+    def in_tree(self) -> None:
+        self._confirm()
+        with writing_to(described(self._tree)):
+            inner.make(self._merged)
+        with (
+            inner.opened(self._merged, described(self._tree)) as place,
+            explained(f"cannot restore {described(self._tree)}"),
+        ):
+            if not place:
+                raise ValueError(f"{inner.NAME} was replaced as soon as it was made")
+            self._run(place, inner.TREE, moves=True)
+
+    def _run(self, place: Path, name: str, *, moves: bool) -> None:
+        merged, incoming, records = self._merged, self._incoming, Records.of(place, name)
+        (aside := Aside(place, name, self._confirm)).begin()
+        if self._mendable:
+            wanted = undo.confirmed(self._mendable.__contains__, self._confirm)
+            unpack(merged, self._archive, incoming, wanted, write=aside.examine)
+        kept = self._kept | aside.alike
+        spared = kept.union(aside.mended)
+        moved = [path for path in self._going if path not in spared] if moves else []
+        before = self._pack_the_rest(place, name, aside, spared, moved if moves else None)
+        aside.commit(moved, kept if incoming.replaced or before.replaced else ())
+        # Only the names in this listing are ever read.
+        coming = replace(
+            incoming, files=_without(incoming.files, spared), sockets=(), parts=incoming.parts[:1]
         )
-        _copy_attributes(image, merged, from_image)
-        _advance(changing, applied)
+        record = {"version": undo.RECORD_VERSION, "exact": self._exact, "covered": self._is_covered}
+        with writing_to(place):
+            write_listing(coming, place, f"{name}.incoming")
+            self._confirm()
+            files.write_json(records.moving if aside else records.changing, record)
+        if aside:
+            aside.take_out(merged)
+            undo.advance(records.moving, records.changing)
+
+        goal = replace(incoming, directories=tuple(sorted({*incoming.directories, *self._kept_directories})))
+        from_image = rewind(merged, self._image, [before], goal, spared) if self._exact else []
+        _clear_the_way(merged, incoming)
+        wanted = undo.confirmed(lambda path: path not in kept, self._confirm)
+        unpack(merged, self._archive, incoming, wanted, write=aside.write, spared=kept)
+        undo.copy_attributes(self._image, merged, from_image)
+        undo.advance(records.changing, records.applied)
+
+    @property
+    def _is_covered(self) -> bool:
+        """Whether undo will have no image to copy from."""
+        return isinstance(self._tree, Overlay) and self._image is None
+
+    def _pack_the_rest(
+        self, place: Path, name: str, aside: Aside, spared: set[bytes], moved: list[bytes] | None
+    ) -> Listing:
+        present = self._present
+        if moved is None:
+            left_out = spared - aside.whole
+        else:  # That leaves the directories, and the empty files that may be mount points.
+            reached = reach([self._incoming])
+            left_out = {*spared, *moved, *(p for p in present.files if not (self._exact or reached(p)))}
+        rest = replace(
+            present, files=_without(present.files, left_out), removed=(*present.removed, *(moved or ()))
+        )
+        before = pack(self._merged, rest, place, name)
+        if self._is_covered:
+            both = scan.in_the_way(self._merged, self._incoming, before)
+            pack(self._merged, replace(both, files=_without(both.files, left_out)), place, f"{name}.covered")
+        return before
 
 
-def undo(
-    tree: Overlay | Path, name: str, undo_dir: Path, confirm: Callable[[], object] = lambda: None
-) -> None:
-    """Give back what `apply` changed, however far it got. Once that is done, further calls do nothing."""
-    changing, applied, undone = _records(undo_dir, name)
-    with explained(f"cannot roll back {described(tree)}"), contextlib.ExitStack() as stack:
-        if applied.exists():
-            _advance(applied, changing)
-        elif not changing.exists():
-            return
-        record = files.read_json(changing)
-        if record.get("version") != RECORD_VERSION:
-            raise ValueError(f"{changing} was written by another version of Tardis")
-        source = f"{name}.covered" if record.get("covered") else name
-        before, incoming = read_listing(undo_dir, source), read_listing(undo_dir, f"{name}.incoming")
-        archive = stack.enter_context(files.open_regular(archive_path(undo_dir, source))).fileno()
-        check_size(archive, before)
-        merged = stack.enter_context(views.merged(tree))
-        image = None
-        if isinstance(tree, Overlay) and not record.get("covered"):
-            image = stack.enter_context(views.image(tree))
-
-        scope = [incoming, before] if record.get("exact") else [incoming]
-        confirm()
-        from_image = rewind(merged, image, scope, before)
-        unpack(merged, archive, before, _confirmed(reach(scope), confirm))
-        _copy_attributes(image, merged, from_image)
-        if record.get("exact"):  # These are a job's own files, and the caller may now drop their copy.
-            libc.sync_file_system(merged.root)
-        _advance(changing, undone)
-
-
-def _without(changes: Changes, kept: set[bytes]) -> tuple[bytes, ...]:
-    return tuple(path for path in changes.files if path not in kept) if kept else changes.files
-
-
-def _confirmed(wanted: Callable[[bytes], bool], confirm: Callable[[], object]) -> Callable[[bytes], bool]:
-    def check(path: bytes) -> bool:
-        confirm()
-        return wanted(path)
-
-    return check
+def _without(paths: tuple[bytes, ...], others: set[bytes]) -> tuple[bytes, ...]:
+    return tuple(path for path in paths if path not in others) if others else paths
 
 
 def _clear_the_way(merged: Tree, incoming: Listing) -> None:
@@ -148,18 +225,3 @@ def _clear_the_way(merged: Tree, incoming: Listing) -> None:
                     merged.remove(path)
                 elif is_directory:
                     pending.append(path)
-
-
-def _copy_attributes(image: Tree | None, merged: Tree, directories: list[bytes]) -> None:
-    if image:
-        for path in reversed(directories):
-            members.copy(image, merged, path, {})
-
-
-def _records(undo_dir: Path, name: str) -> tuple[Path, Path, Path]:
-    return undo_dir / f"{name}.changing", undo_dir / f"{name}.applied", undo_dir / f"{name}.undone"
-
-
-def _advance(record: Path, to: Path) -> None:
-    os.replace(record, to)
-    files.sync(to.parent)

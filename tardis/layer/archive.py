@@ -6,15 +6,16 @@ import contextlib
 import itertools
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import Protocol
 
 from tardis import compression, libc, worker
+from tardis.errors import LayerError
 from tardis.layer import member as members
 from tardis.layer import moving, scan, tar, views
-from tardis.layer.failure import explained
+from tardis.layer.failure import UnreadableError, explained, writing_to
 from tardis.layer.listing import (
     Changes,
     Listing,
@@ -41,13 +42,13 @@ def save(tree: Overlay | Path, directory: Path, name: str) -> Listing:
 
     Whatever writes to the tree must be frozen meanwhile, so syncing them is left to the caller.
     """
-    with explained(f"cannot save {described(tree)}"), views.merged(tree) as merged:
+    with reading(tree), views.merged(tree) as merged:
         return pack(merged, scan.changes(tree, merged), directory, name, durable=False)
 
 
 def names_changed(tree: Overlay | Path, listing: Listing) -> bool:
     """Whether a name has come or gone since `listing` was saved. Reads directories only."""
-    with explained(f"cannot read {described(tree)}"), views.merged(tree) as merged:
+    with reading(tree), views.merged(tree) as merged:
         now = scan.changes(tree, merged)
     keys = ("removed", "replaced", "directories", "files")
     return any(set(getattr(now, key)) != set(getattr(listing, key)) for key in keys)
@@ -57,17 +58,20 @@ def described(tree: Overlay | Path) -> str:
     return f"the writable layer of {tree.root}" if isinstance(tree, Overlay) else f"the files in {tree}"
 
 
+def reading(tree: Overlay | Path) -> contextlib.AbstractContextManager[None]:
+    kind = UnreadableError if isinstance(tree, Overlay) else LayerError
+    return explained(f"cannot save {described(tree)}", kind)
+
+
 def pack(merged: Tree, changes: Changes, directory: Path, name: str, durable: bool = True) -> Listing:
     paths = listing_path(directory, name), archive_path(directory, name)
-    for path in paths:
-        path.unlink(missing_ok=True)
     try:
-        with open(os.open(paths[1], os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            listing = write_members(merged, changes, _Compressed(file))
-            file.flush()
+        with contextlib.closing(_File(paths[1], directory)) as file:
+            listing = write_members(merged, changes, Compressed(file.append))
             if durable:
-                os.fsync(file.fileno())
-        write_listing(listing, directory, name, durable)
+                file.sync()
+        with writing_to(directory):
+            write_listing(listing, directory, name, durable)
     except BaseException:
         for path in paths:
             with contextlib.suppress(OSError):
@@ -86,7 +90,7 @@ def compress(directory: Path, name: str) -> None:
         source.open("rb") as old,
         archive_path(directory, name).open("xb") as new,
     ):
-        parts, last = _Compressed(new), []
+        parts, last = Compressed(new.write), []
         while member := tar.decode(old.read, skip_zeros=True):
             if stat.S_IFMT(member.mode) in (0, stat.S_IFDIR):
                 last.append(tar.encode(member))
@@ -114,18 +118,44 @@ class Parts(Protocol):
         """These make up the last part."""
 
 
-class _Compressed:
+class _File:
+    """A new archive. Its errors name `place`."""
+
+    def __init__(self, path: Path, place: object) -> None:
+        self._place, self._size, self._written_back = place, 0, 0
+        with writing_to(place):
+            path.unlink(missing_ok=True)
+            self._fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+
+    def append(self, data: bytes) -> None:
+        with writing_to(self._place):
+            members.put(self._fd, data, self._size)
+            self._size += len(data)
+            if (pending := self._size - self._written_back) >= _WRITEBACK:
+                libc.write_back(self._fd, self._written_back, pending)
+                self._written_back += pending
+
+    def sync(self) -> None:
+        with writing_to(self._place):
+            os.fsync(self._fd)
+
+    def close(self) -> None:
+        with writing_to(self._place):
+            os.close(self._fd)
+
+
+class Compressed:
     """Compresses a stream into a row of zstd frames, each of which can be decoded alone."""
 
     is_aligned = False
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, append: Callable[[bytes], object]) -> None:
         self.sizes: list[int] = []
-        self._file = file
+        self._append = append
         self._compressor = compression.compressor()
         self._frame = self._compressor.compressobj()
         self._buffer = bytearray()
-        self._members = self._bytes = self._start = self._written_back = 0
+        self._members = self._bytes = self._stored = 0
 
     def repeat(self, path: bytes, inodes: members.Inodes) -> None:
         return None
@@ -155,20 +185,19 @@ class _Compressed:
         if self._bytes:
             self._drain()
             self._store(self._frame.flush())
-            self.sizes.append(self._file.tell() - self._start)
+            self.sizes.append(self._stored)
             self._frame = self._compressor.compressobj()
-            self._members, self._bytes, self._start = 0, 0, self._file.tell()
+            self._members = self._bytes = self._stored = 0
 
     def _drain(self) -> None:
         self._store(self._frame.compress(self._buffer))
         self._buffer.clear()
 
     def _store(self, data: bytes) -> None:
-        self._file.write(data)
+        if data:
+            self._append(data)
+            self._stored += len(data)
         worker.pulse()
-        if (pending := self._file.tell() - self._written_back) >= _WRITEBACK:
-            libc.write_back(self._file.fileno(), self._written_back, pending)
-            self._written_back += pending
 
 
 def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:

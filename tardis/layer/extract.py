@@ -8,6 +8,7 @@ import stat
 from pathlib import Path
 
 from tardis import files
+from tardis.layer import member as members
 from tardis.layer.failure import explained
 from tardis.layer.listing import ROOT, Listing, archive_path, read_listing
 from tardis.layer.tar import Member
@@ -34,5 +35,10 @@ def extract(directory: Path, name: str, target: Path) -> Listing:
         tree = stack.enter_context(contextlib.closing(Tree(root)))
         for path in listing.directories[1:]:
             tree.make_directory(path)
-        unpack(tree, archive, listing, adapt=harmless)
+        unpack(
+            tree,
+            archive,
+            listing,
+            write=lambda tree, member, data: members.write(tree, harmless(member), data),
+        )
     return listing

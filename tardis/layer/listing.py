@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,15 @@ def parent(path: bytes) -> bytes:
     return path.rpartition(b"/")[0]
 
 
+def ancestors(paths: Iterable[bytes]) -> set[bytes]:
+    """The directories above these paths."""
+    found = set()
+    for path in paths:
+        while (path := parent(path)) and path not in found:
+            found.add(path)
+    return found
+
+
 def archive_path(directory: Path, name: str, listing: Listing | None = None) -> Path:
     return directory / (f"{name}.tar" if listing and listing.is_aligned else f"{name}.tar.zst")
 
@@ -90,6 +100,10 @@ def read_listing(directory: Path, name: str) -> Listing:
 
 
 def write_listing(listing: Listing, directory: Path, name: str, durable: bool = True) -> None:
+    files.write_atomic(listing_path(directory, name), encode(listing), durable=durable)
+
+
+def encode(listing: Listing) -> bytes:
     value: dict[str, object] = {
         "version": 2 if listing.is_aligned else 1,
         "entries": listing.entries,
@@ -101,7 +115,7 @@ def write_listing(listing: Listing, directory: Path, name: str, durable: bool = 
     raw = json.dumps(value, separators=(",", ":")).encode() + b"\n"
     if len(raw) > MAX_LISTING:
         raise ValueError(f"its listing is larger than the limit of {MAX_LISTING >> 20} MiB")
-    files.write_atomic(listing_path(directory, name), raw, durable=durable)
+    return raw
 
 
 def check_count(entries: int) -> None:
@@ -114,6 +128,11 @@ def check_path(path: bytes) -> None:
         raise ValueError(f"{shown(path)} is longer than the limit of {MAX_PATH} bytes")
     if len(path) > MAX_DEPTH and path.count(b"/") > MAX_DEPTH:
         raise ValueError(f"{shown(path)} is nested deeper than the limit of {MAX_DEPTH}")
+
+
+def check_name(path: bytes) -> None:
+    if not path.startswith(b"./") or _NOT_A_NAME.search(path):
+        raise ValueError(f"{shown(path)} is not a name below the root")
 
 
 def check(listing: Listing) -> None:

@@ -9,7 +9,7 @@ import time
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 
-from tardis.layer import tar
+from tardis.layer import leases, tar
 from tardis.layer.failure import shown
 from tardis.layer.tar import Member
 from tardis.layer.tree import Tree, by_descriptor, xattr_names
@@ -33,9 +33,10 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
     """
     directory, name = tree.at(path)
     # Opening a device or a FIFO acts on it, so the type is checked first.
-    regular = stat.S_ISREG(os.lstat(name, dir_fd=directory).st_mode)
+    regular = stat.S_ISREG((found := os.lstat(name, dir_fd=directory)).st_mode)
+    borrowed = leases.borrow(found) if regular else None
     try:
-        fd = os.open(name, _READ if regular else _PIN, dir_fd=directory)
+        fd = os.open(name, _READ if regular else _PIN, dir_fd=directory) if borrowed is None else borrowed
     except OSError:
         if regular and not stat.S_ISREG(os.lstat(name, dir_fd=directory).st_mode):
             raise _replaced(path) from None
@@ -54,7 +55,7 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
             mode, size, link, xattrs = stat.S_IMODE(mode), 0, first, {}
         elif stat.S_ISLNK(mode):
             link = os.readlink(b"", dir_fd=fd)
-        elif found.st_blocks * 512 < size:
+        elif found.st_blocks * 512 < size and borrowed is None:  # A seek would move its holder's position.
             extents = _extents(fd, size)
         uid, gid, mtime = found.st_uid, found.st_gid, found.st_mtime_ns
         return Member(path, mode, uid, gid, mtime, size, link, found.st_rdev, xattrs, extents), fd
@@ -65,7 +66,7 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
 
 def content(member: Member, fd: int) -> Iterator[bytes]:
     """The data of a file that `read` opened."""
-    for offset, length in _spans(member):
+    for offset, length in spans(member):
         missing = length
         for chunk in chunks(fd, offset, length):
             missing -= len(chunk)
@@ -82,6 +83,12 @@ def chunks(fd: int, offset: int, length: int) -> Iterator[bytes]:
         yield chunk
 
 
+def put(fd: int, data: bytes, offset: int) -> None:
+    while data:
+        written = os.pwrite(fd, data, offset)
+        data, offset = data[written:], offset + written
+
+
 def copy(source: Tree, target: Tree, path: bytes, inodes: Inodes) -> None:
     member, fd = read(source, path, inodes)
     try:
@@ -96,7 +103,7 @@ def write(tree: Tree, member: Member, data: tar.ReadAt) -> None:
         if stat.S_ISREG(member.mode):
             _write_file(tree, member, data)
         elif stat.S_ISDIR(member.mode):
-            _set_attributes(tree.directory(member.path), member, bare=False)
+            set_attributes(tree.directory(member.path), member, bare=False)
         elif stat.S_IFMT(member.mode):
             _write_special(tree, member)
         else:
@@ -126,17 +133,16 @@ def _write_file(tree: Tree, member: Member, data: tar.ReadAt) -> None:
         tree.remove(member.path)
         fd = os.open(name, _CREATE, member.mode & 0o777, dir_fd=tree.at(member.path)[0])
     try:
-        for offset, length in _spans(member):
+        for offset, length in spans(member):
             end = offset + length
             while offset < end:
                 if not (chunk := data(min(CHUNK, end - offset), offset)):
                     raise ValueError(f"{shown(member.path)} is cut short")
-                while chunk:
-                    written = os.pwrite(fd, chunk, offset)
-                    chunk, offset = chunk[written:], offset + written
+                put(fd, chunk, offset)
+                offset += len(chunk)
         if member.extents is not None:
             os.ftruncate(fd, member.size)
-        _set_attributes(fd, member, bare=not tree.passes_on_acl())
+        set_attributes(fd, member, bare=not tree.passes_on_acl())
     finally:
         os.close(fd)
 
@@ -168,12 +174,12 @@ def _set_attributes_by_name(tree: Tree, member: Member) -> None:
     try:
         if stat.S_IFMT(os.fstat(fd).st_mode) != stat.S_IFMT(member.mode):
             raise ValueError(f"{shown(member.path)} changed while it was written")
-        _set_attributes(by_descriptor(fd), member, bare=False)
+        set_attributes(by_descriptor(fd), member, bare=False)
     finally:
         os.close(fd)
 
 
-def _set_attributes(target: int | bytes, member: Member, *, bare: bool) -> None:
+def set_attributes(target: int | bytes, member: Member, *, bare: bool) -> None:
     """Change only what differs: any change copies a file of the image up. `bare` means it has no xattrs."""
     found = os.stat(target)
     changed = found.st_uid != member.uid or found.st_gid != member.gid
@@ -197,7 +203,7 @@ def _xattrs(target: int | bytes) -> dict[bytes, bytes]:
     return {name: os.getxattr(target, name) for name in names if not name.startswith(FOREIGN_XATTRS)}
 
 
-def _spans(member: Member) -> Iterable[tuple[int, int]]:
+def spans(member: Member) -> Iterable[tuple[int, int]]:
     if member.extents is None:
         return ((0, member.size),)
     return zip(member.extents[::2], member.extents[1::2], strict=True)

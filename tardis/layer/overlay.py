@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tardis import files, mounts
-from tardis.layer.failure import explained
+from tardis.layer.failure import UnreadableError, explained
 
 MARK = "trusted.tardis.mark"
 
@@ -30,7 +30,7 @@ class Overlay:
 
 def locate(root: Path) -> Overlay | None:
     """The overlay that is mounted at `root`, or None if `root` is not the top of a writable one."""
-    with explained(f"cannot find the writable layer of {root}"):
+    with explained(f"cannot find the writable layer of {root}", UnreadableError):
         root = Path(os.path.realpath(root))
         try:
             mount = mounts.holding(root)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from tardis.layer import member as members
 from tardis.layer.listing import ROOT, Changes, parent
@@ -27,11 +27,13 @@ def reach(scope: Sequence[Changes]) -> Callable[[bytes], bool]:
     return reached
 
 
-def rewind(tree: Tree, image: Tree | None, scope: Sequence[Changes], goal: Changes) -> list[bytes]:
+def rewind(
+    tree: Tree, image: Tree | None, scope: Sequence[Changes], goal: Changes, spared: Container[bytes]
+) -> list[bytes]:
     """Make what `scope` reaches look like the image with `goal` on it, but for what `goal`'s archive holds.
 
-    Returns the image's directories whose attributes are still to be copied. No decision rests on how far
-    an earlier run got, so one that was cut off is simply repeated.
+    The files in `spared` are left alone. Returns the image's directories whose attributes are still to be
+    copied. No decision rests on how far an earlier run got, so one that was cut off is simply repeated.
     """
     whole = _whole(scope)
     named = _by_parent([path for each in scope for path in each.directories[1:]] + list(whole))
@@ -50,7 +52,7 @@ def rewind(tree: Tree, image: Tree | None, scope: Sequence[Changes], goal: Chang
             for side in (tree, below):
                 if side and _is_directory(side.lstat(directory)):
                     paths.update(path for path, _ in side.entries(directory))
-        for path in paths:
+        for path in (each for each in paths if each not in spared):
             present = tree.lstat(path)
             if path in goal_files:
                 if present and not members.is_stub(present):

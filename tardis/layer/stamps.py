@@ -20,7 +20,7 @@ from pathlib import Path
 import xxhash
 
 from tardis import mounts, process
-from tardis.layer import views
+from tardis.layer import leases, views
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
 
@@ -55,7 +55,7 @@ class Stamps:
             return False
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
             stack.callback(os.close, pinned)
-            if stat.S_ISREG(os.fstat(pinned).st_mode):
+            if stat.S_ISREG((found := os.fstat(pinned)).st_mode) and not leases.is_held(found):
                 stack.callback(
                     os.close, fd := os.open(f"/proc/self/fd/{pinned}", os.O_RDONLY | os.O_NONBLOCK)
                 )

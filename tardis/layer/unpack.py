@@ -8,7 +8,7 @@ import itertools
 import os
 import stat
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import zstandard
@@ -21,6 +21,7 @@ from tardis.layer.tree import Tree
 
 MAX_WINDOW = 8 << 20
 MAX_THREADS = 4
+Write = Callable[[Tree, tar.Member, tar.ReadAt], None]
 
 
 def check_size(archive: int, listing: Listing) -> None:
@@ -33,11 +34,16 @@ def unpack(
     archive: int,
     listing: Listing,
     wanted: Callable[[bytes], bool] | None = None,
-    adapt: Callable[[tar.Member], tar.Member] | None = None,
+    *,
+    write: Write = members.write,
+    spared: Container[bytes] = (),
 ) -> None:
-    """Write the members that are `wanted`, or all, as `adapt` has them. Their directories must exist."""
+    """`write` the members that are `wanted`, or all, and none that is `spared`. Their directories must exist.
+
+    `write` need not read all of a member's data.
+    """
     work = _Work(tree.root, archive, listing, wanted)
-    work.adapt = adapt
+    work.write, work.spared = write, spared
     *parts, last = zip(itertools.accumulate(listing.parts, initial=0), listing.parts, strict=False)
     parts.sort(key=lambda part: part[1])  # Taken from the end: the largest first.
 
@@ -79,7 +85,8 @@ class _Work:
         self, root: int, archive: int, listing: Listing, wanted: Callable[[bytes], bool] | None
     ) -> None:
         self.root, self.archive, self.wanted = root, archive, wanted
-        self.adapt: Callable[[tar.Member], tar.Member] | None = None
+        self.write: Write = members.write
+        self.spared: Container[bytes] = ()
         self.files = set(listing.files)
         self.directories = set(listing.directories)
         self.sockets = set(listing.sockets)
@@ -95,21 +102,24 @@ class _Work:
             source = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW).stream_reader(source)
         read = io.BufferedReader(source, 256 << 10).read
 
+        unread = 0
+
         def data(size: int, _offset: int) -> bytes:
-            return b"" if self.errors else read(size)
+            nonlocal unread
+            unread -= len(chunk := b"" if self.errors else read(size))
+            return chunk
 
         try:
             with contextlib.closing(Tree(self.root)) as tree:
                 while not self.errors and (member := tar.decode(read, skip_zeros=self.is_aligned)):
-                    stored = member.stored
+                    unread = stored = member.stored
                     self._admit(member, stored, last)
                     if member.path in self.sockets and stat.S_ISFIFO(member.mode):
                         member = member._replace(mode=stat.S_IFSOCK | stat.S_IMODE(member.mode))
                     if self.wanted is None or self._wants(member, self.wanted):
-                        members.write(tree, self.adapt(member) if self.adapt else member, data)
-                    else:
-                        for start in range(0, stored, members.CHUNK):
-                            tar.exactly(read, min(members.CHUNK, stored - start))
+                        self.write(tree, member, data)
+                    for start in range(0, unread, members.CHUNK):
+                        tar.exactly(read, min(members.CHUNK, unread - start))
                     tar.exactly(read, tar.padding(stored))
             if read(1):  # Reading to the end also verifies the frame's checksum.
                 raise ValueError("the archive goes on after its end")
@@ -134,6 +144,8 @@ class _Work:
                 raise ValueError(f"{shown(member.path)} has the reserved xattr {shown(name)}")
 
     def _wants(self, member: tar.Member, wanted: Callable[[bytes], bool]) -> bool:
+        if member.path in self.spared:
+            return False
         # A file that is written anew must get its other names back too, and their directories their times.
         if not stat.S_IFMT(member.mode) and wanted(member.link):
             self.linked_into.add(parent(member.path))

@@ -16,10 +16,14 @@ _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 _LOOKUP_OPTIONS = ("userxattr", "metacopy=", "redirect_dir=")
 
 
+def root_of(tree: Overlay | Path) -> Path:
+    return tree.root if isinstance(tree, Overlay) else tree
+
+
 @contextlib.contextmanager
 def merged(tree: Overlay | Path) -> Iterator[Tree]:
     """The files of `tree` itself, without what is mounted below it."""
-    root = Path(os.path.realpath(tree.root if isinstance(tree, Overlay) else tree))
+    root = Path(os.path.realpath(root_of(tree)))
     with contextlib.ExitStack() as stack:
         try:
             stack.callback(os.close, clone := libc.clone_mount(root))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tardis.bundle.config import Bundle
     from tardis.checkpoint.findings import Finding
+    from tardis.layer.newer import Newer
     from tardis.layer.overlay import Overlay
     from tardis.node.record import Record
     from tardis.resources.plan import Plan
@@ -89,9 +90,15 @@ class Resource:
     def processes_made(self, restoring: Restoring, pid: int) -> None:
         """The processes are whole, with their mounts and descriptors, and have yet to run."""
 
-    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path]:
-        """The files in `undo_dir` that hold something newer than that checkpoint. The store keeps them."""
+    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> Sequence[Path | Newer]:
+        """What `put_in` took out that is newer than that checkpoint. The store keeps it."""
         return []
+
+    def settle(self, plan: Plan, undo_dir: Path) -> None:
+        """The job is about to run: remove what `put_in` has kept where the job would see it."""
+
+    def before_resume(self, restoring: Restoring, pid: int) -> None:
+        """CRIU has tidied up, and the processes have yet to run. An error here is only logged."""
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         """Undo `put_in`, however far it got. In any process, perhaps after a reboot, and perhaps again.

@@ -13,7 +13,7 @@ from tardis.bundle import binds, config
 from tardis.bundle.binds import Bind
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
-from tardis.resources import details, namespaces
+from tardis.resources import details, namespaces, peers
 from tardis.resources.base import Resource
 from tardis.resources.situation import Restoring, Saving
 from tardis.runc import criu
@@ -30,13 +30,9 @@ class Nested(NamedTuple):
 
 class NestedMounts(Resource):
     def dump_options(self, saving: Saving) -> list[str]:
-        declared = {config.destination_of(each) for each in saving.bundle.mounts}
-        below = [each for each in saving.mounts.values() if str(each.point) not in declared]
-        below = [each for each in below if binds.innermost(str(each.point), declared) in saving.binds]
-        # One that the job has mounted itself is CRIU's to save.
-        nodes = {point for _, point, _ in _below(saving.binds)} if below else set()
-        points = [str(each.point) for each in below if str(each.point) in nodes]
-        options = {point: option for point in points if (option := criu.external_mount(point, point))}
+        options = {
+            point: option for point in _of_the_node(saving) if (option := criu.external_mount(point, point))
+        }
         if options:
             details.write(saving.images, _DETAILS, Nested(tuple(options)))
         return list(options.values())
@@ -73,6 +69,23 @@ class NestedMounts(Resource):
 
         if new or self._sources:
             worker.bounded(work, restoring.settings.store_timeout, _late())
+
+
+def writable_below_saved(saving: Saving) -> Iterator[tuple[Bind, str]]:
+    """A volume's archive holds nothing of what is mounted below it."""
+    for point in _of_the_node(saving):
+        bind = saving.binds[binds.innermost(point, saving.binds) or ""]
+        if bind.is_saved and point in peers.writable_points(saving.pid):
+            yield bind, point
+
+
+def _of_the_node(saving: Saving) -> list[str]:
+    """Where the container has them. One that the job has mounted itself is CRIU's to save."""
+    declared = {config.destination_of(each) for each in saving.bundle.mounts}
+    below = [each for each in saving.mounts.values() if str(each.point) not in declared]
+    below = [each for each in below if binds.innermost(str(each.point), declared) in saving.binds]
+    nodes = {point for _, point, _ in _below(saving.binds)} if below else set()
+    return [str(each.point) for each in below if str(each.point) in nodes]
 
 
 def _source(point: str, volumes: Mapping[str, Bind]) -> tuple[Path, os.stat_result]:

@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-import errno
-import fcntl
-import os
 import re
-import signal
-import stat
-import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from tardis import files, libc, log, process, store, worker
+from tardis import files, log, worker
 from tardis.bundle import binds
 from tardis.bundle.binds import Bind, Role
 from tardis.bundle.config import Bundle
@@ -25,19 +18,15 @@ from tardis.records import stored
 from tardis.resources import details, fencing
 from tardis.resources.base import Resource
 from tardis.resources.plan import Plan
-from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
 
 if TYPE_CHECKING:
-    from tardis.layer.tree import Tree
+    from tardis.checkpoint.findings import Finding
+    from tardis.layer.newer import Newer
     from tardis.resources.situation import Restoring, Saving
 
 _DETAILS = "mounts"
 _PATIENCE = 60
-# A stamp is a hash of a file's name and one fact: its inode and times, or that it is older than the
-# container and the job does not have it open.
-_UNTOUCHED = "untouched"
-_STAMP_SIZE = 16
 
 
 @stored("sources")
@@ -50,6 +39,21 @@ class Sources(NamedTuple):
 class SavedMounts(Resource):
     def trees(self, bundle: Bundle) -> Mapping[str, Path]:
         return {_name(each.destination): each.source for each in binds.saved(bundle)}
+
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        from tardis.checkpoint.findings import Finding, Verdict
+        from tardis.resources import nested_mounts
+        from tardis.resources.descriptors import shorten
+
+        for bind, point in nested_mounts.writable_below_saved(saving):
+            yield Finding(
+                "nested_mount",
+                Verdict.WRONG,
+                f"the node has mounted {shorten(point)} below the saved volume {shorten(bind.destination)}, "
+                "and its files are neither saved nor wound back",
+                "Mount it in the container as a volume of its own, or make it read-only",
+                shorten(point),
+            )
 
     def save(self, saving: Saving) -> Mapping[str, object]:
         saved = [each for each in saving.binds.values() if each.is_saved]
@@ -82,44 +86,79 @@ class SavedMounts(Resource):
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         if not (then := details.read(plan.checkpoint, _DETAILS, Sources)):
             return
-        from tardis.layer.apply import apply
+        from tardis.layer.failure import writing_to
+        from tardis.resources import ownership
 
-        wanted = [each for each in binds.saved(bundle) if each.destination in then.sources]
-        details.write(undo_dir, _DETAILS, Sources({b.destination: b.source for b in wanted}), durable=True)
+        # A volume that is mounted twice goes in once.
+        wanted = {b.source: b for b in binds.saved(bundle) if b.destination in then.sources}.values()
+        with writing_to(undo_dir):
+            details.write(
+                undo_dir, _DETAILS, Sources({b.destination: b.source for b in wanted}), durable=True
+            )
+        confirm = fencing.confirmation(fencing.lease_for_restore(plan))
         for bind in wanted:
-            name, is_shared = _name(bind.destination), bind.role == Role.EMPTY_DIR and not bind.is_named
-            stamps = _read_stamps(plan.checkpoint / f"{name}.stamps")
-            keep = partial(_keeps, bind, stamps, is_shared, bind.source != then.sources[bind.destination])
-            confirm = _confirmation(fencing.lease_for_restore(plan))
-            apply(
-                bind.source, plan.checkpoint, name, undo_dir, exact=not is_shared, keep=keep, confirm=confirm
+            ownership.put_in(
+                plan, bind.source, _name(bind.destination), undo_dir, binds.is_shared(bind), confirm
             )
 
-    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path]:
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        if any(map(binds.is_shared, binds.of(restoring.bundle).values())):
+            from tardis.resources import writers
+
+            writers.watch(restoring.record, restoring.bundle, pid)
+
+    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path | Newer]:
         then, now = (details.read(each, _DETAILS, Sources) for each in (plan.checkpoint, undo_dir))
         if not (then and now):
             return []
-        from tardis.layer.listing import read_listing
+        from tardis.layer import newer
 
         # A new anonymous volume has nothing but what the engine has copied from the image.
-        names = [
-            _name(point)
+        return [
+            each
             for point, source in now.sources.items()
             if source == then.sources[point] or binds.role_of(point, source) != Role.ANONYMOUS
+            for each in newer.of(source, _name(point), undo_dir)
         ]
-        changed = [name for name in names if read_listing(undo_dir, name).files]
-        return [undo_dir / f"{name}{suffix}" for name in changed for suffix in (".tar.zst", ".json")]
+
+    def settle(self, plan: Plan, undo_dir: Path) -> None:
+        if now := details.read(undo_dir, _DETAILS, Sources):
+            from tardis.layer import undo
+
+            for source in now.sources.values():
+                _bounded(source, partial(undo.settle, source))
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         if not (now := details.read(undo_dir, _DETAILS, Sources)):
             return
-        confirm = _confirmation(fencing.lease_for_rollback(plan, held))
-        for point, source in now.sources.items():
-            late = LayerError(f"the volume {source} does not answer", reason=Reason.STORAGE_STALLED)
+        confirm = fencing.confirmation(fencing.lease_for_rollback(plan, held))
+        for point, source in reversed(now.sources.items()):
             try:
-                worker.bounded(partial(_undo, source, _name(point), undo_dir, confirm), _PATIENCE, late)
+                _bounded(source, partial(_undo, source, _name(point), undo_dir, confirm))
             except ClaimError:
                 _abandon(point, undo_dir)
+
+
+def recover(bundle: Bundle) -> None:
+    """Before a fresh start: finish the rollback of a restore that was cut off, perhaps on another node."""
+    from tardis.layer import inner
+
+    def work(source: Path) -> None:
+        if inner.is_in(source):
+            from tardis.layer import undo
+
+            undo.recover(source, worker.pulse)
+
+    for bind in binds.of(bundle).values():
+        if bind.is_saved and bind.role == Role.LASTING:
+            _bounded(bind.source, partial(work, bind.source))
+        elif bind.is_saved or bind.destination == "/dev/shm":
+            work(bind.source)
+
+
+def _bounded(source: Path, work: Callable[[], None]) -> None:
+    late = LayerError(f"the volume {source} does not answer", reason=Reason.STORAGE_STALLED)
+    worker.bounded(work, _PATIENCE, late)
 
 
 def _name(destination: str) -> str:
@@ -128,107 +167,13 @@ def _name(destination: str) -> str:
 
 
 def _save(bind: Bind, saving: Saving) -> None:
-    from tardis.layer import views
+    from tardis.resources import ownership
 
-    listing = saving.archive(bind.source, name := _name(bind.destination))
-    held, written = _in_use(bind, saving)
-    with views.merged(bind.source) as tree, (saving.images / f"{name}.stamps").open("wb") as stamps:
-        if (
-            bind.role == Role.LASTING
-        ):  # A file that a restore finds unchanged must have outlasted a power cut.
-            libc.sync_file_system(tree.root)
-        for path in listing.files:
-            if not (found := tree.lstat(path)):
-                continue
-            # A write through a mapping, or within one tick of the clock, need not change any time.
-            if not (saving.leaves_running and path in written):
-                stamps.write(_stamp(path, _identity(bind, found)))
-            if path not in held and found.st_ctime < saving.record.created:
-                stamps.write(_stamp(path, _UNTOUCHED))
-
-
-def _in_use(bind: Bind, saving: Saving) -> tuple[set[bytes], set[bytes]]:
-    """The volume's files that the job has open or mapped, and those among them that it can write to."""
-    from tardis.resources.processes import tree
-
-    uses = [(os.fsencode(each.target), each.writes) for each in saving.descriptors]
-    for pid in tree(saving.running):
-        with contextlib.suppress(OSError):
-            rows = (line.split(None, 5) for line in Path(f"/proc/{pid}/maps").read_bytes().split(b"\n"))
-            uses += [(row[5], row[1].endswith(b"s")) for row in rows if row[5:]]
-    prefix = os.fsencode(bind.destination)
-    inside = [(b"." + path[len(prefix) :], writes) for path, writes in uses if path.startswith(prefix + b"/")]
-    return {path for path, _ in inside}, {path for path, writes in inside if writes}
-
-
-def _identity(bind: Bind, found: os.stat_result) -> str:
-    boot = "" if bind.role == Role.LASTING else process.boot_id()
-    return f"{found.st_ino} {found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} {boot}"
-
-
-def _stamp(path: bytes, fact: str) -> bytes:
-    import xxhash
-
-    return xxhash.xxh3_128_digest(b"%s\0%s" % (path, fact.encode()))
-
-
-def _read_stamps(path: Path) -> set[bytes]:
-    with files.open_regular(path) as file:
-        return set(iter(lambda: file.read(_STAMP_SIZE), b""))
-
-
-def _keeps(bind: Bind, stamps: set[bytes], is_shared: bool, is_new: bool, tree: Tree, path: bytes) -> bool:
-    """Whether the file that the volume has now stays, in place of the checkpoint's."""
-    if not (found := tree.lstat(path)):
-        return False
-    with contextlib.ExitStack() as stack:
-        if is_regular := stat.S_ISREG(found.st_mode):
-            # Only opening a file makes NFS ask its server.
-            directory, name = tree.at(path)
-            stack.callback(
-                os.close, fd := os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)
-            )
-            found = os.fstat(fd)
-        if _stamp(path, _identity(bind, found)) in stamps:
-            return True
-        if not is_shared or stat.S_ISDIR(found.st_mode):
-            return False
-        # In an emptyDir, what is another container's stays.
-        if (
-            stat.S_ISSOCK(found.st_mode)
-            or stat.S_ISFIFO(found.st_mode)
-            or (is_regular and _is_open_elsewhere(fd))
-        ):
-            return True
-        return is_new and _stamp(path, _UNTOUCHED) in stamps
-
-
-def _is_open_elsewhere(fd: int) -> bool:
-    """The kernel gives a write lease only to a file's one user. Its signal is made one that does no harm."""
-    fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
-    try:
-        fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_WRLCK)
-    except OSError as error:
-        return error.errno == errno.EAGAIN
-    return False
-
-
-def _confirmation(lease: Lease | None) -> Callable[[], None]:
-    """Raises ClaimError once the lease is lost. Threads call it, for each file, so it asks twice a second."""
-    direct, asked = lease and store.resume(lease.id, None), -1.0
-
-    def confirm() -> None:
-        nonlocal asked
-        worker.pulse()
-        if direct and (now := time.clock_gettime(time.CLOCK_BOOTTIME)) - asked > 0.5:
-            direct.confirm()
-            asked = now
-
-    return confirm
+    ownership.save(saving, bind.destination, bind.source, _name(bind.destination), binds.is_shared(bind))
 
 
 def _undo(source: Path, name: str, undo_dir: Path, confirm: Callable[[], None]) -> None:
-    from tardis.layer.apply import undo
+    from tardis.layer.undo import undo
 
     # The engine may have removed a volume that dies with its container.
     if source.is_dir():
@@ -236,9 +181,15 @@ def _undo(source: Path, name: str, undo_dir: Path, confirm: Callable[[], None]) 
 
 
 def _abandon(point: str, undo_dir: Path) -> None:
+    """What was kept inside the volume stays there, and the job's next container puts it back."""
+    # The record that says that a rollback is due goes first.
+    paths = sorted(
+        undo_dir.glob(f"{_name(point)}.*"), key=lambda path: path.suffix in (".json", ".zst", ".aside")
+    )
+    if not paths:
+        return
     files.make_private_directory(keep_in := fencing.keeping_place(undo_dir, "mounts"))
-    # In this order, the record that says that a rollback is due goes first.
-    for path in sorted(undo_dir.glob(f"{_name(point)}.*")):
+    for path in paths:
         import shutil
 
         shutil.move(path, keep_in / path.name)

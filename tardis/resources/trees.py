@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tardis.bundle import config
+from tardis import worker
+from tardis.bundle import binds, config
 from tardis.bundle.config import Bundle
 from tardis.errors import LayerError, Reason
 from tardis.layer import overlay
@@ -19,9 +20,12 @@ from tardis.resources.plan import LayerMode, Plan
 from tardis.store.model import LeaseId
 
 if TYPE_CHECKING:
+    from tardis.layer.newer import Newer
     from tardis.resources.situation import Saving
 
 LAYER, SHM = "layer", "shm"
+# Where containerd and CRI-O keep the /dev/shm of a pod.
+_SANDBOXES = re.compile(r".*/(sandboxes/[0-9a-f]{64}|[0-9a-f]{64}/userdata)/shm")
 
 
 class Trees(Resource):
@@ -30,7 +34,7 @@ class Trees(Resource):
 
     def save(self, saving: Saving) -> Mapping[str, object]:
         for name, tree in trees(saving.bundle).items():
-            saving.archive(tree, name)
+            _save(saving, tree, name)
         return {}
 
     def must_save_again(self, saving: Saving) -> bool:
@@ -42,30 +46,40 @@ class Trees(Resource):
 
         for name, tree in trees(saving.bundle).items():
             if archive.names_changed(tree, archive.read_listing(saving.images, name)):
-                saving.archive(tree, name)
+                _save(saving, tree, name)
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         from tardis.layer.apply import apply
 
         for name, tree in trees(bundle).items():
             mode = plan.layer if name == LAYER else LayerMode.MERGE
-            if mode != LayerMode.SKIP and (plan.checkpoint / f"{name}.json").exists():
-                apply(tree, plan.checkpoint, name, undo_dir, exact=mode == LayerMode.EXACT)
+            if mode == LayerMode.SKIP or not (plan.checkpoint / f"{name}.json").exists():
+                continue
+            if isinstance(tree, Path) and _is_a_pods(tree) and (plan.checkpoint / f"{name}.stamps").exists():
+                from tardis.resources import ownership
 
-    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path]:
-        from tardis.layer.listing import read_listing
+                ownership.put_in(plan, tree, name, undo_dir, True, worker.pulse)
+            else:
+                exact = mode == LayerMode.EXACT
+                apply(tree, plan.checkpoint, name, undo_dir, exact=exact, will_settle=bool(plan.claim))
 
-        mark, found = plan.mark_before, []
+    def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path | Newer]:
+        from tardis.layer import newer
+
+        mark, found = plan.mark_before, trees(config.read(plan.bundle))
         if mark and (mark.state, mark.subject) == (MarkState.SAVED, checkpoint):
             return []
-        for name in (LAYER, SHM) if plan.layer == LayerMode.EXACT else (SHM,):
-            with contextlib.suppress(LayerError):
-                if read_listing(undo_dir, name).files:
-                    found += [undo_dir / f"{name}.tar.zst", undo_dir / f"{name}.json"]
-        return found
+        names = (LAYER, SHM) if plan.layer == LayerMode.EXACT else (SHM,)
+        return [each for name in names if name in found for each in newer.of(found[name], name, undo_dir)]
+
+    def settle(self, plan: Plan, undo_dir: Path) -> None:
+        from tardis.layer import undo
+
+        for tree in trees(config.read(plan.bundle)).values():
+            undo.settle(tree)
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
-        from tardis.layer.apply import undo
+        from tardis.layer.undo import undo
 
         found = trees(bundle or config.read(plan.bundle))
         layer = found.get(LAYER)
@@ -73,6 +87,20 @@ class Trees(Resource):
             raise LayerError("the writable layer is not mounted", reason=Reason.LAYER_GONE)
         for name, tree in found.items():
             undo(tree, name, undo_dir)
+
+
+def _save(saving: Saving, tree: Overlay | Path, name: str) -> None:
+    if isinstance(tree, Path) and _is_a_pods(tree):
+        from tardis.resources import ownership
+
+        ownership.save(saving, "/dev/shm", tree, name, True)
+    else:
+        saving.archive(tree, name)
+
+
+def _is_a_pods(shm: Path) -> bool:
+    """Then only containers use it. A directory that somebody has chosen may have users on the node."""
+    return bool(_SANDBOXES.fullmatch(str(shm))) or binds.role_of("/dev/shm", shm) == binds.Role.EMPTY_DIR
 
 
 def trees(bundle: Bundle) -> dict[str, Overlay | Path]:

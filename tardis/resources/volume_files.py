@@ -128,8 +128,10 @@ def _on_unsaved(saving: Saving) -> Iterator[tuple[Descriptor, Bind]]:
 def _ending(path: str, size: int) -> str:
     import xxhash
 
+    from tardis.layer import leases
+
     # Root may not read what the job may, as on NFS. The size then has to do.
-    with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+    with contextlib.suppress(OSError), open(leases.borrow(os.stat(path)) or path, "rb", buffering=0) as file:
         return xxhash.xxh3_64_hexdigest(os.pread(file.fileno(), min(size, _SAMPLE), max(size - _SAMPLE, 0)))
     return ""
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from tardis import log
 from tardis.bundle import config, engine
-from tardis.errors import ConfigError, LayerError
+from tardis.errors import ConfigError
+from tardis.layer.failure import UnreadableError
 from tardis.lifecycle.save import take
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.teardown import repair
@@ -39,7 +40,7 @@ def handle(context: Context) -> int:
         if enabled:
             admit.adopt(enabled, running.init, settings.check_guards())
         take.take(context.record(), Request(Trigger.ENGINE, settings.checkpoint_timeout, call=call), settings)
-    except (LayerError, ConfigError):
+    except (UnreadableError, ConfigError):
         raise
     except Exception as error:
         # Plain runc would end the job with nothing committed.

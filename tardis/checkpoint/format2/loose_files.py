@@ -12,6 +12,8 @@ from tardis.checkpoint.format2 import trees
 from tardis.checkpoint.format2.assembly import Assembly
 from tardis.checkpoint.format2.sections import Sections
 from tardis.checkpoint.keys import Key
+from tardis.layer.newer import Newer
+from tardis.layer.stamps import Stamps
 from tardis.store.interface import Blobs, Lease
 from tardis.store.model import Entry, Kind
 
@@ -26,14 +28,18 @@ def save(
     scratch: Path,
     paths: Iterable[Path] = (),
     tree: Path | None = None,
+    archives: Iterable[Newer] = (),
 ) -> Entry:
-    """Keep these files of the node's, and all of `tree`, as a new entry."""
+    """Keep these files of the node's, all of `tree`, and `archives`, as a new entry."""
 
     def work(blobs: Blobs) -> None:
         files.make_private_directory(scratch)
         sections = Sections(scratch, lambda: blobs, key, compress=True)
         if tree:
             trees.save(sections, tree, scratch, TREE)
+        for each in archives:
+            with each.opened() as (source, changes):
+                trees.save_members(sections, Stamps(source, None), source, changes, scratch, each.name)
         stored, contents = Assembly(sections, None, spool=False).finish([*paths, *scratch.glob("*.json")])
         blank = manifest.of_files(lease.id.job, lease.id.run)
         sealing.put(replace(blank, files=stored, contents=contents, key=key.id if key else None), key, blobs)

@@ -13,14 +13,14 @@ from pathlib import Path
 from tardis.checkpoint.format2.frames import PAGE, SIZE, pages_in
 from tardis.checkpoint.format2.index import Index
 from tardis.checkpoint.format2.pages import Writer, key_of
-from tardis.checkpoint.format2.sections import Sections, Spool
+from tardis.checkpoint.format2.sections import Sections, Spool, on_node
 from tardis.errors import CheckpointError, reason_of
 from tardis.layer import archive, moving, scan, stamps, tar, views
 from tardis.layer import member as members
-from tardis.layer.failure import explained
-from tardis.layer.listing import ROOT, Listing, archive_path, write_listing
+from tardis.layer.listing import ROOT, Changes, Listing, archive_path, write_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.stamps import Stamps
+from tardis.layer.tree import Tree
 from tardis.store.interface import Bytes
 
 _ZEROS = memoryview(bytes(PAGE))
@@ -30,15 +30,18 @@ _LARGE = 16 * PAGE
 
 def save(sections: Sections, tree: Overlay | Path, directory: Path, name: str) -> Listing:
     """As `archive.save`, but only the listing goes to `directory`."""
+    with archive.reading(tree), views.merged(tree) as merged, stamps.of(tree, merged) as stamped:
+        return save_members(sections, stamped, merged, scan.changes(tree, merged), directory, name)
+
+
+def save_members(
+    sections: Sections, stamped: Stamps, merged: Tree, changes: Changes, directory: Path, name: str
+) -> Listing:
+    """An OSError is the tree's. The store and the node's disk raise CheckpointError."""
     index = (base := sections.load(name)).successor()
-    spool = Spool(sections, index, wait=True)
-    with (
-        explained(f"cannot save {archive.described(tree)}"),
-        views.merged(tree) as merged,
-        stamps.of(tree, merged) as stamped,
-    ):
-        parts = _Parts(index, base, spool, stamped)
-        listing = archive.write_members(merged, scan.changes(tree, merged), parts)
+    parts = _Parts(index, base, Spool(sections, index, wait=True), stamped)
+    listing = archive.write_members(merged, changes, parts)
+    with on_node(directory):
         write_listing(listing, directory, name, durable=False)
     index.files[archive_path(directory, name, listing).name] = len(index.locations) * PAGE
     parts.close()
@@ -50,7 +53,7 @@ def read_ahead(sections: Sections, tree: Overlay | Path, name: str) -> None:
     """While the job runs, take the files that are at rest, so that `save` need not read them."""
     index, inodes = sections.load(name), members.Inodes()
     with (
-        explained(f"cannot read {archive.described(tree)}"),
+        archive.reading(tree),
         views.merged(tree) as merged,
         stamps.of(tree, merged) as stamped,
     ):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from tardis import log
-from tardis.bundle import config
+from tardis.bundle import binds, config
 from tardis.node.record import Record
 from tardis.process import Process
 from tardis.settings import Settings
@@ -18,6 +18,10 @@ def begin(record: Record, init: Process, settings: Settings) -> None:
             from tardis.resources import watchers
 
             watchers.start_all(record, bundle, init, settings)
+        if any(map(binds.is_shared, binds.of(bundle).values())):
+            from tardis.resources import writers
+
+            writers.watch(record, bundle, init.pid)
 
 
 def clear_away(record: Record, settings: Settings) -> None:

@@ -11,7 +11,6 @@ from pathlib import Path
 from tardis import log, process, units
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
-from tardis.checkpoint import keys
 from tardis.errors import (
     Reason,
     RefusedError,
@@ -32,7 +31,6 @@ from tardis.resources.situation import Restoring
 from tardis.runc import argv, call, console, criu, criu_program, explain
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
-from tardis.store.model import Kind
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
@@ -96,6 +94,9 @@ class Restore:
             self._hand_over(pid, planned, start_follows, start_due=start_follows and is_due)
             gate.open()
             if gate.wait(runc, max(self.deadline.left, 10)) is not None:
+                for resource in self.resources:
+                    with log.tolerated("restore.cleanup_failed", "CRIU has left something in the container"):
+                        resource.before_resume(restoring, pid)
                 launch.hold(self.record)
                 gate.open()
                 if gate.wait(runc, max(self.deadline.left, 10)) is not None and not is_held:
@@ -179,12 +180,11 @@ class Restore:
         def on_store() -> None:
             self.lease.check()
             if newer := [
-                path for each in self.resources for path in each.displaced(planned, self.undo_dir, id)
+                item for each in self.resources for item in each.displaced(planned, self.undo_dir, id)
             ]:
-                saved = self._save_files(newer)
-                log.warning(
-                    "restore.wound_back", f"files newer than the checkpoint were moved to {saved}", path=saved
-                )
+                from tardis.lifecycle.restore import wound_back
+
+                wound_back.keep(self.lease, newer, self.scratch / "wound-back", self.settings)
             if self.failures and self.selected.entry:
                 selection.make_current(self.lease, self.selected.entry, self.failures, self.settings)
             self.lease.write_history(replace(self.selected.history, restored=id))
@@ -206,14 +206,9 @@ class Restore:
         )
         agent_link.watch(self.settings)
         marks.write(self.bundle, Mark(MarkState.RAN, id or ""))
+        for resource in self.resources:
+            resource.settle(planned, self.undo_dir)
         plan.disarm(self.undo_dir)
-
-    def _save_files(self, paths: list[Path]) -> object:
-        if not (key := keys.load(self.settings).for_writing):
-            return self.lease.save_files(paths)
-        from tardis.checkpoint.format2 import loose_files
-
-        return loose_files.save(self.lease, Kind.SAVED, key, self.scratch / "wound-back", paths).location
 
     def _finish(self, original: Invocation) -> None:
         with log.tolerated("restore.cleanup_failed", "scratch files were left"):

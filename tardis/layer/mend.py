@@ -1,0 +1,64 @@
+"""Giving a file the content of an archive's member in place, so that whoever has it open goes on with it."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+
+from tardis.layer import member as members
+from tardis.layer import tar
+from tardis.layer.failure import shown
+from tardis.layer.tree import Tree, by_descriptor
+
+_BLOCK = 64 << 10
+
+
+@contextlib.contextmanager
+def opened(tree: Tree, path: bytes, flags: int) -> Iterator[int]:
+    """Opens nothing but a regular file, whatever has been put in its place."""
+    directory, name = tree.at(path)
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.close, pinned := os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory))
+        if not stat.S_ISREG(os.fstat(pinned).st_mode):
+            raise FileNotFoundError(errno.ENOENT, "it is no longer a regular file", path)
+        stack.callback(os.close, fd := os.open(by_descriptor(pinned), flags | os.O_NONBLOCK))
+        yield fd
+
+
+def differences(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple[int, bytes, bytes]]:
+    """Each block of the member that the file does not have: its offset, the file's bytes and the member's."""
+    for offset, wanted in _content(fd, member, data):
+        if (present := os.pread(fd, len(wanted), offset)) != wanted:
+            for at in range(0, len(wanted), _BLOCK):
+                if (old := present[at : at + _BLOCK]) != (new := wanted[at : at + _BLOCK]):
+                    yield offset + at, old, new
+
+
+def stretches(fd: int, start: int, end: int, most: int) -> Iterator[tuple[int, int]]:
+    """The offsets and lengths of the file's data between two offsets, none longer than `most`."""
+    while start < end:
+        try:
+            start = os.lseek(fd, start, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            return
+        stop = min(os.lseek(fd, start, os.SEEK_HOLE), end)
+        yield from ((at, min(most, stop - at)) for at in range(start, stop, most))
+        start = max(stop, start + 1)
+
+
+def _content(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple[int, bytes]]:
+    """The member's data, and zeros wherever it has a hole and the file has none."""
+    end = 0
+    for offset, length in (*members.spans(member), (member.size, 0)):
+        yield from ((at, bytes(size)) for at, size in stretches(fd, end, offset, members.CHUNK))
+        end = offset + length
+        while offset < end:
+            if not (chunk := data(min(members.CHUNK, end - offset), offset)):
+                raise ValueError(f"{shown(member.path)} is cut short")
+            yield offset, chunk
+            offset += len(chunk)

@@ -1,0 +1,39 @@
+"""The saved files of a job that starts afresh. Nothing of an earlier run or of a restore is left in them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+
+from tardis import files, log
+from tardis.bundle import binds
+from tardis.bundle.config import Bundle
+from tardis.node.record import Record
+from tardis.settings import Settings
+from tardis.volumes import directories
+
+
+def prepare(record: Record, bundle: Bundle, settings: Settings) -> None:
+    if any(each.is_saved or each.destination == "/dev/shm" for each in binds.of(bundle).values()):
+        from tardis.resources import saved_mounts
+
+        saved_mounts.recover(bundle)
+    if record.volume.is_bucket and record.options.workdir_container_path and os.listdir(record.volume.work):
+        _renew_work(record, bundle, settings)
+
+
+def _renew_work(record: Record, bundle: Bundle, settings: Settings) -> None:
+    """What a crash left on this node is no part of the job, which another node would start without it."""
+    kept = settings.state_dir / "failures" / f"work-{record.run}"
+    with contextlib.suppress(OSError):  # It may be on another disk.
+        files.make_private_directory(kept.parent)
+        record.volume.work.rename(kept)
+        os.utime(kept)
+    directories.retire_work(record.volume, delete=True)
+    directories.make_work(record.volume, *bundle.host_user())
+    fate = f"are in {kept} for a week" if kept.exists() else "were removed"
+    log.warning("workdir.stale", f"the files that an earlier run left in the work directory {fate}")
+    if not kept.exists():
+        from tardis import worker
+
+        worker.in_background(lambda: directories.purge_work(record.volume), 3600)
