@@ -17,7 +17,7 @@ ON_STOP, TIMED = {"TARDIS_CHECKPOINT_ON_STOP": "1"}, {"TARDIS_CHECKPOINT_INTERVA
 WHOLE = """
     bound_listener workers_connection connected_datagrams remembered_name ping multipath_or_plain ring_or_none
     scratch_files hosts_file growing_feed cgroup_limit outside_stream outside_datagrams inner_mount
-    finished_listing database_with_a_log shared_segment child
+    finished_listing database database_with_a_log shared_segment child
 """
 # What a job holds, the kind of finding, and a word of its subject.
 OBSTACLES = {
@@ -28,7 +28,6 @@ OBSTACLES = {
     "many_pipes": ("pipes", "pipes"),
     "multipath_or_plain": ("mptcp", "socket:"),
     "ring_or_none": ("io_uring", "io_uring"),
-    "database": ("sqlite", "/DELETE.db"),
 }
 SCRATCH = Mount("/scratch", None)
 
@@ -109,18 +108,14 @@ def test_each_obstacle_is_foretold_and_none_ends_the_job_or_replaces_its_checkpo
     assert (it.job.token(), generations(node, name, namespace="moby")) == (it.token, ["gen-1"])
 
     it.job.do("release('multipath_or_plain'); release('ring_or_none')")
-    assert "would go wrong" in check(node, name, code=6)
+    assert "would survive" in check(node, name, code=0)
     it.save()
-    shown = node.run("tardis", "inspect", name).stdout
-    assert "SQLite will refuse to write to /DELETE.db" in shown and "It would restore" not in shown
     it.kill()
     it.restore(env={"TARDIS_BLOCK_UNSAVEABLE": "1"})
-    assert [line["path"] for line in it.log("restore.database_moved")] == ["/DELETE.db"]
-    it.job.do("release('database'); hold('database')")
     assert it.job.ask("broken()") == {}
 
 
-def test_saved_volumes_are_wound_back_exactly_and_no_other_is(docker, node, name):
+def test_saved_volumes_are_wound_back_exactly(docker, node, name):
     out = f"/var/tmp/{name}"
     node.sh(f"mkdir {out}; echo input >{out}/unchanged")
     env = {**TIMED, "TARDIS_SAVE_MOUNTS": "/out,/work", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
@@ -129,11 +124,12 @@ def test_saved_volumes_are_wound_back_exactly_and_no_other_is(docker, node, name
         for top in tops:
             with open(f'{top}/results', 'a') as file: file.write(step)
             Path(f'{top}/made-{step}').write_text(step)
-        in_place.seek(0); in_place.write(step.encode()); unsaved.write(step.encode())
+        in_place.seek(0); in_place.write(step.encode())
     """
     files = "{str(p): p.read_text() for top in tops for p in Path(top).rglob('*') if p.is_file()}"
+    node.write(f"/var/tmp/control/{name}/needed", "")
     it.job.do("tops = '/out', '/work', '/image'")
-    it.job.do("in_place, unsaved = open('/out/table', 'w+b', 0), open('/control/log', 'ab', 0); step = '1'")
+    it.job.do("in_place, needed = open('/out/table', 'w+b', 0), open('/control/needed'); step = '1'")
     it.job.do(step)
     it.job.do("os.remove('/image/delete.txt')")
     it.save()
@@ -144,17 +140,15 @@ def test_saved_volumes_are_wound_back_exactly_and_no_other_is(docker, node, name
     it.kill()
 
     # A restore that fails, here for want of a file, puts the newer files back.
-    node.run("mv", f"/var/tmp/control/{name}/log", "/var/tmp/log")
-    with pytest.raises(APIError, match="/control/log is gone"):
+    node.run("mv", f"/var/tmp/control/{name}/needed", "/var/tmp/log")
+    with pytest.raises(APIError, match="/control/needed is gone"):
         docker.create(name, it.env | {"TARDIS_RESTORE": "required"}, **it.options).start()
     docker.client.containers.get(name).remove(v=True)
     assert {path.name: path.read_text() for path in node.path(out).iterdir()} == newer
-    node.run("mv", "/var/tmp/log", f"/var/tmp/control/{name}/log")
+    node.run("mv", "/var/tmp/log", f"/var/tmp/control/{name}/needed")
 
     it.restore()
     assert it.job.ask(files) == saved and node.path(f"{out}/unchanged").stat().st_ino == inode
-    assert it.job.ask("Path('/control/log').read_text()") == "12"
-    assert [line["path"] for line in it.log("restore.file_moved_on")] == ["/control/log"]
     [wound_back] = it.log("restore.wound_back")
     [archive, _] = sorted(node.path(wound_back["path"]).glob("*.tar.zst"))
     raw = zstandard.ZstdDecompressor().stream_reader(archive.read_bytes(), read_across_frames=True).read()

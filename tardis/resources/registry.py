@@ -42,9 +42,11 @@ def resources() -> list[Resource]:
     from tardis.resources.cgroup_view import CgroupView
     from tardis.resources.connections import Connections
     from tardis.resources.databases import Databases
+    from tardis.resources.deleted_directories import DeletedDirectories
     from tardis.resources.earlier_addresses import EarlierAddresses
     from tardis.resources.engine_hooks import EngineHooks
     from tardis.resources.epolls import SharedEpolls
+    from tardis.resources.file_leases import FileLeases
     from tardis.resources.fuse import FuseMounts
     from tardis.resources.host_names import HostNames
     from tardis.resources.job_hooks import JobHooks
@@ -52,6 +54,7 @@ def resources() -> list[Resource]:
     from tardis.resources.listings import Listings
     from tardis.resources.namespaces import Namespaces
     from tardis.resources.nested_mounts import NestedMounts
+    from tardis.resources.other_names import OtherNames
     from tardis.resources.process_tree import ProcessTree
     from tardis.resources.processes import ExecProcesses
     from tardis.resources.saved_mounts import SavedMounts
@@ -61,6 +64,7 @@ def resources() -> list[Resource]:
     from tardis.resources.timers import Timers
     from tardis.resources.transfers import Transfers
     from tardis.resources.unix_sockets import UnixSockets
+    from tardis.resources.unnamed_files import UnnamedFiles
     from tardis.resources.unsaveable import Unsaveable
     from tardis.resources.volume_files import VolumeFiles
     from tardis.resources.waits import TimedWaits
@@ -73,5 +77,6 @@ def resources() -> list[Resource]:
         *(BindMounts(), NestedMounts(), Namespaces(), CgroupView(), Labels()),
         *(Connections(), UnixSockets(), Addresses(), EarlierAddresses(), SocketState(), HostNames()),
         *(Writes(), SavedMounts(), Trees(), VolumeFiles(), Listings(), Databases()),
+        *(FileLeases(), OtherNames(), DeletedDirectories(), UnnamedFiles()),
         EngineHooks(),
     ]

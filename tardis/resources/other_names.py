@@ -1,0 +1,128 @@
+"""Open files on a volume that have lost the name that they were opened by, and have another.
+
+CRIU's own link to such a file is good for one restore at most, and the volume's other users would see it.
+So the images get the file's other name. A file that only NFS still names, since it is open, becomes a ghost.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import os
+import re
+import stat
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+from tardis import worker
+from tardis.bundle import binds
+from tardis.checkpoint.findings import Finding, Verdict
+from tardis.resources import remaps
+from tardis.resources.base import Resource
+from tardis.resources.deleted_directories import in_root
+from tardis.resources.situation import Saving
+
+if TYPE_CHECKING:
+    from tardis.layer.tree import Tree
+
+_NFS_NAME = re.compile(rb"\.nfs[0-9a-f]{24}")
+_NOT_THE_JOBS = re.compile(rb"link_remap\.\d+|\.tardis-.*|" + _NFS_NAME.pattern)
+# The job is frozen while the name is looked for.
+_MOST_NAMES = 100_000
+# CRIU counts its own ghosts from 1.
+_FIRST_GHOST = 1 << 24
+
+
+class OtherNames(Resource):
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        for held in saving.descriptors:
+            bind = saving.bind_of(held) if held.is_deleted else None
+            if not bind or bind.role == binds.Role.PROVIDED or saving.is_made_anew(held):
+                continue
+            if (found := os.stat(held.link)).st_nlink and stat.S_ISREG(found.st_mode):
+                near, top = (os.fsencode(f".{each}") for each in (held.target, bind.destination))
+                if not in_root(saving.pid, partial(_search, near, top, found), saving.deadline.left):
+                    message = (
+                        "{} is open, and no other name of it was found: a timed checkpoint is not restored"
+                    )
+                    yield held.finding(
+                        "other_name", Verdict.LOST, message, "Open the file by a name that stays"
+                    )
+
+    def edit_images(self, saving: Saving) -> None:
+        linked = {
+            each: os.fsencode(f".{top}")
+            for each in remaps.read(saving.images)
+            if each.kind == remaps.LINKED and each.mount in saving.mounts
+            if (top := binds.innermost(os.fsdecode(each.link), saving.binds))
+        }
+        if linked:
+            in_root(saving.pid, partial(_do_without_links, saving, linked), saving.deadline.left)
+
+
+def _do_without_links(saving: Saving, linked: dict[remaps.Remap, bytes], root: Tree) -> None:
+    found = {each: it for each in linked if (it := root.lstat(b"." + each.link))}
+    paths, ghosts, outcomes = {}, {}, dict[tuple[int, int], bytes | int | None]()
+    for each, file in found.items():
+        if (inode := (file.st_dev, file.st_ino)) not in outcomes:
+            links = sum(os.path.samestat(file, other) for other in found.values())
+            outcomes[inode] = _search(b"." + each.link, linked[each], file, root)
+            if not outcomes[inode] and file.st_nlink == links + 1 and "user" not in saving.bundle.namespaces:
+                outcomes[inode] = _as_ghost(saving, root, each, _FIRST_GHOST + len(outcomes))
+        if isinstance(outcome := outcomes[inode], bytes):
+            paths[each.id] = outcome[1:]
+        elif outcome:
+            ghosts[each.id] = outcome
+    remaps.rename(saving.images, paths)
+    remaps.replace(saving.images, paths, ghosts)
+    for each in (each for each in found if each.id in paths or each.id in ghosts):
+        directory, name = root.at(b"." + each.link)
+        os.unlink(name, dir_fd=directory)
+
+
+def _search(near: bytes, top: bytes, file: os.stat_result, root: Tree) -> bytes | None:
+    """A path of `file` below `top`. The directories around `near` come first."""
+    from tardis.layer.listing import ancestors
+    from tardis.layer.tree import by_descriptor
+
+    above = [path for path in sorted(ancestors([near]), reverse=True) if len(path) >= len(top)]
+    pending, left = collections.deque(above), _MOST_NAMES
+    while pending and left > 0:
+        worker.pulse()
+        with contextlib.suppress(OSError):
+            if os.fstat(fd := root.directory(directory := pending.popleft())).st_dev != file.st_dev:
+                continue
+            with os.scandir(by_descriptor(fd)) as entries:
+                for entry in (each for each in entries if not _NOT_THE_JOBS.fullmatch(each.name)):
+                    path = b"%s/%s" % (directory, entry.name)
+                    if entry.inode() == file.st_ino and os.path.samestat(
+                        entry.stat(follow_symlinks=False), file
+                    ):
+                        return path
+                    if entry.is_dir(follow_symlinks=False) and path not in above:
+                        pending.append(path)
+                    if (left := left - 1) <= 0:
+                        break
+    return None
+
+
+def _as_ghost(saving: Saving, root: Tree, remap: remaps.Remap, ghost: int) -> int | None:
+    """None unless the file's one name is of those that NFS gives to a deleted file."""
+    from tardis.layer import member, mend
+    from tardis.layer.listing import parent
+
+    file = root.lstat(link := b"." + remap.link)
+    names = (path for path, _ in root.entries(parent(link)) if _NFS_NAME.fullmatch(os.path.basename(path)))
+    if not (file and any((it := root.lstat(path)) and os.path.samestat(it, file) for path in names)):
+        return None
+    attributes: list[tuple[int, int | bytes]]
+    attributes = [(remaps.UID, file.st_uid), (remaps.GID, file.st_gid), (remaps.MODE, file.st_mode)]
+    with (
+        mend.opened(root, link, os.O_RDONLY) as fd,
+        remaps.create_ghost(saving.images, ghost, attributes) as image,
+    ):
+        for chunk in member.chunks(fd, 0, file.st_size):
+            image.write(chunk)
+            worker.pulse()
+    return ghost
