@@ -8,6 +8,8 @@ import os
 from tardis import files, log
 from tardis.bundle import binds
 from tardis.bundle.config import Bundle
+from tardis.errors import TardisError
+from tardis.lifecycle.teardown import repair
 from tardis.node.record import Record
 from tardis.settings import Settings
 from tardis.volumes import directories
@@ -17,7 +19,10 @@ def prepare(record: Record, bundle: Bundle, settings: Settings) -> None:
     if any(each.is_saved or each.destination == "/dev/shm" for each in binds.of(bundle).values()):
         from tardis.resources import saved_mounts
 
-        saved_mounts.recover(bundle)
+        try:
+            saved_mounts.recover(bundle)
+        except (TardisError, OSError) as error:
+            raise repair.not_rolled_back(error) from error
     if record.volume.is_bucket and record.options.workdir_container_path and os.listdir(record.volume.work):
         _renew_work(record, bundle, settings)
 
