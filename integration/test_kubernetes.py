@@ -126,7 +126,7 @@ def test_a_reporter_is_held_to_its_own_node(cluster):
     assert "only the taint" in refusal("PATCH", "nodes/a", {"spec": {"taints": taints}})
 
 
-def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_neighbours_wrote(cluster):
+def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_first_init_container_left(cluster):
     scratch = {"name": "scratch", "mountPath": "/scratch"}
     worker = workloads.named_by_pod("whole.0", TARDIS_JOB="whole")
     worker["volumeMounts"].append(scratch)
@@ -155,9 +155,9 @@ def test_a_drained_pod_keeps_all_that_it_holds_and_what_its_neighbours_wrote(clu
     assert (job.token(), job.ask("broken()")) == (token, {})
     assert job.ask("[Path('/scratch', name).read_text() for name in ('changed', 'pod')]") == [
         token,
-        f"{name_of(new)}\n",
+        f"{name_of(old)}\n",
     ]
-    assert {name_of(old), name_of(new)} <= set(job.ask("os.listdir('/scratch')"))
+    assert {name_of(old), name_of(new)} & set(job.ask("os.listdir('/scratch')")) == {name_of(old)}
     cluster.workers["b"].sh(f"echo hello >/dev/tcp/{new['status']['podIP']}/7100")
     assert job.ask("bound.accept()[0].recv(5)") == b"hello"
     cluster.kubectl("uncordon", "a")
