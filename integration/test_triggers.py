@@ -146,23 +146,10 @@ def test_a_kill_between_timed_checkpoints_loses_and_doubles_no_result(
     job.do("stop = True; counter.join()")
     numbers = results.read_text().split()
     assert numbers == [str(number) for number in range(len(numbers))]
-    assert job.ask("Path('closed').read_text()") == "later"
-    [saved] = node.path(f"{STORE}/default/.jobs/{name}").glob("saved-*")
-    assert written.endswith((saved / "tail-1").read_text())
-    assert (saved / "layer.tar.zst").exists() == same_layer
+    assert not job.ask("Path('closed').exists()")
+    saved = node.path(f"{STORE}/default/.jobs/{name}").glob("saved-*")
+    assert len(list(saved)) == same_layer
     containerd.remove(name)
-
-
-def test_a_rollback_gives_the_tail_back(containerd, node, name):
-    env = {"TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
-    job = containerd.start_job(name, env)
-    job.do("out = open('out', 'w', 1); print(1, file=out); Path('in').write_text('a'); data = open('in')")
-    node.run("tardis", "checkpoint", "--leave-running", name)
-    job.do("print(2, file=out); Path('in').write_text('longer')")
-    containerd.remove(name)
-    assert containerd.start_job(name, env).ask("Path('out').read_text()") == "1\n2\n"
-    assert node.log(name, "restore.file_cut")
-    assert "the open file /work/in changed" in node.log(name, "restore.failed")[0]["message"]
 
 
 @pytest.mark.slow

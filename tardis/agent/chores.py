@@ -16,6 +16,7 @@ from tardis.lifecycle.save import task
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Trigger
 from tardis.node.state import State
+from tardis.resources import watchers
 from tardis.settings import Settings
 
 # An engine's own `delete` usually comes first, and saves us the work.
@@ -25,6 +26,7 @@ _RETRY = 60
 _STUCK = 60
 _HOUSEKEEPING_EVERY = 3600
 _MAX_TASKS = 8
+_WATCHERS_EVERY = 2
 _SHUTDOWN = 300
 # For so long a probe gets to judge a job that Tardis leaves alone.
 _PROBATION = 300
@@ -37,6 +39,7 @@ class _Plan:
     ended_at: float | None = None
     tries: int = 0
     retry_at: float = 0
+    look_at: float = 0
     action: str = ""
     child: subprocess.Popen[bytes] | None = None
     started_at: float = 0
@@ -95,7 +98,9 @@ class Chores:
         elif record.phase in (Phase.RUNNING, Phase.STOPPING) and not (doomed or _is_stopping(record)):
             plan.tries = 0
             is_due = now >= plan.checkpoint_at and not _is_on_probation(record)
-            if interval and is_due and not self._busy("checkpoint", now):
+            if plan.look_at <= now and self._has_lost_a_watcher(record, plan, settings, now):
+                self._start(record, plan, now, "watch")
+            elif interval and is_due and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
                 if (running := record.status()) and not running.paused():
                     self._start(
@@ -104,6 +109,11 @@ class Chores:
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True
                 self._start(record, plan, now, "digest")
+
+    @staticmethod
+    def _has_lost_a_watcher(record: Record, plan: _Plan, settings: Settings, now: float) -> bool:
+        plan.look_at = now + _WATCHERS_EVERY
+        return bool(watchers.killed(record, settings))
 
     def _retrying(self, record: Record, plan: _Plan, action: str, now: float) -> None:
         if now >= plan.retry_at and sum(bool(each.child) for each in self._plans.values()) < _MAX_TASKS:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from tardis import files, log, process, units
+from tardis import files, log, process
 from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
 from tardis.checkpoint import checksums, facts, keys, manifest, reading
@@ -109,10 +108,6 @@ def select(
                 image.chmod(0o644)
         if found:
             _tell_of_variables(_match(found, record, bundle, digest.result(60)))
-    if found and head.history.restored == found.id:
-        age = units.show_duration(time.time() - found.created)
-        message = f"this checkpoint is {age} old and has been restored before: volumes have moved on since"
-        log.warning("restore.repeated", message, checkpoint=found.id)
     return Selection(images, found, layer, mark, _next_history(record, head, found, failures), entry)
 
 

@@ -60,6 +60,7 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
     from tardis.lifecycle.image_digest import image_digest
     from tardis.lifecycle.save import stop
     from tardis.lifecycle.teardown import retire
+    from tardis.resources import watchers
 
     with log.tolerated("task.failed", f"the agent's {action} of the container failed"):
         if action == "digest":
@@ -69,6 +70,8 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
                 image_digest(config.read(record.bundle), settings)
         elif action == "handover":
             stop.hand_over(record, settings)
+        elif action == "watch":
+            watchers.replace_killed(record, settings)
         elif action == "release":
             retire.release(record, settings, wait=settings.checkpoint_timeout)
         elif action == "retire":

@@ -18,6 +18,7 @@ from tardis.errors import (
     TardisError,
 )
 from tardis.lifecycle import agent_link, attachment, claims, pre_stop
+from tardis.lifecycle.create import watching
 from tardis.lifecycle.save import task
 from tardis.lifecycle.teardown import repair, results
 from tardis.node import transitions
@@ -126,7 +127,7 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
             with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
                 if record.has_claimed:
                     lease = claims.lease_of(record, settings)
-                    lease.store.together(lambda: _settle(record, lease))
+                    lease.store.together(lambda: _settle(record, lease, settings))
             attachment.detach_later(record, settings)
         if record.finished and record.options.workdir_container_path:
             with (
@@ -142,7 +143,7 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
     return True
 
 
-def _settle(record: Record, lease: Lease) -> None:
+def _settle(record: Record, lease: Lease, settings: Settings) -> None:
     """Leave the store as the container's end requires, unless the job is another's by now."""
     if not lease.is_held():
         return
@@ -154,6 +155,7 @@ def _settle(record: Record, lease: Lease) -> None:
             claims.remove_finished(lease)
         lease.write_history(History())
         left_behind.catch_up(lease, math.inf)
+        watching.clear_away(record, settings)
         if record.options.workdir_container_path:
             # The claim may have been released, and so be anybody's for the taking.
             lease.announce(ClaimPhase.LEAVING)
