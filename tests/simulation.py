@@ -99,7 +99,7 @@ class Simulation:
             Worker(lambda: saver.archive(self.tree, "layer")).result(120, LATE)
             draft = replace(manifest.of_files(stored.JOB, self.record.run), processes=("secret-command",))
             self.states[draft.id] = {p: dict(pages) for p, pages in self.memory.items()}, files_in(self.tree)
-            generation.commit(taken := generation.finish_storing(draft, None, deadline, LATE))
+            generation.commit(taken := saver.finish(draft, deadline, LATE))
         self.record = replace(self.record, checkpoint=taken.id)
         files.remove_tree(scratch)
         self.store.purge()

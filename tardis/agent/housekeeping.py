@@ -17,6 +17,7 @@ from tardis.layer import image
 from tardis.lifecycle import attachment
 from tardis.node import scratch
 from tardis.node.state import State
+from tardis.resources import watchers
 from tardis.resources.plan import read_plan
 from tardis.settings import Settings
 from tardis.volumes import ebs
@@ -40,6 +41,7 @@ def keep_house(settings: Settings) -> None:
         _prune_digests,
         _detach,
         _expire,
+        watchers.sweep,
         _encrypt,
     ):
         with log.tolerated("housekeeping.failed", "some old files were left"):

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
-from tardis import libc, log
+from tardis import log
 from tardis.checkpoint import keys, left_behind, manifest, sealing
 from tardis.checkpoint.manifest import Manifest
-from tardis.errors import CheckpointError, TardisError, reason_of
 from tardis.lifecycle import claims
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import Saver
 from tardis.lifecycle.teardown import retire
 from tardis.node.record import Record
 from tardis.node.state import State
-from tardis.process import Deadline
 from tardis.settings import Settings
 from tardis.store.model import KEPT, ClaimPhase, Draft, Entry, Note
-from tardis.worker import Worker
 
 _KEPT_IF_SHARED = 2
 
@@ -49,19 +45,6 @@ class Generation:
 
     def close(self) -> None:
         self.saver.close()
-
-    def finish_storing(
-        self, draft: Manifest, work: Path | None, deadline: Deadline, late: TardisError
-    ) -> Manifest:
-        """Sync all of the dump, and the results that the job wrote to its `work` directory before it."""
-        taken = self.saver.finish(draft, deadline, late)
-        if work and not self._record.volume.is_bucket:
-            syncing = Worker(lambda: libc.sync_file_system(os.open(work, os.O_RDONLY | os.O_DIRECTORY)))
-            try:
-                syncing.result(deadline.left, late)
-            except OSError as error:
-                raise CheckpointError(f"{work} cannot be written: {error}", reason=reason_of(error)) from None
-        return taken
 
     def commit(self, taken: Manifest) -> None:
         def work() -> tuple[Entry, Path | None]:
