@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tardis import files
 from tardis.errors import LayerError, Reason
-from tardis.layer import inner, scan, undo, views
+from tardis.layer import inner, leases, scan, undo, views
 from tardis.layer import member as members
 from tardis.layer.archive import described, pack
 from tardis.layer.aside import Aside
@@ -118,7 +118,8 @@ class _Work:
                 if not members.is_stub(found):
                     self._going.append(path)
                 # With another name it may be somebody else's file too.
-                if path in new_files and stat.S_ISREG(found.st_mode) and found.st_nlink == 1:
+                is_plain = stat.S_ISREG(found.st_mode) and found.st_nlink == 1
+                if path in new_files and is_plain and not leases.is_held(found):
                     self._mendable.add(path)
 
     def may_use_tree(self) -> bool:

@@ -34,7 +34,7 @@ _FEW = 64
 
 class Aside:
     def __init__(self, place: Path, name: str, confirm: Callable[[], object]) -> None:
-        self.directory, self._index = place / f"{name}.aside", place / f"{name}.aside.json"
+        self.directory, self._index = place / f"{name}.taken", place / f"{name}.taken.json"
         self._confirm, self._lock = confirm, threading.Lock()
         self.moved: list[bytes] = []
         # Each as it was, with its number.

@@ -79,7 +79,8 @@ def _renumber(pid: int, then: Inodes) -> list[str]:
         if now.st_ino != inode:
             moved.add(path)
         differs = now.st_ino != inode or device not in (None, now.st_dev)
-        if differs and sqlite_memory.renumber(holder, [each.number for each in same], device, inode, now):
+        numbers, is_sure = [each.number for each in same], path not in then.unproven
+        if differs and sqlite_memory.renumber(holder, numbers, device, inode, now, is_sure=is_sure):
             told.add(path)
     return sorted(moved - told)
 

@@ -44,7 +44,7 @@ def save(saving: Saving, point: str, source: Path, name: str, is_shared: bool) -
         for path in listing.files if stamped.are_possible else ():
             if (stamp := stamped.take(path)[0]) and stamped.will_hold(path):
                 found.append(_stamp(path, f"same {stamp}"))
-        if is_shared:
+        if is_shared and listing.files:
             found += _authorship(saving, point, source, tree, listing)
     with writing_to(saving.images):
         (saving.images / f"{name}.stamps").write_bytes(b"".join(found))

@@ -113,11 +113,11 @@ class SavedMounts(Resource):
             return []
         from tardis.layer import newer
 
-        # A new anonymous volume has nothing but what the engine has copied from the image.
+        # A new volume has only what the image or an init container gives it each time.
         return [
             each
             for point, source in now.sources.items()
-            if source == then.sources[point] or binds.role_of(point, source) != Role.ANONYMOUS
+            if source == then.sources[point] or binds.role_of(point, source) == Role.LASTING
             for each in newer.of(source, _name(point), undo_dir)
         ]
 
@@ -184,7 +184,7 @@ def _abandon(point: str, undo_dir: Path) -> None:
     """What was kept inside the volume stays there, and the job's next container puts it back."""
     # The record that says that a rollback is due goes first.
     paths = sorted(
-        undo_dir.glob(f"{_name(point)}.*"), key=lambda path: path.suffix in (".json", ".zst", ".aside")
+        undo_dir.glob(f"{_name(point)}.*"), key=lambda path: path.suffix in (".json", ".zst", ".taken")
     )
     if not paths:
         return

@@ -20,13 +20,18 @@ _RECORD, _CONNECTION = struct.Struct("=QQ"), struct.Struct("=Qi")
 _Region = tuple[int, int]
 
 
-def renumber(pid: int, numbers: Collection[int], device: int | None, inode: int, now: os.stat_result) -> bool:
-    """`numbers` are the process's descriptors of the file. False if no SQLite in it knows the file."""
+def renumber(
+    pid: int, numbers: Collection[int], device: int | None, inode: int, now: os.stat_result, *, is_sure: bool
+) -> bool:
+    """`numbers` are the process's descriptors of the file. False if no SQLite in it knows the file.
+
+    Unless it `is_sure` to be a database, the large regions are not searched.
+    """
     old = _RECORD.pack(device or 0, inode)[8 if device is None else 0 :]
     unclaimed, records, regions = set(numbers), set[int](), list[_Region]()
     with open(f"/proc/{pid}/mem", "r+b", buffering=0) as memory:
         # malloc keeps small blocks in small regions, so a large job's memory is seldom read.
-        for more in _regions(pid):
+        for more in _regions(pid)[: 3 if is_sure else 2]:
             regions += more
             for start, data in _chunks(pid, memory.fileno(), more):
                 records |= {start + at + len(old) - _RECORD.size for at in _offsets(data, old)}
