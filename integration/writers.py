@@ -69,6 +69,15 @@ def publishes_shards(here):
         assert [path.stat().st_size for path in here.glob("*.shard")] == [4] * (step + 1)
 
 
+def publishes_by_a_link(here):
+    fd = os.open(here / "draft", os.O_RDWR | os.O_CREAT | os.O_APPEND)
+    os.link(here / "draft", here / "final"), os.unlink(here / "draft")
+    for step in itertools.count(1):
+        os.write(fd, b".")
+        assert (here / "final").read_bytes() == b"." * step and not list(here.glob("link_remap*"))
+        yield
+
+
 def drains_a_queue(here):
     for step in itertools.count(1):
         name = min(os.listdir(here / "inbox"))
@@ -87,7 +96,7 @@ def churns(here):
 
 CASES = (
     *(appends_by_reopening, keeps_a_log_open, updates_in_place, replaces_its_state, consumes_its_steps),
-    *(makes_numbered_directories, publishes_shards, drains_a_queue, churns),
+    *(makes_numbered_directories, publishes_shards, publishes_by_a_link, drains_a_queue, churns),
 )
 steps, failures, pause = [0], {}, threading.Lock()
 

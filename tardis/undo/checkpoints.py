@@ -110,7 +110,7 @@ class Checkpoints:
     def free_deleted(self) -> None:
         """CRIU saves an open file that the job has removed only if it has no name left."""
         for held, found in self._held():
-            if held.path is None and found.st_nlink == 1 and found.st_ino in self._tracker.links:
+            if held.path is None and found.st_nlink - held.false_names == 1:
                 self._contents.unlink(found.st_ino)
 
     def risks(self) -> list[tuple[str, str]]:
@@ -207,7 +207,7 @@ class Checkpoints:
     def _keep_held(self, *, in_a_hurry: bool) -> None:
         tracker = self._tracker
         for held, found in self._held():
-            if held.flags & os.O_ACCMODE and found.st_nlink:
+            if held.flags & os.O_ACCMODE and found.st_nlink > held.false_names:
                 self._contents.holding(held, found, in_a_hurry=in_a_hurry)
                 if found.st_ino in self._shared:
                     self._contents.note_shared(self._shared[found.st_ino])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import stat
 import struct
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ _ARGUMENT, _FLAGS = {
     "x86_64": ({2: 1, 257: 2, 304: 2}, {59: 0, 322: 0, 85: os.O_WRONLY | os.O_CREAT | os.O_TRUNC}),
     "aarch64": ({56: 2, 265: 2}, {221: 0, 281: 0}),
 }.get(os.uname().machine, ({}, {}))
+_RENAMED_BY_NFS = re.compile(r"(^|/)\.nfs[0-9a-f]{24}$")
 _OPENAT2 = 437
 # For an open that cannot be looked into, such as a 32-bit program's or io_uring's.
 _WORST = os.O_RDWR | os.O_CREAT
@@ -31,6 +33,8 @@ class Held(NamedTuple):
     # None for a mapping.
     position: int | None
     is_leased: bool = False
+    # Names that only stand for its removal: NFS renames an open file instead.
+    false_names: int = 0
 
 
 def flags_of_open(thread: int) -> int:
@@ -63,13 +67,14 @@ def held(init: int, in_volume: Callable[[str], str | None]) -> Iterator[Held]:
                 target = os.readlink(link)
                 if (path := in_volume(target.removesuffix(DELETED))) is None:
                     continue
-                name = None if target.endswith(DELETED) else path
+                false_names = int(bool(_RENAMED_BY_NFS.search(path)))
+                name = None if false_names or target.endswith(DELETED) else path
                 if flags is not None:
-                    yield Held(name, link, flags, None)
+                    yield Held(name, link, flags, None, False, false_names)
                     continue
                 with open(link.replace("/fd/", "/fdinfo/"), "rb", buffering=0) as file:
                     words = file.read(4096).split()
-                yield Held(name, link, int(words[3], 8), int(words[1]), b"LEASE" in words)
+                yield Held(name, link, int(words[3], 8), int(words[1]), b"LEASE" in words, false_names)
 
 
 def _links(pid: int) -> Iterator[tuple[str, int | None]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from tardis.bundle import config
 from tardis.errors import RefusedError
 from tardis.lifecycle import claims
-from tardis.lifecycle.create import admit, engine_restore, start, supervise
+from tardis.lifecycle.create import admit, engine_restore, fresh_files, start, supervise
 from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
 from tardis.wrapper.context import Context
@@ -33,6 +33,8 @@ def handle(context: Context) -> int:
                 if any_checkpoint:
                     # A restore that failed may have taken longer than the claim lasted.
                     claims.lease_of(record, settings).confirm()
+                if not own_images:
+                    fresh_files.prepare(record, config.read(record.bundle), settings)
                 start.afresh(record, new.bundle, restores=own_images)
                 if record.options.cpu_baseline and not own_images:
                     record = context.state.apply(record, transitions.held_to, record.options.cpu_baseline)
