@@ -132,6 +132,19 @@ def main_thread_timer():
     yield lambda: all(signal.sigtimedwait([signal.SIGURG], 3) for _ in range(3))
 
 
+def workers_with_timers():
+    """Each signals its only thread. Whether CRIU copes with one is a matter of chance."""
+
+    def is_its_own(pid):
+        return f"signal/tid.{pid}\n" in Path(f"/proc/{pid}/timers").read_text()
+
+    with contextlib.ExitStack() as stack:
+        pids = [
+            stack.enter_context(_child(lambda: _timer_for(os.getpid(), _MONOTONIC_TIMER))) for _ in range(12)
+        ]
+        yield lambda: all(map(is_its_own, pids))
+
+
 def profiling_timer():
     """It counts the CPU time of a thread that is not the main one, which uses none."""
     ours, theirs = socket.socketpair()

@@ -14,7 +14,7 @@ ON_STOP = {"TARDIS_CHECKPOINT_ON_STOP": "1"}
 WHOLE = """
     paused_worker suspended_worker overdue_timerfd spent_timerfd timerfds_for_a_time profiling_timer
     pinned_workers timer_slack event_semaphore unread_watch inherited_epoll daemon_under_init
-    program_on_a_terminal child_with_its_own_mounts main_thread_timer
+    program_on_a_terminal child_with_its_own_mounts main_thread_timer workers_with_timers
 """
 # The kind of finding for each. Those of one row are held together.
 FORETOLD = [

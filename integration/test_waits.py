@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 
 from integration.cycles import complaints, cycles, pid_of
-from integration.moves import Mover
+from integration.moves import HOLDINGS, Mover
+from integration.test_kernel_state import KERNEL_HOLDINGS
+from integration.testbed.containerd import Containerd
 from integration.testbed.node import wait_for
 
 WAITERS = Path(__file__).with_name("waiters.py").read_text()
 # The job has waited this long at its first checkpoint. A wait that started over would be later than that.
 HEAD_START = 4
-# The kernel itself updates the span of these, and does not count the time for which the job is frozen.
-PAUSED_WITH_THE_JOB = "ppoll", "select"
 RING = "_call(425, 8, ctypes.create_string_buffer(120))"
 THREAD_FILE = "os.open(f'/proc/1/task/{_threads[\"poll\"].native_id}/stat', 0)"
 
@@ -23,12 +23,12 @@ def begin(job, span):
     job.do(f"begin({span}); time.sleep({HEAD_START})")
 
 
-def untimely(job, span, frozen):
+def untimely(job, span):
     outcomes = job.ask(f"outcomes({span + 10})", timeout=span + 60)
     return {
         name: late
         for name, late in outcomes.items()
-        if isinstance(late, str) or not -0.01 < late < HEAD_START - 1 + frozen * (name in PAUSED_WITH_THE_JOB)
+        if isinstance(late, str) or not -0.01 < late < HEAD_START - 1
     }
 
 
@@ -45,7 +45,7 @@ def test_waits_end_on_time_in_a_job_that_runs_on(containerd, node, name):
         job.do("os.close(held)")
     while time.monotonic() - began < span:
         node.run("tardis", "checkpoint", "--leave-running", name)
-    assert untimely(job, span, time.monotonic() - began) == {}
+    assert untimely(job, span) == {}
     assert not node.log(name, "job.waits_restarted")
     containerd.remove(name)
 
@@ -53,12 +53,11 @@ def test_waits_end_on_time_in_a_job_that_runs_on(containerd, node, name):
 @pytest.mark.usefixtures("no_container_is_left")
 def test_waits_end_on_time_after_a_move(docker, name):
     it, span = Mover(docker, name, {"TARDIS_CHECKPOINT_ON_STOP": "1"}), 16
-    began = time.monotonic()
     begin(it.job, span)
     it.save()
     it.stop()
     it.restore()
-    assert untimely(it.job, span, time.monotonic() - began) == {}
+    assert untimely(it.job, span) == {}
     assert it.complaints() == []
 
 
@@ -86,3 +85,19 @@ def test_a_sleep_outlasts_the_engines_own_checkpoint(containerd, node, name):
         assert job.ask("time.sleep(0.3) or ended()") == {}
     assert complaints(node, name) == []
     containerd.remove(name)
+
+
+@pytest.mark.slow
+def test_waits_and_a_paused_worker_under_the_freezer_of_cgroup_v2(fresh_node, name):
+    """Where the host has v1, the node's v2 has no controllers. Freezing needs none."""
+    fresh_node.sh("umount -R /sys/fs/cgroup; mount -t cgroup2 cgroup2 /sys/fs/cgroup")
+    containerd, flags, span = Containerd(fresh_node).start(), ["--cpu-shares=0"], 20
+    job = containerd.start_job(name, flags=flags)
+    token = job.token()
+    job.do(HOLDINGS), job.do(KERNEL_HOLDINGS), job.do("hold('paused_worker')")
+    begin(job, span)
+    fresh_node.run("tardis", "checkpoint", "--leave-running", name)
+    fresh_node.run("tardis", "checkpoint", name)
+    containerd.wait_stopped(name), containerd.remove(name)
+    assert containerd.start_job(name, flags=flags).token() == token
+    assert (untimely(job, span), job.ask("broken()")) == ({}, {})

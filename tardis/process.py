@@ -112,6 +112,10 @@ def state(thread: int) -> str:
     return status(thread, "State")[:1] or "X"
 
 
+def last_cpu(thread: int) -> int:
+    return int(fields[36]) if (fields := _stat(thread)) else 0
+
+
 def times_blocked(thread: int) -> int:
     """How often it has gone to sleep. While this stays the same, a thread that sleeps is in the same call."""
     return int(status(thread, "voluntary_ctxt_switches") or -1)

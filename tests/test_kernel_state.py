@@ -50,11 +50,6 @@ def test_of_several_timers_a_wait_gets_the_latest_that_can_be_its_own():
     assert wait_clocks.deadline_among(gone, 100, 2) == 102
 
 
-def test_of_several_cpus_clocks_the_one_that_ends_a_wait_latest_is_believed():
-    assert wait_clocks.deadline_since(94, 100, 10, {0: 0, 1: -1, 2: 50, 3: -50}) == 105
-    assert wait_clocks.deadline_since(float("nan"), 100, 10, {0: 0}) == 110
-
-
 @pytest.mark.parametrize(
     ("tree", "is_restored"),
     [

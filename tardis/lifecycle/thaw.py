@@ -56,6 +56,8 @@ def _put_back(running: Status, file: Path, stay_frozen: bool) -> list[Wait]:
             threads.halt_all(PATIENCE)
             found = [(each, noted[each.id]) for each in threads.halted() if each.id in noted]
             timed = {each: wait for each, wait in found if _interrupt_again(each, wait) and wait.deadline}
+            for each in [each for each, wait in timed.items() if wait.call in wait_calls.COUNTING_DOWN]:
+                _count_down(each, timed.pop(each))
             _continue({each: wait for each, wait in timed.items() if wait.call in wait_calls.CONTINUABLE})
         finally:
             if stay_frozen:
@@ -81,14 +83,31 @@ def _interrupt_again(thread: Tracee, wait: Wait) -> bool:
     return (registers.ip, registers.orig_ax, registers.ax) == (wait.address, wait.call, wait.result)
 
 
+def _time_left(call: Call, wait: Wait) -> float:
+    return min(max((wait.deadline or 0) - time.monotonic(), 0), call.span() or 0, _LONGEST)
+
+
+def _count_down(thread: Tracee, wait: Wait) -> None:
+    if registers := thread.registers():
+        call, (argument, parts) = (
+            Call.of(thread.id, wait.call, registers),
+            wait_calls.COUNTING_DOWN[wait.call],
+        )
+        if (left := _time_left(call, wait)) < _LONGEST:
+            span = wait_calls.TIMESPEC.pack(*divmod(math.ceil(left * parts), parts))
+            ptrace.write_memory(thread.id, call.arguments[argument], span)
+
+
 def _continue(timed: dict[Tracee, Wait]) -> None:
     changed = []
     for thread in enter_call(timed):
         if not (registers := thread.registers()):
             continue
         wait, scratch = timed[thread], registers.sp - _SCRATCH
-        kind, span = wait_calls.CONTINUABLE[wait.call], Call.of(thread.id, wait.call, registers).span()
-        left = min(max((wait.deadline or 0) - time.monotonic(), 0), span or 0, _LONGEST)
+        kind, left = (
+            wait_calls.CONTINUABLE[wait.call],
+            _time_left(Call.of(thread.id, wait.call, registers), wait),
+        )
         name, kept = wait_calls.ARGUMENTS[kind.argument], b""
         argument = getattr(registers, name)
         if kind.in_milliseconds:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -92,6 +92,16 @@ class Timers(Resource):
             for each in then.alarms:
                 with descriptors.borrowed(pids[each.pid], each.descriptor) as fd:
                     libc.set_timerfd(fd, each.flags, each.at, each.period)
+
+
+def criu_variables(pids: Iterable[int]) -> dict[str, str]:
+    """CRIU reads a main thread's id from memory that it has not set, and fails the dump if it finds 0 there.
+
+    So for a timer that signals one, glibc is told to fill all new memory. `edit_images` puts the id right.
+    """
+    if any(timer.thread == pid for pid in pids for timer in _timers(pid)):
+        return {"GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0"}
+    return {}
 
 
 def _timers(pid: int) -> list[_Timer]:

@@ -18,7 +18,7 @@ INTERRUPTED = -512, -513, AGAIN_UNLESS_HANDLED, CONTINUED
 INSTRUCTION = b"\x0f\x05"
 ARGUMENTS = "di", "si", "dx", "r10", "r8", "r9"
 TIMESPEC = struct.Struct("qq")
-POLL, NANOSLEEP, CONNECT, FUTEX, RESTART, CLOCK_NANOSLEEP, IO_PGETEVENTS = 7, 35, 42, 202, 219, 230, 333
+POLL, NANOSLEEP, CONNECT, FUTEX, RESTART, CLOCK_NANOSLEEP, _IO_PGETEVENTS = 7, 35, 42, 202, 219, 230, 333
 _SEMOP, _FUTEX_COMMAND, _CPU_CLOCKS = 65, 0x7F, (2, 3)
 
 
@@ -32,6 +32,9 @@ class Timed(NamedTuple):
 
 # The kernel continues these, and CRIU makes them fail with EINTR.
 CONTINUABLE = {POLL: Timed(2, True), NANOSLEEP: Timed(0), FUTEX: Timed(3), CLOCK_NANOSLEEP: Timed(2)}
+# select, pselect6 and ppoll write what is left of their span over it, and leave out the time of a stop.
+# Each has the argument that points to it, and into how many parts that divides a second.
+COUNTING_DOWN = {23: (4, 10**6), 270: (4, 10**9), 271: (2, 10**9)}
 # Any stop makes these fail with EINTR, or start over.
 FORGETFUL = {
     128: Timed(2, result=-errno.EAGAIN),  # rt_sigtimedwait
@@ -39,7 +42,7 @@ FORGETFUL = {
     220: Timed(3, result=-errno.EAGAIN),  # semtimedop
     232: Timed(3, True),  # epoll_wait
     281: Timed(3, True),  # epoll_pwait
-    IO_PGETEVENTS: Timed(4),
+    _IO_PGETEVENTS: Timed(4),
     441: Timed(3),  # epoll_pwait2
 }
 # So do these, on a socket that has a timeout. Each has the socket as its first argument, and the value is
@@ -64,6 +67,9 @@ class Call(NamedTuple):
         if self.number in ON_SOCKETS:
             seconds, microseconds = TIMESPEC.unpack(self._option(ON_SOCKETS[self.number], TIMESPEC.size))
             return seconds + microseconds / 1e6 or None
+        if self.number in COUNTING_DOWN:
+            argument, parts = COUNTING_DOWN[self.number]
+            return self._seconds_at(self.arguments[argument], parts)
         timed = CONTINUABLE.get(self.number) or FORGETFUL.get(self.number)
         if not timed or (self.number == FUTEX and self.arguments[1] & _FUTEX_COMMAND):
             return None
@@ -89,11 +95,11 @@ class Call(NamedTuple):
         is_unix = self._option(39, 4) == struct.pack("i", 1)  # SO_DOMAIN
         return -errno.EINPROGRESS if self.number == CONNECT and not is_unix else -errno.EAGAIN
 
-    def _seconds_at(self, address: int) -> float | None:
+    def _seconds_at(self, address: int, parts: int = 10**9) -> float | None:
         if not (raw := address and ptrace.read_memory(self.thread, address, TIMESPEC.size)):
             return None
-        seconds, nanoseconds = TIMESPEC.unpack(raw)
-        return float(seconds + nanoseconds / 1e9)
+        seconds, fraction = TIMESPEC.unpack(raw)
+        return float(seconds + fraction / parts)
 
     def _option(self, option: int, size: int) -> bytes:
         """Zeros if the descriptor is not a socket. No other is copied: closing a file can write to it."""
@@ -111,6 +117,11 @@ def was_interrupted(registers: Registers) -> bool:
     number = registers.orig_ax
     fails_at_a_stop = number in FORGETFUL or number in ON_SOCKETS or number == _SEMOP
     return number >= 0 and (registers.ax in INTERRUPTED or (registers.ax == -errno.EINTR and fails_at_a_stop))
+
+
+def loses_time(number: int, result: int) -> bool:
+    """Whether a call that was interrupted with that result would end late if it were just made again."""
+    return result in (CONTINUED, -errno.EINTR) or number in COUNTING_DOWN or number == _IO_PGETEVENTS
 
 
 def behind_restart(where: str, registers: Registers) -> int | None:

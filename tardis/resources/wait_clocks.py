@@ -1,6 +1,6 @@
 """When a sleeping thread's time is up. No system call tells, so it is worked out from what /proc shows.
 
-Where the evidence allows several answers, the latest is taken: a wait may end late, and never early.
+Where the evidence allows several answers, the latest is taken: late does less harm than early.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import os
 import re
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 from tardis import process
@@ -44,26 +44,20 @@ def deadline_among(gone: Iterable[tuple[float, str]], began_by: float, span: flo
     return max((at for at, _ in gone if at <= latest + _TOLERANCE), default=latest)
 
 
-def last_ran(thread: int) -> float:
-    """By the scheduler's clock of some CPU. A socket's timeout has no timer in the list, so this must do."""
-    return float(found[1]) / 1000 if (found := _LAST_RAN.search(process.read(thread, "sched"))) else math.nan
+def deadline_of_socket(thread: int, span: float) -> float:
+    """A socket's timeout has no timer in the list. So it is counted from when its thread last ran.
 
-
-def scheduler_clocks() -> dict[int, float]:
-    """How far each CPU's is ahead of the monotonic clock. They differ by the time that was stolen."""
-    allowed, found = os.sched_getaffinity(0), {}
-    try:
-        for cpu in allowed:
-            with contextlib.suppress(OSError):
-                os.sched_setaffinity(0, {cpu})
-                os.sched_yield()
-                found[cpu] = last_ran(threading.get_native_id()) - time.monotonic()
-    finally:
+    Each CPU has a clock of its own for that, which leaves out the time that was stolen from it.
+    """
+    cpu, ran, allowed = process.last_cpu(thread), _last_ran(thread), os.sched_getaffinity(0)
+    asleep = math.nan
+    with contextlib.suppress(OSError):
+        os.sched_setaffinity(0, {cpu})
+        os.sched_yield()
+        asleep = _last_ran(threading.get_native_id()) - ran
         os.sched_setaffinity(0, allowed)
-    return found
+    return time.monotonic() + span - (asleep if 0 <= asleep <= span else 0)
 
 
-def deadline_since(ran: float, began_by: float, span: float, clocks: Mapping[int, float]) -> float:
-    """The deadline of a wait whose thread last `ran` at that time, on a CPU that is not known."""
-    starts = (ran - ahead for ahead in clocks.values())
-    return max((at for at in starts if began_by - span <= at <= began_by), default=began_by) + span
+def _last_ran(thread: int) -> float:
+    return float(found[1]) / 1000 if (found := _LAST_RAN.search(process.read(thread, "sched"))) else math.nan

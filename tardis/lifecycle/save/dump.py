@@ -26,7 +26,7 @@ from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
 from tardis.node.state import State
 from tardis.process import Deadline, Process
-from tardis.resources import processes, waits
+from tardis.resources import processes, timers, waits
 from tardis.resources.base import Resource
 from tardis.resources.registry import resources
 from tardis.resources.situation import Saving
@@ -106,6 +106,7 @@ class Dump:
         variables = self._gate.variables | {
             "PATH": criu_program.search_path(self.settings, self._output.parent)
         }
+        variables |= timers.criu_variables(processes.tree(self.running))
         if self.running.criu_config != config:
             # runc did not create this container with our file, and its flags override this variable.
             variables["CRIU_CONFIG_FILE"] = str(config)

@@ -5,7 +5,6 @@ The freezer alone would not do. It makes some calls fail with EINTR, and leaves 
 
 from __future__ import annotations
 
-import errno
 import math
 import signal
 import time
@@ -67,7 +66,7 @@ def _stop_anew(paused: Process) -> None:
 
 def _halt_forgetful(threads: Threads, known: Mapping[int, Wait]) -> dict[int, float]:
     """Halt the threads whose deadlines the halt destroys, and return those deadlines."""
-    blocked, spans, ran, deadlines = {}, {}, {}, {}
+    blocked, spans, deadlines = {}, {}, {}
     for thread in threads.ids():
         if (
             not (call := _asleep_in(thread))
@@ -81,11 +80,9 @@ def _halt_forgetful(threads: Threads, known: Mapping[int, Wait]) -> dict[int, fl
         if (wait := known.get(thread)) and wait.blocked == count and wait.deadline is not None:
             deadlines[thread] = wait.deadline
         elif span > _WORTH_MEASURING and call.number in wait_calls.ON_SOCKETS:
-            ran[thread] = wait_clocks.last_ran(thread), time.monotonic(), span
+            deadlines[thread] = wait_clocks.deadline_of_socket(thread, span)
         elif span > _WORTH_MEASURING:
             spans[thread] = span
-    clocks = wait_clocks.scheduler_clocks() if ran else {}
-    deadlines |= {thread: wait_clocks.deadline_since(*each, clocks) for thread, each in ran.items()}
     deadlines |= _measure(threads, spans)
     threads.halt(blocked)
     ptrace.settle(threads.held.values(), 1)
@@ -169,7 +166,7 @@ def _rewind(
         if number == wait_calls.RESTART or not _is_native(each.id, registers.ip):
             continue
         call, deadline = Call.of(each.id, number, registers), None
-        if registers.ax in (wait_calls.CONTINUED, -errno.EINTR) or number == wait_calls.IO_PGETEVENTS:
+        if wait_calls.loses_time(number, registers.ax):
             if (span := call.span()) is not None and not call.counts_cpu_time():
                 deadline = deadlines.get(each.id, time.monotonic() + span)
             registers.orig_ax, registers.ax = number, wait_calls.AGAIN_UNLESS_HANDLED
