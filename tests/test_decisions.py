@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from tardis.bundle import config
+from tardis.bundle import config, edits
 from tardis.bundle.options import Options
 from tardis.errors import CheckpointError, ClaimError, RefusedError, RestoreError, StorageError
 from tardis.lifecycle import claims, restore
@@ -155,10 +155,11 @@ def test_a_restore_that_was_cut_off_is_rolled_back(scene, dead):
     it = scene()
     (work := it.root / "work").mkdir()
     (work / "results").write_text("1\n2\n")
+    config.edit(it.root, lambda spec: edits.add_workdir(spec, work, "/work"), None)
     it.cut_off(OperationKind.RESTORE, dead)
     it.state.plan_link(it.record.container).symlink_to(undo := it.state.path / "undo" / "1")
     wanted = it.root, it.root, dead, LayerMode.MERGE, None, None, work, {"results": 2}, it.lease.id
-    plan.write_plan(undo, plan.Plan(*wanted))
+    plan.write_plan(undo, plan.Plan(*wanted, restored=plan.Restored(str(stored.JOB), "ab", True, False)))
     container_files.put_in(undo)
     assert (work / "results").read_text() == "1\n"
     record = it.state.apply(it.record, transitions.restored, dead, 5, start_follows=True)

@@ -158,6 +158,13 @@ def test_only_progress_clears_the_count_of_crashes(tries):
     assert (crashes(), it.create(), crashes()) == (1, "a2", 0)
 
 
+def test_a_restore_knows_whether_a_job_has_run_on_from_its_checkpoint(tries):
+    (it := tries()).add("a1")
+    assert it.select().history.restored is None
+    it.create()
+    assert it.select().history.restored == "a1"
+
+
 @pytest.mark.parametrize(("policy", "outcome"), [("required", "over_size"), ("patient", "afresh")])
 def test_a_checkpoint_that_gc_removed_is_reported(tries, logged, policy, outcome):
     (it := tries(policy)).lease.write_history(History(removed=Note.now("gc took it", reason="over_size")))

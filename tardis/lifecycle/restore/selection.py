@@ -112,15 +112,15 @@ def select(
 
 
 def _next_history(record: Record, head: Head, found: Manifest | None, failures: Failures) -> History:
-    """What the job's history is to be once `found` has been restored."""
+    """The history with which `found` is restored. Its `restored` says whether a job has run on from it."""
     before, progress = head.history, found.progress if found else None
     if failures:
         # Whatever ends the job after each restore of one checkpoint is likely to be in the one before too.
         has_one_try = record.options.restore == "patient" and before.crashes >= MAX_CRASHES
-        return History(crashes=(MAX_CRASHES - 1) * has_one_try, progress=progress)
+        return History(found.id if found else None, (MAX_CRASHES - 1) * has_one_try, progress=progress)
     # A node that dies does not report that the job had got past its crashes.
     is_past = progress and before.progress is not None and progress > before.progress + CRASH_WINDOW
-    return History(crashes=0 if is_past else before.crashes, progress=progress)
+    return History(before.restored, 0 if is_past else before.crashes, progress=progress)
 
 
 def make_current(lease: Lease, entry: Entry, failures: Failures, settings: Settings) -> None:
