@@ -2,6 +2,7 @@
 
 import os
 import random
+import time
 
 import pytest
 
@@ -48,5 +49,21 @@ def test_a_restore_that_is_cut_off_at_any_step_is_taken_back_or_done_again(rig):
         rig.take_back()
         assert rig.files() == newer
     assert last > 30 and rig.files() == then
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_job_that_runs_flat_out_through_its_checkpoints(rig, seed):
+    rig.start().do(f"job = Churn('.', {seed})")
+    rig.do("import threading; threading.Thread(target=lambda: [job.step() for _ in iter(int, 1)]).start()")
+    taken = []
+    for _ in range(3):
+        time.sleep(0.2)
+        taken.append(rig.checkpoint(stops=True))
+    time.sleep(0.2)
+    rig.do("assert threading.active_count() == 2")
+    rig.kill_job()
+    mark, then = taken[seed % 3]
     rig.wind_back(mark)
     assert rig.files() == then

@@ -88,15 +88,19 @@ class Rig(contextlib.ExitStack):
     def ask(self, request, **fields):
         return link.ask(self.volume, STATE, 30, request, **fields)
 
-    def checkpoint(self, *, ends=False, kept=5):
+    def checkpoint(self, *, ends=False, kept=5, stops=False):
         """Returns its mark, and what the volume holds."""
         mark = os.urandom(8).hex()
         self.ask("prepare")
         self.risks = self.ask("risks")["risks"]
-        answer = self.ask("mark", checkpoint=mark, ends=ends)
+        if stops:
+            self.job.send_signal(signal.SIGSTOP)
+            os.waitpid(self.job.pid, os.WUNTRACED)
+        answer, then = self.ask("mark", checkpoint=mark, ends=ends), self.files()
+        self.job.send_signal(signal.SIGCONT)
         self._marks[mark] = Marked(answer["is_recorded"], tuple(answer["own"])), not ends
         self.ask("committed", checkpoint=mark, ends=ends, kept=kept, max_age=None)
-        return mark, self.files()
+        return mark, then
 
     def files(self):
         if NFS:

@@ -31,12 +31,14 @@ class Changes:
         self._outside: set[bytes] = set()
         # Where each directory was that this batch renames or removes.
         self._was_at: dict[bytes, Slot] = {}
+        # The kernel merges a removal into the event that made the name, ahead of what came in between.
+        self._removed_later: dict[Node, None] = {}
         # A new directory is in use before it is watched. These have yet to be read, and those were just now.
         self._unread: list[Node] = []
         self._adopted: dict[Node, float] = {}
 
     def read(self, events: list[Event] | None = None) -> None:
-        began, later, is_all = self._tracker.now(), [], events is None
+        began, is_all = self._tracker.now(), events is None
         events = self._opens.changes() if events is None else events
         leaving = (
             each for each in reversed(events) if each.mask & ON_DIRECTORY and each.mask & (RENAME | DELETE)
@@ -46,11 +48,11 @@ class Changes:
             if event.mask & OVERFLOW:
                 raise OSError("the kernel dropped events")
             if event.pid != os.getpid():
-                later += self._handle(event)
+                self._handle(event)
             if count % 1000 == 999:
                 self._tracker.busy()
-        for node in later:
-            if node.is_there:
+        while self._removed_later:
+            if (node := self._removed_later.popitem()[0]).is_there:
                 self._remove(node.path, node.is_directory)
         self._adopt()
         if is_all and not (self._unread or any(each.is_let_go for each in list(self._opens.waiting))):
@@ -62,17 +64,16 @@ class Changes:
         if len(self.theirs) > _MAX_RECENT:
             self.theirs = dict.fromkeys(list(self.theirs)[-_MAX_RECENT // 2 :])
 
-    def _handle(self, event: Event) -> list[Node]:
-        """Returns what is to count as removed once the batch is through: the kernel merges that forward."""
+    def _handle(self, event: Event) -> None:
         is_jobs = None if event.pid is None else self._actors.is_jobs(event.pid)
         path, to = (self._path(slot, is_jobs is not False) for slot in (event.slot, event.to))
         if path is None and to is None:
-            return []
+            return
         is_directory = bool(event.mask & ON_DIRECTORY)
         if event.mask & CLOSE_WRITE and path and is_jobs is not False and (closed := self._tree.find(path)):
             self.on_close(closed)
         if not event.mask & (CREATE | DELETE | RENAME | ATTRIB):
-            return []
+            return
         if event.pid is None:
             is_jobs = self._guess(event, path, to)
         if is_jobs is False:
@@ -91,9 +92,9 @@ class Changes:
             elif event.mask & (CREATE | ATTRIB) == ATTRIB:
                 self._attributes(path)
             if event.mask & CREATE:
-                made = self._make(path, is_directory, event.child)
-                return [made] if event.mask & DELETE and not is_replaced else []
-        return []
+                self._removed_later.pop(made := self._make(path, is_directory, event.child), None)
+                if event.mask & DELETE and not is_replaced:
+                    self._removed_later[made] = None
 
     def _guess(self, event: Event, path: str | None, to: str | None) -> bool | None:
         """inotify names nobody. A job that has the volume to itself on this node changes its own files."""
@@ -188,6 +189,9 @@ class Changes:
             tracker.unwatch(self._before_change(to, is_directory, is_certain=False))
         tracker.log("moved", path, to, is_directory, node.inode or self._inode(to))
         tracker.use(node)
+        if is_directory:
+            inner = [each for each in tracker.read if each.startswith(f"{path}/")]
+            tracker.read |= {to + each[len(path) :]: tracker.read.pop(each) for each in inner}
         if is_directory and tracker.names.sees_all:
             tracker.directories[event.child] = node
         elif is_directory and not event.to:

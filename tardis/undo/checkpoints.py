@@ -8,6 +8,7 @@ import stat
 import time
 from collections.abc import Callable, Iterator
 
+from tardis.process import Deadline
 from tardis.undo import holdings, pages, steps
 from tardis.undo.contents import Contents
 from tardis.undo.holdings import Held
@@ -20,6 +21,8 @@ from tardis.undo.tree import SHARED, habit
 _MAX_CONSUMED, _SAMPLE = MAX_KEPT // 2, 20
 # On a network file system, so many directories near the top are watched before the job has used them.
 _NEARBY, _NEARBY_NAMES = 200, 5000
+# For how long a restore waits for links that can also be made while the job runs.
+_HEAD_START = 2
 Steps = Iterator[None]
 
 
@@ -55,6 +58,10 @@ class Checkpoints:
             self._load(found, found.entries.index(["begun"]))
         tracker.begin(found.header.checkpoints if found else (checkpoint,), found and found.header.previous)
         tracker.log("committed", checkpoint)
+        deadline = Deadline(_HEAD_START)
+        for _ in self.refreshing(is_stopped=True):
+            if not deadline.left:
+                break
         self._keep_held(in_a_hurry=False)
 
     def _load(self, journal: Journal, count: int) -> None:
@@ -80,11 +87,11 @@ class Checkpoints:
                 left -= len(found)
             yield
 
-    def refreshing(self, *, link: bool = True) -> Steps:
+    def refreshing(self, *, link: bool = True, is_stopped: bool = False) -> Steps:
         tracker = self._tracker
         for _ in range(min(len(tracker.stale), MAX_KEPT)):
             if tracker.stale and (node := tracker.stale.popitem()[0]).is_there:
-                tracker.learn(node.path, link=link)
+                tracker.learn(node.path, link=link, is_stopped=is_stopped)
             yield
 
     def preparing(self) -> Steps:
@@ -151,7 +158,8 @@ class Checkpoints:
 
     def mark(self, checkpoint: str, *, ends: bool) -> list[str]:
         """The job is stopped. Returns some of the files that it has made or changed."""
-        for _ in self.refreshing(link=not ends):
+        self._tracker.stale |= self._tracker.doubted
+        for _ in self.refreshing(link=not ends, is_stopped=True):
             self._tracker.busy()
         self._shared |= {inode: path for inode, (path, _) in self._behind().items()}
         for path in self._shared.values():

@@ -32,6 +32,7 @@ class Tracker:
         self.read: dict[str, None] = {}
         # Those whose facts or link are out of date.
         self.stale: dict[Node, None] = {}
+        self.doubted: dict[Node, None] = {}
         self.links: dict[int, str] = {}
         # When the events were last read, by the file system's clock.
         self.heard_until = self.now()
@@ -145,11 +146,17 @@ class Tracker:
             if self.directories.get(handle := self.handles.pop(each, b"")) is each:
                 del self.directories[handle]
 
-    def learn(self, path: str, *, link: bool = True) -> Node | None:
+    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> Node | None:
         """Note what is at `path` now. A link keeps a file through its removal."""
         node, found = self.tree.find(path), self.volume.stat(path)
         if node and (not found or node.inode not in (0, found.st_ino)):
-            self.log("lost", path)
+            if not is_stopped:
+                # The job may have moved it, and that event is still to come.
+                self.doubted[node] = None
+                return None
+            # The inode of any other new name was looked up late, and may be its successor's.
+            if not found or node.home or node.is_born or node.link:
+                self.log("lost", path)
         if not found:
             return None
         self.directory(path if stat.S_ISDIR(found.st_mode) else parent_of(path))
@@ -182,6 +189,7 @@ class Tracker:
                 del node.parent.children[node.name]
         self.used = dict.fromkeys(nodes[-most:])
         self.stale = {node: None for node in self.stale if node in self.used}
+        self.doubted = {}
         for node in self.used:
             if node.link in self.tree.copied:
                 node.link, self.stale[node] = "", None

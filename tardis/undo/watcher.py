@@ -25,8 +25,8 @@ from tardis.undo.place import Place
 from tardis.undo.tracker import Tracker
 
 _TICK, _SLICE = 0.25, 0.002
-# For how long a start or a restore waits for work that can also be done while the job runs.
-_HEAD_START = 2
+# For how long a start waits for work that can also be done while the job runs.
+_HEAD_START = 0.5
 
 
 class Watcher:
