@@ -19,7 +19,7 @@ from tardis import settings
 from tardis import store as stores
 from tardis.bundle.job import Job
 from tardis.cli.main import main
-from tardis.errors import StorageError
+from tardis.errors import ClaimError, StorageError
 from tardis.process import wait_until
 from tardis.store.bucket import access, blobs
 from tardis.store.model import KEPT, Kind
@@ -52,6 +52,17 @@ def test_no_404_that_is_wrong_removes_or_damages_a_checkpoint(rig, tmp_path, mon
             with pytest.raises(StorageError):
                 call()
     assert rig.data() == before
+
+
+@LIES
+def test_no_404_that_is_wrong_gives_a_held_job_to_another(rig, job, lie):
+    lease = acquire(job, "a", lease=600)
+    with (
+        rig.proxy.fault(**lie | {"match": "^GET [^?]*_heads"}, times=3),
+        pytest.raises(ClaimError, match="host-a"),
+    ):
+        acquire(job, "b", lives=True, lease=600)
+    assert lease.is_held()
 
 
 def test_a_head_that_is_gone_or_out_of_date_ends_no_lease_and_frees_no_data(rig, job):

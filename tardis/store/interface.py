@@ -206,7 +206,8 @@ class JobStore(Protocol):
     def head(self) -> Head:
         """As it is now, whatever this node has seen before."""
 
-    def claim(self) -> ClaimState | None: ...
+    def claim(self) -> ClaimState | None:
+        """Cheap enough to poll. Only `head` and `acquire` prove that there is none."""
 
     def acquire(
         self,

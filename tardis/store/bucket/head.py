@@ -87,8 +87,8 @@ class HeadObject:
         self._objects, self._key = objects, layout.head_of(job)
         self._seen: tuple[State, Version | None] | None = None
 
-    def read(self) -> State:
-        return self._fetch()[0]
+    def read(self, *, prove_absence: bool = True) -> State:
+        return self._fetch(prove_absence)[0]
 
     def change(self, edit: Callable[[State], State]) -> State:
         """`edit` is called again if the head has changed, as it has after a write whose answer was lost.
@@ -130,9 +130,9 @@ class HeadObject:
             state = State(os.urandom(8).hex(), int(time.time()), int(time.time()), entries=entries)
             self._objects.swap(self._key, encode(state), found.version)
 
-    def _fetch(self) -> tuple[State, Version | None]:
+    def _fetch(self, prove_absence: bool = True) -> tuple[State, Version | None]:
         try:
-            found = self._objects.get(self._key, _MAX_SIZE)
+            found = self._objects.get(self._key, _MAX_SIZE, prove_absence=prove_absence)
             seen: tuple[State, Version | None] = _decode_found(found), found.version
         except FileNotFoundError:
             seen = State(), None

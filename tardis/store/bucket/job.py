@@ -66,7 +66,7 @@ class BucketJobStore(InBucket):
         )
 
     def claim(self) -> ClaimState | None:
-        return self.together(self.head_object.read).claim
+        return self.together(lambda: self.head_object.read(prove_absence=False)).claim
 
     def acquire(
         self,

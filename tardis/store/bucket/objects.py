@@ -81,13 +81,13 @@ class Objects:
         """Raise for a mistake that running jobs are spared."""
         self._retried(lambda: access.current(self.url, self._timeout(_Pace.QUICK), strict=True))
 
-    def get(self, key: str, limit: int, *, is_bulk: bool = False) -> Found:
+    def get(self, key: str, limit: int, *, is_bulk: bool = False, prove_absence: bool = True) -> Found:
         def get(client: Client) -> Found:
             meta = (result := client.get(key)).meta
             data = memoryview(result.bytes()) if meta["size"] <= limit else None
             return Found(data, meta["size"], Version(meta["e_tag"], meta["version"]))
 
-        return self._read(key, get, _Pace.TRANSFER if is_bulk else _Pace.QUICK)
+        return self._read(key, get, _Pace.TRANSFER if is_bulk else _Pace.QUICK, prove_absence)
 
     def get_range(self, key: str, start: int, end: int) -> Bytes:
         with contextlib.suppress(_RefusedError), self._turn():
@@ -167,13 +167,13 @@ class Objects:
         for start in range(0, len(keys), _PAGE // 4):
             self._call("delete", lambda it: delete(it, keys[start : start + _PAGE // 4]), _Pace.SLOW)  # noqa: B023
 
-    def _read(self, key: str, request: Callable[[Client], T], pace: _Pace) -> T:
+    def _read(self, key: str, request: Callable[[Client], T], pace: _Pace, prove_absence: bool = True) -> T:
         def check(answer: Answer) -> None:
             if answer.is_refusal and answer.status not in (409, 412):
                 raise _RefusedError
             if answer.is_absent:
                 later = (each.key for each in self.below(key.rpartition("/")[0], key[:-1]) if each.key >= key)
-                if next(later, None) != key:
+                if not prove_absence or next(later, None) != key:
                     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
         return self._call("read", request, pace, check)
