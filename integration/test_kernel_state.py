@@ -72,3 +72,14 @@ def test_it_is_foretold_and_the_job_is_none_the_worse(docker, node, name):
     assert generations(node, name, namespace="moby") == []
     it.stop()
     it.restore()
+
+
+def test_no_checkpoint_is_taken_from_which_the_job_would_go_wrong(docker, node, name):
+    """Here it would find files that are newer than its memory, in a mount below a saved volume."""
+    volume = f"/var/tmp/{name}"
+    node.run("mount", "--mkdir", "-t", "tmpfs", "-o", "size=1m", "inner", f"{volume}/inner")
+    it = Mover(docker, name, {"TARDIS_SAVE_MOUNTS": "/out"}, volumes=[f"{volume}:/out"])
+    assert "would go wrong" in node.run("tardis", "check", name, check=False).stdout
+    done = node.run("tardis", "checkpoint", name, check=False)
+    assert done.returncode and "/out/inner" in done.stderr
+    assert (it.job.token(), generations(node, name, namespace="moby")) == (it.token, [])

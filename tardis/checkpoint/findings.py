@@ -44,7 +44,7 @@ class Finding:
 
     @property
     def refuses(self) -> bool:
-        return self.verdict == Verdict.REFUSED
+        return self.verdict in (Verdict.REFUSED, Verdict.WRONG)
 
     def __str__(self) -> str:
         return f"{self.message} (process {self.process}, pid {self.pid})" if self.pid else self.message
