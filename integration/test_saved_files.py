@@ -3,7 +3,9 @@
 import os
 
 from integration.scenes import STATE, checkpoint, create, generations, reasons
+from integration.test_killed import HOOK, WRAPPER, each_step
 from integration.testbed.node import wait_for
+from integration.testbed.tripwire import Tripwire
 
 TIMED = {"TARDIS_CHECKPOINT_INTERVAL": "1h"}
 CONTENT = "{str(p.relative_to(top)): p.read_text() for p in Path(top).rglob('*') if p.is_file()}"
@@ -88,6 +90,35 @@ def test_newer_data_needs_no_room_on_the_node_and_a_failed_restore_puts_it_back(
     assert sizes == {"./new": 100 << 20, "./counter": 1, f"./large@{60 << 20}": 100}
     containerd.remove(name)
     node.run("umount", "--lazy", volume)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("program", "word", "stride"), [(HOOK, "prestart", 6), (WRAPPER, "create", 13)])
+def test_a_restore_that_is_killed_leaves_the_next_container_whole_files(
+    containerd, node, name, program, word, stride
+):
+    node.run("mkdir", volume := f"/var/tmp/{name}")
+    tripwire, env = Tripwire(node), TIMED | {"TARDIS_SAVE_MOUNTS": "/out", "TARDIS_RESTORE": "required"}
+    job = containerd.start_job(name, env, flags=bind(volume, "/out"))
+    token, sums = job.token(), f"cd {volume}; ls -A; md5sum *"
+    job.do("Path('/out/log').write_text(token)")
+    node.run("tardis", "checkpoint", "--leave-running", name)
+    seen = [node.sh(sums).stdout]
+
+    def crash():
+        job.do("for it in 'log', 'new': open(f'/out/{it}', 'ab', 0).write(b'newer' * (2 << 20))")
+        containerd.remove(name)
+        seen[1:] = [node.sh(sums).stdout]
+
+    def restore():
+        create(containerd, name, env, flags=bind(volume, "/out"))
+
+    for _ in each_step(tripwire, program, word, stride, restore, crash):
+        if containerd.status(name) != "RUNNING":
+            wait_for(lambda: node.sh(sums, check=False).stdout in seen, "the volume to be whole")
+            containerd.start_job(name, env, flags=bind(volume, "/out"))
+        assert (job.token(), node.sh(sums).stdout) == (token, seen[0])
+    containerd.remove(name)
 
 
 def test_a_full_store_ends_no_job_and_stops_no_restore(containerd, node, name, configure):

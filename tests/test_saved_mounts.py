@@ -7,13 +7,14 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
+import xxhash
 
 from tardis import store as stores
 from tardis.bundle import binds, config
 from tardis.errors import ClaimError
 from tardis.layer import archive
 from tardis.lifecycle.create import fresh_files
-from tardis.process import Process
+from tardis.process import Process, boot_id
 from tardis.resources import container_files
 from tardis.resources.plan import LayerMode, Plan, write_plan
 from tardis.resources.saved_mounts import SavedMounts
@@ -119,3 +120,15 @@ def test_without_the_claim_a_volume_is_not_changed(tmp_path, logged, moment):
     if moment == "after":
         [kept] = [line["path"] for line in logged() if line["event"] == "restore.tails_kept"]
         assert any(name.endswith(".tar.zst") for name in os.listdir(kept))
+
+
+def test_the_stamps_of_the_first_release_vouch_for_no_file(tmp_path, node_settings):
+    write((it := Scene(tmp_path, "")).volume, counter="2")
+    it.save(0)
+    write(it.volume, counter="7")
+    found = (it.volume / "counter").stat()
+    times = f"{found.st_ino} {found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} {boot_id()}"
+    [stamps] = tmp_path.glob("images/*.stamps")
+    stamps.write_bytes(xxhash.xxh3_128_digest(f"./counter\0{times}".encode()))
+    container_files.put_in(it.undo)
+    assert read(it.volume) == {"counter": "2"}
