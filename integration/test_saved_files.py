@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from integration.scenes import STATE, checkpoint, create, generations, reasons
 from integration.test_killed import HOOK, WRAPPER, each_step
 from integration.testbed.node import wait_for
