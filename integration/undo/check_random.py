@@ -2,11 +2,28 @@
 
 import os
 import random
+import re
 import time
 
 import pytest
 
+from tardis.errors import RestoreError
+
 SEEDS = range(int(os.environ.get("UNDO_SEEDS", "2")))
+
+
+def assert_equal(rig, expected):
+    found = rig.files()
+    if wrong := sorted(
+        path for path in found.keys() | expected.keys() if found.get(path) != expected.get(path)
+    ):
+        journals = "".join(path.read_text() for path in sorted(rig.record.glob("*.journal")))
+        lines = [
+            line
+            for line in journals.split("\n")
+            if wrong[0].rpartition("/")[2] + '"' in line or "version" in line
+        ]
+        pytest.fail("\n".join([f"these differ: {wrong}", *lines[-40:]]))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -65,5 +82,11 @@ def test_a_job_that_runs_flat_out_through_its_checkpoints(rig, seed):
     rig.do("assert threading.active_count() == 2")
     rig.kill_job()
     mark, then = taken[seed % 3]
-    rig.wind_back(mark)
-    assert rig.files() == then
+    try:
+        rig.wind_back(mark)
+    except RestoreError as error:
+        # Only these outrun the watcher, and it must know that they did.
+        causes = ["back and forth", "directory that was not watched", "does not say by whom"]
+        assert re.search("|".join(causes[: ["disk", "network", "inotify"].index(rig.kind) + 1]), str(error))
+    else:
+        assert_equal(rig, then)

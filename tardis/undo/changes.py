@@ -31,10 +31,12 @@ class Changes:
         self._outside: set[bytes] = set()
         # Where each directory was that this batch renames or removes.
         self._was_at: dict[bytes, Slot] = {}
+        # The names that files have left in this batch.
+        self._left: set[tuple[bytes, Slot | None]] = set()
         # The kernel merges a removal into the event that made the name, ahead of what came in between.
         self._removed_later: dict[Node, None] = {}
         # A new directory is in use before it is watched. These have yet to be read, and those were just now.
-        self._unread: list[Node] = []
+        self._unread: dict[Node, bytes] = {}
         self._adopted: dict[Node, float] = {}
 
     def read(self, events: list[Event] | None = None) -> None:
@@ -44,6 +46,7 @@ class Changes:
             each for each in reversed(events) if each.mask & ON_DIRECTORY and each.mask & (RENAME | DELETE)
         )
         self._was_at = {each.child: each.slot for each in leaving if each.child and each.slot}
+        self._left.clear()
         for count, event in enumerate(events):
             if event.mask & OVERFLOW:
                 raise OSError("the kernel dropped events")
@@ -60,7 +63,11 @@ class Changes:
 
     def forget(self) -> None:
         self._outside.clear()
-        self._adopted = {node: at for node, at in self._adopted.items() if time.monotonic() - at < _RECENT}
+        self._adopted = {
+            node: at
+            for node, at in self._adopted.items()
+            if time.monotonic() - at < _RECENT or node in self._unread
+        }
         if len(self.theirs) > _MAX_RECENT:
             self.theirs = dict.fromkeys(list(self.theirs)[-_MAX_RECENT // 2 :])
 
@@ -142,7 +149,7 @@ class Changes:
             tracker.directories[handle] = node
             tracker.directory(path, handle)
         elif is_directory:
-            self._unread.append(node)
+            self._unread[node] = handle
         return node
 
     def _inode(self, path: str) -> int:
@@ -171,6 +178,11 @@ class Changes:
 
     def _rename(self, event: Event, path: str | None, to: str | None) -> None:
         tracker, is_directory = self._tracker, bool(event.mask & ON_DIRECTORY)
+        if event.to and (event.child, event.to) in self._left:
+            # If it was renamed the same way once more, the kernel has merged that into the first event.
+            tracker.log("broken", to or path, "the job renamed it back and forth faster than can be followed")
+        if event.child:
+            self._left.add((event.child, event.slot))
         if path is None:
             assert to is not None
             if not (event.slot or self._unread or self._adopted):
@@ -224,18 +236,23 @@ class Changes:
 
     def _adopt(self) -> None:
         """What is in a directory moments after the job has made it is the job's."""
-        tracker, later = self._tracker, []
+        tracker, later = self._tracker, {}
         while self._unread:
-            if not (node := self._unread.pop(0)).is_there:
+            if not (node := next(iter(self._unread))).is_there:
+                del self._unread[node]
                 continue
-            since = self._adopted.setdefault(node, time.monotonic())
-            # If it cannot be watched it has been renamed, and that event is still to come.
-            if tracker.directory(node.path) not in tracker.handles or node.path in self._opens.locked():
-                later += [node] * (time.monotonic() - since < _RECENT / 2 or node in tracker.handles)
-                continue
-            for name, is_directory in tracker.volume.entries(node.path):
-                if name not in node.children:
-                    self._make(join(node.path, name), is_directory)
+            handle, since = self._unread.pop(node), self._adopted.setdefault(node, time.monotonic())
+            tracker.directory(node.path, handle)
+            if node.path in self._opens.locked():
+                later[node] = handle
+            elif (found := tracker.listing(node)) is not None:
+                for name, is_directory in found:
+                    if name not in node.children:
+                        self._make(join(node.path, name), is_directory)
+            elif time.monotonic() - since < _RECENT:
+                later[node] = handle
+            elif tracker.volume.stat(node.path):
+                tracker.log("broken", node.path, "the job made it, and it could not be watched")
         self._unread = later
 
     def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:

@@ -145,7 +145,9 @@ class Contents:
 
     def _has_changed(self, node: Node) -> bool:
         found = self._tracker.volume.stat(node.path)
-        return bool(found and node.facts and found.st_ino == node.inode and found.st_size != node.facts.size)
+        return bool(
+            found and node.latest and found.st_ino == node.inode and found.st_size != node.latest.size
+        )
 
     def _node(self, path: str, found: os.stat_result, flags: int) -> Node:
         """The open is held after O_CREAT has made a file, and before O_TRUNC has emptied one."""
@@ -175,7 +177,8 @@ class Contents:
         return node
 
     def _keep(self, path: str | None, found: os.stat_result, extent: str) -> None:
-        tracker, node = self._tracker, None if path is None else self._tree.find(path)
+        tracker, path = self._tracker, self._tracker.path_of(found.st_ino) if path is None else path
+        node = None if path is None else self._tree.find(path)
         extent = extent if found.st_size else "whole"
         if _EXTENTS.index(extent) <= _EXTENTS.index(self._extents.get(found.st_ino, "")):
             if node and not node.written_in:
@@ -202,7 +205,8 @@ class Contents:
         facts, name = self._copies.get(found.st_ino, (None, ""))
         if facts != Facts.of(found):
             name = self._copy(source, found, extent)
-            if name and extent == "whole":
+            # A write within the same tick of the clock would not change the file's time.
+            if name and extent == "whole" and self._tracker.now() - found.st_mtime > _JUST_MADE:
                 self._copies[found.st_ino] = Facts.of(found), name
         return name
 

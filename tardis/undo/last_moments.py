@@ -33,11 +33,25 @@ class LastMoments:
         self._tree, self._volume, self._record, self._is_excluded = tree, volume, record, is_excluded
         self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
 
-    def add_to_tree(self, pulse: Callable[[], None]) -> None:
+    def add_unopened_files(self, pulse: Callable[[], None]) -> None:
+        """A network file system tells nobody of a file whose maker is killed before its open returns."""
+        self._since -= HEARTBEAT
+        for path, found in self._differences(pulse)[0].items():
+            is_empty = stat.S_ISREG(found.st_mode) and not found.st_size and found.st_ctime <= self._until
+            is_jobs = self._is_habit("job", "create", path) and not self._is_habit("others", "create", path)
+            if is_empty and is_jobs and not self._tree.find(path):
+                self._tree.apply(("made", path, False, found.st_ino, False))
+
+    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[Node]]:
+        """Recent names that the tree lacks, and those of the tree that the volume lacks."""
         news: dict[str, os.stat_result] = {}
         gone: list[Node] = []
         for node in [each for each in self._tree.top.walk() if each.is_directory]:
             self._compare(node.path, node, news, gone, pulse)
+        return news, gone
+
+    def add_to_tree(self, pulse: Callable[[], None]) -> None:
+        news, gone = self._differences(pulse)
         # A name that is not there, or has another file, and whose own file has turned up elsewhere.
         by_inode = {node.inode: node for node in gone if node.inode}
         moves = {path: by_inode[found.st_ino] for path, found in news.items() if found.st_ino in by_inode}

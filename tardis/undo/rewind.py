@@ -56,11 +56,14 @@ class Rewind:
             self._confirm()
         self._revalidate()
         last = journals[-1]
-        if not (tree.obstacles or last.is_closed or is_still(last) or self._place.volume.is_file):
+        if not (tree.obstacles or is_still(last) or self._place.volume.is_file):
             guess = last_moments.LastMoments(
                 tree, last, self._volume, self._record.folder, self._place.is_excluded
             )
-            guess.add_to_tree(self._confirm)
+            if not last.is_closed:
+                guess.add_to_tree(self._confirm)
+            elif self._place.is_remote:
+                guess.add_unopened_files(self._confirm)
         self._run()
 
     def of_sizes(self, sizes: Mapping[str, int]) -> None:

@@ -118,6 +118,10 @@ class Tracker:
         if is_stale:
             self.stale[node] = None
 
+    def path_of(self, inode: int) -> str | None:
+        """Another name of a file that is open under one that it has lost."""
+        return next((node.path for node in self.used if node.inode == inode and node.is_there), None)
+
     def note_read(self, path: str) -> None:
         self.read[path] = None
         if len(self.read) > MAX_KEPT:
@@ -132,7 +136,8 @@ class Tracker:
             with unless_gone(), contextlib.suppress(PermissionError):
                 with self.volume.opened(path, os.O_DIRECTORY) as fd:
                     handle, found = self.names.watch(fd), os.fstat(fd)
-                if expected in (b"", handle):
+                is_anothers = (other := self.directories.get(handle, node)) is not node and other.is_there
+                if expected in (b"", handle) and not is_anothers:
                     self.directories[handle], self.handles[node] = node, handle
                     node.is_directory, node.facts, node.inode = (
                         True,
@@ -140,6 +145,13 @@ class Tracker:
                         found.st_ino,
                     )
         return node
+
+    def listing(self, node: Node) -> list[tuple[str, bool]] | None:
+        """None if the directory is not where the tree has it, as after a rename that is yet to be heard."""
+        with unless_gone(), contextlib.closing(self.volume.folder(node.path)) as directory:
+            if node in self.handles and os.fstat(directory.fd).st_ino == node.inode:
+                return directory.entries()
+        return None
 
     def unwatch(self, node: Node) -> None:
         for each in node.walk():

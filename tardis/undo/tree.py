@@ -68,6 +68,7 @@ class Node:
         "is_born",
         "is_directory",
         "is_own",
+        "latest",
         "link",
         "name",
         "parent",
@@ -79,7 +80,9 @@ class Node:
         # Where it was at the instant. None for a name that the job has made since.
         self.home = None if is_new else (parent, name)
         self.children: dict[str, Node] = {}
+        # As they were first seen since the instant, and last.
         self.facts: Facts | None = None
+        self.latest: Facts | None = None
         self.inode, self.link, self.is_directory = 0, "", False
         # The job made the file itself since the instant, and not just a name for it.
         self.is_born = False
@@ -131,7 +134,7 @@ class Tree:
         """Make this the instant."""
         for node in self.top.walk():
             node.home, node.is_born = (node.parent, node.name), False
-            node.written_in, node.has_attributes_changed = 0, False
+            node.written_in, node.has_attributes_changed, node.facts = 0, False, node.latest or node.facts
         self.removed: list[Node] = []
         self.contents: list[tuple[Node | None, Content]] = []
         # Links that have been replaced by copies.
@@ -172,7 +175,7 @@ class Tree:
                 holder = None if path is None else self.reach(path)
                 if holder:
                     holder.is_own, holder.written_in = True, self.journal
-                    holder.link = holder.link or link
+                    holder.link, holder.facts = holder.link or link, holder.facts or Facts(*facts)
                 if not (holder and holder.is_born):
                     self.contents.append((holder, Content(link, Facts(*facts), copy, extent, sample)))
             case "attributes", path:
@@ -197,9 +200,7 @@ class Tree:
         node = self.reach(path)
         node.inode, node.is_own = inode, node.is_own or is_own
         node.is_directory = stat.S_ISDIR(facts.mode)
-        if node.home and not node.has_attributes_changed:
-            node.facts = node.facts if node.written_in else facts
-        node.facts, node.link = node.facts or facts, node.link or link
+        node.facts, node.latest, node.link = node.facts or facts, facts, node.link or link
 
     def _made(self, path: str, is_directory: bool, inode: int, is_born: bool) -> None:
         node = self.find(path)
