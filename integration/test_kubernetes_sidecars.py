@@ -4,6 +4,7 @@ import pytest
 
 from integration.kubernetes_scenes import PATIENCE, name_of, start, started
 from integration.testbed import workloads
+from integration.testbed.cluster import STORE
 
 pytestmark = [PATIENCE, pytest.mark.slow]
 # It has the job's log open from before the job starts, and copies each line to its own output.
@@ -11,7 +12,9 @@ SIDECAR = "cd /shared; hostname >token; touch log; exec tail -n +1 -f log"
 
 
 def test_a_drain_keeps_the_jobs_log_and_inputs_and_the_new_sidecars_token():
-    worker, mount = workloads.container(), {"name": "shared", "mountPath": "/shared"}
+    manifest, mount = workloads.job("shipped"), {"name": "shared", "mountPath": "/shared"}
+    spec = manifest["spec"]["template"]["spec"]
+    [worker] = spec["containers"] = [workloads.named_by_pod("shipped.0", TARDIS_JOB="shipped")]
     worker["volumeMounts"].append(mount)
 
     def helper(name, script):
@@ -25,13 +28,11 @@ def test_a_drain_keeps_the_jobs_log_and_inputs_and_the_new_sidecars_token():
     probe = {"exec": {"command": ["test", "-e", "/shared/log"]}, "periodSeconds": 1, "failureThreshold": 60}
     sidecar = helper("sidecar", f"trap exit TERM; ({SIDECAR}) & wait")
     sidecar |= {"restartPolicy": "Always", "startupProbe": probe}
-    manifest = workloads.job("shipped")
     del manifest["spec"]["completionMode"]  # so that each pod has another host name
-    spec = manifest["spec"]["template"]["spec"]
-    spec["containers"] = [worker]
     spec["initContainers"] = [sidecar, helper("inputs", "cd /shared; hostname | tee input >consumed")]
     spec["volumes"].append({"name": "shared", "emptyDir": {}})
     with started() as cluster:
+        cluster.install_chart(settings={"allowed_host_paths": [STORE]})
         [old] = start(cluster, manifest)
         token = (job := cluster.job("shipped.0")).token()
         job.do("""
