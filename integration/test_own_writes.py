@@ -11,8 +11,7 @@ from integration.testbed.containerd import Containerd
 from integration.testbed.netfs import NetFs
 from integration.testbed.node import Node, wait_for
 
-HERE = Path(__file__).parent
-WRITERS = (HERE / "testbed/churn.py").read_text() + (HERE / "writers.py").read_text()
+WRITERS = Path(__file__).with_name("writers.py").read_text()
 
 
 def mount(source, destination="/vol"):

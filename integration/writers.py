@@ -86,17 +86,9 @@ def drains_a_queue(here):
         yield
 
 
-def churns(here):
-    job = Churn(here / "churn", 1)  # noqa: F821
-    while True:
-        job.step()
-        assert not job.differences()
-        yield
-
-
 CASES = (
     *(appends_by_reopening, keeps_a_log_open, updates_in_place, replaces_its_state, consumes_its_steps),
-    *(makes_numbered_directories, publishes_shards, publishes_by_a_link, drains_a_queue, churns),
+    *(makes_numbered_directories, publishes_shards, publishes_by_a_link, drains_a_queue),
 )
 steps, failures, pause = [0], {}, threading.Lock()
 

@@ -55,7 +55,7 @@ def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig)
     sh("echo 1 >theirs; touch flag", rig.disk)
     rig.kill_node(
         "os.mkdir('round-1'); os.rename('1.tmp', '1.shard'); os.unlink('step-1')\n"
-        "os.rename('state.new', 'state')"
+        "os.rename('state.new', 'state'); os.chmod('0.shard', 0o600)"
     )
     rig.wind_back(mark)
     assert rig.files() == then | {"theirs": (0o644, b"1\n"), "flag": (0o644, b"")}
@@ -239,9 +239,10 @@ def test_a_volume_that_is_only_read_gets_no_record(rig):
 def test_a_job_that_is_not_root(rig):
     os.chown(rig.disk, 1000, 0)
     rig.volume = rig.volume._replace(user=(1000, 0))
-    rig.start().do("job = Churn('.', 3)\nfor _ in range(30): job.step()")
+    rig.start().do("job = Churn('.', 3)")
+    rig.churn(30)
     mark, then = rig.checkpoint()
-    rig.do("for _ in range(30): job.step()")
+    rig.churn(30)
     rig.kill_job()
     rig.wind_back(mark)
     assert rig.files() == then

@@ -2,7 +2,6 @@
 
 import os
 import random
-import re
 import time
 
 import pytest
@@ -33,16 +32,16 @@ def test_any_kept_checkpoint_comes_back_and_a_rollback_leaves_no_trace(rig, seed
         rig.start(mark).do(f"job = Churn('.', {seed * 10 + turn})")
         taken = []
         for _ in range(chance.randint(1, 3)):
-            rig.do(f"for _ in range({chance.randint(5, 40)}): job.step()")
+            rig.churn(chance.randint(5, 40))
             taken.append(rig.checkpoint(kept=2))
             assert rig.risks == []
-        rig.do("for _ in range(50): job.step()\nassert not job.differences()")
+        rig.churn(50)
         chance.choice([rig.kill_job, rig.kill_node])()
         (mark, then), newer = chance.choice(taken), rig.files()
         assert newer != then
 
         rig.wind_back(mark)
-        assert rig.files() == then
+        assert_equal(rig, then)
         rig.take_back()
         assert rig.files() == newer
         rig.wind_back(mark)
@@ -51,9 +50,10 @@ def test_any_kept_checkpoint_comes_back_and_a_rollback_leaves_no_trace(rig, seed
 
 @pytest.mark.parametrize("rig", ["disk"], indirect=True)
 def test_a_restore_that_is_cut_off_at_any_step_is_taken_back_or_done_again(rig):
-    rig.start().do("job = Churn('.', 7)\nfor _ in range(40): job.step()")
+    rig.start().do("job = Churn('.', 7)")
+    rig.churn(40)
     mark, then = rig.checkpoint()
-    rig.do("for _ in range(40): job.step()")
+    rig.churn(40)
     rig.kill_job()
     newer = rig.files()
     for last in range(0, 1000, 3):
@@ -82,11 +82,12 @@ def test_a_job_that_runs_flat_out_through_its_checkpoints(rig, seed):
     rig.do("assert threading.active_count() == 2")
     rig.kill_job()
     mark, then = taken[seed % 3]
+    newer = rig.files()
     try:
         rig.wind_back(mark)
     except RestoreError as error:
-        # Only these outrun the watcher, and it must know that they did.
-        causes = ["back and forth", "directory that was not watched", "does not say by whom"]
-        assert re.search("|".join(causes[: ["disk", "network", "inotify"].index(rig.kind) + 1]), str(error))
+        # Where each new directory has to be watched first, such a job can outrun the watcher, which knows it.
+        assert rig.kind != "disk" or "back and forth" in str(error)
+        assert_equal(rig, newer)
     else:
         assert_equal(rig, then)

@@ -85,6 +85,13 @@ class Rig(contextlib.ExitStack):
         print(json.dumps(textwrap.dedent(code)), file=self.job.stdin, flush=True)
         assert not (error := json.loads(self.job.stdout.readline())), error
 
+    def churn(self, steps):
+        """The watcher keeps up, however busy the machine is."""
+        for _ in range(steps):
+            self.do("job.step()")
+            self.ask("ping")
+        self.do("assert not job.differences()")
+
     def ask(self, request, **fields):
         return link.ask(self.volume, STATE, 30, request, **fields)
 

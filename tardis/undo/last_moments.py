@@ -14,7 +14,7 @@ from collections.abc import Callable
 from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, HEARTBEAT, Journal
 from tardis.undo.paths import join
-from tardis.undo.tree import Node, Tree, habit
+from tardis.undo.tree import Facts, Node, Tree, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.
 _EARLIER, _LATER = 0.05, HEARTBEAT + 2
@@ -68,6 +68,17 @@ class LastMoments:
         for node in reversed(gone):
             if node.is_there and node.home and node not in moves.values():
                 self._removed(node)
+        for node in self._tree.top.walk():
+            if node.home and node.is_own and node.latest and not node.has_attributes_changed:
+                pulse()
+                self._compare_attributes(node, node.latest)
+
+    def _compare_attributes(self, node: Node, then: Facts) -> None:
+        """The mode and owner of the job's own files are the job's."""
+        found = self._volume.stat(node.path)
+        is_recent = found and found.st_ino == node.inode and self._since <= found.st_ctime <= self._until
+        if found and is_recent and Facts.of(found)[:3] != then[:3]:
+            self._tree.apply(("attributes", node.path))
 
     def _compare(
         self,
