@@ -67,9 +67,8 @@ def _do_without_links(saving: Saving, linked: dict[remaps.Remap, bytes], root: T
     for each, file in found.items():
         if (inode := (file.st_dev, file.st_ino)) not in outcomes:
             links = sum(os.path.samestat(file, other) for other in found.values())
-            outcomes[inode] = _search(b"." + each.link, linked[each], file, root)
-            if not outcomes[inode] and file.st_nlink == links + 1 and "user" not in saving.bundle.namespaces:
-                outcomes[inode] = _as_ghost(saving, root, each, _FIRST_GHOST + len(outcomes))
+            ghost = _FIRST_GHOST + len(outcomes)
+            outcomes[inode] = _way_back(saving, root, each, linked[each], file, links, ghost)
         if isinstance(outcome := outcomes[inode], bytes):
             paths[each.id] = outcome[1:]
         elif outcome:
@@ -81,8 +80,22 @@ def _do_without_links(saving: Saving, linked: dict[remaps.Remap, bytes], root: T
         os.unlink(name, dir_fd=directory)
 
 
+def _way_back(
+    saving: Saving, root: Tree, remap: remaps.Remap, top: bytes, file: os.stat_result, links: int, ghost: int
+) -> bytes | int | None:
+    """The file's other path, or the id of its ghost. `links` counts CRIU's own."""
+    link, may_be_ghost = b"." + remap.link, "user" not in saving.bundle.namespaces
+    if may_be_ghost and file.st_nlink == links + 1 and _as_ghost(saving, root, link, ghost):
+        return ghost
+    path = _search(link, top, file, root)
+    # An undo record may have a link too.
+    if path == b"" and may_be_ghost and _as_ghost(saving, root, link, ghost):
+        return ghost
+    return path or None
+
+
 def _search(near: bytes, top: bytes, file: os.stat_result, root: Tree) -> bytes | None:
-    """A path of `file` below `top`. The directories around `near` come first."""
+    """Its path below `top` that is nearest to `near`. Empty if it has none, and None if it may have one."""
     from tardis.layer.listing import ancestors
     from tardis.layer.tree import by_descriptor
 
@@ -104,18 +117,18 @@ def _search(near: bytes, top: bytes, file: os.stat_result, root: Tree) -> bytes 
                         pending.append(path)
                     if (left := left - 1) <= 0:
                         break
-    return None
+    return b"" if left > 0 else None
 
 
-def _as_ghost(saving: Saving, root: Tree, remap: remaps.Remap, ghost: int) -> int | None:
-    """None unless the file's one name is of those that NFS gives to a deleted file."""
+def _as_ghost(saving: Saving, root: Tree, link: bytes, ghost: int) -> bool:
+    """False unless the file has a name of those that NFS gives to a deleted file."""
     from tardis.layer import member, mend
     from tardis.layer.listing import parent
 
-    file = root.lstat(link := b"." + remap.link)
+    file = root.lstat(link)
     names = (path for path, _ in root.entries(parent(link)) if _NFS_NAME.fullmatch(os.path.basename(path)))
     if not (file and any((it := root.lstat(path)) and os.path.samestat(it, file) for path in names)):
-        return None
+        return False
     attributes: list[tuple[int, int | bytes]]
     attributes = [(remaps.UID, file.st_uid), (remaps.GID, file.st_gid), (remaps.MODE, file.st_mode)]
     with (
@@ -125,4 +138,4 @@ def _as_ghost(saving: Saving, root: Tree, remap: remaps.Remap, ghost: int) -> in
         for chunk in member.chunks(fd, 0, file.st_size):
             image.write(chunk)
             worker.pulse()
-    return ghost
+    return True
