@@ -9,6 +9,7 @@ import pytest
 from rig import INNER, assert_same, fill, sh, snapshot
 
 from tardis.errors import LayerError
+from tardis.layer.failure import UnreadableError
 
 SAVED = """
 echo new >file; rm keep; rm -r dir; mkdir dir; echo new >dir/new; ln dir/new twin
@@ -134,6 +135,7 @@ def test_undo_needs_no_room_in_its_own_directory(rig, saved):
 def test_a_save_to_a_full_store_leaves_no_file(rig, saved):
     sh(saved, "head -c 1M /dev/urandom >large")
     rig.store = rig.small_disk("512k")
-    with pytest.raises(LayerError, match="No space left"):
+    with pytest.raises(LayerError, match=f"cannot write to {rig.store}: No space left") as caught:
         rig.save(saved)
+    assert not isinstance(caught.value, UnreadableError)
     assert os.listdir(rig.store) == []
