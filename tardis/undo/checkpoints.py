@@ -62,7 +62,7 @@ class Checkpoints:
         for _ in self.refreshing(is_stopped=True):
             if not deadline.left:
                 break
-        self._keep_held(in_a_hurry=False)
+        self._keep_held(in_a_hurry=False, is_restored=True)
 
     def _load(self, journal: Journal, count: int) -> None:
         for entry in journal.entries[:count]:
@@ -212,10 +212,12 @@ class Checkpoints:
                 tracker.stale[node] = None
             yield
 
-    def _keep_held(self, *, in_a_hurry: bool) -> None:
+    def _keep_held(self, *, in_a_hurry: bool, is_restored: bool = False) -> None:
         tracker = self._tracker
         for held, found in self._held():
-            if held.flags & os.O_ACCMODE and found.st_nlink > held.false_names:
+            # Until the job runs, CRIU has a name of its own for each deleted file that it has brought back.
+            false_names = held.false_names + (is_restored and held.path is None)
+            if held.flags & os.O_ACCMODE and found.st_nlink > false_names:
                 self._contents.holding(held, found, in_a_hurry=in_a_hurry)
                 if found.st_ino in self._shared:
                     self._contents.note_shared(self._shared[found.st_ino])
