@@ -6,17 +6,11 @@ from pathlib import Path
 
 from tardis import log, mounts
 from tardis.bundle import config
-from tardis.bundle.config import Bundle
 from tardis.lifecycle import thaw
 from tardis.node.record import Record
 from tardis.resources import processes
 from tardis.resources.registry import resources
 from tardis.settings import Settings
-
-
-def gets_network_at_start(record: Record, bundle: Bundle) -> bool:
-    """Docker connects a container between its create and its start. A job must not run before that."""
-    return record.container.namespace == "moby" and bundle.namespaces.get("network") == ""
 
 
 def hold(record: Record) -> None:

@@ -24,7 +24,7 @@ from tardis.node import scratch, transitions
 from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
 from tardis.node.state import State
 from tardis.process import Deadline, Process
-from tardis.resources import marks, plan
+from tardis.resources import connected, marks, plan
 from tardis.resources.marks import Mark, MarkState
 from tardis.resources.registry import resources
 from tardis.resources.situation import Restoring
@@ -53,7 +53,7 @@ class Restore:
         planned = self._arm_hook()
         modified = argv.as_restore(original, self.selected.images, self.scratch)
         start_follows = original.subcommand == "create"
-        is_held = start_follows and launch.gets_network_at_start(self.record, self.bundle)
+        is_held = start_follows and connected.gets_network_at_start(self.record, self.bundle)
         is_due = is_held or any(each.acts_at_start(self.record, self.bundle) for each in self.resources)
         steps = "post-setup-namespaces", "post-restore", "pre-resume", "post-resume"
         with contextlib.ExitStack() as stack:
