@@ -16,6 +16,7 @@ import sys
 import time
 
 CACHED_FOR = 60
+UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 
 
 def _fault_file(mount_point):
@@ -126,7 +127,10 @@ def serve(directory, mount_point):
             return 0
 
         def readdir(self, path, fh):
-            return [".", "..", *os.listdir(f".{path}")]
+            dots = [(name, os.stat(f".{path}/{name}").st_ino) for name in (".", "..")]
+            with os.scandir(f".{path}") as entries:
+                listed = [(each.name, each.inode()) for each in entries]
+            return [(name, {"st_ino": inode}, 0) for name, inode in (*dots, *listed)]
 
         def readlink(self, path):
             return cache.look_up(path)[1]
@@ -168,7 +172,10 @@ def serve(directory, mount_point):
 
         def utimens(self, path, times=None):
             changing(path)
-            os.utime(f".{path}", follow_symlinks=False)
+            old, now = os.lstat(f".{path}"), time.time_ns()
+            pairs = zip(times or (now, now), (old.st_atime_ns, old.st_mtime_ns), strict=True)
+            wanted = tuple({UTIME_NOW: now, UTIME_OMIT: before}.get(new, new) for new, before in pairs)
+            os.utime(f".{path}", ns=wanted, follow_symlinks=False)
 
         def truncate(self, path, length, fh=None):
             changing(path)
