@@ -107,17 +107,27 @@ def _search(near: bytes, top: bytes, file: os.stat_result, root: Tree) -> bytes 
             if os.fstat(fd := root.directory(directory := pending.popleft())).st_dev != file.st_dev:
                 continue
             with os.scandir(by_descriptor(fd)) as entries:
+                # A listing's inode numbers save a call for each name, but FUSE and some others make them up.
+                are_numbers_true = None
                 for entry in (each for each in entries if not _NOT_THE_JOBS.fullmatch(each.name)):
                     path = b"%s/%s" % (directory, entry.name)
-                    if entry.inode() == file.st_ino and os.path.samestat(
-                        entry.stat(follow_symlinks=False), file
-                    ):
-                        return path
+                    may_be_it = not are_numbers_true or entry.inode() == file.st_ino
+                    if may_be_it and not entry.is_dir(follow_symlinks=False) and (found := _lstat(entry)):
+                        if os.path.samestat(found, file):
+                            return path
+                        are_numbers_true = are_numbers_true is not False and entry.inode() == found.st_ino
                     if entry.is_dir(follow_symlinks=False) and path not in above:
                         pending.append(path)
                     if (left := left - 1) <= 0:
                         break
     return b"" if left > 0 else None
+
+
+def _lstat(entry: os.DirEntry[bytes]) -> os.stat_result | None:
+    worker.pulse()
+    with contextlib.suppress(FileNotFoundError):
+        return entry.stat(follow_symlinks=False)
+    return None
 
 
 def _as_ghost(saving: Saving, root: Tree, link: bytes, ghost: int) -> bool:
