@@ -13,11 +13,14 @@ DIRECTORY = Path("/run/tardis")
 
 
 def copy_of(path: Path) -> Path:
+    # Settings that last no longer than the boot, such as those of doctor's trial, take their copy with them.
+    if path.is_relative_to("/run"):
+        return path.with_name(f".last-good-{path.name}")
     return DIRECTORY / f"config-{zlib.crc32(os.fsencode(path)):08x}.toml"
 
 
 def keep(path: Path, content: bytes) -> None:
     from tardis import files
 
-    files.make_private_directory(DIRECTORY)
-    files.write_atomic(copy_of(path), content, durable=False)
+    (copy := copy_of(path)).parent.mkdir(0o700, exist_ok=True)
+    files.write_atomic(copy, content, durable=False)
