@@ -78,9 +78,12 @@ class Handler(BaseHTTPRequestHandler):
 
     def carried(self, piece):
         """All connections share one link, which is as slow as the newest rule with a `rate` says."""
-        if len(piece) > 4096 and (rate := next((each["rate"] for each in self.rules() if "rate" in each), 0)):
+        if len(piece) > 4096 and (rule := next((each for each in self.rules() if "rate" in each), None)):
             with self.server.link:
-                time.sleep(len(piece) / rate)
+                # A piece that is under way when its rule ends must not hold the link any longer.
+                until = time.monotonic() + len(piece) / rule["rate"]
+                while (left := until - time.monotonic()) > 0 and rule in self.rules():
+                    time.sleep(min(left, 0.05))
         return piece
 
     def is_too_soon(self):
