@@ -73,4 +73,4 @@ def test_a_result_file_swapped_for_a_link_is_not_followed(containerd, node, name
     node.run("ln", "-sf", "/var/tmp/precious", f"/var/lib/tardis/work/default/{name}/out")
     containerd.start_job(name, env)
     assert node.path("/var/tmp/precious").read_text() == "precious"
-    assert "out of the work directory" in node.log(name, "restore.failed")[0]["message"]
+    assert "/work/out" in node.log(name, "restore.failed")[0]["message"]

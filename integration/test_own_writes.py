@@ -103,6 +103,20 @@ def test_a_checkpoint_is_restored_twice_and_a_finished_job_leaves_no_record(node
     wait_for(lambda: node.path(f"{volume}/log").stat().st_nlink == 1, "the record to go")
 
 
+def test_a_single_file_that_is_mounted_is_wound_back(node, containerd, name):
+    node.write(path := f"/var/tmp/{name}", "1")
+    job = containerd.start_job(name, flags=mount(path, "/file"))
+    token = job.token()
+    job.do("with open('/file', 'a') as file: file.write('2')")
+    save(node, name)
+    job.do("Path('/file').write_text('other')")
+    assert node.path(path).read_text() == "other"
+    crash(containerd, name)
+    assert containerd.start_job(name, flags=mount(path, "/file")).token() == token
+    assert job.ask("Path('/file').read_text()") == "12"
+    containerd.remove(name)
+
+
 def test_a_restore_that_fails_leaves_the_newer_files_to_the_fresh_start(node, containerd, name, volume):
     job = containerd.start_job(name, flags=mount(volume))
     job.do("Path('/vol/state').write_text('1'); Path('/vol/gone').touch()")

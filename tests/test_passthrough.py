@@ -149,7 +149,7 @@ def test_the_front_skips_by_the_flag_and_not_by_a_name(
         stored.record(tmp_path),
         container=Container(tmp_path / "root", "tc"),
         options=Options(job='"operation": null "skip_start": true "skip_resume": true'),
-        **{f"skip_{subcommand}": flag_is_set},
+        **{"skip_start" if subcommand == "start" else "ended_by_checkpoint": flag_is_set},
     )
     State(node_settings.state_dir).add(record)
     command = [tmp_path / "ours/tardis-runc", "--root", tmp_path / "root", subcommand, "tc"]

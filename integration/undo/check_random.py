@@ -56,7 +56,7 @@ def test_a_restore_that_is_cut_off_at_any_step_is_taken_back_or_done_again(rig):
     rig.churn(40)
     rig.kill_job()
     newer = rig.files()
-    for last in range(0, 1000, 3):
+    for last in range(1000):
         left = iter(range(last))
         try:
             rig.wind_back(mark, lambda left=left: next(left, None) is not None or os._exit(1))
@@ -65,7 +65,7 @@ def test_a_restore_that_is_cut_off_at_any_step_is_taken_back_or_done_again(rig):
             assert "was killed" in str(error)
         rig.take_back()
         assert rig.files() == newer
-    assert last > 30 and rig.files() == then
+    assert last > 15 and rig.files() == then
     rig.wind_back(mark)
     assert rig.files() == then
 

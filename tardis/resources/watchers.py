@@ -53,9 +53,12 @@ def start(
     mark: str | None = None,
 ) -> str:
     """What is in the way, or nothing. `mark` is that of the checkpoint that the job has come from."""
+    was_watched = any(
+        (n.volume.key, n.run) == (volume.key, record.run) for _, n in _read_notes(settings, record.job)
+    )
     files.make_private_directory(notes := _notes(settings))
     details.write(notes, volume.key, Note(volume, record.volume.store, record.job, record.run))
-    has_lapsed = not mark and bool(record.checkpoint)
+    has_lapsed = was_watched and not mark and bool(record.checkpoint)
     return (launch or link.Launch()).watch(volume, init, mark, settings.store_timeout, has_lapsed=has_lapsed)
 
 

@@ -11,7 +11,7 @@ from tardis.undo import kernel
 
 _RING = 32 << 10
 # PERF_RECORD_EXIT: its header, then pid, parent, thread, parent's thread and time.
-_EXIT, _RECORD = struct.pack("=IHH", 4, 0, 32), struct.Struct("=8xIIIIQ")
+_EXIT, _RECORD = struct.pack("=IHH", 4, 0, 32), struct.Struct("=8xiiiiQ")
 
 
 class Actors:
@@ -46,11 +46,12 @@ class Actors:
             process, parent = (int(text.split(key)[1].split()[0]) for key in (b"\nTgid:", b"\nPPid:"))
             if process:
                 return parent if process == pid else process
+        # A parent outside our pid namespace counts as 0.
         wanted, latest = _EXIT + struct.pack("=I", pid), (0, None)
         for ring in self._rings:
             at = mmap.PAGESIZE - 1
             while (at := ring.find(wanted, at + 1)) >= 0:
                 _, parent, _, _, time = _RECORD.unpack_from(ring, at)
-                if parent and time > latest[0]:
+                if parent >= 0 and time > latest[0]:
                     latest = time, parent
         return latest[1]

@@ -49,6 +49,8 @@ class Checkpoints:
             tracker.log("broken", "", "its watcher ended")
         elif last and not (last.is_closed or is_still(last)):
             tracker.log("broken", "", "a run that did not come from the checkpoint has used the volume")
+            # That is no risk to this run.
+            self._tree.obstacles.clear()
 
     def carry_on(self, checkpoint: str) -> None:
         """The volume has been wound back. Once this journal is written, that is for good."""

@@ -42,7 +42,8 @@ class Place:
         ]
         self.home, self.root, self.name = (usable or choices)[0]
         # The home's path in the volume, if it is in there.
-        self.inside = str(self.home.relative_to(self.root)) if self.root in self.home.parents else None
+        is_inside = self.root in self.home.parents and not volume.is_file
+        self.inside = str(self.home.relative_to(self.root)) if is_inside else None
         self._excluded = (*volume.excluded, *filter(None, [self.inside]))
 
     def is_excluded(self, path: str) -> bool:
