@@ -88,7 +88,9 @@ class Changes:
         elif event.mask & CREATE and is_jobs is None and not is_directory:
             pass  # If it is the job's, its open says so.
         elif is_jobs is None:
-            self._tracker.log("broken", path or to or "", "it was changed, and the kernel does not say by whom")
+            self._tracker.log(
+                "broken", path or to or "", "it was changed, and the kernel does not say by whom"
+            )
         elif event.mask & RENAME:
             self._rename(event, path, to)
         elif path is not None:
@@ -180,7 +182,9 @@ class Changes:
         tracker, is_directory = self._tracker, bool(event.mask & ON_DIRECTORY)
         if event.to and (event.child, event.to) in self._left:
             # If it was renamed the same way once more, the kernel has merged that into the first event.
-            tracker.log("broken", to or path or "", "the job renamed it back and forth faster than can be followed")
+            tracker.log(
+                "broken", to or path or "", "the job renamed it back and forth faster than can be followed"
+            )
         if event.child:
             self._left.add((event.child, event.slot))
         if path is None:
