@@ -73,7 +73,7 @@ def test_after_a_stop_and_after_a_nodes_death(tmp_path):
             run.move_to(b)
             assert run.log("restore.writes_undone") and run.result() == expected[program]
         neighbour.stop()
-        for volume in (tmp_path / "volumes").iterdir():
+        for volume in (tmp_path / "volumes").glob("[!.]*"):
             wait_for((volume / "theirs").exists, "the neighbour")
             numbers = (volume / "theirs").read_text().split()
             assert numbers == [str(number + 1) for number in range(len(numbers))]
