@@ -123,6 +123,19 @@ def test_a_queue_is_restored_once_the_job_is_known_to_drain_it(rig):
 
 
 @only("disk")
+def test_what_a_restore_has_put_back_can_be_put_back_again(rig):
+    rig.start().do("for n in range(20): os.makedirs(f'd/{n}'); os.symlink('x', f'd/{n}/link')")
+    mark, then = rig.checkpoint()
+    for turn in range(3):
+        # The new files take the inode numbers that the directories had.
+        rig.do("import shutil; shutil.rmtree('d'); [P(f'new-{n}').touch() for n in range(30)]")
+        rig.kill_job()
+        rig.wind_back(mark)
+        assert rig.files() == then, turn
+        rig.start(mark)
+
+
+@only("disk")
 def test_a_record_costs_what_the_job_destroys(rig):
     rig.start().do("""
         log, stream = open('log', 'ab', 0), open('stream', 'wb', 0)
@@ -208,6 +221,20 @@ def test_the_job_outlives_its_watcher_and_the_record_says_so(rig):
     rig.kill_job()
     with pytest.raises(RestoreError, match="undo record"):
         rig.wind_back(mark)
+
+
+@only("disk")
+def test_a_record_that_ran_out_of_room_is_not_trusted(rig):
+    sh("mount -t tmpfs -o size=1m small .", rig.top)
+    rig.callback(sh, f"umount -l {rig.top}", "/")
+    rig.start().do("P('result').write_text('1')")
+    mark, _ = rig.checkpoint()
+    rig.do("os.system('cat /dev/zero >filler'); [P(f'{n:0100}').touch() for n in range(100)]")
+    assert link.has_ended(rig.volume, rig.state, 10)
+    rig.kill_job()
+    with pytest.raises(RestoreError, match="/srv"):
+        rig.wind_back(mark)
+    assert len(list(rig.top.glob("0*"))) == 100
 
 
 @only("disk")

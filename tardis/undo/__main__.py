@@ -33,7 +33,7 @@ _STALL = 60
 # When a node goes down, its processes end one after the other. The job's opens wait meanwhile.
 _GRACE, _LONGEST_HOLD = 1, 5
 _PREDECESSOR = 10
-_PULSE, _RECORDING, _DONE = b".", b"r", b"="
+_PULSE, _RECORDING, _DONE, _STILL_LAPSED = b".", b"r", b"=", b"!"
 
 
 def main() -> None:
@@ -61,9 +61,8 @@ def main() -> None:
         os._exit(0)
     os.close(tell)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    try:
-        _guard(volume, init, state_dir, watcher, opens, news)
-    finally:
+    # A socket that nobody listens on tells the agent that the record has yet to be told of a lapse.
+    if _guard(volume, init, state_dir, watcher, opens, news) or not init.alive():
         kernel.use_files_as(0, 0)
         link.socket_path(volume, state_dir).unlink(missing_ok=True)
 
@@ -129,7 +128,7 @@ def _watch(
         (watcher := Watcher(place, init, opens, pulse)).start(checkpoint, has_lapsed=has_lapsed)
     except (OSError, TardisError) as error:
         _say(f"no undo record can be kept: {error}")
-        os.write(tell, _DONE)
+        os.write(tell, _STILL_LAPSED if has_lapsed else _DONE)
         return
     _say("")
     try:
@@ -145,7 +144,8 @@ def _watch(
         log.failure("task.failed", f"the watcher of {volume.destination} failed", error)
 
 
-def _guard(volume: Watched, init: Process, state_dir: Path, watcher: int, opens: int, news: int) -> None:
+def _guard(volume: Watched, init: Process, state_dir: Path, watcher: int, opens: int, news: int) -> bool:
+    """Returns whether the record is truthful, now that the watcher has gone."""
     last, why = b"", "its watcher ended"
     while True:
         if not select.select([news], [], [], _STALL)[0]:
@@ -155,20 +155,24 @@ def _guard(volume: Watched, init: Process, state_dir: Path, watcher: int, opens:
             break
         last = (last + heard)[-4096:]
     os.kill(watcher, signal.SIGKILL)
-    if last.endswith(_DONE) and b"\n" not in last:
-        return
+    if last.endswith((_DONE, _STILL_LAPSED)) and b"\n" not in last:
+        return last.endswith(_DONE)
     why = last.partition(b"\n")[2].decode(errors="replace") or why
     time.sleep(_GRACE)
     if not init.alive() and why == "its watcher ended":
-        return
+        return True
     # The volume may be what has stalled.
     (release := threading.Timer(_LONGEST_HOLD, os.close, [opens])).start()
     _warn(volume.destination, why)
-    with contextlib.suppress(OSError):
+    try:
         record = Record(Place(volume, state_dir))
         if record.exists() or _RECORDING in last.partition(b"\n")[0]:
             record.break_off(why)
-    release.cancel()
+    except OSError:
+        return False
+    finally:
+        release.cancel()
+    return True
 
 
 def _warn(path: str, why: str) -> None:

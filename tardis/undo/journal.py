@@ -118,7 +118,14 @@ class Record:
 
     def break_off(self, why: str) -> None:
         """Say that the job has gone on unwatched, so that no checkpoint until now is restored."""
-        self.begin(self.next_number() - 1, (), [["broken", "", why], ["end"]], time.time()).close()
+        try:
+            self.begin(self.next_number() - 1, (), [["broken", "", why], ["end"]], time.time()).close()
+        except OSError:
+            # This needs no room.
+            if not (numbers := self.numbers()):
+                raise
+            for number in numbers:
+                self.drop(number)
 
     def drop(self, number: int) -> None:
         self.folder.remove(f"{number}{_SUFFIX}")

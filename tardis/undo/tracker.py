@@ -166,8 +166,11 @@ class Tracker:
                 # The job may have moved it, and that event is still to come.
                 self.doubted[node] = None
                 return None
+            if found and node.is_directory and stat.S_ISDIR(found.st_mode):
+                # A restore makes a directory anew, with the same files in it.
+                self.unwatch(node)
             # The inode of any other new name was looked up late, and may be its successor's.
-            if not found or node.home or node.is_born or node.link:
+            elif not found or node.home or node.is_born or node.link:
                 self.log("lost", path)
         if not found:
             return None
