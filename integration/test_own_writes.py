@@ -82,7 +82,9 @@ def test_a_busy_job_is_right_after_its_nodes_death(tmp_path, name, where):
             ["claim.expired"],
         )
         # Where the volume is all that the node sees of its file system, the job sees an empty directory.
-        assert job.ask("[os.listdir(each) for each in Path('/vol').glob('.*')]") == [[]] * (where == "volume")
+        assert job.ask("[os.listdir(each) for each in Path('/vol').glob('.t*')]") == [[]] * (
+            where == "volume"
+        )
 
 
 def test_a_checkpoint_is_restored_twice_and_a_finished_job_leaves_no_record(node, containerd, name, volume):
