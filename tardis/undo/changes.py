@@ -61,6 +61,10 @@ class Changes:
         if is_all and not (self._unread or any(each.is_let_go for each in list(self._opens.waiting))):
             self._tracker.heard_until = began
 
+    def is_being_opened(self, inode: int) -> bool:
+        """An open that was let go early is followed by writes before its entry."""
+        return any(each.found.st_ino == inode for each in list(self._opens.waiting))
+
     def forget(self) -> None:
         self._outside.clear()
         self._adopted = {

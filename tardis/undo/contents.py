@@ -144,6 +144,8 @@ class Contents:
         self._tracker.log("broken", path, SHARED)
 
     def _has_changed(self, node: Node) -> bool:
+        if self._changes.is_being_opened(node.inode):
+            return False
         found = self._tracker.volume.stat(node.path)
         return bool(
             found and node.latest and found.st_ino == node.inode and found.st_size != node.latest.size

@@ -45,6 +45,7 @@ class Rewind:
         self.undoing = Undoing(record, self._volume, confirm)
         # When the job's time in each journal ended.
         self._ends = [math.inf]
+        self._has_died = False
 
     def of_journals(self, journals: Sequence[Journal]) -> None:
         tree = self._tree
@@ -55,7 +56,7 @@ class Rewind:
                 tree.apply(entry)
             self._confirm()
         self._revalidate()
-        last = journals[-1]
+        self._has_died = not (last := journals[-1]).is_closed
         if not (tree.obstacles or is_still(last) or self._place.volume.is_file):
             guess = last_moments.LastMoments(
                 tree, last, self._volume, self._record.folder, self._place.is_excluded
@@ -115,7 +116,10 @@ class Rewind:
         if (node.is_born or node.link or node.is_moved) and node.inode not in (0, found.st_ino):
             raise self._refusal(node.path, _REPLACED)
         # A job can set a file's mtime ahead, and a link changes its ctime.
-        if node.written_in and min(found.st_mtime, found.st_ctime) > self._ends[node.written_in]:
+        is_later = node.written_in and min(found.st_mtime, found.st_ctime) > self._ends[node.written_in]
+        # An NFS server that takes a delegation back from a dead node sets all of the file's times to now.
+        is_stamped = self._place.is_remote and self._has_died and found.st_atime_ns == found.st_mtime_ns
+        if is_later and not is_stamped:
             raise self._refusal(node.path, SHARED)
         return True
 
