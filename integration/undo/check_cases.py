@@ -136,6 +136,17 @@ def test_what_a_restore_has_put_back_can_be_put_back_again(rig):
 
 
 @only("disk")
+def test_a_job_whose_first_checkpoint_ended_it_still_knows_its_files(rig):
+    rig.start().do("P('early').write_text('1')")
+    mark, then = rig.checkpoint(ends=True)
+    rig.kill_job()
+    rig.start(mark).do("os.unlink('early')")
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
+@only("disk")
 def test_a_record_costs_what_the_job_destroys(rig):
     rig.start().do("""
         log, stream = open('log', 'ab', 0), open('stream', 'wb', 0)

@@ -98,7 +98,8 @@ class Rig(contextlib.ExitStack):
     def checkpoint(self, *, ends=False, kept=5, stops=False):
         """Returns its mark, and what the volume holds."""
         mark = os.urandom(8).hex()
-        self.ask("prepare")
+        if not ends:
+            self.ask("prepare")
         self.risks = self.ask("risks")["risks"]
         if stops:
             self.job.send_signal(signal.SIGSTOP)

@@ -88,7 +88,9 @@ class Tracker:
         elif self.is_recording:
             previous, checkpoints = self._beginning[0], (*self._beginning[1][-100:], *checkpoints)
         self._forget(MAX_KEPT)
-        self._beginning, self.is_recording, self._has_changes = (previous or 0, checkpoints), True, False
+        self._beginning, self.is_recording = (previous or 0, checkpoints), True
+        # The job's next container has to know its files.
+        self._has_changes = any(node.is_own for node in self.used)
         self._entries = [self.knowledge_of(node) for node in self.used if node.facts]
         self._entries += [*(("habit", each) for each in self.tree.habits), ("begun",)]
         self._pulse()
