@@ -24,6 +24,9 @@ AN_HOUR_PASSES = f"""
 def running(fleet):
     for member in fleet.members:
         fleet.clear_away(member)
+        # `ctr tasks checkpoint` pauses a task, and a fault can cut its resume off. Tardis keeps such a pause.
+        for id in (id for id, status in member.tasks().items() if status == "PAUSED" and id in member.paused):
+            member.engine.ctr("tasks", "resume", id, check=False)
     return [(member, id) for member in fleet.members for id in member.tasks()]
 
 

@@ -60,7 +60,9 @@ class Storm:
                 elif ours and choice < 0.7:
                     here.node.run("tardis", "checkpoint", "--leave-running", ours[0], check=False)
                 elif ours and choice < 0.8:
-                    here.engine.ctr("tasks", "checkpoint", "--image-path=/run/unused", ours[0], check=False)
+                    words = "tasks", "checkpoint", "--image-path=/run/unused", ours[0]
+                    if here.engine.ctr(*words, check=False).returncode:
+                        here.paused.add(ours[0])
                 elif not ours or choice < 0.9:
                     self.fleet.create(job, there)
 

@@ -98,6 +98,8 @@ class Member:
             {directory / each: f"/srv/{each}" for each in ("export", "beats", "volumes")},
         )
         self._earlier_logs: list[dict] = []
+        # Containers whose checkpoint by the engine has failed.
+        self.paused: set[str] = set()
         self._boot()
 
     def _boot(self) -> None:
