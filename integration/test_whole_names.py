@@ -131,6 +131,22 @@ def test_a_file_with_no_name_yet_can_still_get_one(containerd, name, start):
     )
 
 
+def test_a_file_with_no_name_and_a_semaphore_come_back_together(containerd, name, start):
+    """Each needs a change to the same one of CRIU's images."""
+    job = containerd.start_job(name, **start())
+    job.do("""
+        unnamed = os.open('/tmp', os.O_TMPFILE | os.O_RDWR)
+        os.write(unnamed, token.encode())
+        semaphore = os.eventfd(3, os.EFD_SEMAPHORE)
+    """)
+    token = job.token()
+    for _ in moves(containerd, name, start):
+        assert job.token() == token
+    assert job.ask("os.eventfd_read(semaphore)") == 1
+    job.do("os.link(f'/proc/self/fd/{unnamed}', 'result', dst_dir_fd=os.open('/tmp', os.O_PATH))")
+    assert job.ask("Path('/tmp/result').read_text()") == token
+
+
 def test_a_lease_is_kept_and_its_holder_hears_nothing(containerd, node, name, start):
     job = containerd.start_job(name, **start())
     job.do("""

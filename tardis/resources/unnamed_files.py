@@ -22,10 +22,10 @@ from tardis.bundle.config import Bundle
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
-from tardis.resources import details, namespaces, processes, remaps
+from tardis.resources import details, edited_images, namespaces, processes, remaps
 from tardis.resources.base import Resource
 from tardis.resources.situation import Restoring, Saving
-from tardis.runc import argv, fd_store, image_file
+from tardis.runc import fd_store, image_file
 
 _DETAILS = "unnamed-files"
 # What the kernel calls such a file.
@@ -78,20 +78,11 @@ class UnnamedFiles(Resource):
             for fd in self._fds.values():
                 stack.callback(os.close, fd)
             if self._fds:
-                restoring.flags.append(argv.option("image-path", self._edited_images(restoring)))
+                images = edited_images.directory(restoring)
+                paths = {each.id: os.fsencode(_POINT / str(self._fds[each.target])) for each in self._remaps}
+                remaps.rename(images, paths)
+                remaps.replace(images, paths, {})
             yield
-
-    def _edited_images(self, restoring: Restoring) -> Path:
-        (images := restoring.scratch / f"images-{os.urandom(4).hex()}").mkdir(0o700)
-        # The links are relative, since CRIU follows them from inside the container too.
-        stored_in = os.path.relpath(restoring.images.resolve(), images.resolve())
-        for path in restoring.images.iterdir():
-            (images / path.name).symlink_to(f"{stored_in}/{path.name}")
-        # An edit replaces the link, and leaves what it leads to.
-        paths = {each.id: os.fsencode(_POINT / str(self._fds[each.target])) for each in self._remaps}
-        remaps.rename(images, paths)
-        remaps.replace(images, paths, {})
-        return images
 
     def namespaces_made(self, restoring: Restoring, pid: int) -> None:
         if not self._fds:
