@@ -25,12 +25,7 @@ def command(names: tuple[str, ...], everything: bool, store: str | None) -> None
     settings = jobs.begin(changes=True)
     if not (key := keys.load(settings).for_writing):
         raise keys.missing("encrypting")
-    errors: list[TardisError] = []
-    if everything:
-        found = jobs.look_around(store, settings)
-        chosen, errors = found.jobs, list(found.failures)
-    else:
-        chosen = jobs.find(names, store, settings, to_change=True)
+    chosen, errors = jobs.chosen(names, store, settings, to_change=True)
     for job in (each for each in chosen if encryption.in_the_clear(each.summary)):
         try:
             encryption.encrypt(job, key, settings)

@@ -110,6 +110,16 @@ def find(names: Sequence[str], store: str | None, settings: Settings, *, to_chan
     return list({(job := _one(name, found)).store: job for name in names}.values())
 
 
+def chosen(
+    names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool
+) -> tuple[list[JobStatus], list[TardisError]]:
+    """The jobs that are named. With no names, every job, and why any store could not be read."""
+    if names:
+        return find(names, store, settings, to_change=to_change), []
+    found = look_around(store, settings)
+    return found.jobs, list(found.failures)
+
+
 def _one(name: str, found: Inventory) -> JobStatus:
     present = [job for job in found.jobs if not job.is_empty or job.summary.removed]
     matches = [job for job in present if name in spellings(job.store.job)[0]]

@@ -25,12 +25,7 @@ def command(names: tuple[str, ...], everything: bool, aside: bool, store: str | 
     if bool(names) == everything:
         raise click.UsageError("Name a job, or pass --all.")
     settings = jobs.begin(changes=False)
-    errors: list[TardisError] = []
-    if everything:
-        found = jobs.look_around(store, settings)
-        chosen, errors = found.jobs, list(found.failures)
-    else:
-        chosen = jobs.find(names, store, settings, to_change=False)
+    chosen, errors = jobs.chosen(names, store, settings, to_change=False)
     results, node_keys = [], keys.load(settings)
     for job in chosen:
         items = [i for i in job.summary.items if i == job.summary.current or (aside and i.kind.is_checkpoint)]

@@ -73,13 +73,13 @@ class Writes(Resource):
         record, self._settings = saving.record, settings.load()
         repeatable, init = record.options.repeatable_writes, saving.running.init
         for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), self._settings):
-            if self._ping(volume).get("init") != init.pid and (
-                problem := watchers.start(record, volume, init, self._settings)
-            ):
-                self._problems[volume.destination] = problem
-                continue
+            if (state := self._ping(volume)).get("init") != init.pid:
+                if problem := watchers.start(record, volume, init, self._settings):
+                    self._problems[volume.destination] = problem
+                    continue
+                state = self._ping(volume)
             self._volumes.append(volume)
-            self._masks += [volume.shown_as(inside)] if (inside := self._ping(volume).get("inside")) else []
+            self._masks += [volume.shown_as(inside)] if (inside := state.get("inside")) else []
             if saving.leaves_running and saving.trigger != Trigger.CHECK:
                 with contextlib.suppress(CheckpointError):
                     self._ask(volume, min(saving.deadline.left / 4, _LINKING), "prepare")
