@@ -11,13 +11,13 @@ from typing import Any
 
 from tardis import files, log, store
 from tardis.bundle import config
+from tardis.carry.files import container_files, marks, trees
+from tardis.carry.files.marks import MarkState
+from tardis.carry.files.plan import LayerMode, Plan, failure, read_plan, write_plan
 from tardis.errors import LayerError
 from tardis.hooks import common
 from tardis.layer import overlay
-from tardis.process import Process
-from tardis.resources import container_files, marks, trees
-from tardis.resources.marks import MarkState
-from tardis.resources.plan import LayerMode, Plan, failure, read_plan, write_plan
+from tardis.linux.process import Process
 from tardis.runc import argv
 
 NAME = "tardis-hook-rootfs"

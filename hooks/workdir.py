@@ -11,10 +11,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tardis import libc, log, mounts, settings, units
+from tardis import log, settings, units
 from tardis.bundle import config, edits
 from tardis.errors import ConfigError, StorageError
 from tardis.hooks import common
+from tardis.linux import libc, mounts
 
 NAME = edits.WORKDIR_HOOK
 

@@ -8,7 +8,7 @@ from integration.testbed.cache import CHECKOUT
 from integration.testbed.containerd import Containerd
 from integration.testbed.node import Node, wait_for
 from tardis.checkpoint import manifest
-from tests.test_formats import KEY
+from tests.checkpoint.test_formats import KEY
 
 SCRIPT = "echo kept >/new; rm /bin/vi; exec 3>results; echo 1 >&3; echo ready; while :; do sleep 1000; done"
 

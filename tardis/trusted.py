@@ -6,8 +6,9 @@ import os
 import stat
 from pathlib import Path
 
-from tardis import files, mounts
+from tardis import files
 from tardis.errors import StorageError
+from tardis.linux import mounts
 
 
 def make_trusted(path: Path) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from tardis import libc, worker
+from tardis.linux import libc, worker
 
 _WINDOW, _MAX_DIRTY = 8 << 20, 256 << 20
 

@@ -11,9 +11,8 @@ from click.testing import CliRunner
 
 from tardis import settings
 from tardis.bundle.job import Job
-from tardis.checkpoint import manifest
+from tardis.checkpoint import manifest, publish
 from tardis.checkpoint.facts import Facts
-from tardis.checkpoint.format1 import publish
 from tardis.cli.main import main
 from tardis.lifecycle.claims import holder as this_process
 from tardis.node import known_stores

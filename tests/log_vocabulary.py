@@ -110,6 +110,6 @@ def _reason_values(node, name):
             return values
         case ast.FunctionDef(name="reason_of"):
             return [each.value for each in ast.walk(node) if isinstance(each, ast.Return)]
-        case ast.Tuple(elts=[*_, last]) if name == "tardis/runc/explain.py":
+        case ast.Tuple(elts=[*_, last]) if name == "tardis/criu/explain.py":
             return [last]
     return []

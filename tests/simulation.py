@@ -15,16 +15,16 @@ import pytest
 from tardis import files, settings
 from tardis import store as stores
 from tardis.checkpoint import keys, manifest, reading
+from tardis.criu import pagemaps, program
 from tardis.errors import CheckpointError, RestoreError
 from tardis.layer.apply import apply
 from tardis.lifecycle import claims
 from tardis.lifecycle.save.commit import Generation
 from tardis.lifecycle.save.request import Request
+from tardis.linux.process import Deadline
+from tardis.linux.worker import Worker
 from tardis.node.record import Trigger
 from tardis.node.state import State
-from tardis.process import Deadline
-from tardis.runc import criu_program, pagemaps
-from tardis.worker import Worker
 from tests import stored
 
 PAGE = 4096
@@ -54,7 +54,7 @@ class Simulation:
         self.settings = replace(
             settings.load(), state_dir=root / "state", **{"compression": "always"} | chosen
         )
-        monkeypatch.setattr(criu_program, "version", lambda _: self.version)
+        monkeypatch.setattr(program, "version", lambda _: self.version)
         # The pages of each process, by their number.
         self.memory = {1: {}}
         self.tree = root / "tree"

@@ -7,14 +7,13 @@ from tardis import files
 from tardis.bundle.config import Bundle
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
-from tardis.checkpoint import facts, manifest
-from tardis.checkpoint.format1 import publish
+from tardis.checkpoint import facts, manifest, publish
+from tardis.linux.process import Process
 from tardis.node.record import Container, Record
-from tardis.process import Process
 from tardis.runc.call import Runc
+from tardis.storage.base import Volume
 from tardis.store import in_directory
 from tardis.store.model import Holder
-from tardis.volumes.base import Volume
 
 JOB = Job("default", "job")
 IMAGES = {

@@ -10,8 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 ORDER = (
-    "cli cluster install agent wrapper admin lifecycle hooks resources undo node checkpoint volumes "
-    "store layer bundle runc"
+    "cli kubernetes install agent wrapper admin lifecycle hooks carry undo node checkpoint storage "
+    "store layer bundle runc criu cloud"
 )
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from deploy.package import INSIDE, PREFIX, python
 from integration.testbed import cache, debian
 from integration.testbed.node import builder
-from tardis.runc.page_server import KNOWN_VERSIONS
+from tardis.criu.page_server import KNOWN_VERSIONS
 
 HOME = PREFIX / "criu"
 LAUNCHER = f"""\
@@ -56,7 +56,7 @@ def check_version(status: str) -> None:
         raise cache.TestbedError(
             f"Debian {debian.SUITE} has CRIU {found[1] if found else 'in no version'}, and the package needs "
             f"{' or '.join(KNOWN_VERSIONS)}. Test the page server against it, and add it to KNOWN_VERSIONS "
-            "in tardis/runc/page_server.py"
+            "in tardis/criu/page_server.py"
         )
 
 

@@ -28,7 +28,7 @@ store.delete(list(map(str, range(len(sizes)))))
 FILL = f"""
 from tardis import store
 from tardis.bundle.job import Job
-from tardis.process import Process
+from tardis.linux.process import Process
 from tardis.store.model import Holder
 def add(number):
     job = store.open_job("{bucket.URL}/many", Job("default", str(number)), 60)

@@ -1,1 +1,1 @@
-"""Two nodes, a few jobs and a long, seeded run of faults. integration/test_soak.py runs it."""
+"""Two nodes, a few jobs and a long, seeded run of faults. integration/soak/test_soak.py runs it."""

@@ -19,8 +19,8 @@ from tardis import log, records, settings
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.errors import TardisError
-from tardis.volumes import ebs
-from tardis.volumes.ebs import orphans
+from tardis.storage import ebs
+from tardis.storage.ebs import orphans
 
 
 def perform(action, job, gib, orphan, overrides):

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from tardis import log, units, worker
+from tardis import log, units
 from tardis import store as stores
 from tardis.admin import contents, inventory
 from tardis.admin.inventory import JobStatus
@@ -24,6 +24,7 @@ from tardis.errors import (
 )
 from tardis.lifecycle import claims
 from tardis.lifecycle.teardown import retire
+from tardis.linux import worker
 from tardis.node import known_stores
 from tardis.settings import Settings
 from tardis.store.interface import Blobs, JobStore, Lease, Named

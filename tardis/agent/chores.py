@@ -9,14 +9,14 @@ import sys
 import time
 from dataclasses import dataclass
 
-from tardis import process
 from tardis.agent.successors import Successors
+from tardis.carry.files import watchers
 from tardis.errors import TardisError
-from tardis.lifecycle.save import task
+from tardis.lifecycle import task
+from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Trigger
 from tardis.node.state import State
-from tardis.resources import watchers
 from tardis.settings import Settings
 
 # An engine's own `delete` usually comes first, and saves us the work.

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from tardis import log
-from tardis.agent import clouds
+from tardis.cloud import clouds
 from tardis.errors import TardisError
 from tardis.lifecycle.save import batch
 from tardis.node.record import Trigger

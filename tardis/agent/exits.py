@@ -12,8 +12,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import libc, log
+from tardis import log
 from tardis.agent import ctr
+from tardis.linux import libc
 from tardis.node import transitions
 from tardis.node.record import Record
 from tardis.node.state import State

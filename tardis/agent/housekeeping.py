@@ -11,16 +11,16 @@ from pathlib import Path
 from tardis import files, log, units
 from tardis import settings as node_settings
 from tardis.admin import encryption, inventory, retention
+from tardis.carry.files import watchers
+from tardis.carry.files.plan import read_plan
 from tardis.checkpoint import keys
 from tardis.errors import ClaimError, LayerError, SettingsError, TardisError
 from tardis.layer import image
 from tardis.lifecycle import attachment
 from tardis.node import scratch
 from tardis.node.state import State
-from tardis.resources import watchers
-from tardis.resources.plan import read_plan
 from tardis.settings import Settings
-from tardis.volumes import ebs
+from tardis.storage import ebs
 
 # Over before the next round is due. That one carries on from wherever this one got to.
 DEADLINE = 3000

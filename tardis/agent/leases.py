@@ -9,10 +9,10 @@ from functools import partial
 from tardis import log, store
 from tardis.errors import Reason
 from tardis.lifecycle import claims
+from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Step
 from tardis.node.state import State
-from tardis.process import Process
 from tardis.runc.status import Status
 from tardis.store import renewal
 from tardis.store.deadline import stalled

@@ -6,15 +6,16 @@ import contextlib
 import threading
 import time
 
-from tardis import files, log, process
-from tardis.agent import clouds
+from tardis import files, log
 from tardis.agent.early_warning import EarlyWarning
+from tardis.cloud import clouds
 from tardis.errors import TardisError
 from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
+from tardis.linux import process
+from tardis.linux.process import Deadline
 from tardis.node.record import Trigger
 from tardis.node.state import State
-from tardis.process import Deadline
 from tardis.settings import Settings
 
 _POLL = 1

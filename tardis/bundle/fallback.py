@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from tardis import files, mounts, worker
+from tardis import files
 from tardis.bundle import engine, job, options
 from tardis.bundle.config import Bundle
 from tardis.errors import RefusedError, TardisError, reason_of
+from tardis.linux import mounts, worker
 from tardis.settings import Settings
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import xxhash
 import zstandard
 
-from tardis import worker
 from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged, open_file, size_of
 from tardis.errors import Reason, RestoreError
+from tardis.linux import worker
 from tardis.store.interface import Blobs, NotABlobError
 
 _CHUNK = 1 << 20

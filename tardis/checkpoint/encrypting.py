@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from tardis.checkpoint import checksums, sealing
-from tardis.checkpoint.format2 import index_blob, unpacking
-from tardis.checkpoint.format2.assembly import Assembly
-from tardis.checkpoint.format2.packer import Packer
-from tardis.checkpoint.format2.sections import Sections
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import ALGORITHM, Check, Contents, File, Manifest, open_file
+from tardis.checkpoint.packs import index_blob, unpacking
+from tardis.checkpoint.packs.assembly import Assembly
+from tardis.checkpoint.packs.packer import Packer
+from tardis.checkpoint.packs.sections import Sections
 from tardis.store.interface import Blobs
 from tardis.store.writing import copy_stream
 

@@ -17,12 +17,13 @@ from typing import BinaryIO
 
 import xxhash
 
-from tardis import units, worker
+from tardis import units
 from tardis.checkpoint import checksums
 from tardis.checkpoint import manifest as manifests
 from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged
 from tardis.errors import Reason, RestoreError, TardisError, reason_of
-from tardis.process import Deadline
+from tardis.linux import worker
+from tardis.linux.process import Deadline
 from tardis.store.interface import Blobs
 
 _BLOCK = tarfile.BLOCKSIZE

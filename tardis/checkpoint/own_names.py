@@ -9,9 +9,10 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from tardis import files, netlink
+from tardis import files
 from tardis.bundle import job
 from tardis.bundle.config import Bundle
+from tardis.linux import netlink
 
 # What pods usually call the values of the downward API. A node's name in Kubernetes need not be its host's.
 _DOWNWARD = re.compile(r"(?:MY_|K8S_|KUBE_|KUBERNETES_)?(POD_?(?:NAME|IPS?|UID)|NODE_?(?:NAME|IP)|HOST_?IP)")

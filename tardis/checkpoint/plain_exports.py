@@ -11,8 +11,7 @@ from pathlib import Path
 
 from tardis import store
 from tardis.bundle.job import Job
-from tardis.checkpoint import exports, manifest, reading, sealing
-from tardis.checkpoint.format1 import publish
+from tardis.checkpoint import exports, manifest, publish, reading, sealing
 from tardis.checkpoint.keys import Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.layer import archive

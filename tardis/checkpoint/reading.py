@@ -32,7 +32,7 @@ def unpack(
     With `only`, format 2 reads nothing but those files.
     """
     if found and found.format == 2:
-        from tardis.checkpoint.format2 import unpacking
+        from tardis.checkpoint.packs import unpacking
 
         unpacking.unpack(found, keys.find(found.key), blobs, directory, only)
     else:
@@ -42,7 +42,7 @@ def unpack(
 def verify(blobs: Blobs, found: Manifest | None, keys: Keys) -> None:
     """Check every byte, once. Raises RestoreError. Of a sealed manifest, only the checksums are known."""
     if found and found.contents:
-        from tardis.checkpoint.format2 import verifying
+        from tardis.checkpoint.packs import verifying
 
         verifying.verify(found, keys.find(found.key), blobs)
     else:

@@ -14,18 +14,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import tardis
-from tardis import files, mounts, process, units
+from tardis import files, units
 from tardis import settings as node_settings
 from tardis.bundle import options
 from tardis.checkpoint import keys
 from tardis.cli import doctor_trial
+from tardis.criu import program
 from tardis.errors import TardisError
 from tardis.install import engines, host, services
 from tardis.lifecycle import agent_link, node_fate
+from tardis.linux import mounts, process
+from tardis.linux.process import Process
 from tardis.node import known_stores
 from tardis.node.state import State
-from tardis.process import Process
-from tardis.runc import binary, criu_program
+from tardis.runc import binary
 from tardis.settings import Settings
 from tardis.store.deadline import bounded
 
@@ -91,9 +93,9 @@ def _runc(settings: Settings) -> Finding:
 
 
 def _criu(settings: Settings) -> Finding:
-    if fault := criu_program.fault(settings):
+    if fault := program.fault(settings):
         return Finding("criu", FAILED, fault.message, fault.hint)
-    return _program("criu", criu_program.find(settings) or Path("criu"), criu_program.REMEDY)
+    return _program("criu", program.find(settings) or Path("criu"), program.REMEDY)
 
 
 def _program(name: str, path: Path, remedy: str) -> Finding:
@@ -259,9 +261,9 @@ def _registration(_settings: Settings) -> Iterator[Finding]:
 
 def _predates(registration: engines.Registration) -> bool:
     """Whether the engine's daemon was already running when its file last changed."""
-    program = engines.ENGINES[registration.engine].program
+    engine = engines.ENGINES[registration.engine].program
     boot = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
-    starts = [Process.of(pid).started for pid in process.all_pids() if process.name(pid) == program]
+    starts = [Process.of(pid).started for pid in process.all_pids() if process.name(pid) == engine]
     return any(
         boot + ticks / os.sysconf("SC_CLK_TCK") < registration.file.stat().st_mtime for ticks in starts
     )

@@ -19,11 +19,12 @@ from pathlib import Path
 
 import tomlkit
 
-from tardis import files, libc, process
+from tardis import files
 from tardis.bundle.config import Spec
 from tardis.errors import TardisError
 from tardis.install import host
 from tardis.lifecycle import agent_link
+from tardis.linux import libc, process
 from tardis.runc import binary
 from tardis.runc.call import Runc
 from tardis.settings import Settings

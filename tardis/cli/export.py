@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from tardis import files, units, volumes
+from tardis import files, storage, units
 from tardis.admin.summary import Item, following
 from tardis.checkpoint import exports, keys, manifest, plain_exports
 from tardis.checkpoint.manifest import Manifest
@@ -74,7 +74,7 @@ def command(
             return can_rewind or not has_begun
 
         exported = following(job.store, item, export, start_over)
-        return exported, volumes.work_directory_beside(job.store.base, job.store.job, settings)
+        return exported, storage.work_directory_beside(job.store.base, job.store.job, settings)
 
     with contextlib.ExitStack() as stack:
         fd, scratch = stack.enter_context(_destination(file, force)), stack.enter_context(jobs.scratch(plain))

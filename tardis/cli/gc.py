@@ -14,7 +14,7 @@ from tardis.admin.retention import Removal
 from tardis.cli import exits, jobs, output
 from tardis.errors import TardisError
 from tardis.settings import Settings
-from tardis.volumes.ebs import orphans
+from tardis.storage.ebs import orphans
 
 _WHY = {"expired": "too old", "over_size": "store too large"}
 

@@ -9,7 +9,7 @@ import click
 
 from tardis import files, units
 from tardis.checkpoint import keys, reading
-from tardis.checkpoint.format2.loose_files import TREE
+from tardis.checkpoint.packs.loose_files import TREE
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.layer import extract

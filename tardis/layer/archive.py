@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from tardis import compression, libc, worker
+from tardis import compression
 from tardis.errors import LayerError
 from tardis.layer import member as members
 from tardis.layer import moving, scan, tar, views
@@ -28,6 +28,7 @@ from tardis.layer.listing import (
 )
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
+from tardis.linux import libc, worker
 
 __all__ = ["Listing", "names_changed", "read_listing", "save"]
 

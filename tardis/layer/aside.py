@@ -16,12 +16,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tardis import files, libc
+from tardis import files
 from tardis.layer import member as members
 from tardis.layer import mend, tar
 from tardis.layer.failure import writing_to
 from tardis.layer.listing import MAX_ENTRIES, MAX_LISTING, check_name
 from tardis.layer.tree import GONE, Tree
+from tardis.linux import libc
 
 _VERSION = 1
 # A file up to this size is kept whole, which is of more use to a person than its pieces.

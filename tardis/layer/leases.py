@@ -14,7 +14,7 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from tardis import libc, process
+from tardis.linux import libc, process
 
 _WRITE_LEASE = re.compile(rb"LEASE +ACTIVE +WRITE +(-?\d+) \w+:\w+:(\d+)")
 # In seconds. The kernel can take 20 ms to list its locks.

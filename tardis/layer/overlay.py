@@ -9,8 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, mounts
+from tardis import files
 from tardis.layer.failure import UnreadableError, explained
+from tardis.linux import mounts
 
 MARK = "trusted.tardis.mark"
 

@@ -19,10 +19,10 @@ from pathlib import Path
 
 import xxhash
 
-from tardis import mounts, process
 from tardis.layer import leases, views
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
+from tardis.linux import mounts, process
 
 _SOUND = "ext2", "ext3", "ext4", "xfs", "btrfs"
 # In nanoseconds. A file system with small inodes counts whole seconds.

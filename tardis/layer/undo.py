@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import files, libc
+from tardis import files
 from tardis.layer import inner, views
 from tardis.layer import member as members
 from tardis.layer.archive import described
@@ -24,6 +24,7 @@ from tardis.layer.overlay import Overlay
 from tardis.layer.rewind import reach, rewind
 from tardis.layer.tree import Tree
 from tardis.layer.unpack import check_size, unpack
+from tardis.linux import libc
 
 RECORD_VERSION = 1
 Confirm = Callable[[], object]

@@ -8,9 +8,9 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from tardis import libc, mounts
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
+from tardis.linux import libc, mounts
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 _LOOKUP_OPTIONS = ("userxattr", "metacopy=", "redirect_dir=")

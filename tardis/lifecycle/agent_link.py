@@ -14,8 +14,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tardis import files, log, process
+from tardis import files, log
 from tardis.errors import TardisError
+from tardis.linux import process
 from tardis.runc import binary
 from tardis.settings import Settings
 

@@ -5,20 +5,21 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
-from tardis import log, volumes, worker
+from tardis import log, storage
 from tardis.checkpoint import keys
 from tardis.errors import (
     StorageError,
 )
 from tardis.lifecycle import claims
+from tardis.linux import worker
+from tardis.linux.process import Deadline
 from tardis.node import known_stores, network_stores, transitions
 from tardis.node.record import Record
 from tardis.node.state import State
-from tardis.process import Deadline
 from tardis.settings import Settings
+from tardis.storage import directories
+from tardis.storage.base import Volume
 from tardis.store.deadline import bounded
-from tardis.volumes import directories
-from tardis.volumes.base import Volume
 
 _BACKGROUND_LIMIT = 3600
 # No other instance can have the job while its volume stays attached here.
@@ -26,7 +27,7 @@ _DETACH_RETRIES = 5, 30, 120, 600
 
 
 def attach(record: Record, settings: Settings) -> None:
-    volume, provider = record.volume, volumes.provider(record.volume.kind)
+    volume, provider = record.volume, storage.provider(record.volume.kind)
     keys.require_for(volume.store, settings)
     allowed = provider.attach_time(settings)
     patience = settings.store_timeout + allowed
@@ -69,7 +70,7 @@ def detach(volume: Volume, settings: Settings, run: str = "") -> bool:
         state.job_lock(volume.job, 600, busy),
     ):
         if all(other.volume_returned or other.run == run for other in state.records(volume.job)):
-            volumes.provider(volume.kind).detach(volume, settings)
+            storage.provider(volume.kind).detach(volume, settings)
         return True
     return False
 

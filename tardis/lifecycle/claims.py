@@ -7,18 +7,21 @@ import math
 import os
 from pathlib import Path
 
-from tardis import log, process, store, volumes
+from tardis import log, storage, store
 from tardis.checkpoint import left_behind
 from tardis.errors import (
     TardisError,
 )
 from tardis.lifecycle import succession
+from tardis.linux import process
+from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import Container, Record
 from tardis.node.state import State
-from tardis.process import Process
 from tardis.runc import status
 from tardis.settings import Settings
+from tardis.storage import directories
+from tardis.storage.base import Reach
 from tardis.store import renewal
 from tardis.store.interface import JobStore, Lease
 from tardis.store.model import (
@@ -26,8 +29,6 @@ from tardis.store.model import (
     Holder,
     Note,
 )
-from tardis.volumes import directories
-from tardis.volumes.base import Reach
 
 # A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
 _GRACE = 3
@@ -71,7 +72,7 @@ def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Se
 
 def is_shared(record: Record, settings: Settings) -> bool:
     """Whether other nodes can reach the container's store."""
-    return volumes.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, settings).is_shared()
+    return storage.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, settings).is_shared()
 
 
 def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
@@ -82,7 +83,7 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
 
     def work() -> tuple[int, bool, bool, float]:
         job_store.head().current_or_refuse()
-        shared, exclusive = is_shared(record, settings), volumes.reach(record.volume) is Reach.ONE_AT_A_TIME
+        shared, exclusive = is_shared(record, settings), storage.reach(record.volume) is Reach.ONE_AT_A_TIME
         with succession.taking_turns(record, job_store, me, settings) as may_go:
             lease, before = job_store.acquire(
                 me,

@@ -5,10 +5,10 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable
 
-from tardis import libc, process, ptrace
-from tardis.process import Deadline
-from tardis.ptrace import Place, Tracee
-from tardis.resources import wait_calls
+from tardis.carry.process import wait_calls
+from tardis.linux import libc, process, ptrace
+from tardis.linux.process import Deadline
+from tardis.linux.ptrace import Place, Tracee
 from tardis.runc.status import Status
 
 # How long a thread gets to come to a halt. One that waits for a disk may not.

@@ -8,8 +8,8 @@ from tardis import log
 from tardis.bundle.config import Bundle
 from tardis.errors import TardisError
 from tardis.layer import overlay
+from tardis.linux.worker import Worker
 from tardis.settings import Settings
-from tardis.worker import Worker
 
 
 def image_digest(bundle: Bundle, settings: Settings) -> str | None:

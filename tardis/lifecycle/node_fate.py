@@ -7,9 +7,9 @@ import subprocess
 import time
 from pathlib import Path
 
-from tardis import process
 from tardis.errors import TardisError
 from tardis.lifecycle import agent_link
+from tardis.linux import process
 from tardis.node.record import Trigger
 from tardis.runc import binary
 from tardis.settings import Settings

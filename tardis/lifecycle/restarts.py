@@ -11,10 +11,11 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import files, log, process, records
+from tardis import files, log, records
 from tardis.bundle.job import Pod
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import Reason, RestoreError
+from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.record import Record, Step
 from tardis.node.state import State

@@ -11,14 +11,15 @@ import math
 import time
 from pathlib import Path
 
-from tardis import log, process, ptrace, worker
+from tardis import log
+from tardis.carry.process import wait_calls, waits
+from tardis.carry.process.wait_calls import Call
+from tardis.carry.process.waits import Wait
 from tardis.errors import Reason, TardisError
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
+from tardis.linux import process, ptrace, worker
+from tardis.linux.ptrace import Place, Tracee
 from tardis.node.record import Record
-from tardis.ptrace import Place, Tracee
-from tardis.resources import wait_calls, waits
-from tardis.resources.wait_calls import Call
-from tardis.resources.waits import Wait
 from tardis.runc.status import Status
 from tardis.settings import Settings
 

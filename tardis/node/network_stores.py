@@ -7,8 +7,9 @@ import os
 import zlib
 from pathlib import Path
 
-from tardis import files, mounts
+from tardis import files
 from tardis.errors import Reason, StorageError
+from tardis.linux import mounts
 from tardis.settings import Settings
 
 FSTAB = Path("/etc/fstab")

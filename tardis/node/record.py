@@ -12,12 +12,12 @@ from pathlib import Path
 from tardis import files
 from tardis.bundle.job import Job, Pod
 from tardis.bundle.options import Options
-from tardis.process import Process
+from tardis.linux.process import Process
 from tardis.records import stored
 from tardis.runc import status
 from tardis.runc.call import Runc
+from tardis.storage.base import Volume
 from tardis.store.model import LeaseId
-from tardis.volumes.base import Volume
 
 # In place of a checkpoint's id: the container was restored from the output of plain runc, which has none.
 NO_MANIFEST = ""

@@ -6,13 +6,14 @@ import os
 import zlib
 from pathlib import Path
 
-from tardis import files, worker
+from tardis import files
 from tardis.bundle import config, edits
 from tardis.bundle.job import Job
+from tardis.criu import steering
 from tardis.errors import ConfigError
+from tardis.linux import worker
 from tardis.node.record import Record
 from tardis.node.state import State
-from tardis.runc import criu
 from tardis.settings import Settings
 from tardis.store.model import Location
 
@@ -31,7 +32,7 @@ def reset_criu_config(record: Record, settings: Settings) -> None:
     """An engine's own checkpoint must find CRIU as it would without us."""
     path = State(settings.state_dir).criu_config(record.container)
     try:
-        criu.configure(path, edits.inherited_criu_config(config.read(record.bundle).spec))
+        steering.configure(path, edits.inherited_criu_config(config.read(record.bundle).spec))
     except (ConfigError, OSError):
         path.unlink(missing_ok=True)
 

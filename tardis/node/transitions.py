@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from tardis.linux.process import Process
 from tardis.node.record import NO_MANIFEST, Operation, Record
-from tardis.process import Process
 
 
 def claimed(record: Record, epoch: int, lease: float, *, shared: bool) -> Record:

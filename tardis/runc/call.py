@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import libc, log, process
+from tardis import log
 from tardis.errors import Reason, TardisError
-from tardis.process import Process
+from tardis.linux import libc, process
+from tardis.linux.process import Process
 from tardis.records import stored
 from tardis.runc import binary
 from tardis.runc.argv import Invocation

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from tardis import process
 from tardis.errors import Reason, TardisError
-from tardis.process import Deadline
+from tardis.linux import process
+from tardis.linux.process import Deadline
 from tardis.runc import call
 from tardis.runc.call import Runc
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from tardis import files, libc, mounts, process
-from tardis.process import Process
-from tardis.runc import criu
+from tardis import files
+from tardis.criu import steering
+from tardis.linux import libc, mounts, process
+from tardis.linux.process import Process
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def read(root: Path, container_id: str) -> Status | None:
         Path(labels["bundle"]) if "bundle" in labels else None,
         cgroups.get("freezer") or cgroups.get(""),
         cgroups.get("memory") or cgroups.get(""),
-        Path(labels[criu.ANNOTATION]) if criu.ANNOTATION in labels else None,
+        Path(labels[steering.ANNOTATION]) if steering.ANNOTATION in labels else None,
         (root / container_id / "exec.fifo").exists(),
         cgroups.get("cpuset") or cgroups.get(""),
     )

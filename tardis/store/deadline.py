@@ -6,8 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import Concatenate, ParamSpec, Protocol, TypeVar
 
-from tardis import worker
 from tardis.errors import Reason, StorageError, reason_of
+from tardis.linux import worker
 from tardis.store.model import Location
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""What every kind of store does. tests/test_store_contract.py holds each kind to it.
+"""What every kind of store does. tests/store/test_contract.py holds each kind to it.
 
 Every method has the store's deadline, and raises StorageError if the store fails or stalls. It may run in a
 forked worker, so a `work` that is passed in can only answer by what it returns or raises.

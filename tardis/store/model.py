@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tardis.bundle.job import Job
 from tardis.errors import ClaimError, StorageError
-from tardis.process import Process
+from tardis.linux.process import Process
 from tardis.records import stored
 
 # A directory, or a URL in a bucket.

@@ -10,9 +10,10 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from tardis import log, worker
+from tardis import log
 from tardis.bundle.job import Job
 from tardis.errors import ClaimError
+from tardis.linux import worker
 from tardis.store.model import ClaimPhase, ClaimState, Holder
 
 T = TypeVar("T")

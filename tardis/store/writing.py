@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import BinaryIO, Generic, TypeVar
 
 from tardis.errors import StorageError, TardisError, reason_of
+from tardis.linux.worker import Worker, pulse
 from tardis.store.deadline import stalled
 from tardis.store.interface import Blobs, Lease
-from tardis.worker import Worker, pulse
 
 T = TypeVar("T")
 _CHUNK = 8 << 20

@@ -21,7 +21,7 @@ from pathlib import Path
 
 from tardis import files, records, settings
 from tardis.errors import TardisError
-from tardis.process import Process
+from tardis.linux.process import Process
 from tardis.undo import REMEDY, kernel, link
 from tardis.undo.journal import Record
 from tardis.undo.place import Place

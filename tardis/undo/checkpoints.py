@@ -8,7 +8,7 @@ import stat
 import time
 from collections.abc import Callable, Iterator
 
-from tardis.process import Deadline
+from tardis.linux.process import Deadline
 from tardis.undo import holdings, pages, steps
 from tardis.undo.contents import Contents
 from tardis.undo.holdings import Held

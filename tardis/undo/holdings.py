@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from tardis import process
+from tardis.linux import process
 
 DELETED = " (deleted)"
 # For each system call that opens a file, the argument that has its flags, or the flags themselves.

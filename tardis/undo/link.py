@@ -11,8 +11,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tardis import files, log, process, records
-from tardis.process import Process
+from tardis import files, log, records
+from tardis.linux import process
+from tardis.linux.process import Process
 from tardis.undo.volumes import Watched
 
 

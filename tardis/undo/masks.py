@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from tardis import libc, mounts, worker
 from tardis.errors import TardisError
+from tardis.linux import libc, mounts, worker
 from tardis.undo import kernel
 
 _PATIENCE = 10

@@ -14,7 +14,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from tardis import files, mounts
+from tardis import files
+from tardis.linux import mounts
 from tardis.undo import kernel
 from tardis.undo.folder import Folder
 from tardis.undo.paths import below

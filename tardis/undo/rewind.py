@@ -8,8 +8,8 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 
-from tardis import libc
 from tardis.errors import RestoreError
+from tardis.linux import libc
 from tardis.undo import last_moments, no_exact_undo, pages
 from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, Entry, Journal, Record

@@ -11,7 +11,7 @@ import json
 import os
 from collections.abc import Callable, Sequence
 
-from tardis import libc
+from tardis.linux import libc
 from tardis.undo import pages
 from tardis.undo.folder import Folder
 from tardis.undo.journal import UNDONE, Entry, Record

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import mounts
 from tardis.bundle import binds
 from tardis.bundle.binds import Bind, Role
 from tardis.bundle.config import Bundle
+from tardis.linux import mounts
 from tardis.records import stored
 from tardis.undo.paths import below
 

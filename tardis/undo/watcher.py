@@ -12,8 +12,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from tardis import libc, mounts, process
-from tardis.process import Deadline, Process
+from tardis.linux import libc, mounts, process
+from tardis.linux.process import Deadline, Process
 from tardis.undo import holdings, kernel, masks
 from tardis.undo.actors import Actors
 from tardis.undo.changes import Changes

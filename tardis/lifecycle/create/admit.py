@@ -8,12 +8,13 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 
-from tardis import log, volumes
+from tardis import log, storage
 from tardis.bundle import binds, config, cpu, edits, engine, job, seccomp
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
 from tardis.checkpoint import keys
+from tardis.criu import program, steering
 from tardis.errors import (
     ClaimError,
     ConfigError,
@@ -25,18 +26,17 @@ from tardis.errors import (
 )
 from tardis.lifecycle import agent_link, attachment, claims, node_fate, pre_stop
 from tardis.lifecycle.teardown import retire
+from tardis.linux.process import Deadline, Process
+from tardis.linux.worker import Worker
 from tardis.node import transitions
 from tardis.node.record import Container, Record
 from tardis.node.state import State
-from tardis.process import Deadline, Process
-from tardis.runc import criu, criu_program
 from tardis.runc.call import Runc
 from tardis.settings import Settings
+from tardis.storage import directories, policy
+from tardis.storage.base import Reach, Volume
 from tardis.store import open_store
 from tardis.store.deadline import bounded
-from tardis.volumes import directories, policy
-from tardis.volumes.base import Reach, Volume
-from tardis.worker import Worker
 
 # runc kills a hook that takes longer. The restore's own deadline comes first.
 _ROOTFS_HOOK_TIMEOUT = 86400
@@ -98,7 +98,7 @@ def admit(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
         raise RefusedError(f"this node's CPU is below {level}", hint=hint, reason="cpu_too_old")
     record, any_checkpoint = _register_under_its_name(new, settings)
     # A restore would say it too, but only once the job has run for nothing.
-    if not any_checkpoint and (fault := criu_program.fault(settings)):
+    if not any_checkpoint and (fault := program.fault(settings)):
         message = f"the job cannot be saved: {fault.message}"
         log.error("job.at_risk", message, reason=fault.reason, hint=fault.hint)
         record = State(settings.state_dir).apply(record, transitions.inspected, ("criu",))
@@ -142,7 +142,7 @@ def _register_under_its_name(new: NewContainer, settings: Settings) -> tuple[Rec
         return _register(new, settings)
     if owner.completion_index:
         return _register(named(f"{owner.name}.{owner.completion_index}"), settings)
-    if volumes.reach(volume := _locate(new, settings)) is Reach.ONE_AT_A_TIME:
+    if storage.reach(volume := _locate(new, settings)) is Reach.ONE_AT_A_TIME:
         hint = "Give the Job `completionMode: Indexed`"
         raise StorageError("a pod cannot find its predecessor's EBS volume", hint=hint, reason="bad_variable")
     wait, pool = Deadline(settings.claim_wait), open_store(volume.store, settings.store_timeout)
@@ -176,9 +176,9 @@ def _register(new: NewContainer, settings: Settings) -> tuple[Record, bool]:
     try:
         attachment.attach(record, settings)
     except RefusedError as error:
-        if volumes.reach(record.volume) is Reach.ONE_AT_A_TIME:
+        if storage.reach(record.volume) is Reach.ONE_AT_A_TIME:
             # It may be attached by now. A retry gets the time to carry on from there.
-            retry = volumes.provider(record.volume.kind).attach_time(settings)
+            retry = storage.provider(record.volume.kind).attach_time(settings)
             attachment.detach_later(
                 record, settings, delay=retry if error.reason == Reason.EBS_PENDING else 0
             )
@@ -200,7 +200,7 @@ def _locate(new: NewContainer, settings: Settings) -> Volume:
         raise StorageError("the job's name is too long for a directory", reason="bad_variable")
 
     def work() -> Volume:
-        volume = volumes.provider(volumes.kind_for(new.options, settings)).locate(
+        volume = storage.provider(storage.kind_for(new.options, settings)).locate(
             new.job, new.options, settings
         )
         policy.check_out_of_reach(volume, new.bundle, settings)
@@ -242,8 +242,8 @@ def _blocks_unsaveable(options: Options, bundle: Bundle, settings: Settings) -> 
 
 
 def _load_restore() -> None:
+    from tardis.carry import registry
     from tardis.lifecycle import restore  # noqa: F401
-    from tardis.resources import registry
 
     registry.resources()
 
@@ -275,7 +275,7 @@ def _prepare_bundle(record: Record, bundle: Bundle, any_checkpoint: bool, settin
         return replaced_cwd
 
     try:
-        criu.configure(criu_config, edits.inherited_criu_config(bundle.spec))
+        steering.configure(criu_config, edits.inherited_criu_config(bundle.spec))
         if any_checkpoint:
             # Loading the schema's validator takes as long as loading the restore, so each gets a core.
             with Worker(edit) as editing:

@@ -12,12 +12,12 @@ from tardis.errors import TardisError
 from tardis.lifecycle.teardown import repair
 from tardis.node.record import Record
 from tardis.settings import Settings
-from tardis.volumes import directories
+from tardis.storage import directories
 
 
 def prepare(record: Record, bundle: Bundle, settings: Settings) -> None:
     if any(each.is_saved or each.destination == "/dev/shm" for each in binds.of(bundle).values()):
-        from tardis.resources import saved_mounts
+        from tardis.carry.files import saved_mounts
 
         try:
             saved_mounts.recover(bundle)
@@ -39,6 +39,6 @@ def _renew_work(record: Record, bundle: Bundle, settings: Settings) -> None:
     fate = f"are in {kept} for a week" if kept.exists() else "were removed"
     log.warning("workdir.stale", f"the files that an earlier run left in the work directory {fate}")
     if not kept.exists():
-        from tardis import worker
+        from tardis.linux import worker
 
         worker.in_background(lambda: directories.purge_work(record.volume), 3600)

@@ -15,8 +15,8 @@ from tardis.bundle.config import Bundle
 from tardis.bundle.job import KUBERNETES, Job, Pod
 from tardis.errors import ClaimError, RefusedError
 from tardis.lifecycle import claims, engine_notes
+from tardis.linux.process import Deadline
 from tardis.node.state import State
-from tardis.process import Deadline
 from tardis.settings import Settings
 from tardis.store.interface import JobStore, Store
 from tardis.store.model import ClaimPhase, Head, Holder

@@ -6,9 +6,11 @@ import contextlib
 import subprocess
 from collections.abc import Iterator
 
-from tardis import log, process
+from tardis import log
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
+from tardis.carry.files import container_files, marks
+from tardis.carry.files.marks import Mark, MarkState
 from tardis.errors import (
     ClaimError,
     Reason,
@@ -18,10 +20,9 @@ from tardis.errors import (
 from tardis.lifecycle.create.admit import NewContainer
 from tardis.lifecycle.create.supervise import never_fatal
 from tardis.lifecycle.teardown import repair, retire
+from tardis.linux import process
 from tardis.node.record import Container, Record
 from tardis.node.state import State
-from tardis.resources import container_files, marks
-from tardis.resources.marks import Mark, MarkState
 from tardis.runc import call, status, stdin
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings

@@ -8,11 +8,12 @@ import subprocess
 import time
 from collections.abc import Iterator
 
-from tardis import log, process
+from tardis import log
 from tardis.lifecycle import agent_link
 from tardis.lifecycle.create import watching
 from tardis.lifecycle.save import stop
 from tardis.lifecycle.teardown import retire
+from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.record import Record
 from tardis.node.state import State

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from tardis import log
 from tardis.bundle import binds, config
+from tardis.linux.process import Process
 from tardis.node.record import Record
-from tardis.process import Process
 from tardis.settings import Settings
 from tardis.undo import volumes
 
@@ -15,11 +15,11 @@ def begin(record: Record, init: Process, settings: Settings) -> None:
     with log.tolerated("task.failed", "the job's volumes are not watched until its first checkpoint"):
         bundle = config.read(record.bundle)
         if volumes.candidates(bundle, record.options.repeatable_writes):
-            from tardis.resources import watchers
+            from tardis.carry.files import watchers
 
             watchers.start_all(record, bundle, init, settings)
         if any(map(binds.is_shared, binds.of(bundle).values())):
-            from tardis.resources import writers
+            from tardis.carry.files import writers
 
             writers.watch(record, bundle, init.pid)
 
@@ -27,6 +27,6 @@ def begin(record: Record, init: Process, settings: Settings) -> None:
 def clear_away(record: Record, settings: Settings) -> None:
     """The job has finished, so its undo records go. Call with its claim."""
     if any((settings.state_dir / "watchers").glob("*.json")):
-        from tardis.resources import watchers
+        from tardis.carry.files import watchers
 
         watchers.clear_away(record, settings)

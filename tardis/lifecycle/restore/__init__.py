@@ -13,10 +13,10 @@ from tardis.lifecycle.restore import selection, verdicts
 from tardis.lifecycle.restore.run import Restore
 from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.lifecycle.teardown import repair
+from tardis.linux.process import Process
 from tardis.node import scratch, transitions
 from tardis.node.record import Operation, OperationKind, Record
 from tardis.node.state import State
-from tardis.process import Process
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
 

@@ -17,17 +17,18 @@ from pathlib import Path
 
 import xxhash
 
-from tardis import files, log, process, worker
+from tardis import files, log
 from tardis.bundle.job import Job
-from tardis.checkpoint.format2 import unpacking
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest
+from tardis.checkpoint.packs import unpacking
 from tardis.errors import StorageError
+from tardis.linux import process, worker
+from tardis.linux.worker import Worker
 from tardis.node import scratch
 from tardis.settings import Settings
 from tardis.store.deadline import stalled
 from tardis.store.interface import JobStore, Named
-from tardis.worker import Worker
 
 _VERSION = 1
 

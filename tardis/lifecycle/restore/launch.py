@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from tardis import log, mounts
+from tardis import log
 from tardis.bundle import config
+from tardis.carry import processes
+from tardis.carry.registry import resources
 from tardis.lifecycle import thaw
+from tardis.linux import mounts
 from tardis.node.record import Record
-from tardis.resources import processes
-from tardis.resources.registry import resources
 from tardis.settings import Settings
 
 

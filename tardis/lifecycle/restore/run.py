@@ -8,9 +8,15 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import log, process, units
+from tardis import log, units
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
+from tardis.carry.files import marks, plan
+from tardis.carry.files.marks import Mark, MarkState
+from tardis.carry.network import connected
+from tardis.carry.registry import resources
+from tardis.carry.situation import Restoring
+from tardis.criu import explain, program, steering
 from tardis.errors import (
     Reason,
     RefusedError,
@@ -20,15 +26,12 @@ from tardis.layer import overlay
 from tardis.lifecycle import agent_link, claims
 from tardis.lifecycle.restore import launch, selection
 from tardis.lifecycle.restore.selection import Failures, Selection
+from tardis.linux import process
+from tardis.linux.process import Deadline, Process
 from tardis.node import scratch, transitions
 from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
 from tardis.node.state import State
-from tardis.process import Deadline, Process
-from tardis.resources import connected, marks, plan
-from tardis.resources.marks import Mark, MarkState
-from tardis.resources.registry import resources
-from tardis.resources.situation import Restoring
-from tardis.runc import argv, call, console, criu, criu_program, explain
+from tardis.runc import argv, call, console
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
 
@@ -62,9 +65,9 @@ class Restore:
             )
             if relay:
                 modified = modified.replacing(argv.option("console-socket", relay.path))
-            gate = stack.enter_context(criu.gate(self.scratch, *steps))
+            gate = stack.enter_context(steering.gate(self.scratch, *steps))
             restoring = Restoring(self.record, self.bundle, self.settings, self.selected.images, self.scratch)
-            restoring.variables["PATH"] = criu_program.search_path(self.settings, self.scratch)
+            restoring.variables["PATH"] = program.search_path(self.settings, self.scratch)
             with contextlib.ExitStack() as during:
                 for resource in self.resources:
                     during.enter_context(resource.during_restore(restoring))
@@ -139,16 +142,16 @@ class Restore:
         plan.write_plan(self.undo_dir, planned)
         return planned
 
-    def _configure_criu(self, gate: criu.Gate, more: list[str]) -> None:
+    def _configure_criu(self, gate: steering.Gate, more: list[str]) -> None:
         repeated = self.selected.manifest.options if self.selected.manifest else _ASSUMED_OPTIONS
-        options = [*criu.COMMON, *repeated, *more, "network-lock skip", gate.option]
+        options = [*steering.COMMON, *repeated, *more, "network-lock skip", gate.option]
         if self.selected.manifest and self.selected.manifest.ran_on.baseline:
             # CRIU would refuse the state of registers that the job has never used.
             options.append("cpu-cap=none")
         inherited = edits.inherited_criu_config(self.bundle.spec)
-        criu.configure(self.state.criu_config(self.record.container), inherited, options)
+        steering.configure(self.state.criu_config(self.record.container), inherited, options)
 
-    def _reach(self, gate: criu.Gate, runc: subprocess.Popen[bytes], original: Invocation) -> int:
+    def _reach(self, gate: steering.Gate, runc: subprocess.Popen[bytes], original: Invocation) -> int:
         if (pid := gate.wait(runc, self.deadline.left)) is None:
             raise self._failure(runc, original)
         return pid

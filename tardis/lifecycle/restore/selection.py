@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from tardis import files, log, process
+from tardis import files, log
 from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
+from tardis.carry.files import container_files, trees
+from tardis.carry.files.marks import Mark, MarkState
+from tardis.carry.files.plan import LayerMode
 from tardis.checkpoint import checksums, facts, keys, manifest, reading
 from tardis.checkpoint.keys import Keys
 from tardis.checkpoint.manifest import Manifest
@@ -21,11 +24,9 @@ from tardis.errors import (
 from tardis.layer import overlay
 from tardis.lifecycle import claims, restarts
 from tardis.lifecycle.image_digest import ImageDigest
+from tardis.linux import process
 from tardis.node import scratch
 from tardis.node.record import Record
-from tardis.resources import container_files, trees
-from tardis.resources.marks import Mark, MarkState
-from tardis.resources.plan import LayerMode
 from tardis.settings import Settings
 from tardis.store.interface import Lease
 from tardis.store.model import (

@@ -23,7 +23,7 @@ def keep(lease: Lease, items: Sequence[Path | Newer], scratch: Path, settings: S
     archives = [each for each in items if isinstance(each, Newer)]
     try:
         if key := keys.for_saving(settings):
-            from tardis.checkpoint.format2 import loose_files
+            from tardis.checkpoint.packs import loose_files
 
             saved = loose_files.save(lease, Kind.SAVED, key, scratch, paths, archives=archives).location
         else:

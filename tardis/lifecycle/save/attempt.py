@@ -12,6 +12,9 @@ from typing import Any
 import tardis
 from tardis import log
 from tardis.bundle import config
+from tardis.carry import processes
+from tardis.carry.files import marks, trees
+from tardis.carry.files.marks import Mark, MarkState
 from tardis.checkpoint import facts
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import (
@@ -26,17 +29,15 @@ from tardis.lifecycle.save.commit import Generation
 from tardis.lifecycle.save.dump import Dump
 from tardis.lifecycle.save.request import Request, checkpointable
 from tardis.lifecycle.teardown import repair, retire
+from tardis.linux.process import Deadline, name
+from tardis.linux.worker import Worker
 from tardis.node import scratch, transitions
 from tardis.node.record import Operation, Record, Step, Trigger
 from tardis.node.state import State
-from tardis.process import Deadline, name
-from tardis.resources import marks, processes, trees
-from tardis.resources.marks import Mark, MarkState
 from tardis.runc import argv
 from tardis.runc.argv import Invocation
 from tardis.settings import Settings
 from tardis.store.interface import Lease
-from tardis.worker import Worker
 
 # How long the image's digest may take. It is known by then, unless the image is large and new on this node.
 _DIGEST_WAIT, _LAST_DIGEST_WAIT = 60, 3

@@ -14,11 +14,12 @@ from typing import Any
 from tardis.errors import (
     Reason,
 )
-from tardis.lifecycle.save import take, task
+from tardis.lifecycle import task
+from tardis.lifecycle.save import take
 from tardis.lifecycle.save.request import Request
+from tardis.linux.process import Deadline
 from tardis.node.record import Record, Trigger
 from tardis.node.state import State
-from tardis.process import Deadline
 
 # One keeps the disk busy while the other waits for CRIU. More would only delay the first to finish.
 _AT_ONCE = 2

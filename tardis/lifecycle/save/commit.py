@@ -76,10 +76,10 @@ class Generation:
         return draft, local, (current, found) if current and found else None
 
     def _incremental(self, request: Request, scratch: Path, compress: bool) -> Saver:
+        from tardis.criu import page_server, program
         from tardis.lifecycle.save.incremental import IncrementalSaver, Wishes
-        from tardis.runc import criu_program, page_server
 
-        if not (streams := (version := criu_program.version(self._settings)) in page_server.KNOWN_VERSIONS):
+        if not (streams := (version := program.version(self._settings)) in page_server.KNOWN_VERSIONS):
             log.info(
                 "checkpoint.not_streamed",
                 f"CRIU {version or 'of this version'} dumps memory to this node's disk first",

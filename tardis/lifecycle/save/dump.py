@@ -10,31 +10,33 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import log, process
+from tardis import log
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
-from tardis.checkpoint import findings, manifest
+from tardis.carry import processes
+from tardis.carry.base import Resource
+from tardis.carry.process import timers, waits
+from tardis.carry.registry import resources
+from tardis.carry.situation import Saving
+from tardis.checkpoint import findings, manifest, publish
 from tardis.checkpoint.findings import Finding
-from tardis.checkpoint.format1 import publish
+from tardis.criu import explain, program, steering
 from tardis.errors import (
     CheckpointError,
     Reason,
 )
 from tardis.lifecycle.save import freeze
 from tardis.lifecycle.save.savers import Saver
+from tardis.linux import process
+from tardis.linux.process import Deadline, Process
+from tardis.linux.worker import Worker
 from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
 from tardis.node.state import State
-from tardis.process import Deadline, Process
-from tardis.resources import processes, timers, waits
-from tardis.resources.base import Resource
-from tardis.resources.registry import resources
-from tardis.resources.situation import Saving
-from tardis.runc import argv, call, criu, criu_program, explain
+from tardis.runc import argv, call
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
 from tardis.settings import Settings
-from tardis.worker import Worker
 
 _ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
 _DUMP_ONLY = (
@@ -56,7 +58,7 @@ class Dump:
         record: Record,
         running: Status,
         images: Path,
-        gate: criu.Gate,
+        gate: steering.Gate,
         deadline: Deadline,
         settings: Settings,
     ) -> None:
@@ -103,9 +105,7 @@ class Dump:
         self.options = [option for option in wanted if option in manifest.OPTIONS]
         config = State(self.settings.state_dir).criu_config(self.record.container)
         modified = argv.redirected(original, self.images, leave_running=leave_running)
-        variables = self._gate.variables | {
-            "PATH": criu_program.search_path(self.settings, self._output.parent)
-        }
+        variables = self._gate.variables | {"PATH": program.search_path(self.settings, self._output.parent)}
         variables |= timers.criu_variables(processes.tree(self.running))
         if self.running.criu_config != config:
             # runc did not create this container with our file, and its flags override this variable.
@@ -115,8 +115,8 @@ class Dump:
         log.info("call.modified", "checkpointing", argv=original.argv, modified_argv=modified.argv)
         with contextlib.ExitStack() as stack:
             more, inherited = stack.enter_context(self.saver.starting_criu()) if self.saver else ([], ())
-            options = [*criu.COMMON, *wanted, *_DUMP_ONLY, *more, self._gate.option]
-            criu.configure(config, edits.inherited_criu_config(bundle.spec), options)
+            options = [*steering.COMMON, *wanted, *_DUMP_ONLY, *more, self._gate.option]
+            steering.configure(config, edits.inherited_criu_config(bundle.spec), options)
             self._runc = call.spawn_with(
                 self.record.runc.path, modified.argv, self._output, variables, inherited
             )
@@ -246,7 +246,7 @@ def prepared(
 ) -> Iterator[Dump]:
     """Leaving this without `open_gate` fails the dump, and the process runs on."""
     with (
-        criu.gate(scratch, "pre-dump", "post-dump") as gate,
+        steering.gate(scratch, "pre-dump", "post-dump") as gate,
         contextlib.closing(Dump(record, running, images, gate, deadline, settings)) as dump,
     ):
         yield dump

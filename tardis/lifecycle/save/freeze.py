@@ -11,16 +11,16 @@ import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from tardis import process, ptrace
+from tardis.carry.process import wait_calls, wait_clocks, waits
+from tardis.carry.process.wait_calls import Call
+from tardis.carry.process.waits import Wait
 from tardis.errors import CheckpointError, Reason
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
-from tardis.process import Process
-from tardis.ptrace import Place, Tracee
-from tardis.resources import wait_calls, wait_clocks, waits
-from tardis.resources.wait_calls import Call
-from tardis.resources.waits import Wait
+from tardis.linux import process, ptrace
+from tardis.linux.process import Process
+from tardis.linux.ptrace import Place, Tracee
+from tardis.linux.worker import Worker
 from tardis.runc.status import Status
-from tardis.worker import Worker
 
 # A shorter wait is over before the dump is, whenever it began.
 _WORTH_MEASURING = 0.1

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 from tardis import log
 from tardis.checkpoint import sealing
-from tardis.checkpoint.format2 import base, trees
-from tardis.checkpoint.format2.assembly import Assembly, Base
-from tardis.checkpoint.format2.sections import Sections
 from tardis.checkpoint.keys import Key, Keys
 from tardis.checkpoint.manifest import Manifest
+from tardis.checkpoint.packs import base, trees
+from tardis.checkpoint.packs.assembly import Assembly, Base
+from tardis.checkpoint.packs.sections import Sections
+from tardis.criu import page_server
 from tardis.errors import CheckpointError, LayerError, Reason, RestoreError, TardisError
 from tardis.layer.listing import Listing
 from tardis.layer.overlay import Overlay
 from tardis.lifecycle.save.savers import Saver
-from tardis.process import Deadline
-from tardis.runc import page_server
+from tardis.linux.process import Deadline
+from tardis.linux.worker import Worker
 from tardis.store.interface import Blobs, Lease
 from tardis.store.model import Draft, Entry
-from tardis.worker import Worker
 
 
 class Wishes(NamedTuple):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 
 from tardis.checkpoint.findings import ObstacleError
+from tardis.criu import explain
 from tardis.errors import (
     Reason,
     reason_of,
 )
 from tardis.lifecycle.save.request import FencedError
-from tardis.process import Deadline
-from tardis.runc import explain
+from tardis.linux.process import Deadline
 
 _CAN_PASS = (
     Reason.BUCKET_DENIED,

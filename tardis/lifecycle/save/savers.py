@@ -10,12 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tardis import store, worker
-from tardis.checkpoint import checksums, sealing
-from tardis.checkpoint.format1 import publish
+from tardis import store
+from tardis.checkpoint import checksums, publish, sealing
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import TardisError
-from tardis.process import Deadline
+from tardis.linux import worker
+from tardis.linux.process import Deadline
 from tardis.store.interface import Blobs, Lease, Writing
 from tardis.store.model import Draft, Entry
 

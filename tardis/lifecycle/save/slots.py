@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tardis import files
 from tardis.errors import CheckpointError, TardisError
-from tardis.process import Deadline
+from tardis.linux.process import Deadline
 from tardis.settings import Settings
 from tardis.store.model import Location
 

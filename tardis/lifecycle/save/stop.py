@@ -6,14 +6,15 @@ import contextlib
 import signal
 import time
 
-from tardis import log, process
+from tardis import log
 from tardis.errors import TardisError
 from tardis.lifecycle import claims, engine_notes, node_fate, restarts
 from tardis.lifecycle.save.request import Request
+from tardis.linux import process
+from tardis.linux.process import Deadline
 from tardis.node import transitions
 from tardis.node.record import Record, Trigger
 from tardis.node.state import State
-from tardis.process import Deadline
 from tardis.settings import Settings
 
 # These end most programs, and only make a JVM list its threads, or a notebook interrupt a cell.

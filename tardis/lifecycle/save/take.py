@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from tardis import log, process, units
+from tardis import log, units
 from tardis.checkpoint import findings
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import (
@@ -25,10 +25,11 @@ from tardis.lifecycle.save import slots
 from tardis.lifecycle.save.request import Request, checkpointable, not_running
 from tardis.lifecycle.save.retries import Retries
 from tardis.lifecycle.teardown import repair
+from tardis.linux import process
+from tardis.linux.process import Deadline, Process
 from tardis.node import transitions
 from tardis.node.record import Operation, OperationKind, Record, Step, Trigger
 from tardis.node.state import State
-from tardis.process import Deadline, Process
 from tardis.settings import Settings
 
 if TYPE_CHECKING:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 
-from tardis import files, log, process
+from tardis import files, log
 from tardis.bundle import config
+from tardis.carry.files import container_files, marks, plan
+from tardis.carry.files.marks import Mark, MarkState
+from tardis.criu import steering
 from tardis.errors import (
     ConfigError,
     Reason,
@@ -14,12 +17,11 @@ from tardis.errors import (
     reason_of,
 )
 from tardis.lifecycle import attachment, claims
+from tardis.linux import process
 from tardis.node import scratch, transitions
 from tardis.node.record import Operation, OperationKind, Record, Step
 from tardis.node.state import State
-from tardis.resources import container_files, marks, plan
-from tardis.resources.marks import Mark, MarkState
-from tardis.runc import call, criu, status
+from tardis.runc import call, status
 from tardis.settings import Settings
 from tardis.store.model import (
     ClaimPhase,
@@ -36,7 +38,9 @@ def if_abandoned(record: Record, settings: Settings) -> Record:
         return record
     log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
     is_checkpoint = operation.kind == OperationKind.CHECKPOINT
-    criu.end_leftovers(State(settings.state_dir).scratch(record.container), _PATIENCE if is_checkpoint else 2)
+    steering.end_leftovers(
+        State(settings.state_dir).scratch(record.container), _PATIENCE if is_checkpoint else 2
+    )
     return (after_checkpoint if is_checkpoint else after_restore)(record, settings)
 
 

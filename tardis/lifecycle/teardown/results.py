@@ -7,9 +7,9 @@ from tardis.checkpoint import keys
 from tardis.node.record import Record
 from tardis.node.state import State
 from tardis.settings import Settings
+from tardis.storage import directories
 from tardis.store.interface import Lease
 from tardis.store.model import ClaimPhase, Kind
-from tardis.volumes import directories
 
 
 def are_due(record: Record) -> bool:
@@ -21,7 +21,7 @@ def are_due(record: Record) -> bool:
 def settle(record: Record, lease: Lease, settings: Settings) -> None:
     """Call before the claim is released: the job's next container on this node gets the same directory."""
     if are_due(record):
-        from tardis.checkpoint.format2 import loose_files
+        from tardis.checkpoint.packs import loose_files
 
         lease.announce(ClaimPhase.LEAVING)
         key, scratch = keys.for_saving(settings), State(settings.state_dir).scratch(record.container)

@@ -7,7 +7,7 @@ import math
 import time
 from dataclasses import replace
 
-from tardis import log, process
+from tardis import log
 from tardis.bundle import config, edits
 from tardis.bundle.job import Job
 from tardis.checkpoint import left_behind, manifest
@@ -17,21 +17,21 @@ from tardis.errors import (
     Reason,
     TardisError,
 )
-from tardis.lifecycle import agent_link, attachment, claims, pre_stop
+from tardis.lifecycle import agent_link, attachment, claims, pre_stop, task
 from tardis.lifecycle.create import watching
-from tardis.lifecycle.save import task
 from tardis.lifecycle.teardown import repair, results
+from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.record import NO_MANIFEST, OperationKind, Record
 from tardis.node.state import State
 from tardis.settings import Settings
+from tardis.storage import directories
 from tardis.store.interface import JobStore, Lease
 from tardis.store.model import (
     CRASH_WINDOW,
     ClaimPhase,
     History,
 )
-from tardis.volumes import directories
 
 # The exit event races `delete`, which an engine gives five seconds in all.
 _EXIT_WAIT, _DELETE_WAIT = 1.5, 2

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from tardis import files, records
 from tardis.bundle.job import Job
 from tardis.errors import Reason, StorageError, TardisError
-from tardis.process import Deadline
+from tardis.linux.process import Deadline
 from tardis.records import stored
 from tardis.store.bucket import layout
 from tardis.store.bucket.objects import Found, Objects, Version

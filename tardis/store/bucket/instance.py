@@ -19,14 +19,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tardis import files, process, records
+from tardis import files, records
 from tardis.errors import StorageError
+from tardis.linux import process
 from tardis.records import stored
 from tardis.settings import Settings
 from tardis.store.bucket.answers import no_credentials
 
 if TYPE_CHECKING:
-    from tardis.metadata import Reply
+    from tardis.cloud.metadata import Reply
 
 VERSION = 1
 # With any of these the library has credentials, or another way to get them.
@@ -81,7 +82,7 @@ def variables(prefix: str, given: Mapping[str, str], node: Settings, *, may_ask:
         wanted.append(_aws_region)
     found: dict[str, str] = {}
     for fetch in wanted:
-        from tardis import metadata
+        from tardis.cloud import metadata
 
         url = known.get("AWS_METADATA_ENDPOINT") or metadata.url(node)
         identity = zlib.crc32(repr((url, _azure_identity(known))).encode())
@@ -144,7 +145,7 @@ def _alone(path: Path) -> Iterator[None]:
 
 
 def _checked(fetch: Callable[[], _Grant]) -> _Grant:
-    from tardis.metadata import MetadataError
+    from tardis.cloud.metadata import MetadataError
 
     try:
         granted, seconds = fetch()
@@ -166,7 +167,7 @@ def _body(reply: Reply) -> bytes:
 
 
 def _aws(url: str, _: Mapping[str, str]) -> _Grant:
-    from tardis.metadata import Imds
+    from tardis.cloud.metadata import Imds
 
     service, roles = Imds(url), "meta-data/iam/security-credentials/"
     role = _body(service.get(roles)).decode().partition("\n")[0].strip()
@@ -177,14 +178,14 @@ def _aws(url: str, _: Mapping[str, str]) -> _Grant:
 
 
 def _aws_region(url: str, _: Mapping[str, str]) -> _Grant:
-    from tardis.metadata import Imds
+    from tardis.cloud.metadata import Imds
 
     said = files.parse_json(_body(Imds(url).get("dynamic/instance-identity/document")))
     return {"AWS_REGION": said["region"]}, _DAY
 
 
 def _google(url: str, _: Mapping[str, str]) -> _Grant:
-    from tardis.metadata import request
+    from tardis.cloud.metadata import request
 
     address = f"{url}/computeMetadata/v1/instance/service-accounts/default/token"
     said = files.parse_json(_body(request(address, {"Metadata-Flavor": "Google"})))
@@ -192,7 +193,7 @@ def _google(url: str, _: Mapping[str, str]) -> _Grant:
 
 
 def _azure(url: str, known: Mapping[str, str]) -> _Grant:
-    from tardis.metadata import request
+    from tardis.cloud.metadata import request
 
     query = {"api-version": "2019-08-01", "resource": "https://storage.azure.com"} | _azure_identity(known)
     address = known.get("AZURE_MSI_ENDPOINT") or f"{url}/metadata/identity/oauth2/token"

@@ -17,7 +17,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import TypeVar
 
-from tardis import worker
+from tardis.linux import worker
 
 T = TypeVar("T")
 # For the whole node. More would only lengthen the queue in which renewals of claims wait.

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from tardis import worker
 from tardis.errors import Reason, StorageError
+from tardis.linux import worker
 from tardis.store.bucket import access, instance, link
 from tardis.store.bucket.answers import Answer
 from tardis.store.interface import Bytes

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from tardis import files, worker
+from tardis import files
+from tardis.linux import worker
 from tardis.store.interface import Blobs, Bytes, NotABlobError
 from tardis.store.posix import absence
 from tardis.write_back import WriteBack

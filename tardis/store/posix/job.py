@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-from tardis import mounts, worker
 from tardis.bundle.job import Job
 from tardis.errors import Reason, StorageError, reason_of
+from tardis.linux import mounts, worker
 from tardis.store.deadline import on_store, with_deadline
 from tardis.store.interface import Blobs, Lease, Named
 from tardis.store.model import (

@@ -1,0 +1,241 @@
+"""The job's own writes to volumes that are not saved with it. A restore undoes those since its checkpoint."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from tardis import log, settings
+from tardis.bundle import edits
+from tardis.bundle.config import Bundle
+from tardis.carry import details
+from tardis.carry.base import Resource
+from tardis.carry.descriptors import shorten
+from tardis.carry.files import fencing, watchers
+from tardis.carry.files.plan import Plan
+from tardis.checkpoint.findings import Finding, Verdict
+from tardis.errors import CheckpointError, ClaimError, Reason, RestoreError, reason_of
+from tardis.linux import libc, worker
+from tardis.linux.process import Process
+from tardis.node.record import Trigger
+from tardis.node.state import State
+from tardis.records import stored
+from tardis.store.interface import Lease
+from tardis.store.model import LeaseId
+from tardis.undo import REMEDY, link, masks, volumes
+from tardis.undo.place import Place
+from tardis.undo.volumes import Marked, Watched
+
+if TYPE_CHECKING:
+    from tardis.carry.situation import Restoring, Saving
+
+T = TypeVar("T")
+_DETAILS = "writes"
+# For how long a checkpoint waits for links to new files, and a restore for the last container's watcher.
+_LINKING, _PREDECESSOR = 60, 10
+
+
+@stored("mark volumes")
+class Marks(NamedTuple):
+    # What the undo records call the checkpoint.
+    mark: str
+    # By destination.
+    volumes: dict[str, Marked]
+
+
+@stored("mark volumes journals")
+class WoundBack(NamedTuple):
+    """In the undo directory: the volumes that a restore works on, and the journal that is next on each."""
+
+    mark: str
+    volumes: tuple[Watched, ...]
+    journals: tuple[int, ...]
+
+
+def is_recorded(images: Path) -> bool:
+    """Whether the release that took a checkpoint kept undo records."""
+    return (images / f"{_DETAILS}.json").exists()
+
+
+class Writes(Resource):
+    def __init__(self) -> None:
+        self._mark = os.urandom(8).hex()
+        self._volumes: list[Watched] = []
+        # Why a volume has no watcher, by destination.
+        self._problems: dict[str, str] = {}
+        self._risks: list[tuple[str, str]] = []
+        # Where the container would see a record.
+        self._masks: list[str] = []
+
+    def before_dump(self, saving: Saving) -> None:
+        record, self._settings = saving.record, settings.load()
+        repeatable, init = record.options.repeatable_writes, saving.running.init
+        for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), self._settings):
+            if (state := self._ping(volume)).get("init") != init.pid:
+                if problem := watchers.start(record, volume, init, self._settings):
+                    self._problems[volume.destination] = problem
+                    continue
+                state = self._ping(volume)
+            self._volumes.append(volume)
+            self._masks += [volume.shown_as(inside)] if (inside := state.get("inside")) else []
+            if saving.leaves_running and saving.trigger != Trigger.CHECK:
+                with contextlib.suppress(CheckpointError):
+                    self._ask(volume, min(saving.deadline.left / 4, _LINKING), "prepare")
+
+    def before_freeze(self, saving: Saving) -> None:
+        """A frozen job may have a directory locked that the watcher needs."""
+        for volume in self._volumes:
+            answer = self._ask(volume, saving.deadline.left, "risks")
+            self._risks += [(volume.shown_as(path), why) for path, why in answer["risks"]]
+
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        risks = [*self._problems.items(), *self._risks]
+        for path, why in risks if saving.record.options.checkpoint_interval or saving.leaves_running else ():
+            message = f"after a crash, the job's writes to {shorten(path)} could not be undone: {why}"
+            yield Finding("writes", Verdict.LOST, message, REMEDY, shorten(path))
+
+    @contextlib.contextmanager
+    def during_dump(self, saving: Saving) -> Iterator[None]:
+        try:
+            for path in self._masks:
+                masks.uncover(saving.pid, path)
+            yield
+        finally:
+            _cover(saving.pid, self._masks)
+
+    def save(self, saving: Saving) -> Mapping[str, object]:
+        marked = {destination: Marked(problem=why) for destination, why in self._problems.items()}
+        for volume in self._volumes if saving.trigger != Trigger.CHECK else ():
+            ends = not saving.leaves_running
+            answer = self._ask(volume, saving.deadline.left, "mark", checkpoint=self._mark, ends=ends)
+            marked[volume.destination] = Marked(answer["is_recorded"], tuple(answer["own"]))
+        details.write(saving.images, _DETAILS, Marks(self._mark, marked))
+        return {}
+
+    def make_durable(self, saving: Saving) -> None:
+        """What the job wrote before the checkpoint must outlast its node."""
+        work = edits.added_workdir(saving.bundle.spec).get("source")
+        written = {each.root for each in self._volumes if self._ping(each).get("is_recorded", True)}
+        for path in written | ({Path(work)} if work and not saving.record.volume.is_bucket else set()):
+            try:
+                libc.sync_file_system(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+            except PermissionError:
+                os.sync()  # A server that squashes root may not let us in.
+            except OSError as error:
+                raise CheckpointError(f"{path} cannot be written: {error}", reason=reason_of(error)) from None
+
+    def committed(self, saving: Saving, kept: int) -> None:
+        if not self._volumes:
+            return
+        fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": self._settings.gc_max_age}
+        for volume in self._volumes:
+            self._ask(volume, min(saving.deadline.left, 5), "committed", checkpoint=self._mark, **fate)
+
+    @contextlib.contextmanager
+    def during_restore(self, restoring: Restoring) -> Iterator[None]:
+        """The watchers load while CRIU works."""
+        record = restoring.record
+        count = len(volumes.candidates(restoring.bundle, record.options.repeatable_writes))
+        with contextlib.ExitStack() as stack:
+            self._launches = [stack.enter_context(contextlib.closing(link.Launch())) for _ in range(count)]
+            yield
+
+    def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
+        node, checkpoint = settings.load(), plan.restored
+        if not (checkpoint and (found := watchers.volumes_of(bundle, plan.repeatable, checkpoint.job, node))):
+            return
+        from tardis.undo import journal, restoring
+
+        then = details.read(plan.checkpoint, _DETAILS, Marks) or Marks(checkpoint.id, {})
+        for volume in found:
+            if not link.has_ended(volume, node.state_dir, _PREDECESSOR):
+                raise RestoreError(f"the last container still has {volume.destination}", reason=Reason.BUSY)
+        journals = (_on(each, None, lambda place, _: journal.Record(place).next_number()) for each in found)
+        details.write(undo_dir, _DETAILS, WoundBack(then.mark, (*found,), (*journals,)), durable=True)
+        has_run_on, lease = (
+            checkpoint.left_running or checkpoint.was_restored,
+            fencing.lease_for_restore(plan),
+        )
+        for volume in found:
+            marked, is_work = (
+                then.volumes.get(volume.destination),
+                plan.work and plan.work.resolve() == volume.root,
+            )
+            work = partial(
+                restoring.wind_back, then.mark, marked, plan.open_files if is_work else {}, has_run_on
+            )
+            if newer := _on(volume, lease, work):
+                message = f"the job's writes to {volume.destination} since the checkpoint were undone"
+                log.info("restore.writes_undone", message, path=newer)
+
+    def processes_made(self, restoring: Restoring, pid: int) -> None:
+        undo_dir = State(restoring.settings.state_dir).plan_link(restoring.record.container)
+        if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
+            return
+        self._settings, then = restoring.settings, details.read(restoring.images, _DETAILS, Marks)
+        for volume in done.volumes:
+            launch = self._launches.pop() if self._launches else None
+            problem = watchers.start(
+                restoring.record, volume, Process.of(pid), self._settings, launch, done.mark
+            )
+            # Its record would otherwise say that the job has not written since.
+            if problem and then and (marked := then.volumes.get(volume.destination)) and not marked.problem:
+                raise RestoreError(
+                    f"{volume.destination} cannot be watched: {problem}", reason=Reason.IO_ERROR
+                )
+            _cover(pid, [volume.shown_as(inside)] if (inside := self._ping(volume).get("inside")) else [])
+
+    def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
+        if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
+            return
+        from tardis.undo import restoring
+
+        lease = fencing.lease_for_rollback(plan, held)
+        for volume, number in zip(done.volumes, done.journals, strict=True):
+            link.has_ended(volume, settings.load().state_dir, _PREDECESSOR)
+            # The job's next container does this itself, on whatever node it is.
+            with contextlib.suppress(ClaimError, FileNotFoundError):
+                _on(volume, lease, partial(restoring.take_back, number))
+
+    def _ping(self, volume: Watched) -> dict[str, Any]:
+        with contextlib.suppress(CheckpointError):
+            return self._ask(volume, self._settings.store_timeout, "ping")
+        return {}
+
+    def _ask(self, volume: Watched, timeout: float, request: str, **fields: object) -> dict[str, Any]:
+        try:
+            answer = link.ask(volume, self._settings.state_dir, timeout, request, **fields)
+        except TimeoutError:
+            raise CheckpointError(
+                f"{volume.destination} does not answer", reason=Reason.STORAGE_STALLED
+            ) from None
+        if not answer:
+            raise CheckpointError(f"the watcher of {volume.destination} has ended", reason=Reason.KILLED)
+        return answer
+
+
+def _cover(pid: int, paths: list[str]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            masks.cover(pid, path)
+
+
+def _on(volume: Watched, lease: Lease | None, work: Callable[[Place, Callable[[], None]], T]) -> T:
+    """Do `work` on a volume, which may stall, for as long as the job is this container's."""
+    node = settings.load()
+
+    def run() -> T:
+        place = Place(volume, node.state_dir)
+        return work(place, fencing.confirmation(lease, place.as_root))
+
+    try:
+        return worker.bounded(run, node.store_timeout, watchers.late())
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        message = f"the job's writes to {volume.destination} cannot be undone on {volume.root}: {error}"
+        raise RestoreError(message, reason=reason_of(error)) from None

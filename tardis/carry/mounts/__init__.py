@@ -1,0 +1,1 @@
+"""A container's mounts, where CRIU alone would get them wrong."""

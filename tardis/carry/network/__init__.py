@@ -1,0 +1,1 @@
+"""A job's addresses, names and sockets."""

@@ -1,0 +1,123 @@
+"""The host names that a job has had. It may have remembered any of them, so they go on resolving.
+
+The engine writes its /etc/hosts anew at times of its own. So the container gets a copy, with our lines added.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from tardis import files
+from tardis.bundle.config import Bundle
+from tardis.carry import details
+from tardis.carry.base import Resource
+from tardis.carry.network import addresses
+from tardis.carry.process import namespaces
+from tardis.carry.situation import Restoring, Saving
+from tardis.criu import image_file, steering
+from tardis.node.record import Record
+from tardis.records import stored
+
+_DETAILS, _HOSTS, _COPY = "host-names", "/etc/hosts", "tardis-hosts"
+_OURS = "# an earlier name of this job, kept by Tardis"
+# Until the container's new address is known.
+_MEANWHILE = "127.0.0.1"
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}")
+_MAX_NAMES, _MAX_SIZE = 64, 16 << 20
+
+
+@stored("names")
+class Names(NamedTuple):
+    names: tuple[str, ...]
+
+
+class HostNames(Resource):
+    def edit_images(self, saving: Saving) -> None:
+        if not (engines := _engines_file(saving.bundle)) or not namespaces.has_own_network(saving.pid):
+            return
+        now = [
+            _text(dict(image_file.decode(image_file.read(each)[0]))[1])
+            for each in saving.images.glob("utsns-*")
+        ]
+        now.append(str(saving.bundle.spec.get("hostname", "")))
+        # A pod with a subdomain has its full name on the same line.
+        names = [name for _, *line in _entries(_read(engines)) if {*now} & {*line} for name in line]
+        if names := _valid([*names, *(name for _, name in _earlier(saving.bundle))]):
+            details.write(saving.images, _DETAILS, Names(tuple(names)))
+
+    @contextlib.contextmanager
+    def during_restore(self, restoring: Restoring) -> Iterator[None]:
+        bundle, then = restoring.bundle, details.read(restoring.images, _DETAILS, Names)
+        (copy := bundle.path / _COPY).unlink(missing_ok=True)
+        if then and (engines := _engines_file(bundle)) and (option := steering.external_mount(_HOSTS, copy)):
+            known = {
+                bundle.spec.get("hostname"),
+                *(name for _, *line in _entries(_read(engines)) for name in line),
+            }
+            if names := [name for name in _valid(then.names) if name not in known]:
+                kept = addresses.used(restoring.images)
+                address = next((each for each in kept.addresses if _is_ipv4(each)), None) if kept else None
+                import shutil
+
+                shutil.copy2(engines, copy)  # With its SELinux label.
+                os.chown(copy, engines.stat().st_uid, engines.stat().st_gid)
+                _write(bundle, engines, [(address or _MEANWHILE, name) for name in names])
+                restoring.options.append(option)
+        yield
+
+    def before_start(self, record: Record, bundle: Bundle) -> None:
+        """Docker adds the container's own line between its create and its start."""
+        if (earlier := _earlier(bundle)) and (engines := _engines_file(bundle)):
+            _write(bundle, engines, earlier)
+
+
+def _engines_file(bundle: Bundle) -> Path | None:
+    source = bundle.bind_source(_HOSTS)
+    return source if source and source.is_file() and "uts" in bundle.namespaces else None
+
+
+def _write(bundle: Bundle, engines: Path, earlier: Sequence[tuple[str, str]]) -> None:
+    """In place, since the copy may be mounted."""
+    text, joined = _read(engines), bundle.namespaces["uts"]
+    name = namespaces.hostname(joined) if joined else bundle.spec.get("hostname")
+    new = next((address for address, *line in _entries(text) if name in line), _MEANWHILE)
+    ours = "".join(
+        f"{new if address == _MEANWHILE else address}\t{each}\t{_OURS}\n" for address, each in earlier
+    )
+    with (bundle.path / _COPY).open("r+b") as file:
+        file.write(os.fsencode(f"{text.rstrip()}\n{ours}"))
+        file.truncate()
+
+
+def _earlier(bundle: Bundle) -> list[tuple[str, str]]:
+    lines = [line for line in _read(bundle.path / _COPY).split("\n") if line.endswith(_OURS)]
+    return [(entry[0], entry[1]) for entry in _entries("\n".join(lines))]
+
+
+def _entries(text: str) -> list[list[str]]:
+    return [words for line in text.split("\n") if len(words := line.partition("#")[0].split()) > 1]
+
+
+def _read(path: Path) -> str:
+    with contextlib.suppress(FileNotFoundError), files.open_regular(path, follow=True) as file:
+        return os.fsdecode(file.read(_MAX_SIZE))
+    return ""
+
+
+def _valid(names: Sequence[str]) -> list[str]:
+    """The job's first name comes last, and is the likeliest to be remembered."""
+    unique = list(dict.fromkeys(filter(_NAME.fullmatch, names)))
+    return unique if len(unique) <= _MAX_NAMES else unique[: _MAX_NAMES // 2] + unique[-_MAX_NAMES // 2 :]
+
+
+def _is_ipv4(text: str) -> bool:
+    return bool(re.fullmatch(r"[0-9.]{7,15}", text))
+
+
+def _text(value: int | bytes) -> str:
+    return os.fsdecode(value) if isinstance(value, bytes) else ""

@@ -1,0 +1,106 @@
+"""A job's sockets, through our own copies of its descriptors."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import fcntl
+import ipaddress
+import os
+import select
+import socket
+import struct
+import termios
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from tardis.carry import processes
+from tardis.carry.network.socket_images import Address
+from tardis.linux import libc
+
+CLOSED, SYN_SENT, CLOSE_WAIT, LISTENING = 7, 2, 8, 10
+TCP_REPAIR, _SO_PEERNAME = 19, 28
+# Of struct tcp_info: the state, and the milliseconds since data was last sent and received.
+_INFO = struct.Struct("=B43xI4xI")
+
+
+class Activity(NamedTuple):
+    state: int
+    since_sent: int
+    since_received: int
+
+
+def copy(pid: int, number: int) -> socket.socket:
+    """It shares the job's flags, so never give it a timeout."""
+    return socket.socket(fileno=libc.copy_descriptor(pid, number))
+
+
+def of(pids: Sequence[int]) -> Iterator[tuple[int, socket.socket]]:
+    """Each socket once, with its inode. A copy is closed when the next is asked for."""
+    seen = set()
+    for pid in pids:
+        for link, target in processes.descriptors([pid]):
+            if target.startswith("socket:[") and target not in seen:
+                seen.add(target)
+                if theirs := _copy_if_there(pid, int(os.path.basename(link))):
+                    with theirs:
+                        yield int(target[8:-1]), theirs
+
+
+def tcp(pids: Sequence[int]) -> Iterator[tuple[int, socket.socket]]:
+    return ((inode, each) for inode, each in of(pids) if is_tcp(each))
+
+
+def is_tcp(it: socket.socket) -> bool:
+    return is_ip(it) and (it.type, it.proto) == (socket.SOCK_STREAM, socket.IPPROTO_TCP)
+
+
+def is_ip(it: socket.socket) -> bool:
+    return it.family in (socket.AF_INET, socket.AF_INET6)
+
+
+def activity(it: socket.socket) -> Activity:
+    return Activity(*_INFO.unpack(it.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)))
+
+
+def unread(it: socket.socket) -> int:
+    return int(struct.unpack("=i", fcntl.ioctl(it, termios.FIONREAD, bytes(4)))[0])
+
+
+def shows(it: socket.socket, event: int) -> bool:
+    """Unlike a read, this leaves an error for the job to find."""
+    poll = select.poll()
+    poll.register(it, event)
+    return any(found & event for _, found in poll.poll(0))
+
+
+def has_had_a_peer(it: socket.socket) -> bool:
+    """Unlike getpeername, this also answers for a connection that has ended."""
+    with contextlib.suppress(OSError):
+        return bool(it.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 16))
+    return False
+
+
+def has_ended_on_loopback(it: socket.socket) -> bool:
+    """For a closed socket. It may still have data to be read, and no table in /proc lists it."""
+    return has_had_a_peer(it) and address(it.getsockname()).is_loopback
+
+
+def address(name: tuple[str, int]) -> Address:
+    found = ipaddress.ip_address(name[0].partition("%")[0])
+    return getattr(found, "ipv4_mapped", None) or found
+
+
+def _copy_if_there(pid: int, number: int) -> socket.socket | None:
+    """A job that runs may have closed it since."""
+    try:
+        fd = libc.copy_descriptor(pid, number)
+    except OSError as error:
+        if error.errno not in (errno.EBADF, errno.ESRCH):
+            raise
+        return None
+    try:
+        return socket.socket(fileno=fd)
+    except OSError:
+        os.close(fd)
+        return None

@@ -1,0 +1,56 @@
+"""NAT inside a container that has kept an old address, so that the outside sees only its new one."""
+
+from __future__ import annotations
+
+import ipaddress
+import subprocess
+from collections.abc import Iterator, Sequence
+
+from tardis import log
+from tardis.linux import libc
+from tardis.runc import call
+
+_PROGRAMS = {4: "iptables-restore", 6: "ip6tables-restore"}
+_LOOPBACK = {4: "127.0.0.0/8", 6: "::1"}
+_PATIENCE = 15
+
+
+def set_up(
+    pid: int, addresses: Sequence[str], listeners: Sequence[tuple[str, str, int]], *, in_use: bool = True
+) -> None:
+    """`listeners` has protocols, addresses and ports.
+
+    After a failure all still works within the container. It is logged if sockets use the addresses.
+    """
+    for version, program in _PROGRAMS.items():
+        if not (kept := [each for each in addresses if ipaddress.ip_address(each).version == version]):
+            continue
+        try:
+            subprocess.run(
+                [program, "--noflush"],
+                input="\n".join(["*nat", *_rules(kept, listeners, _LOOPBACK[version]), "COMMIT\n"]),
+                text=True,
+                capture_output=True,
+                check=True,
+                timeout=_PATIENCE,
+                env=call.environment(),
+                preexec_fn=lambda: libc.enter_namespace(f"/proc/{pid}/ns/net"),
+            )
+        except (OSError, subprocess.SubprocessError) as error:
+            cause = str(getattr(error, "stderr", None) or error).strip()[-300:]
+            message = (
+                f"the sockets on the old address {', '.join(kept)} work only within the container: {cause}"
+            )
+            say = log.warning if in_use else log.debug
+            say("restore.not_translated", message, hint="Install iptables on this node")
+
+
+def _rules(kept: list[str], listeners: Sequence[tuple[str, str, int]], loopback: str) -> Iterator[str]:
+    for address in kept:
+        yield f"-A POSTROUTING -s {address} ! -o lo -j MASQUERADE"
+        yield f"-I OUTPUT -d {address} -j RETURN"
+    for protocol, address, port in listeners:
+        if address in kept and protocol in ("tcp", "udp"):
+            forward = f"-p {protocol} --dport {port} -j DNAT --to-destination {address}"
+            yield f"-A PREROUTING ! -i lo {forward}"
+            yield f"-A OUTPUT -o lo ! -d {loopback} {forward}"

@@ -1,0 +1,1 @@
+"""What the kernel keeps for a job's processes and threads."""

@@ -1,0 +1,53 @@
+"""Rewriting the packs that are mostly dead, so that a checkpoint's size stays near that of its pages."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+
+from tardis.checkpoint.keys import Key
+from tardis.checkpoint.packs import unpacking
+from tardis.checkpoint.packs.frames import PAGE
+from tardis.checkpoint.packs.index import Index
+from tardis.checkpoint.packs.packer import Packer
+from tardis.checkpoint.packs.pages import Frames
+from tardis.store.interface import Blobs
+
+# Stored bytes for each live one. The rest of "twice" is for what only an older checkpoint still has.
+USUAL, IN_A_HURRY = 1.3, 2.0
+# So many small packs are made into one.
+_SMALL, _MAX_SMALL = 1 << 20, 16
+
+
+def choose(index: Index, old: set[str], ratio: float) -> set[str]:
+    """Drop what no page is in, and return those of the `old` packs that are to be rewritten."""
+    index.keep_frames(uses := index.uses())
+    live = Counter[str]()
+    for number, frame in index.frames.items():
+        live[frame.pack] += frame.size * min(uses[number], frame.pages) // frame.pages
+    candidates = sorted(old & index.packs.keys(), key=lambda name: live[name] / index.packs[name].size)
+    small = {name for name in candidates if index.packs[name].size < _SMALL}
+    chosen = small if len(small) > _MAX_SMALL * (1 if ratio == USUAL else 4) else set()
+    excess = sum(pack.size for pack in index.packs.values()) - ratio * live.total()
+    for name in candidates:
+        if excess > 0 and (dead := index.packs[name].size - live[name]) > index.packs[name].size // 8:
+            chosen.add(name)
+            excess -= dead
+    return chosen
+
+
+def rewrite(
+    index: Index, packs: set[str], blobs: Blobs, key: Key | None, packer: Callable[[], Packer]
+) -> None:
+    """Raises RestoreError if one of `packs`, which are in `blobs`, turns out to be damaged."""
+    doomed = {number for number, frame in index.frames.items() if frame.pack in packs}
+    rows, target = unpacking.rows(index, doomed), packer()
+    frames = Frames(index, target.put)
+    for number, data in unpacking.read_frames(index, doomed, blobs, key):
+        for position, slot, count in unpacking.triples(rows.pop(number)):
+            index.locations[position : position + count] = frames.add(
+                data[slot * PAGE : (slot + count) * PAGE]
+            )
+    frames.flush()
+    target.finish()
+    index.keep_frames(index.frames.keys() - doomed)

@@ -1,0 +1,1 @@
+"""Steering CRIU, and reading its images and its log."""

@@ -1,0 +1,80 @@
+"""Why the kubelet has stopped a container, where only the API server can tell."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tardis import files, records, store
+from tardis.bundle.job import Pod
+from tardis.checkpoint import manifest
+from tardis.kubernetes.api import Api, PodId
+from tardis.lifecycle import pre_stop, restarts
+from tardis.lifecycle.restarts import Stop
+
+
+class Questions:
+    """Tells the wrapper whether a pod is being deleted. An answer that fails is not sent."""
+
+    def __init__(self, api: Api, state_dir: Path) -> None:
+        self._api, self._socket = api, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        files.make_private_directory(state_dir)
+        (path := state_dir / pre_stop.SOCKET).unlink(missing_ok=True)
+        with files.short_path(path) as short:
+            self._socket.bind(str(short))
+        path.chmod(0o600)
+
+    def answer(self) -> None:
+        raw, sender = self._socket.recvfrom(1 << 16)
+        is_deleted = self._api.is_being_deleted(_id(records.load(Pod, files.parse_json(raw))))
+        with contextlib.suppress(OSError):
+            answer = pre_stop.DELETED if is_deleted else pre_stop.NOT_DELETED
+            self._socket.sendto(answer, socket.MSG_DONTWAIT, sender)
+
+
+class FailedProbes:
+    """Under `restartPolicy: Never` a failed probe ends the pod, and the job's next pod may be on any node."""
+
+    def __init__(self, api: Api, state_dir: Path) -> None:
+        self._api, self._state_dir = api, state_dir
+        # Stops in pods that restart their containers, which the next create sees for itself.
+        self._left: set[Stop] = set()
+
+    def tick(self) -> None:
+        stops = set(restarts.stops(self._state_dir))
+        self._left &= stops
+        for stop in stops - self._left:
+            pod = self._api.pod(_id(stop.pod))
+            if pod and not pod["metadata"].get("deletionTimestamp"):
+                if pod["spec"].get("restartPolicy") != "Never":
+                    self._left.add(stop)
+                # The kubelet says that it has evicted a pod only once all its containers have ended.
+                if stop in self._left or pod["status"].get("phase") != "Failed":
+                    continue
+                if failed_a_probe(pod, stop.pod.container) and not stop.follows_freeze:
+                    _mark_unhealthy(stop)
+            restarts.drop(stop.pod, self._state_dir)
+
+
+def failed_a_probe(pod: dict[str, Any], container: str) -> bool:
+    """For a failed pod in which the kubelet stopped that container. Any other cause leaves a trace."""
+    status, conditions = pod["status"], pod["status"].get("conditions") or []
+    if status.get("reason") or any(each["type"] == "DisruptionTarget" for each in conditions):
+        return False
+    specs = (each for each in pod["spec"]["containers"] if each["name"] == container)
+    return any(each.get("livenessProbe") or each.get("startupProbe") for each in specs)
+
+
+def _mark_unhealthy(stop: Stop) -> None:
+    lease = store.resume(stop.lease, timeout=None)
+    if lease.is_held() and (current := (head := lease.store.head()).current):
+        found = lease.store.read(current, manifest.load_if_usable)
+        if found and stop.led_to(found):
+            lease.write_history(replace(head.history, unhealthy=found.id))
+
+
+def _id(pod: Pod) -> PodId:
+    return PodId(pod.namespace, pod.name, pod.uid)

@@ -1,0 +1,98 @@
+"""One piece of work on one container, in a process of its own: `python -m tardis.lifecycle.task`.
+
+The agent and `tardis checkpoint` start these, so that neither can hang with a store or die with a dump.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tardis import log, records
+from tardis import settings as node_settings
+from tardis.errors import (
+    Reason,
+    TardisError,
+    reason_of,
+)
+from tardis.node.record import Container, Record, Trigger
+from tardis.node.state import State
+from tardis.runc import call
+from tardis.settings import Settings
+
+
+def start(
+    record: Record, action: str, *arguments: object, own_call_id: bool = True
+) -> subprocess.Popen[bytes]:
+    """The task prints its outcome as one JSON object."""
+    words = [record.container.root, record.container.id, record.run, action, *arguments]
+    environment = call.environment()
+    if own_call_id:
+        del environment[log.CALL_VARIABLE]
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", __spec__.name, *map(str, words)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        cwd="/",
+        env=environment,
+        start_new_session=True,
+    )
+
+
+def _perform(record: Record, settings: Settings, action: str, *arguments: str) -> dict[str, object]:
+    if action == "checkpoint":
+        from tardis.lifecycle.save import take
+        from tardis.lifecycle.save.request import Request
+
+        trigger, timeout, leave_running, *more = arguments
+        if trigger == Trigger.CHECK:
+            return {"findings": records.dump(take.check(record, float(timeout), settings))}
+        retry_for = float(more[0]) if more else None
+        request = Request(Trigger(trigger), float(timeout), leave_running == "True", retry_for=retry_for)
+        taken = take.take(record, request, settings)
+        return {"checkpoint": taken.id, "bytes": taken.size}
+    from tardis.bundle import config
+    from tardis.carry.files import watchers
+    from tardis.lifecycle.image_digest import image_digest
+    from tardis.lifecycle.save import stop
+    from tardis.lifecycle.teardown import retire
+
+    with log.tolerated("task.failed", f"the agent's {action} of the container failed"):
+        if action == "digest":
+            os.nice(19)
+            # This only fills a cache, and the container may be gone by now.
+            with contextlib.suppress(TardisError):
+                image_digest(config.read(record.bundle), settings)
+        elif action == "handover":
+            stop.hand_over(record, settings)
+        elif action == "watch":
+            watchers.replace_killed(record, settings)
+        elif action == "release":
+            retire.release(record, settings, wait=settings.checkpoint_timeout)
+        elif action == "retire":
+            retire.retire(record, settings, wait=settings.store_timeout)
+    return {}
+
+
+def main(root: str, container_id: str, run: str, *action: str) -> dict[str, object]:
+    settings = node_settings.load()
+    log.setup(settings, "task")
+    record = State(settings.state_dir).load(Container(Path(root), container_id))
+    if not record or record.run != run:
+        return {"error": "the container is gone", "reason": Reason.NOT_RUNNING}
+    log.bind(**record.log_fields())
+    try:
+        return _perform(record, settings, *action)
+    except Exception as error:
+        if not isinstance(error, TardisError | OSError) and action[0] != "checkpoint":
+            log.failure("task.failed", f"the agent's {action[0]} of the container failed", error)
+        return {"error": str(error), "reason": reason_of(error)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(*sys.argv[1:])))

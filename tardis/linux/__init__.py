@@ -1,0 +1,1 @@
+"""The kernel's interfaces: system calls, /proc, mounts, netlink, processes and workers."""

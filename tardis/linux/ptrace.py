@@ -1,0 +1,147 @@
+"""Stopping threads, and steering them through one system call.
+
+A thread that has not come to a stop cannot be let go, except by its tracer's exit. So trace from a worker.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import enum
+import os
+import signal
+import time
+from collections.abc import Callable, Iterable
+
+from tardis.linux import libc, process
+from tardis.linux.process import Deadline
+
+_CONT, _GETREGS, _SETREGS, _DETACH, _SYSCALL, _SEIZE, _INTERRUPT = 7, 12, 13, 17, 24, 0x4206, 0x4207
+_MARK_SYSCALL_STOPS, _SYSCALL_STOP, _ALL_CHILDREN = 1, signal.SIGTRAP | 0x80, 0x40000000
+_REGISTERS = (
+    "r15 r14 r13 r12 bp bx r11 r10 r9 r8 ax cx dx si di orig_ax ip cs flags sp ss fs_base gs_base ds es fs gs"
+)
+_64_BIT_CODE = 0x33
+
+
+class Registers(ctypes.Structure):
+    """Those of x86-64."""
+
+    _fields_ = tuple((name, ctypes.c_long) for name in _REGISTERS.split())
+
+
+class Place(enum.Enum):
+    RUNNING = enum.auto()
+    # On its way out of the kernel, which has yet to decide whether an interrupted call is made again.
+    HALTED = enum.auto()
+    # At the entry to a system call, or at its exit.
+    AT_CALL = enum.auto()
+    GONE = enum.auto()
+
+
+class Tracee:
+    """A thread that we trace. A method does nothing once the thread is gone."""
+
+    def __init__(self, id: int) -> None:
+        """One that cannot be traced, such as a zombie or a debugger's, counts as gone."""
+        self.id, self.place, self._is_to_halt = id, Place.RUNNING, False
+        # Whether its process is stopped by a signal, as far as its last halt tells.
+        self.is_paused = False
+        self._ask(_SEIZE, _MARK_SYSCALL_STOPS)
+
+    def halt(self) -> None:
+        """This interrupts the call that it sleeps in. `settle` waits for the halt."""
+        if self.place != Place.HALTED:
+            self._halt_after(0)
+
+    def run_to_call(self) -> None:
+        """Until it enters or leaves a call. If a signal comes first, it halts once that is delivered."""
+        self.place, self._is_to_halt = Place.RUNNING, False
+        self._ask(_SYSCALL)
+
+    def release(self) -> None:
+        if self.place in (Place.HALTED, Place.AT_CALL):
+            self._ask(_DETACH)
+            self.place = Place.GONE
+
+    def registers(self) -> Registers | None:
+        """None unless it is stopped, and runs code of x86-64."""
+        found = Registers()
+        if self.place in (Place.HALTED, Place.AT_CALL) and os.uname().machine == "x86_64":
+            self._ask(_GETREGS, ctypes.addressof(found))
+        return found if found.cs == _64_BIT_CODE else None
+
+    def set_registers(self, registers: Registers) -> None:
+        self._ask(_SETREGS, ctypes.addressof(registers))
+
+    def has_stopped(self) -> bool:
+        if self.place != Place.RUNNING:
+            return True
+        try:
+            changed, status = os.waitpid(self.id, os.WNOHANG | _ALL_CHILDREN)
+        except ChildProcessError:
+            changed, status = self.id, 0
+        if not changed:
+            return False
+        if not os.WIFSTOPPED(status):
+            self.place = Place.GONE
+        elif status >> 16:
+            self.place, self.is_paused = Place.HALTED, os.WSTOPSIG(status) != signal.SIGTRAP
+        elif os.WSTOPSIG(status) == _SYSCALL_STOP and not self._is_to_halt:
+            self.place = Place.AT_CALL
+        else:
+            self.place = Place.AT_CALL
+            self._halt_after(0 if os.WSTOPSIG(status) == _SYSCALL_STOP else os.WSTOPSIG(status))
+        return self.place != Place.RUNNING
+
+    def is_asleep(self) -> bool:
+        """The kernel shows a call's number only once its thread has left the CPU."""
+        return process.state(self.id) == "S" and process.read(self.id, "syscall")[:1].isdigit()
+
+    def times_blocked(self) -> int:
+        """A stop is reported a moment before it is counted. Reading the call waits until that has passed."""
+        process.read(self.id, "syscall")
+        return process.times_blocked(self.id)
+
+    def _halt_after(self, signal_number: int) -> None:
+        self._is_to_halt = True
+        self._ask(_INTERRUPT)
+        if self.place == Place.AT_CALL:
+            self.place = Place.RUNNING
+            self._ask(_CONT, signal_number)
+
+    def _ask(self, request: int, data: int = 0) -> None:
+        if self.place != Place.GONE:
+            try:
+                libc.ptrace(request, self.id, 0, data)
+            except (ProcessLookupError, PermissionError):
+                self.place = Place.GONE
+
+
+def settle(
+    tracees: Iterable[Tracee], seconds: float, is_done: Callable[[Tracee], bool] = Tracee.has_stopped
+) -> bool:
+    """Whether all of them have stopped, or gone, in that time."""
+    deadline, pending = Deadline(seconds), list(tracees)
+    while pending := [each for each in pending if not is_done(each)]:
+        if deadline.elapsed > 0.01:
+            # Nobody is told of a first thread's end while the others live.
+            for each in (each for each in pending if process.state(each.id) == "Z"):
+                each.place = Place.GONE
+        if not deadline.left:
+            return False
+        time.sleep(min(0.00005 + deadline.elapsed / 10, 0.01))
+    return True
+
+
+def read_memory(thread: int, address: int, size: int) -> bytes:
+    """Empty if that is not mapped."""
+    with contextlib.suppress(OSError, OverflowError), open(f"/proc/{thread}/mem", "rb", buffering=0) as file:
+        return found if len(found := os.pread(file.fileno(), size, address)) == size else b""
+    return b""
+
+
+def write_memory(thread: int, address: int, data: bytes) -> bool:
+    with contextlib.suppress(OSError, OverflowError), open(f"/proc/{thread}/mem", "r+b", buffering=0) as file:
+        return os.pwrite(file.fileno(), data, address) == len(data)
+    return False

@@ -1,0 +1,31 @@
+"""A directory of this node's: the default one, or TARDIS_CHECKPOINT_HOST_PATH."""
+
+from __future__ import annotations
+
+from tardis import files
+from tardis.bundle.job import Job
+from tardis.bundle.options import Options
+from tardis.settings import Settings
+from tardis.storage import policy
+from tardis.storage.base import Reach, Volume
+
+REACH = Reach.THIS_NODE
+
+
+def locate(job: Job, options: Options, settings: Settings) -> Volume:
+    if not options.checkpoint_host_path:
+        return Volume("local", job, settings.checkpoint_dir.resolve(), settings.work_dir.resolve() / job.path)
+    base = policy.resolve("TARDIS_CHECKPOINT_HOST_PATH", options.checkpoint_host_path, job, settings)
+    return Volume("local", job, base, base / ".work" / job.path)
+
+
+def attach_time(settings: Settings) -> float:
+    return 0
+
+
+def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
+    files.make_private_directory(volume.directory)
+
+
+def detach(volume: Volume, settings: Settings) -> None:
+    """The directory stays where it is."""

@@ -1,0 +1,52 @@
+"""A network file system that the operator mounted on every node: TARDIS_NETWORKFS_HOST_PATH."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from tardis import files, log
+from tardis.bundle.job import Job
+from tardis.bundle.options import Options
+from tardis.errors import Reason, StorageError
+from tardis.linux import mounts
+from tardis.settings import Settings
+from tardis.storage import policy
+from tardis.storage.base import Reach, Volume
+from tardis.trusted import make_trusted
+
+REACH = Reach.ALL_AT_ONCE
+
+
+def is_network_mount(path: Path) -> bool:
+    return mounts.holding(path).is_network
+
+
+def locate(job: Job, options: Options, settings: Settings) -> Volume:
+    base = policy.resolve("TARDIS_NETWORKFS_HOST_PATH", options.networkfs_host_path or "", job, settings)
+    return Volume("networkfs", job, base / "checkpoint", base / "work" / job.path)
+
+
+def attach_time(settings: Settings) -> float:
+    return 0
+
+
+def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
+    base = volume.directory.parent
+    files.revalidate(base.parent, base)
+    if not base.is_dir():
+        raise StorageError(
+            f"TARDIS_NETWORKFS_HOST_PATH is {base}, and this node has no such directory",
+            hint="Mount the network file system there",
+            reason=Reason.STORAGE_MISSING,
+        )
+    if not is_network_mount(base):
+        log.warning(
+            "storage.not_network",
+            f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
+            "not a network file system: checkpoints there may die with this node",
+        )
+    make_trusted(volume.directory)
+
+
+def detach(volume: Volume, settings: Settings) -> None:
+    """Every node has it all the time. The job's claim keeps them apart."""
