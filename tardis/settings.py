@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from tardis import last_good, units
 from tardis.errors import SettingsError, near_miss, nearest
@@ -86,18 +86,18 @@ class Settings:
     # Container variables and their values, which `bundle/options.py` checks.
     defaults: tuple[tuple[str, str], ...] = ()
 
-    def check(self) -> Settings:
+    def check(self) -> Self:
         if self.problems:
             raise SettingsError("; ".join(self.problems))
         return self
 
-    def check_guards(self, *also: str) -> Settings:
+    def check_guards(self, *also: str) -> Self:
         """For what is yet to begin. Raises for mistakes that may concern GUARDS, or the keys `also`."""
         if grave := self.problems_with(*GUARDS, *also):
             raise SettingsError("; ".join(grave))
         return self
 
-    def check_only(self, *keys: str) -> Settings:
+    def check_only(self, *keys: str) -> Self:
         """For a job that may be running. Raises only if a mistake has left one of `keys` with its default."""
         if grave := [each for each in self.problems_with(*keys) if not getattr(each, "is_covered", False)]:
             raise SettingsError("; ".join(grave))

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 from click.testing import CliRunner
 
-from tardis import settings
 from tardis.bundle.job import Job
 from tardis.checkpoint import manifest, publish
 from tardis.checkpoint.facts import Facts
 from tardis.cli.main import main
 from tardis.lifecycle.claims import holder as this_process
 from tardis.node import known_stores
+from tardis.node.context import Node
 from tardis.store import in_directory
 from tardis.store.model import ClaimPhase, Note
 from tardis.store.posix import claim as claims
@@ -37,7 +37,7 @@ class Rig:
         values = {"checkpoint_dir": self.base, "log_file": self.root / "tardis.log", "claim_lease": "1s"}
         values |= {"state_dir": self.root / "state", "work_dir": self.root / "work", **more}
         (self.root / "config.toml").write_text("".join(f'{k} = "{v}"\n' for k, v in values.items()))
-        self.settings = settings.load()
+        self.settings = Node.load()
 
     def run(self, *words, code=0):
         result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)

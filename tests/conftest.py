@@ -5,7 +5,8 @@ import json
 import pytest
 from hypothesis import settings as hypothesis_settings
 
-from tardis import log, settings
+from tardis import log
+from tardis.node.context import Node
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis_settings.load_profile("seeded")
@@ -23,7 +24,7 @@ def node_settings(tmp_path, monkeypatch):
     file = tmp_path / "config.toml"
     file.write_text("".join(f'{key} = "{tmp_path / name}"\n' for key, name in names.items()))
     monkeypatch.setenv("TARDIS_CONFIG", str(file))
-    log.setup(loaded := settings.load().check(), "wrapper")
+    log.setup(loaded := Node.load().check(), "wrapper")
     return loaded
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tardis import files, settings
+from tardis import files
 from tardis import store as stores
 from tardis.checkpoint import keys, manifest, reading
 from tardis.criu import pagemaps, program
@@ -23,6 +23,7 @@ from tardis.lifecycle.save.commit import Generation
 from tardis.lifecycle.save.request import Request
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
+from tardis.node.context import Node
 from tardis.node.record import Trigger
 from tardis.node.state import State
 from tests import stored
@@ -51,9 +52,7 @@ def files_in(root):
 class Simulation:
     def __init__(self, root, monkeypatch, base=None, seed=0, **chosen):
         self.root, self.random, self.version = root, random.Random(seed), "4.2.1"
-        self.settings = replace(
-            settings.load(), state_dir=root / "state", **{"compression": "always"} | chosen
-        )
+        self.settings = replace(Node.load(), state_dir=root / "state", **{"compression": "always"} | chosen)
         monkeypatch.setattr(program, "version", lambda _: self.version)
         # The pages of each process, by their number.
         self.memory = {1: {}}

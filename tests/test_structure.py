@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 ORDER = (
     "cli kubernetes install agent wrapper admin lifecycle hooks carry undo node checkpoint storage "
-    "store layer bundle runc criu cloud"
+    "store layer bundle criu runc cloud"
 )
 
 

@@ -26,7 +26,7 @@ from tardis.lifecycle import claims
 from tardis.lifecycle.teardown import retire
 from tardis.linux import worker
 from tardis.node import known_stores
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.interface import Blobs, JobStore, Lease, Named
 from tardis.store.model import (
     MAX_CRASHES,
@@ -48,7 +48,7 @@ _PURGE_LIMIT = 3600
 
 
 def remove(
-    found: JobStatus, pick: Callable[[JobStatus], list[Item]], settings: Settings, *, reason: str
+    found: JobStatus, pick: Callable[[JobStatus], list[Item]], node: Node, *, reason: str
 ) -> list[Item]:
     """Remove what `pick` chooses of the job as it is by then. `purge` frees the space.
 
@@ -80,7 +80,7 @@ def remove(
         return chosen
 
     def beside_holder(held: ClaimError) -> list[Item]:
-        now = inventory.status_of(store, settings)
+        now = inventory.status_of(store, node)
         chosen = pick(replace(now, held=True))
         if not (now.holder and now.holder.container and all(is_settled(item) for item in chosen)):
             raise held
@@ -91,7 +91,7 @@ def remove(
 
     with log.about(job=store.job):
         try:
-            return with_lease(store, found.summary, settings, under_claim)
+            return with_lease(store, found.summary, node, under_claim)
         except ClaimError as error:
             held = error
         return store.together(lambda: beside_holder(held))
@@ -118,7 +118,7 @@ def is_settled(item: Item) -> bool:
     return not item.kind.is_checkpoint or (item.kind != Kind.CURRENT and item.note is not None)
 
 
-def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Item | None, list[Location]]:
+def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None, list[Location]]:
     """Make a checkpoint that was set aside, or a kept one by its name, the current one.
 
     Returns it, and what was set aside for it.
@@ -142,7 +142,7 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
                 hint="`tardis inspect` shows what it has",
                 reason="not_found",
             )
-        contents.check(store, item := candidates[0], keys.load(settings))
+        contents.check(store, item := candidates[0], keys.load(node))
         displaced = _make_current(item, lease, f"{item.name} was recovered in its place")
         log.info(
             "checkpoint.recovered", f"{item.name} is current again", checkpoint=item.id, path=store.location
@@ -150,17 +150,17 @@ def recover(found: JobStatus, name: str | None, settings: Settings) -> tuple[Ite
         return item, displaced
 
     with log.about(job=store.job):
-        return with_lease(store, found.summary, settings, work)
+        return with_lease(store, found.summary, node, work)
 
 
 def import_(
-    source: exports.Reader, store: JobStore, set_aside: bool, settings: Settings, scratch: Path | None = None
+    source: exports.Reader, store: JobStore, set_aside: bool, node: Node, scratch: Path | None = None
 ) -> list[Location]:
     """Make an exported checkpoint the job's current one. Returns what was set aside for it.
 
     With a `scratch` directory, one that is in the clear is encrypted on the way.
     """
-    node_keys, found = keys.load(settings), source.manifest
+    node_keys, found = keys.load(node), source.manifest
     if scratch and not node_keys.all:
         raise keys.missing("encrypting")
     if node_keys.all and not (found.key or scratch or node_keys.allow_unencrypted):
@@ -170,7 +170,7 @@ def import_(
     if found.sealed and (node_keys.all or found.job != store.job):
         found = sealing.unseal(found, found.job, node_keys)
     if not found.key:
-        keys.require_for(store.base, settings)
+        keys.require_for(store.base, node)
 
     def unpack(blobs: Blobs) -> None:
         if scratch and (key := node_keys.for_writing) and not found.key:
@@ -197,19 +197,19 @@ def import_(
         return displaced
 
     store.prepare()
-    known_stores.remember(store.base, settings)
+    known_stores.remember(store.base, node)
     try:
         with log.about(job=store.job):
-            return with_lease(store, None, settings, work, source.fd)
+            return with_lease(store, None, node, work, source.fd)
     finally:
         # The store may be what failed.
         worker.in_background(store.purge, _PURGE_LIMIT)
 
 
-def purge(base: Location, settings: Settings, job: Job | None = None) -> None:
+def purge(base: Location, node: Node, job: Job | None = None) -> None:
     """Free the space of all that was removed from a store, or at least from `job`."""
     # Removing a large tree gives no sign of progress, so it gets as long as writing one does.
-    stores.open_store(base, settings.store_timeout).purge(settings.checkpoint_timeout, job)
+    stores.open_store(base, node.store_timeout).purge(node.checkpoint_timeout, job)
 
 
 def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Location]:
@@ -231,30 +231,30 @@ def _log_removal(item: Item, reason: str) -> None:
 def with_lease(
     store: JobStore,
     seen: Summary | None,
-    settings: Settings,
+    node: Node,
     work: Callable[[Lease], T],
     keep: int | None = None,
 ) -> T:
     """Raises ClaimError, which names the holder, unless the job is free."""
     with contextlib.suppress(PermissionError):
-        retire.release_ended(store.job, settings)
+        retire.release_ended(store.job, node)
 
     def run() -> T:
-        with _held(store, seen, settings) as lease:
+        with _held(store, seen, node) as lease:
             return work(lease)
 
     return store.together(run, keep)
 
 
 @contextlib.contextmanager
-def _held(store: JobStore, seen: Summary | None, settings: Settings) -> Iterator[Lease]:
+def _held(store: JobStore, seen: Summary | None, node: Node) -> Iterator[Lease]:
     def lives(other: Holder) -> bool | None:
-        known = inventory.lives(other, store, settings)
+        known = inventory.lives(other, store, node)
         # The lease is counted from the inventory, so that many dead holders are waited for only once.
         watched = seen and time.monotonic() - seen.seen_at > other.lease and store.claim() == seen.claim
         return False if known is None and watched else known
 
-    me = claims.holder(os.urandom(8).hex(), settings)
+    me = claims.holder(os.urandom(8).hex(), node)
     try:
         # A full disk has no room for a new claim, and is when removing matters most.
         lease, before = store.acquire(me, lives, wait=0, grace=0, borrow=True)

@@ -16,9 +16,8 @@ from tardis.checkpoint import encrypting, manifest
 from tardis.checkpoint.keys import Key
 from tardis.errors import CheckpointError, ClaimError, RestoreError
 from tardis.lifecycle.save import batch
+from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.store.interface import Blobs, JobStore, Lease
 from tardis.store.model import Entry, Kind
 
@@ -27,31 +26,31 @@ def in_the_clear(summary: Summary) -> list[Item]:
     return [item for item in summary.items if not item.is_encrypted]
 
 
-def encrypt(job: JobStatus, key: Key, settings: Settings) -> None:
+def encrypt(job: JobStatus, key: Key, node: Node) -> None:
     """Raises TardisError if anything of the job is still in the clear. What is encrypted by then stays so."""
     if not in_the_clear(job.summary):
         return
     with log.about(job=job.store.job):
         # Taking the claim from a node that is only cut off would end its container.
         if job.held or (job.held is None and job.summary.silence < ABANDONED_AFTER):
-            _encrypt_running(job, settings)
+            _encrypt_running(job, node)
             return
         try:
-            edits.with_lease(job.store, job.summary, settings, functools.partial(_encrypt_stored, key=key))
+            edits.with_lease(job.store, job.summary, node, functools.partial(_encrypt_stored, key=key))
         finally:
-            edits.purge(job.store.base, settings, job.store.job)
+            edits.purge(job.store.base, node, job.store.job)
 
 
-def _encrypt_running(job: JobStatus, settings: Settings) -> None:
+def _encrypt_running(job: JobStatus, node: Node) -> None:
     """Only its container may write. The first checkpoint with a key replaces the current and kept ones."""
-    state, holder, current = State(settings.state_dir), job.holder, job.summary.current
+    state, holder, current = node.state, job.holder, job.summary.current
     ours = [each for each in state.records(job.store.job) if holder and each.run == holder.run]
     if ours and current and not current.is_encrypted:
         [member] = members = batch.smallest_first(ours)
-        batch.run(members, state, Trigger.MANUAL, settings.checkpoint_timeout, True, lambda _: None)
+        batch.run(members, state, Trigger.MANUAL, node.checkpoint_timeout, True, lambda _: None)
         if not member.succeeded:
             raise CheckpointError(f"{job.store.job} runs, and was not saved anew: {member.outcome['error']}")
-        edits.purge(job.store.base, settings, job.store.job)
+        edits.purge(job.store.base, node, job.store.job)
     if left := in_the_clear(summarise(job.store)):
         names = ", ".join(item.name for item in left)
         can_save = not ours and any(item.kind == Kind.CURRENT for item in left)

@@ -13,7 +13,7 @@ from tardis.errors import (
 )
 from tardis.lifecycle import claims
 from tardis.node import known_stores
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.deadline import bounded
 from tardis.store.interface import JobStore
 from tardis.store.model import (
@@ -72,7 +72,7 @@ class Inventory:
 
 
 def take(
-    settings: Settings,
+    node: Node,
     only: Location | None = None,
     wanted: Callable[[Job], bool] = lambda _: True,
     *,
@@ -83,11 +83,11 @@ def take(
     `chore` leaves out the stores on which another node has done that within so many seconds.
     """
     found = Inventory()
-    for base in [only] if only else _known_stores(settings, found.failures):
+    for base in [only] if only else _known_stores(node, found.failures):
         try:
-            if chore and not stores.open_store(base, settings.store_timeout).take_turn(*chore):
+            if chore and not stores.open_store(base, node.store_timeout).take_turn(*chore):
                 continue
-            names, jobs = _read(base, wanted, settings)
+            names, jobs = _read(base, wanted, node)
         except StorageError as error:
             found.failures.append(error)
         else:
@@ -97,35 +97,33 @@ def take(
     return found
 
 
-def status_of(store: JobStore, settings: Settings) -> JobStatus:
+def status_of(store: JobStore, node: Node) -> JobStatus:
     summary = summarise(store)
     if not summary.claim or summary.claim.free:
         return JobStatus(summary, False)
-    return JobStatus(summary, lives(summary.claim.holder, store, settings) if summary.claim.holder else None)
+    return JobStatus(summary, lives(summary.claim.holder, store, node) if summary.claim.holder else None)
 
 
-def lives(other: Holder, store: JobStore, settings: Settings) -> bool | None:
+def lives(other: Holder, store: JobStore, node: Node) -> bool | None:
     """Whether the holder of a job in that store is alive. None if this node cannot see it."""
-    return claims.lives(other, claims.holder("", settings), store.is_shared(), False, settings)
+    return claims.lives(other, claims.holder("", node), store.is_shared(), False, node)
 
 
-def _read(
-    base: Location, wanted: Callable[[Job], bool], settings: Settings
-) -> tuple[list[Job], list[JobStatus]]:
+def _read(base: Location, wanted: Callable[[Job], bool], node: Node) -> tuple[list[Job], list[JobStatus]]:
     def work() -> tuple[list[Job], list[JobStatus]]:
         present = store.jobs()
         chosen = [each for each in present if wanted(each.job)]
-        return [each.job for each in present], store.each(lambda each: status_of(each, settings), chosen)
+        return [each.job for each in present], store.each(lambda each: status_of(each, node), chosen)
 
-    store = stores.open_store(base, settings.store_timeout)
+    store = stores.open_store(base, node.store_timeout)
     return store.together(work)
 
 
-def _known_stores(settings: Settings, failures: list[StorageError]) -> list[Location]:
+def _known_stores(node: Node, failures: list[StorageError]) -> list[Location]:
     try:
-        where = f"the store {settings.checkpoint_dir}"
-        return bounded(where, settings.store_timeout, lambda: known_stores.resolved(settings))
+        where = f"the store {node.checkpoint_dir}"
+        return bounded(where, node.store_timeout, lambda: known_stores.resolved(node))
     except StorageError as error:
         # Only resolving the default store's path can stall.
         failures.append(error)
-        return [base for base in known_stores.used(settings) if base != settings.checkpoint_dir]
+        return [base for base in known_stores.used(node) if base != node.checkpoint_dir]

@@ -16,7 +16,7 @@ from tardis.errors import (
     Reason,
     TardisError,
 )
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.model import (
     Kind,
 )
@@ -89,16 +89,16 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
     return removals
 
 
-def carry_out(removals: list[Removal], settings: Settings) -> Iterator[Removal | TardisError]:
+def carry_out(removals: list[Removal], node: Node) -> Iterator[Removal | TardisError]:
     """Yields each removal that is made, and each failure. What has changed since the plan is left."""
     stalled = set()
     for removal in removals:
         if removal.job.store.base in stalled:
             continue
         try:
-            if edits.remove(removal.job, functools.partial(_still, removal), settings, reason=removal.reason):
+            if edits.remove(removal.job, functools.partial(_still, removal), node, reason=removal.reason):
                 # At once: the disk may be full, and the other jobs may take hours.
-                edits.purge(removal.job.store.base, settings, removal.job.store.job)
+                edits.purge(removal.job.store.base, node, removal.job.store.job)
                 yield removal
         except ClaimError:
             continue
@@ -108,7 +108,7 @@ def carry_out(removals: list[Removal], settings: Settings) -> Iterator[Removal |
             yield error
 
 
-def sweep(found: Inventory, settings: Settings) -> Iterator[TardisError]:
+def sweep(found: Inventory, node: Node) -> Iterator[TardisError]:
     """Free the space of what was removed, and of what dead containers left half written."""
     for base in found.stores:
         try:
@@ -116,8 +116,8 @@ def sweep(found: Inventory, settings: Settings) -> Iterator[TardisError]:
                 if job.store.base == base and _is_abandoned(job):
                     # Taking a claim clears away all that was under the one before.
                     with contextlib.suppress(ClaimError):
-                        edits.remove(job, lambda _: [], settings, reason="expired")
-            edits.purge(base, settings)
+                        edits.remove(job, lambda _: [], node, reason="expired")
+            edits.purge(base, node)
         except TardisError as error:
             yield error
 

@@ -15,9 +15,8 @@ from tardis.errors import TardisError
 from tardis.lifecycle import task
 from tardis.linux import process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Phase, Record, Trigger
-from tardis.node.state import State
-from tardis.settings import Settings
 
 # An engine's own `delete` usually comes first, and saves us the work.
 _RELEASE_AFTER, _RETIRE_AFTER = 1, 60
@@ -53,7 +52,7 @@ class Chores:
         self._limits: object = None, None
         self._successors = Successors()
 
-    def tick(self, records: list[Record], settings: Settings, *, doomed: bool) -> None:
+    def tick(self, records: list[Record], node: Node, *, doomed: bool) -> None:
         now, present = time.monotonic(), {record.run for record in records}
         for run, plan in list(self._plans.items()):
             if plan.child and plan.child.poll() is not None:
@@ -66,16 +65,16 @@ class Chores:
                 self._plans[record.run] = _Plan(now + first_delay(record))
         for record in (each for each in records if (each.stop_lapses_at or math.inf) < time.time()):
             with contextlib.suppress(TardisError, OSError):
-                State(settings.state_dir).apply(record, transitions.stop_lapsed, time.time())
-        asked = self._successors.tick(records, settings)
+                node.state.apply(record, transitions.stop_lapsed, time.time())
+        asked = self._successors.tick(records, node)
         for record in (each for each in records if each.run in asked and not _is_stopping(each)):
             if not (plan := self._plans[record.run]).child:
                 self._retrying(record, plan, "handover", now)
         for record in sorted(records, key=lambda each: self._plans[each.run].checkpoint_at):
-            self._attend(record, self._plans[record.run], settings, doomed, now)
-        self._keep_house(settings, now)
+            self._attend(record, self._plans[record.run], node, doomed, now)
+        self._keep_house(node, now)
 
-    def _attend(self, record: Record, plan: _Plan, settings: Settings, doomed: bool, now: float) -> None:
+    def _attend(self, record: Record, plan: _Plan, node: Node, doomed: bool, now: float) -> None:
         interval = record.options.checkpoint_interval
         if plan.child:
             if interval and plan.action == "checkpoint":
@@ -94,26 +93,26 @@ class Chores:
             # Its `start` went to plain runc. Without an init, it would get no timer and no notice.
             if not running.waits_for_start:
                 with contextlib.suppress(TardisError, OSError):
-                    State(settings.state_dir).apply(record, transitions.started, running.init)
+                    node.state.apply(record, transitions.started, running.init)
         elif record.phase in (Phase.RUNNING, Phase.STOPPING) and not (doomed or _is_stopping(record)):
             plan.tries = 0
             is_due = now >= plan.checkpoint_at and not _is_on_probation(record)
-            if plan.look_at <= now and self._has_lost_a_watcher(record, plan, settings, now):
+            if plan.look_at <= now and self._has_lost_a_watcher(record, plan, node, now):
                 self._start(record, plan, now, "watch")
             elif interval and is_due and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
                 if (running := record.status()) and not running.paused():
                     self._start(
-                        record, plan, now, "checkpoint", Trigger.INTERVAL, settings.checkpoint_timeout, True
+                        record, plan, now, "checkpoint", Trigger.INTERVAL, node.checkpoint_timeout, True
                     )
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True
                 self._start(record, plan, now, "digest")
 
     @staticmethod
-    def _has_lost_a_watcher(record: Record, plan: _Plan, settings: Settings, now: float) -> bool:
+    def _has_lost_a_watcher(record: Record, plan: _Plan, node: Node, now: float) -> bool:
         plan.look_at = now + _WATCHERS_EVERY
-        return bool(watchers.killed(record, settings))
+        return bool(watchers.killed(record, node))
 
     def _retrying(self, record: Record, plan: _Plan, action: str, now: float) -> None:
         if now >= plan.retry_at and sum(bool(each.child) for each in self._plans.values()) < _MAX_TASKS:
@@ -129,10 +128,10 @@ class Chores:
         plans = self._plans.values()
         return any(each.child and each.action == action and now - each.started_at < _STUCK for each in plans)
 
-    def _keep_house(self, settings: Settings, now: float) -> None:
+    def _keep_house(self, node: Node, now: float) -> None:
         if self._housekeeper and self._housekeeper.poll() is None:
             return
-        limits = settings.gc_max_age, settings.gc_max_size
+        limits = node.gc_max_age, node.gc_max_size
         if now >= self._housekeeping_at or limits != self._limits:
             self._housekeeping_at, self._limits = now + _HOUSEKEEPING_EVERY, limits
             self._housekeeper = subprocess.Popen(

@@ -12,8 +12,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from tardis.node.context import Node
 from tardis.runc import binary
-from tardis.settings import Settings
 
 _LINE = re.compile(r"\S+ \S+ \S+ \S+ (\S+) /tasks/exit (\{.*\})\s*")
 _MAX_LINE = 1 << 20
@@ -44,8 +44,8 @@ def parse(line: str) -> Exit | None:
     return None
 
 
-def program(settings: Settings) -> str | None:
-    return str(settings.ctr) if settings.ctr else shutil.which("ctr", path=binary.search_path())
+def program(node: Node) -> str | None:
+    return str(node.ctr) if node.ctr else shutil.which("ctr", path=binary.search_path())
 
 
 class Stream:

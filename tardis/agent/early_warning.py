@@ -10,9 +10,9 @@ from tardis import log
 from tardis.cloud import clouds
 from tardis.errors import TardisError
 from tardis.lifecycle.save import batch
+from tardis.node.context import Node
 from tardis.node.record import Trigger
 from tardis.node.state import State
-from tardis.settings import Settings
 
 _POLL = 5
 
@@ -20,14 +20,14 @@ _POLL = 5
 class EarlyWarning(threading.Thread):
     """Apart from the thread that watches for notices, which must never wait for this one."""
 
-    def __init__(self, state: State, settings: Settings, is_doomed: Callable[[], bool]) -> None:
+    def __init__(self, state: State, node: Node, is_doomed: Callable[[], bool]) -> None:
         super().__init__(daemon=True)
         self._state, self._is_doomed = state, is_doomed
         self._tried: set[str] = set()
-        self.configure(settings)
+        self.configure(node)
 
-    def configure(self, settings: Settings) -> None:
-        self._settings, self._ask = settings, clouds.early_warnings(settings)
+    def configure(self, node: Node) -> None:
+        self._node, self._ask = node, clouds.early_warnings(node)
 
     def run(self) -> None:
         while True:
@@ -56,7 +56,7 @@ class EarlyWarning(threading.Thread):
             jobs = [str(each.record.job) for each in members]
             message = f"aws may soon take this machine, so {len(jobs)} containers are saved and run on"
             log.warning("notice.early_warning", message, cloud="aws", jobs=jobs)
-            timeout = self._settings.checkpoint_timeout
+            timeout = self._node.checkpoint_timeout
             batch.run(
                 members,
                 self._state,

@@ -16,9 +16,9 @@ from tardis import log
 from tardis.agent import ctr
 from tardis.linux import libc
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.node.state import State
-from tardis.settings import Settings
 
 # Linux 6.15: struct pidfd_info, of which we need `mask` at its start and `exit_code` at its end.
 _PIDFD_GET_INFO, _PIDFD_INFO_EXIT, _PIDFD_INFO = 0xC040FF0B, 8, struct.Struct("Q52xi")
@@ -49,7 +49,7 @@ class Exits:
     def ready(self) -> bool:
         return all([stream.ready() for stream in self._streams.values()])  # noqa: C419  Each has to be asked.
 
-    def tick(self, records: list[Record], settings: Settings) -> None:
+    def tick(self, records: list[Record], node: Node) -> None:
         wanted = {record.run: record for record in records if record.has_process}
         for run, watch in list(self._watches.items()):
             if run not in wanted or wanted[run].init != watch.record.init:
@@ -60,7 +60,7 @@ class Exits:
             record.containerd for record in records if record.containerd and not record.has_exited
         }:
             if address not in self._streams and time.monotonic() >= self._retry_at.get(address, 0):
-                self._subscribe(address, settings)
+                self._subscribe(address, node)
         for watch in [each for each in self._watches.values() if each.ended_at]:
             self._ask_kernel(watch)
 
@@ -103,9 +103,9 @@ class Exits:
         if watch.kernel_code is not None or waited > _KERNEL_WAIT:
             self._note(watch.record, watch.kernel_code, "kernel")
 
-    def _subscribe(self, address: str, settings: Settings) -> None:
+    def _subscribe(self, address: str, node: Node) -> None:
         self._retry_at[address] = time.monotonic() + _RETRY
-        if (program := ctr.program(settings)) and os.path.exists(address):
+        if (program := ctr.program(node)) and os.path.exists(address):
             with contextlib.suppress(OSError):
                 stream = self._streams[address] = ctr.Stream(program, address)
                 self._selector.register(stream, selectors.EVENT_READ, functools.partial(self._read, address))

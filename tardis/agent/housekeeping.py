@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 
 from tardis import files, log, units
-from tardis import settings as node_settings
 from tardis.admin import encryption, inventory, retention
 from tardis.carry.files import watchers
 from tardis.carry.files.plan import read_plan
@@ -18,8 +17,7 @@ from tardis.errors import ClaimError, LayerError, SettingsError, TardisError
 from tardis.layer import image
 from tardis.lifecycle import attachment
 from tardis.node import scratch
-from tardis.node.state import State
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.storage import ebs
 
 # Over before the next round is due. That one carries on from wherever this one got to.
@@ -31,7 +29,7 @@ _KEEP_FAILURES = 7 * 86400
 _TRASH_IN_USE = 600
 
 
-def keep_house(settings: Settings) -> None:
+def keep_house(node: Node) -> None:
     # This node's own disk comes first, since it cannot stall.
     for chore in (
         _empty_trash,
@@ -45,35 +43,33 @@ def keep_house(settings: Settings) -> None:
         _encrypt,
     ):
         with log.tolerated("housekeeping.failed", "some old files were left"):
-            chore(settings)
+            chore(node)
 
 
-def _empty_trash(settings: Settings) -> None:
-    for path in _older_than(_TRASH_IN_USE, settings.state_dir / "trash"):
+def _empty_trash(node: Node) -> None:
+    for path in _older_than(_TRASH_IN_USE, node.state_dir / "trash"):
         files.remove_tree(path)
 
 
-def _drop_old_fetches(settings: Settings) -> None:
+def _drop_old_fetches(node: Node) -> None:
     """Those of a job that was given up here, or went to another node."""
     busy = {
-        scratch.fetched(each.job, each.volume.store, settings)
-        for each in State(settings.state_dir).records()
-        if each.operation
+        scratch.fetched(each.job, each.volume.store, node) for each in node.state.records() if each.operation
     }
-    for home in set(_older_than(_KEEP_FETCHED, settings.state_dir / "fetched")) - busy:
+    for home in set(_older_than(_KEEP_FETCHED, node.state_dir / "fetched")) - busy:
         if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):
             files.remove_tree(home)
 
 
-def _drop_old_failures(settings: Settings) -> None:
-    for path in _older_than(_KEEP_FAILURES, settings.state_dir / "failures"):
+def _drop_old_failures(node: Node) -> None:
+    for path in _older_than(_KEEP_FAILURES, node.state_dir / "failures"):
         files.remove_tree(path)
 
 
-def _drop_dead_undo(settings: Settings) -> None:
+def _drop_dead_undo(node: Node) -> None:
     # Listed first: a container's record is older than its undo directory.
-    directories = list((settings.state_dir / "undo").glob("*"))
-    runs = {record.run for record in State(settings.state_dir).records()}
+    directories = list((node.state_dir / "undo").glob("*"))
+    runs = {record.run for record in node.state.records()}
     for directory in directories:
         # A plan that cannot be read may be a later version's.
         with contextlib.suppress(LayerError):
@@ -87,46 +83,46 @@ def _may_be_rolled_back(undo_dir: Path) -> bool:
     return bool(plan and (plan.owner.alive() or (plan.upper and plan.upper.exists())))
 
 
-def _prune_digests(settings: Settings) -> None:
-    image.prune(settings.state_dir / "images")
+def _prune_digests(node: Node) -> None:
+    image.prune(node.state_dir / "images")
 
 
-def _detach(settings: Settings) -> None:
-    for volume in ebs.maybe_attached(settings):
+def _detach(node: Node) -> None:
+    for volume in ebs.maybe_attached(node):
         with log.about(job=volume.job):
-            attachment.detach(volume, settings)
+            attachment.detach(volume, node)
 
 
-def _expire(settings: Settings) -> None:
+def _expire(node: Node) -> None:
     try:
-        limits = settings.check_guards("gc_max_age", "gc_max_size").gc_max_age, settings.gc_max_size
+        limits = node.check_guards("gc_max_age", "gc_max_size").gc_max_age, node.gc_max_size
     except SettingsError:
         # The limits or the store may not be the ones that were meant.
         limits = None, None
-    found = inventory.take(settings, chore=(f"expire {limits}", 3600))
-    outcomes = list(retention.carry_out(retention.plan(found.jobs, *limits, time.time()), settings))
-    for error in (*found.failures, *outcomes, *retention.sweep(found, settings)):
+    found = inventory.take(node, chore=(f"expire {limits}", 3600))
+    outcomes = list(retention.carry_out(retention.plan(found.jobs, *limits, time.time()), node))
+    for error in (*found.failures, *outcomes, *retention.sweep(found, node)):
         if isinstance(error, TardisError):
             log.failure("housekeeping.failed", "a store was left as it is", error)
     if sizes := [each.freed for each in outcomes if isinstance(each, retention.Removal)]:
         log.info("housekeeping.done", f"freed {units.show_size(sum(sizes))}", bytes=sum(sizes))
 
 
-def _encrypt(settings: Settings) -> None:
+def _encrypt(node: Node) -> None:
     """Until allow_unencrypted_until. One node does the jobs that wait, and each node those that it runs."""
-    if not (keys.is_changing_over(settings) and (key := keys.load(settings).for_writing)):
+    if not (keys.is_changing_over(node) and (key := keys.load(node).for_writing)):
         return
-    here = {record.job for record in State(settings.state_dir).records()}
-    running = inventory.take(settings, wanted=here.__contains__).jobs if here else []
+    here = {record.job for record in node.state.records()}
+    running = inventory.take(node, wanted=here.__contains__).jobs if here else []
     for job in (
         *running,
-        *inventory.take(settings, None, lambda it: it not in here, chore=("encrypt", 3600)).jobs,
+        *inventory.take(node, None, lambda it: it not in here, chore=("encrypt", 3600)).jobs,
     ):
         with (
             log.tolerated("housekeeping.failed", f"some of {job.store.job} stays in the clear"),
             contextlib.suppress(ClaimError),
         ):
-            encryption.encrypt(job, key, settings)
+            encryption.encrypt(job, key, node)
 
 
 def _older_than(seconds: float, directory: Path) -> list[Path]:
@@ -144,12 +140,12 @@ def _time_is_up(*_: object) -> None:
 
 
 def main() -> int:
-    settings = node_settings.load()
-    log.setup(settings, "housekeeping")
+    node = Node.load()
+    log.setup(node, "housekeeping")
     signal.signal(signal.SIGALRM, _time_is_up)
     signal.alarm(DEADLINE)
     try:
-        keep_house(settings)
+        keep_house(node)
     except Exception as error:
         log.failure("housekeeping.failed", "the round was given up", error)
         return 1

@@ -12,8 +12,7 @@ from tardis.bundle.job import Job
 from tardis.checkpoint import left_behind
 from tardis.errors import StorageError
 from tardis.node import known_stores
-from tardis.node.state import State
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.interface import JobStore
 from tardis.store.model import Location
 
@@ -26,9 +25,9 @@ _LONGEST_REST = 3600
 class _Scanner(threading.Thread):
     """One for each store, so that a stalled store holds up no other."""
 
-    def __init__(self, base: Location, settings: Settings) -> None:
+    def __init__(self, base: Location, node: Node) -> None:
         super().__init__(daemon=True)
-        self._base, self._state = base, State(settings.state_dir)
+        self._base, self._state = base, node.state
         self.jobs: list[Job] = []
 
     def run(self) -> None:
@@ -52,12 +51,12 @@ class LeftBehind:
         self._scanners: dict[Location, _Scanner] = {}
         self._next_look = 0.0
 
-    def tick(self, settings: Settings) -> None:
+    def tick(self, node: Node) -> None:
         if time.monotonic() < self._next_look:
             return
         self._next_look = time.monotonic() + _EVERY
-        for base in {settings.checkpoint_dir, *known_stores.used(settings)} - self._scanners.keys():
-            self._scanners[base] = _Scanner(base, settings)
+        for base in {node.checkpoint_dir, *known_stores.used(node)} - self._scanners.keys():
+            self._scanners[base] = _Scanner(base, node)
             self._scanners[base].start()
 
     def jobs(self) -> list[Job]:

@@ -23,19 +23,18 @@ from tardis.agent.notices import Notices
 from tardis.agent.roster import Roster
 from tardis.bundle import options
 from tardis.lifecycle import agent_link
-from tardis.node.state import State
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 
 def serve(*, replace: bool) -> int:
     """Run until told to stop. Returns at once, with 0, if the node has an agent and `replace` is off."""
     os.environ.pop(log.CALL_VARIABLE, None)
-    settings = node_settings.load()
-    log.setup(settings, "agent")
-    with server.sole_agent(settings, replace=replace) as listener:
+    node = Node.load()
+    log.setup(node, "agent")
+    with server.sole_agent(node, replace=replace) as listener:
         if listener:
             try:
-                Agent(settings, listener).run()
+                Agent(node, listener).run()
             except Exception as error:
                 log.failure("agent.crashed", "the agent ends", error)
                 return agent_link.CRASHED
@@ -43,10 +42,10 @@ def serve(*, replace: bool) -> int:
 
 
 class Agent:
-    def __init__(self, settings: Settings, listener: socket.socket) -> None:
-        self._settings, self._settings_stamp = settings, _stamp()
+    def __init__(self, node: Node, listener: socket.socket) -> None:
+        self._node, self._settings_stamp = node, _stamp()
         self._selector = selectors.DefaultSelector()
-        state = State(settings.state_dir)
+        state = node.state
         self._roster = Roster(state)
         self._exits = Exits(state, self._selector)
         self._leases, self._chores, self._notices = Leases(state), Chores(), Notices(state)
@@ -67,7 +66,7 @@ class Agent:
         log.info("agent.started", f"Tardis {tardis.__version__} is watching this node")
         _tell_systemd(b"READY=1")
         with contextlib.closing(self._exits):
-            while not self._stopping and agent_link.socket_path(self._settings).exists():
+            while not self._stopping and agent_link.socket_path(self._node).exists():
                 self._tick()
                 for key, _ in self._selector.select(self._pause()):
                     key.data()
@@ -75,17 +74,17 @@ class Agent:
 
     def _tick(self) -> None:
         if (stamp := _stamp()) != self._settings_stamp:
-            self._settings_stamp, fresh = stamp, node_settings.load()
-            if fresh.state_dir == self._settings.state_dir:
-                self._settings = fresh
+            self._settings_stamp, fresh = stamp, Node.load()
+            if fresh.state_dir == self._node.state_dir:
+                self._node = fresh
                 self._apply_settings()
         records = self._roster.refresh()
-        self._exits.tick(records, self._settings)
+        self._exits.tick(records, self._node)
         # Before `watch` is answered, so that a container whose claim is lost does not get to start.
         self._leases.tick(records)
         self._server.release(self._exits.ready())
-        self._left_behind.tick(self._settings)
-        self._chores.tick(records, self._settings, doomed=self._notices.doomed)
+        self._left_behind.tick(self._node)
+        self._chores.tick(records, self._node, doomed=self._notices.doomed)
 
     def _pause(self) -> float:
         if self._server.waiting or self._exits.waiting:
@@ -93,14 +92,14 @@ class Agent:
         return min(1, *(record.lease / 10 for record in self._roster.records if record.shared), 1)
 
     def _apply_settings(self) -> None:
-        log.setup(self._settings, "agent")
-        mistakes = options.mistakes_in_defaults(self._settings)
-        for problem in *self._settings.problems, *(each.message for each in mistakes):
+        log.setup(self._node, "agent")
+        mistakes = options.mistakes_in_defaults(self._node)
+        for problem in *self._node.problems, *(each.message for each in mistakes):
             log.error("settings.invalid", problem, reason="bad_setting")
         with log.tolerated("state.failed", "a mistake in the settings would cost running jobs these ones"):
             node_settings.keep_if_good(options.mistakes_in_defaults)
-        self._metrics.listen(self._settings.metrics_address)
-        self._notices.watch(self._settings)
+        self._metrics.listen(self._node.metrics_address)
+        self._notices.watch(self._node)
 
     def _answer(self, request: dict[str, Any]) -> dict[str, object]:
         if request.get("request") == "count":

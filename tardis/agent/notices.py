@@ -14,9 +14,9 @@ from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
 from tardis.linux import process
 from tardis.linux.process import Deadline
+from tardis.node.context import Node
 from tardis.node.record import Trigger
 from tardis.node.state import State
-from tardis.settings import Settings
 
 _POLL = 1
 _LEAST_RETRYING = 10
@@ -40,16 +40,16 @@ class Notices:
             self._wake.set()
         return {"polled_at": self._polled_at, "doomed": self.doomed}
 
-    def watch(self, settings: Settings) -> None:
-        self._settings, self._poll = settings, clouds.watcher(settings)
-        self.doomed = node_fate.is_doomed(settings)
-        if not self._thread and (self.doomed or settings.cloud != "none"):
+    def watch(self, node: Node) -> None:
+        self._node, self._poll = node, clouds.watcher(node)
+        self.doomed = node_fate.is_doomed(node)
+        if not self._thread and (self.doomed or node.cloud != "none"):
             self._thread = threading.Thread(target=self._run, daemon=True)
             self._thread.start()
         if self._early:
-            self._early.configure(settings)
-        elif settings.cloud == "aws":
-            self._early = EarlyWarning(self._state, settings, lambda: self.doomed)
+            self._early.configure(node)
+        elif node.cloud == "aws":
+            self._early = EarlyWarning(self._state, node, lambda: self.doomed)
             self._early.start()
 
     def _run(self) -> None:
@@ -81,14 +81,12 @@ class Notices:
         message = f"{notice.cloud} will take this machine in {notice.seconds_left:.0f}s"
         log.warning("notice.received", message, cloud=notice.cloud, seconds_left=notice.seconds_left)
         with log.tolerated("notice.failed", "new containers are not refused"):
-            files.write_atomic(
-                node_fate.doomed_file(self._settings), process.boot_id().encode(), durable=False
-            )
+            files.write_atomic(node_fate.doomed_file(self._node), process.boot_id().encode(), durable=False)
         return Deadline(notice.seconds_left)
 
     def _spare(self) -> None:
         with contextlib.suppress(OSError, TardisError):
-            node_fate.doomed_file(self._settings).unlink()
+            node_fate.doomed_file(self._node).unlink()
         self.doomed, self._tried = False, set()
         log.warning("notice.withdrawn", "this machine was not taken, and accepts enabled containers again")
 
@@ -121,7 +119,7 @@ class Notices:
             entries,
             self._state,
             Trigger.NOTICE,
-            self._settings.checkpoint_timeout,
+            self._node.checkpoint_timeout,
             False,
             changed,
             retry_until,

@@ -12,20 +12,20 @@ from typing import Any
 from tardis import files
 from tardis.errors import Reason, TardisError
 from tardis.lifecycle import agent_link
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 
 @contextlib.contextmanager
-def sole_agent(settings: Settings, *, replace: bool) -> Iterator[socket.socket | None]:
+def sole_agent(node: Node, *, replace: bool) -> Iterator[socket.socket | None]:
     """The listening socket, or None if another agent has it."""
-    files.make_private_directory(settings.state_dir / "locks")
+    files.make_private_directory(node.state_dir / "locks")
     busy = TardisError("another agent is running, and does not stop", reason=Reason.BUSY)
     with contextlib.ExitStack() as stack:
         for attempt in reversed(range(20 if replace else 1)):
             if replace:
-                agent_link.ask(settings, "stop", timeout=1)
+                agent_link.ask(node, "stop", timeout=1)
             try:
-                stack.enter_context(files.locked(settings.state_dir / "locks" / "agent", 0.5, busy))
+                stack.enter_context(files.locked(node.state_dir / "locks" / "agent", 0.5, busy))
                 break
             except TardisError:
                 if replace and not attempt:
@@ -33,7 +33,7 @@ def sole_agent(settings: Settings, *, replace: bool) -> Iterator[socket.socket |
         else:
             yield None
             return
-        path = agent_link.socket_path(settings)
+        path = agent_link.socket_path(node)
         path.unlink(missing_ok=True)
         listener = stack.enter_context(socket.socket(socket.AF_UNIX))
         with files.short_path(path) as short:

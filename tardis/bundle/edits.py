@@ -10,6 +10,7 @@ from pathlib import Path
 from tardis.bundle.config import Spec, destination_of
 from tardis.criu import steering
 from tardis.errors import StorageError
+from tardis.runc.status import CRIU_CONFIG
 
 ROOTFS_HOOK, WORKDIR_HOOK = "tardis-hook-rootfs", "tardis-hook-workdir"
 _STAGES = "prestart", "poststop"
@@ -96,11 +97,9 @@ def remove_workdir(spec: Spec) -> None:
 def inherited_criu_config(spec: Spec) -> str:
     """The CRIU configuration that the container would have without us."""
     annotations = spec.get("annotations") or {}
-    return str(
-        annotations.get(_INHERITED_CRIU_CONFIG, annotations.get(steering.ANNOTATION, steering.DEFAULT_CONFIG))
-    )
+    return str(annotations.get(_INHERITED_CRIU_CONFIG, annotations.get(CRIU_CONFIG, steering.DEFAULT_CONFIG)))
 
 
 def use_criu_config(spec: Spec, path: Path) -> None:
-    ours = {_INHERITED_CRIU_CONFIG: inherited_criu_config(spec), steering.ANNOTATION: str(path)}
+    ours = {_INHERITED_CRIU_CONFIG: inherited_criu_config(spec), CRIU_CONFIG: str(path)}
     spec["annotations"] = (spec.get("annotations") or {}) | ours

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from tardis.checkpoint.findings import Finding
     from tardis.layer.newer import Newer
     from tardis.layer.overlay import Overlay
+    from tardis.node.context import Node
     from tardis.node.record import Record
-    from tardis.settings import Settings
     from tardis.store.model import LeaseId
 
 
@@ -115,5 +115,5 @@ class Resource:
     def before_start(self, record: Record, bundle: Bundle) -> None:
         """The container has its network. The job may be running already."""
 
-    def after_start(self, record: Record, bundle: Bundle, settings: Settings) -> None:
+    def after_start(self, record: Record, bundle: Bundle, node: Node) -> None:
         """The job runs."""

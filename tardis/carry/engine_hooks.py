@@ -13,9 +13,8 @@ from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring
 from tardis.errors import Reason, RestoreError, TardisError
 from tardis.linux import libc, worker
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
-from tardis.settings import Settings
 
 # For a hook that has no timeout of its own.
 _PATIENCE = 60
@@ -34,8 +33,8 @@ class EngineHooks(Resource):
     def acts_at_start(self, record: Record, bundle: Bundle) -> bool:
         return bool(_hooks(bundle, "poststart"))
 
-    def after_start(self, record: Record, bundle: Bundle, settings: Settings) -> None:
-        scratch = State(settings.state_dir).directory(record.container)
+    def after_start(self, record: Record, bundle: Bundle, node: Node) -> None:
+        scratch = node.state.directory(record.container)
         for hook in _hooks(bundle, "poststart"):
             with log.tolerated("hook.failed", f"the poststart hook {hook['path']} failed"):
                 _run(hook, _state("running", record, bundle, record.init.pid if record.init else 0), scratch)

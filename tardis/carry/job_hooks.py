@@ -12,9 +12,8 @@ from tardis.bundle.config import Bundle
 from tardis.carry.base import Resource
 from tardis.carry.situation import Saving
 from tardis.errors import TardisError, reason_of
+from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
-from tardis.node.state import State
-from tardis.settings import Settings
 
 
 class JobHooks(Resource):
@@ -30,9 +29,9 @@ class JobHooks(Resource):
     def acts_at_start(self, record: Record, bundle: Bundle) -> bool:
         return bool(record.options.after_restore)
 
-    def after_start(self, record: Record, bundle: Bundle, settings: Settings) -> None:
+    def after_start(self, record: Record, bundle: Bundle, node: Node) -> None:
         if command := record.options.after_restore:
-            scratch = State(settings.state_dir).directory(record.container)
+            scratch = node.state.directory(record.container)
             _run("TARDIS_AFTER_RESTORE", command, record, bundle, record.options.hook_timeout, scratch)
 
 

@@ -15,10 +15,10 @@ from tardis.carry import descriptors, processes
 from tardis.carry.descriptors import Descriptor
 from tardis.linux import mounts
 from tardis.linux.process import Deadline
+from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 from tardis.runc.argv import Option
 from tardis.runc.status import Status
-from tardis.settings import Settings
 
 if TYPE_CHECKING:
     from tardis.layer.listing import Listing
@@ -85,7 +85,7 @@ class Saving:
 class Restoring:
     record: Record
     bundle: Bundle
-    settings: Settings
+    node: Node
     images: Path
     scratch: Path
     # `during_restore` may add to these: lines for CRIU's configuration, and runc's flags and environment.

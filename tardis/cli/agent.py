@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import click
 
-from tardis import settings
 from tardis.errors import Reason, TardisError
 from tardis.lifecycle import agent_link
+from tardis.node.context import Node
 
 
 @click.command("agent")
@@ -18,7 +18,7 @@ def command(replace: bool) -> None:
     """
     from tardis.agent.main import serve
 
-    if not replace and (other := agent_link.ask(settings.load(), "ping")):
+    if not replace and (other := agent_link.ask(Node.load(), "ping")):
         raise TardisError(
             f"an agent is running, as process {other['pid']}", hint="Use --replace", reason=Reason.BUSY
         )

@@ -5,13 +5,12 @@ from __future__ import annotations
 import click
 
 from tardis import log, records
-from tardis import settings as node_settings
 from tardis.checkpoint import findings
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.cli import exits, output, running
 from tardis.lifecycle.save import batch
+from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.node.state import State
 
 _FATES = {
     Verdict.REFUSED: "cannot be checkpointed",
@@ -32,11 +31,11 @@ def command(names: tuple[str, ...], everything: bool, as_json: bool) -> None:
     """
     if bool(names) == everything:
         raise click.UsageError("Name a job, or pass --all.")
-    settings = node_settings.load()
-    log.setup(settings, "cli")
-    state = State(settings.state_dir)
+    node = Node.load()
+    log.setup(node, "cli")
+    state = node.state
     members = batch.smallest_first(running.choose(names, state))
-    batch.run(members, state, Trigger.CHECK, settings.checkpoint_timeout, True, lambda _: None)
+    batch.run(members, state, Trigger.CHECK, node.checkpoint_timeout, True, lambda _: None)
     if as_json:
         output.as_json(
             [{"job": str(each.record.job), "survives": _survives(each), **each.outcome} for each in members]

@@ -9,12 +9,11 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tardis import log, units
-from tardis import settings as node_settings
 from tardis.cli import running
 from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
+from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.node.state import State
 
 
 @click.command("checkpoint")
@@ -34,9 +33,9 @@ def command(
         raise click.UsageError("Name a job, or pass --all.")
     if shutdown and not node_fate.is_shutting_down(10):
         return
-    settings = node_settings.load()
-    log.setup(settings, "cli")
-    state = State(settings.state_dir)
+    node = Node.load()
+    log.setup(node, "cli")
+    state = node.state
     entries = batch.smallest_first(running.choose(names, state))
     console = Console(stderr=True)
     columns = (
@@ -57,7 +56,7 @@ def command(
             progress.update(bars[entry.record.run], completed=done)
 
         trigger = Trigger.SHUTDOWN if shutdown else Trigger.MANUAL
-        batch.run(entries, state, trigger, settings.checkpoint_timeout, leave_running, changed)
+        batch.run(entries, state, trigger, node.checkpoint_timeout, leave_running, changed)
     if shutdown:
         entries = [entry for entry in entries if not entry.had_ended]
     _report(entries, leave_running, as_json)

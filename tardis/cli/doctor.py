@@ -10,9 +10,9 @@ import sys
 import click
 
 from tardis import log, units
-from tardis import settings as node_settings
 from tardis.cli import doctor_checks, jobs
 from tardis.cli.doctor_checks import FAILED, OK, WARNING, Finding
+from tardis.node.context import Node
 
 _JSON_VERSION = 1
 _COLOURS = {OK: "green", WARNING: "yellow", FAILED: "red"}
@@ -30,10 +30,10 @@ def command(as_json: bool, store: str | None = None) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         # So that the trial's container is removed on the way out.
         signal.signal(number, lambda number, _frame: sys.exit(128 + number))
-    findings, settings, subject = [], node_settings.load(), "The bucket" if store else "This node"
-    if store and not isinstance(url := jobs.store_at(store, settings), str):
+    findings, node, subject = [], Node.load(), "The bucket" if store else "This node"
+    if store and not isinstance(url := jobs.store_at(store, node), str):
         raise click.UsageError("--store takes a bucket's URL.")
-    for finding in [doctor_checks.bucket(str(url), settings)] if store else doctor_checks.examine(settings):
+    for finding in [doctor_checks.bucket(str(url), node)] if store else doctor_checks.examine(node):
         findings.append(finding)
         if not as_json:
             _show(finding)

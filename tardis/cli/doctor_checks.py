@@ -26,9 +26,8 @@ from tardis.lifecycle import agent_link, node_fate
 from tardis.linux import mounts, process
 from tardis.linux.process import Process
 from tardis.node import known_stores
-from tardis.node.state import State
+from tardis.node.context import Node
 from tardis.runc import binary
-from tardis.settings import Settings
 from tardis.store.deadline import bounded
 
 OK, WARNING, FAILED = "ok", "warning", "failed"
@@ -45,16 +44,16 @@ class Finding:
     remedy: str = ""
 
 
-def examine(settings: Settings) -> Iterator[Finding]:
-    yield from _settings(settings)
-    programs = [_runc(settings), _criu(settings)]
+def examine(node: Node) -> Iterator[Finding]:
+    yield from _settings(node)
+    programs = [_runc(node), _criu(node)]
     yield from programs
     if os.geteuid() != 0:
         yield Finding("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
         return
     if all(finding.status != FAILED for finding in programs):
-        yield _trial(settings)
-    checks: dict[str, Callable[[Settings], Iterator[Finding]]] = {
+        yield _trial(node)
+    checks: dict[str, Callable[[Node], Iterator[Finding]]] = {
         "node": _node,
         "store": _stores,
         "encryption": _keys,
@@ -64,38 +63,38 @@ def examine(settings: Settings) -> Iterator[Finding]:
     }
     for name, check in checks.items():
         try:
-            yield from check(settings)
+            yield from check(node)
         except (TardisError, OSError) as error:
             yield Finding(name, FAILED, f"it could not be checked: {error}", "Put that right and try again")
 
 
-def _settings(settings: Settings) -> Iterator[Finding]:
+def _settings(node: Node) -> Iterator[Finding]:
     file = node_settings.file()
-    for problem in settings.problems:
+    for problem in node.problems:
         yield Finding("settings", FAILED, problem, "Correct it: until then, that key has its default")
-    for mistake in (mistakes := options.mistakes_in_defaults(settings)):
+    for mistake in (mistakes := options.mistakes_in_defaults(node)):
         yield Finding(
             "settings", FAILED, mistake.message, "Correct it: until then, no enabled container starts"
         )
-    if not (settings.problems or mistakes):
+    if not (node.problems or mistakes):
         yield Finding("settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}")
 
 
-def _runc(settings: Settings) -> Finding:
+def _runc(node: Node) -> Finding:
     try:
-        runc = binary.find(settings.runc)
+        runc = binary.find(node.runc)
     except TardisError as error:
         return Finding("runc", FAILED, error.message, error.hint)
     remedy = f"Install runc, or correct `runc` in {node_settings.file()}"
-    if settings.runc and runc != settings.runc:
-        return Finding("runc", WARNING, f"{settings.runc} is not a real runc, so {runc} is used", remedy)
+    if node.runc and runc != node.runc:
+        return Finding("runc", WARNING, f"{node.runc} is not a real runc, so {runc} is used", remedy)
     return _program("runc", runc, remedy)
 
 
-def _criu(settings: Settings) -> Finding:
-    if fault := program.fault(settings):
+def _criu(node: Node) -> Finding:
+    if fault := program.fault(node):
         return Finding("criu", FAILED, fault.message, fault.hint)
-    return _program("criu", program.find(settings) or Path("criu"), program.REMEDY)
+    return _program("criu", program.find(node) or Path("criu"), program.REMEDY)
 
 
 def _program(name: str, path: Path, remedy: str) -> Finding:
@@ -111,9 +110,9 @@ def _program(name: str, path: Path, remedy: str) -> Finding:
     return Finding(name, OK, f"{version[0]} at {path}")
 
 
-def _trial(settings: Settings) -> Finding:
+def _trial(node: Node) -> Finding:
     try:
-        doctor_trial.run(settings)
+        doctor_trial.run(node)
     except (TardisError, OSError) as error:
         message, remedy = (error.message, error.hint) if isinstance(error, TardisError) else (str(error), "")
         return Finding("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
@@ -122,7 +121,7 @@ def _trial(settings: Settings) -> Finding:
     )
 
 
-def _node(settings: Settings) -> Iterator[Finding]:
+def _node(node: Node) -> Iterator[Finding]:
     capabilities = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
     if capabilities and not int(capabilities[1], 16) >> _CAP_SYS_RESOURCE & 1:
         message = "root lacks CAP_SYS_RESOURCE here, so CRIU can save only processes that run as root"
@@ -131,49 +130,47 @@ def _node(settings: Settings) -> Iterator[Finding]:
     if kernel < (6, 15) and "podman" in engines.installed(host.ROOT):
         message = "before Linux 6.15, Podman's exit codes can be missed: a finished job keeps its checkpoint"
         yield Finding("node", WARNING, message, "Remove such a checkpoint with `tardis rm`")
-    if node_fate.is_doomed(settings):
+    if node_fate.is_doomed(node):
         message = "this node has had its preemption notice, and starts no more enabled containers"
-        remedy = f"If the node is to stay after all, remove {node_fate.doomed_file(settings)}"
+        remedy = f"If the node is to stay after all, remove {node_fate.doomed_file(node)}"
         yield Finding("node", FAILED, message, remedy)
 
 
-def _stores(settings: Settings) -> Iterator[Finding]:
+def _stores(node: Node) -> Iterator[Finding]:
     """Ours are made when they are first needed. The others are the operator's, and may be mounts."""
-    ours = [settings.checkpoint_dir, settings.work_dir, settings.state_dir]
-    used = bounded("the state directory", settings.store_timeout, lambda: known_stores.resolved(settings))
-    allowed = settings.allowed_host_paths or ()
+    ours = [node.checkpoint_dir, node.work_dir, node.state_dir]
+    used = bounded("the state directory", node.store_timeout, lambda: known_stores.resolved(node))
+    allowed = node.allowed_host_paths or ()
     for path in dict.fromkeys([*ours, *allowed, *used[1:]]):
         if isinstance(path, str):
             # One that a container once named may have gone since.
-            yield bucket(path, settings, FAILED if path == settings.store_url else WARNING)
+            yield bucket(path, node, FAILED if path == node.store_url else WARNING)
             continue
-        probe = functools.partial(_store, path, path in ours, path in allowed, settings)
+        probe = functools.partial(_store, path, path in ours, path in allowed, node)
         try:
-            if finding := bounded(path, settings.store_timeout, probe):
+            if finding := bounded(path, node.store_timeout, probe):
                 yield finding
         except TardisError as error:
             remedy = error.hint or "Make it a directory that root can write to, with free space"
             yield Finding("store", FAILED, error.message, remedy)
 
 
-def bucket(url: str, settings: Settings, otherwise: str = FAILED) -> Finding:
+def bucket(url: str, node: Node, otherwise: str = FAILED) -> Finding:
     from tardis.store.bucket.root import BucketStore
 
     try:
-        BucketStore(url, settings.store_timeout).prove()
+        BucketStore(url, node.store_timeout).prove()
     except TardisError as error:
         return Finding("store", otherwise, error.message, error.hint)
     return Finding("store", OK, f"{url} took a write, let one of a race win, and gave that back")
 
 
-def _keys(settings: Settings) -> Iterator[Finding]:
+def _keys(node: Node) -> Iterator[Finding]:
     try:
-        keys.require_for(
-            next(filter(None, [settings.store_url, *settings.allowed_store_urls]), None), settings
-        )
-        if key := keys.load(settings).for_writing:
+        keys.require_for(next(filter(None, [node.store_url, *node.allowed_store_urls]), None), node)
+        if key := keys.load(node).for_writing:
             yield Finding("encryption", OK, f"checkpoints are encrypted with the key {key.id}")
-        if settings.allow_unencrypted or keys.is_changing_over(settings):
+        if node.allow_unencrypted or keys.is_changing_over(node):
             message = "checkpoints in the clear are restored, so whoever can write to a store is root here"
             remedy = "Give every node a key, run `tardis encrypt --all`, and stop allowing them"
             yield Finding("encryption", WARNING, message, remedy)
@@ -181,14 +178,14 @@ def _keys(settings: Settings) -> Iterator[Finding]:
         yield Finding("encryption", FAILED, error.message, error.hint)
 
 
-def _store(path: Path, is_ours: bool, is_allowed: bool, settings: Settings) -> Finding | None:
+def _store(path: Path, is_ours: bool, is_allowed: bool, node: Node) -> Finding | None:
     if not is_ours and not path.exists():
         message = f"{path}, of allowed_host_paths, does not exist"
         return Finding("store", WARNING, message, "Mount it or make it") if is_allowed else None
     directory = _try_writing(path)
     kind, free = mounts.holding(directory).type, shutil.disk_usage(directory).free
     message = f"{path} can be written: {units.show_size(free)} free on {kind}"
-    if kind in ("tmpfs", "ramfs") and path != settings.state_dir:
+    if kind in ("tmpfs", "ramfs") and path != node.state_dir:
         return Finding("store", WARNING, f"{message}, which a reboot empties", "Put it on a disk")
     if free < _LITTLE_SPACE:
         remedy = "Free some space: a checkpoint takes as much as the job's memory and new files"
@@ -206,36 +203,36 @@ def _try_writing(path: Path) -> Path:
     return directory
 
 
-def _log(settings: Settings) -> Iterator[Finding]:
+def _log(node: Node) -> Iterator[Finding]:
     def probe() -> None:
-        if settings.log_file.exists():
-            os.close(os.open(settings.log_file, os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY))
-        if settings.log_file.is_file() or not settings.log_file.exists():
-            _try_writing(settings.log_file.parent)
+        if node.log_file.exists():
+            os.close(os.open(node.log_file, os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY))
+        if node.log_file.is_file() or not node.log_file.exists():
+            _try_writing(node.log_file.parent)
 
     try:
-        bounded(settings.log_file, settings.store_timeout, probe)
-        yield Finding("log", OK, f"{settings.log_file} can be written")
+        bounded(node.log_file, node.store_timeout, probe)
+        yield Finding("log", OK, f"{node.log_file} can be written")
     except TardisError as error:
         yield Finding("log", FAILED, error.message, "Make it writable, or change `log_file`")
 
 
-def _agent(settings: Settings) -> Iterator[Finding]:
+def _agent(node: Node) -> Iterator[Finding]:
     managed = services.has_agent_unit()
     remedy = "Run `systemctl restart tardis-agent`" if managed else "Run `tardis agent` as a service"
-    if answer := agent_link.ask(settings, "ping"):
+    if answer := agent_link.ask(node, "ping"):
         if (version := answer.get("version")) == tardis.__version__:
             yield Finding("agent", OK, f"it answers, as process {answer.get('pid')}")
         else:
             yield Finding("agent", WARNING, f"it is version {version}, not {tardis.__version__}", remedy)
-    elif running := [record for record in State(settings.state_dir).records() if record.alive()]:
+    elif running := [record for record in node.state.records() if record.alive()]:
         jobs = ", ".join(sorted(str(record.job) for record in running)[:5])
         yield Finding("agent", FAILED, f"none answers, so nothing watches {jobs}", remedy)
     else:
         yield Finding("agent", WARNING, "none answers; the first enabled container starts one", remedy)
 
 
-def _registration(_settings: Settings) -> Iterator[Finding]:
+def _registration(_settings: Node) -> Iterator[Finding]:
     found, stale = engines.registrations(), services.stale()
     first = shutil.which("runc", path=binary.search_path())
     is_runc = bool(first) and binary.find(None) != Path(first or "")

@@ -25,9 +25,9 @@ from tardis.errors import TardisError
 from tardis.install import host
 from tardis.lifecycle import agent_link
 from tardis.linux import libc, process
+from tardis.node.context import Node
 from tardis.runc import binary
 from tardis.runc.call import Runc
-from tardis.settings import Settings
 
 _TIMEOUT = 60
 # Where /bin/sh and its libraries may be.
@@ -37,10 +37,10 @@ _SHELL = 'while read -r line; do eval "$line"; done'
 _REINSTALL = "Install the tardis-runc package again"
 
 
-def run(settings: Settings) -> None:
+def run(node: Node) -> None:
     """Raises TardisError, whose hint is empty if CRIU is the likely cause."""
     with _private_directory() as directory, contextlib.ExitStack() as stack:
-        trial, token = _Trial(directory, settings, stack), os.urandom(8).hex()
+        trial, token = _Trial(directory, node, stack), os.urandom(8).hex()
         trial.mount_new_layer("first")
         first = trial.start()
         if trial.ask(first, f"token={token}; echo {token[::-1]} >/file; echo set") != "set":
@@ -54,20 +54,20 @@ def run(settings: Settings) -> None:
 
 
 class _Trial:
-    def __init__(self, directory: Path, settings: Settings, stack: contextlib.ExitStack) -> None:
+    def __init__(self, directory: Path, node: Node, stack: contextlib.ExitStack) -> None:
         self.directory, self.stack = directory, stack
         self.id = f"tardis-doctor-{os.urandom(4).hex()}"
-        self.runc = Runc(binary.find(settings.runc), ("--root", str(directory / "runc")))
+        self.runc = Runc(binary.find(node.runc), ("--root", str(directory / "runc")))
         self.wrapper = [str(host.scripts_directory() / "tardis-runc"), *self.runc.options]
         self.errors = stack.enter_context((directory / "errors").open("ab"))
         own = {key: directory / key for key in ("checkpoint_dir", "work_dir", "state_dir", "log_file")}
-        values = {**own, "runc": self.runc.path, "oci_schema": settings.oci_schema, "metrics_address": "off"}
-        values |= {"criu": settings.criu}
-        values |= {"compression": settings.compression, "checkpoint_timeout": f"{_TIMEOUT // 2}s"}
+        values = {**own, "runc": self.runc.path, "oci_schema": node.oci_schema, "metrics_address": "off"}
+        values |= {"criu": node.criu}
+        values |= {"compression": node.compression, "checkpoint_timeout": f"{_TIMEOUT // 2}s"}
         (directory / "config.toml").write_text(tomlkit.dumps({k: str(v) for k, v in values.items() if v}))
         self.environment = {"PATH": binary.search_path(), "TARDIS_CONFIG": str(directory / "config.toml")}
         self._make_bundle()
-        self._start_agent(replace(settings, state_dir=own["state_dir"]))
+        self._start_agent(replace(node, state_dir=own["state_dir"]))
 
     def mount_new_layer(self, name: str) -> None:
         rootfs, layer = self.directory / "rootfs", self.directory / name
@@ -117,12 +117,12 @@ class _Trial:
                 binds.append({"destination": str(path), "source": str(path), "options": ["bind", "ro"]})
         files.write_json(self.directory / "config.json", _spec(binds), durable=False)
 
-    def _start_agent(self, settings: Settings) -> None:
+    def _start_agent(self, node: Node) -> None:
         """The wrapper would start one that stays."""
         agent = self._spawn(sys.executable, "-P", "-m", "tardis.agent", dies_with_us=True)
         self.stack.callback(_reap, agent)
-        process.wait_until(lambda: agent_link.ask(settings, "ping") or agent.poll() is not None, _TIMEOUT)
-        if not agent_link.ask(settings, "ping"):
+        process.wait_until(lambda: agent_link.ask(node, "ping") or agent.poll() is not None, _TIMEOUT)
+        if not agent_link.ask(node, "ping"):
             raise self.failure("an agent could not be started", _REINSTALL)
 
     def _spawn(self, *argv: str, dies_with_us: bool = False) -> subprocess.Popen[bytes]:

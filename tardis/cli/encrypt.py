@@ -22,13 +22,13 @@ def command(names: tuple[str, ...], everything: bool, store: str | None) -> None
     """
     if bool(names) == everything:
         raise click.UsageError("Name a job, or pass --all.")
-    settings = jobs.begin(changes=True)
-    if not (key := keys.load(settings).for_writing):
+    node = jobs.begin(changes=True)
+    if not (key := keys.load(node).for_writing):
         raise keys.missing("encrypting")
-    chosen, errors = jobs.chosen(names, store, settings, to_change=True)
+    chosen, errors = jobs.chosen(names, store, node, to_change=True)
     for job in (each for each in chosen if encryption.in_the_clear(each.summary)):
         try:
-            encryption.encrypt(job, key, settings)
+            encryption.encrypt(job, key, node)
             output.say(f"{job.store.job}: encrypted.")
         except TardisError as error:
             errors.append(error)

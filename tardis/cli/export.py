@@ -38,13 +38,13 @@ def command(
     file = "-" if file == "/dev/stdout" else file
     if file == "-" and sys.stdout.isatty():
         raise click.UsageError("A checkpoint is not for a terminal: name a file, or pipe it.")
-    settings = jobs.begin(changes=False)
-    [job] = jobs.find([name], store, settings, to_change=False)
+    node = jobs.begin(changes=False)
+    [job] = jobs.find([name], store, node, to_change=False)
     item = jobs.item_of(job, generation) if plain and generation else jobs.checkpoint_of(job, generation)
     if not item:
         raise jobs.no_checkpoint(job)
 
-    node_keys = keys.load(settings)._replace(allow_unencrypted=True) if plain else keys.NO_KEYS
+    node_keys = keys.load(node)._replace(allow_unencrypted=True) if plain else keys.NO_KEYS
 
     def work(fd: int, scratch: Path) -> tuple[Manifest, Path | None]:
         has_begun = False
@@ -74,7 +74,7 @@ def command(
             return can_rewind or not has_begun
 
         exported = following(job.store, item, export, start_over)
-        return exported, storage.work_directory_beside(job.store.base, job.store.job, settings)
+        return exported, storage.work_directory_beside(job.store.base, job.store.job, node)
 
     with contextlib.ExitStack() as stack:
         fd, scratch = stack.enter_context(_destination(file, force)), stack.enter_context(jobs.scratch(plain))

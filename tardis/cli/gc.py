@@ -13,7 +13,7 @@ from tardis.admin.inventory import Inventory
 from tardis.admin.retention import Removal
 from tardis.cli import exits, jobs, output
 from tardis.errors import TardisError
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.storage.ebs import orphans
 
 _WHY = {"expired": "too old", "over_size": "store too large"}
@@ -50,16 +50,14 @@ def command(
     """
     if ebs_age and (no_ebs or store):
         raise click.UsageError("--remove-ebs-older-than goes with neither --no-ebs nor --store.")
-    settings = jobs.begin(changes=True)
-    max_age, max_size = max_age or settings.gc_max_age, max_size or settings.gc_max_size
-    found = jobs.look_around(store, settings)
+    node = jobs.begin(changes=True)
+    max_age, max_size = max_age or node.gc_max_age, max_size or node.gc_max_size
+    found = jobs.look_around(store, node)
     planned = retention.plan(found.jobs, max_age, max_size, time.time())
-    outcomes = (
-        planned if dry_run else [*retention.carry_out(planned, settings), *retention.sweep(found, settings)]
-    )
+    outcomes = planned if dry_run else [*retention.carry_out(planned, node), *retention.sweep(found, node)]
     removed = [each for each in outcomes if isinstance(each, Removal)]
     errors = [each for each in outcomes if isinstance(each, TardisError)]
-    volumes = [] if no_ebs or store else _orphans(ebs_age, dry_run, settings, errors)
+    volumes = [] if no_ebs or store else _orphans(ebs_age, dry_run, node, errors)
     for error in errors:
         output.complain(error)
     if as_json:
@@ -73,11 +71,9 @@ def command(
     raise exits.after([*found.failures, *errors])
 
 
-def _orphans(
-    age: float | None, dry_run: bool, settings: Settings, errors: list[TardisError]
-) -> list[dict[str, Any]]:
+def _orphans(age: float | None, dry_run: bool, node: Node, errors: list[TardisError]) -> list[dict[str, Any]]:
     try:
-        found = orphans.find(settings)
+        found = orphans.find(node)
     except TardisError as error:
         errors.append(error)
         return []
@@ -87,7 +83,7 @@ def _orphans(
         goes = age is not None and idle > age
         try:
             if goes and not dry_run:
-                orphans.remove(orphan, settings)
+                orphans.remove(orphan, node)
         except TardisError as error:
             errors.append(error)
             goes = False

@@ -34,20 +34,20 @@ def command(
     """
     if file == "-" and sys.stdin.isatty():
         raise click.UsageError("Name a file, or pipe one in.")
-    settings = jobs.begin(changes=True)
-    if (store := settings.store_url if store is None else store) is None:
+    node = jobs.begin(changes=True)
+    if (store := node.store_url if store is None else store) is None:
         base: Location = bounded(
-            f"the store {settings.checkpoint_dir}", settings.store_timeout, settings.checkpoint_dir.resolve
+            f"the store {node.checkpoint_dir}", node.store_timeout, node.checkpoint_dir.resolve
         )
     else:
-        base = jobs.store_at(store, settings, must_exist=False)
+        base = jobs.store_at(store, node, must_exist=False)
     with (
         open(os.dup(0) if file == "-" else file, "rb", buffering=0) as stream,
         jobs.scratch(encrypt) as scratch,
     ):
-        source = exports.Reader(stream.fileno(), settings.checkpoint_timeout)
-        target = open_job(base, _job(name, source.manifest.job), settings.store_timeout)
-        displaced = edits.import_(source, target, set_aside, settings, scratch if encrypt else None)
+        source = exports.Reader(stream.fileno(), node.checkpoint_timeout)
+        target = open_job(base, _job(name, source.manifest.job), node.store_timeout)
+        displaced = edits.import_(source, target, set_aside, node, scratch if encrypt else None)
     manifest, set_aside_for_it = source.manifest, list(map(os.path.basename, displaced))
     if as_json:
         result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}

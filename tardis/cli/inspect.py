@@ -37,11 +37,11 @@ def command(
 
     Exits 6 if it would not, or if the job has none.
     """
-    settings = jobs.begin(changes=False)
-    [job] = jobs.find([name], store, settings, to_change=False)
+    node = jobs.begin(changes=False)
+    [job] = jobs.find([name], store, node, to_change=False)
     if item := jobs.checkpoint_of(job, generation):
         read_all = not quick
-        item, found = job.store.together(partial(_examine, job, item, read_all, keys.load(settings)))
+        item, found = job.store.together(partial(_examine, job, item, read_all, keys.load(node)))
     else:
         message = job.summary.problem or "the job has no current checkpoint"
         found = Contents(None, None, (Obstacle(reason="not_found", message=message),))

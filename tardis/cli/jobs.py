@@ -13,14 +13,13 @@ from pathlib import Path
 import click
 
 from tardis import log, units
-from tardis import settings as node_settings
 from tardis.admin import inventory
 from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item
 from tardis.bundle.job import Job
 from tardis.cli import output
 from tardis.errors import StorageError, TardisError, nearest
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store import posix
 from tardis.store.model import Location
 
@@ -48,17 +47,17 @@ class Quantity(click.ParamType):  # type: ignore[type-arg]
 DURATION, SIZE = Quantity("duration", units.duration), Quantity("size", units.size)
 
 
-def begin(*, changes: bool) -> Settings:
+def begin(*, changes: bool) -> Node:
     """The settings. Nothing is changed if a mistake in them may concern the stores or their limits."""
-    settings = node_settings.load()
+    node = Node.load()
     if changes:
-        log.setup(settings.check_guards("gc_max_age", "gc_max_size"), "cli")
-    for problem in settings.problems:
+        log.setup(node.check_guards("gc_max_age", "gc_max_size"), "cli")
+    for problem in node.problems:
         output.note(problem)
-    return settings
+    return node
 
 
-def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Location:
+def store_at(typed: str, node: Node, *, must_exist: bool = True) -> Location:
     """Also takes the value of TARDIS_NETWORKFS_HOST_PATH, whose store is one level down."""
     if "://" in typed:
         try:
@@ -67,15 +66,13 @@ def store_at(typed: str, settings: Settings, *, must_exist: bool = True) -> Loca
             raise StorageError(
                 f"--store {units.without_secrets(typed)}: {error}", reason="path_refused"
             ) from None
-    return posix.locate(typed, settings.store_timeout, must_exist=must_exist)
+    return posix.locate(typed, node.store_timeout, must_exist=must_exist)
 
 
-def look_around(
-    store: str | None, settings: Settings, wanted: Callable[[Job], bool] | None = None
-) -> Inventory:
+def look_around(store: str | None, node: Node, wanted: Callable[[Job], bool] | None = None) -> Inventory:
     """Reports the stores that cannot be read."""
-    only = None if store is None else store_at(store, settings)
-    found = inventory.take(settings, only, wanted or (lambda _: True))
+    only = None if store is None else store_at(store, node)
+    found = inventory.take(node, only, wanted or (lambda _: True))
     for failure in found.failures:
         output.complain(failure)
     return found
@@ -99,8 +96,8 @@ def spellings(job: Job) -> tuple[set[str], set[str]]:
     return {form(name) for name in full for form in forms}, {form(name) for name in short for form in forms}
 
 
-def find(names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool) -> list[JobStatus]:
-    found = look_around(store, settings, lambda job: not set(names).isdisjoint(set.union(*spellings(job))))
+def find(names: Sequence[str], store: str | None, node: Node, *, to_change: bool) -> list[JobStatus]:
+    found = look_around(store, node, lambda job: not set(names).isdisjoint(set.union(*spellings(job))))
     if found.failures and to_change:
         raise StorageError(
             "nothing was changed, since the job may be in a store that cannot be read",
@@ -111,12 +108,12 @@ def find(names: Sequence[str], store: str | None, settings: Settings, *, to_chan
 
 
 def chosen(
-    names: Sequence[str], store: str | None, settings: Settings, *, to_change: bool
+    names: Sequence[str], store: str | None, node: Node, *, to_change: bool
 ) -> tuple[list[JobStatus], list[TardisError]]:
     """The jobs that are named. With no names, every job, and why any store could not be read."""
     if names:
-        return find(names, store, settings, to_change=to_change), []
-    found = look_around(store, settings)
+        return find(names, store, node, to_change=to_change), []
+    found = look_around(store, node)
     return found.jobs, list(found.failures)
 
 
@@ -164,12 +161,12 @@ def no_checkpoint(job: JobStatus) -> TardisError:
 
 
 def complete(context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
-    settings, store = (
-        replace(node_settings.load(), store_timeout=_COMPLETION_TIMEOUT),
+    node, store = (
+        replace(Node.load(), store_timeout=_COMPLETION_TIMEOUT),
         context.params.get("store"),
     )
     try:
-        found = inventory.take(settings, store_at(store, settings) if store else None, lambda _: False)
+        found = inventory.take(node, store_at(store, node) if store else None, lambda _: False)
     except (TardisError, OSError):
         return []
     # A shell puts a completion on the command line without quoting it.

@@ -23,9 +23,9 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
     gen-N can also be one that is kept.
     A current checkpoint is set aside in its turn, and the count of crashes is reset. Stop the job first.
     """
-    settings = jobs.begin(changes=True)
-    [job] = jobs.find([name], store, settings, to_change=True)
-    item, displaced = edits.recover(job, generation, settings)
+    node = jobs.begin(changes=True)
+    [job] = jobs.find([name], store, node, to_change=True)
+    item, displaced = edits.recover(job, generation, node)
     set_aside = list(map(os.path.basename, displaced))
     if as_json:
         output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})

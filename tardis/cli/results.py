@@ -29,8 +29,8 @@ def command(name: str, directory: Path, which: str | None, store: str | None, as
     DIRECTORY must be new or empty. The files become yours, whoever owned them in the container.
     They stay in the bucket until `tardis rm --only`.
     """
-    settings = jobs.begin(changes=False)
-    [job] = jobs.find([name], store, settings, to_change=False)
+    node = jobs.begin(changes=False)
+    [job] = jobs.find([name], store, node, to_change=False)
     stored = [each for each in job.summary.of_kind(Kind.RESULTS) if which in (None, each.name)]
     if not stored:
         hint = "They are stored when a job on a bucket exits 0. `tardis inspect` shows what it has"
@@ -40,7 +40,7 @@ def command(name: str, directory: Path, which: str | None, store: str | None, as
     directory.mkdir(0o700, parents=True, exist_ok=True)
     # On the disk that has to have room for them anyway.
     (scratch := directory / f".tardis-{os.urandom(8).hex()}").mkdir(0o700)
-    node_keys = keys.load(settings)
+    node_keys = keys.load(node)
 
     def fetch(blobs: Blobs) -> None:
         reading.unpack(blobs, reading.open_manifest(blobs, job.store.job, node_keys), node_keys, scratch)

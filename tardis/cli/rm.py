@@ -27,8 +27,8 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
     """
     if only is not None and (aside or len(names) > 1):
         raise click.UsageError("--only takes one job, and no --aside.")
-    settings = jobs.begin(changes=True)
-    chosen = jobs.find(names, store, settings, to_change=True)
+    node = jobs.begin(changes=True)
+    chosen = jobs.find(names, store, node, to_change=True)
     named = None if only is None else jobs.item_of(chosen[0], only)
 
     def pick(job: JobStatus) -> list[Item]:
@@ -44,12 +44,12 @@ def command(names: tuple[str, ...], aside: bool, only: str | None, store: str | 
         try:
             if job.summary.problem and not (aside or named):
                 job.store.clear_damage()
-            items = edits.remove(job, pick, settings, reason="removed")
+            items = edits.remove(job, pick, node, reason="removed")
             removed += [{"job": str(job.store.job), **jobs.describe_item(item)} for item in items]
             if not as_json:
                 what = ", ".join(f"{item.name} ({units.show_size(item.size)})" for item in items)
                 output.say(f"{job.store.job}: {f'removed {what}' if items else 'nothing to remove'}")
-            edits.purge(job.store.base, settings, job.store.job)
+            edits.purge(job.store.base, node, job.store.job)
         except TardisError as error:
             errors.append(error)
             output.complain(error)

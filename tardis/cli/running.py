@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import click
 
-from tardis import settings as node_settings
 from tardis.errors import TardisError, nearest
+from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.node.state import State
 
@@ -31,7 +31,7 @@ def _running(state: State) -> list[Record]:
 
 def complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
     try:
-        running = _running(State(node_settings.load().state_dir))
+        running = _running(Node.load().state)
     except OSError:
         return []
     names = {name for record in running for name in (str(record.job), record.job.name)}

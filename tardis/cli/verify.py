@@ -24,9 +24,9 @@ def command(names: tuple[str, ...], everything: bool, aside: bool, store: str | 
     """Check that checkpoints are whole. Exits 6 if one is not."""
     if bool(names) == everything:
         raise click.UsageError("Name a job, or pass --all.")
-    settings = jobs.begin(changes=False)
-    chosen, errors = jobs.chosen(names, store, settings, to_change=False)
-    results, node_keys = [], keys.load(settings)
+    node = jobs.begin(changes=False)
+    chosen, errors = jobs.chosen(names, store, node, to_change=False)
+    results, node_keys = [], keys.load(node)
     for job in chosen:
         items = [i for i in job.summary.items if i == job.summary.current or (aside and i.kind.is_checkpoint)]
         if names and not items:

@@ -16,7 +16,7 @@ from tardis.cli import jobs, log_files, output, remedies, story
 from tardis.cli.log_files import Line
 from tardis.cli.story import Finding
 from tardis.errors import TardisError
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 _SHOWN = 25
 _PER_EVENT = 1000
@@ -43,12 +43,12 @@ def command(
 
     JOB may also be a container's id, or a pod's NAME or NAMESPACE/NAME.
     """
-    settings = jobs.begin(changes=False)
-    sources = logs or (settings.log_file,)
+    node = jobs.begin(changes=False)
+    sources = logs or (node.log_file,)
     job, lines = _lines_of(log.plain(name), sources, everything)
     found = story.findings([line for line in lines if line["event"] not in _NODE_EVENTS])
     if store or not logs:
-        stored = _left_behind(job, store, settings)
+        stored = _left_behind(job, store, node)
         job = _job_named(job, set(stored)) or job
         found += stored.get(job, [])
     if not lines and not found:
@@ -138,10 +138,10 @@ def _job_named(name: str, fitting: set[str]) -> str | None:
     return next(iter(found), None)
 
 
-def _left_behind(name: str, store: str | None, settings: Settings) -> dict[str, list[Finding]]:
+def _left_behind(name: str, store: str | None, node: Node) -> dict[str, list[Finding]]:
     """By job. The store knows this whichever node it happened on, and knows whether it still holds."""
     found: dict[str, list[Finding]] = {}
-    for job in jobs.look_around(store, settings, lambda job: name in set.union(*jobs.spellings(job))).jobs:
+    for job in jobs.look_around(store, node, lambda job: name in set.union(*jobs.spellings(job))).jobs:
         for item in job.summary.left_behind:
             cause = left_behind.describe(item.name, item.left_behind_on or "", item.note or "")
             finding = story.left_behind(output.timestamp(item.since), cause)

@@ -15,8 +15,6 @@ from tardis import files, log
 from tardis.linux import process
 from tardis.linux.process import Process
 
-# The annotation that names a container's CRIU configuration. runc reads it once, at create.
-ANNOTATION = "org.criu.config"
 DEFAULT_CONFIG = "/etc/criu/runc.conf"
 # On every dump and restore. The cgroups are the engine's to make, and their names change with the id.
 COMMON = ("manage-cgroups=ignore",)

@@ -11,11 +11,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tardis import log
-from tardis import settings as node_settings
 from tardis.kubernetes import disruptions, secrets, stops
 from tardis.kubernetes.api import Api
 from tardis.kubernetes.events import Events
 from tardis.kubernetes.readiness import Readiness
+from tardis.node.context import Node
 
 _RETRY = 1
 
@@ -39,19 +39,19 @@ def _repeat(step: Callable[[], None], pause: float) -> None:
     threading.Thread(target=run, daemon=True).start()
 
 
-def main(node: str, container_root: str) -> None:
-    log.setup(settings := node_settings.load(), "reporter")
+def main(name: str, container_root: str) -> None:
+    log.setup(node := Node.load(), "reporter")
     root = Path(container_root)
-    api = Api(node, str(root / "var/run/secrets/kubernetes.io/serviceaccount"))
-    events = Events(api, settings.state_dir)
+    api = Api(name, str(root / "var/run/secrets/kubernetes.io/serviceaccount"))
+    events = Events(api, node.state_dir)
     _repeat(lambda: secrets.copy(root), 10)
     _repeat(events.receive, 0)
     _repeat(events.record, 0)
-    _repeat(disruptions.Disruptions(api, settings, events.turned_away).tick, 0.1)
-    _repeat(lambda: disruptions.announce_departures(api, settings), 3)
-    _repeat(stops.Questions(api, settings.state_dir).answer, 0)
-    _repeat(stops.FailedProbes(api, settings.state_dir).tick, 1)
-    _repeat(Readiness(api, settings, root / "tmp/ready").tick, 15)
+    _repeat(disruptions.Disruptions(api, node, events.turned_away).tick, 0.1)
+    _repeat(lambda: disruptions.announce_departures(api, node), 3)
+    _repeat(stops.Questions(api, node.state_dir).answer, 0)
+    _repeat(stops.FailedProbes(api, node.state_dir).tick, 1)
+    _repeat(Readiness(api, node, root / "tmp/ready").tick, 15)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     threading.Event().wait()
 

@@ -8,9 +8,9 @@ import time
 from tardis import store
 from tardis.kubernetes.api import Api, PodId
 from tardis.lifecycle import node_fate
+from tardis.node.context import Node
 from tardis.node.record import Phase, Record
 from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.store.model import ClaimPhase
 
 # On a node that the reporter has cordoned, so that it undoes no operator's cordon.
@@ -21,16 +21,16 @@ _LOOK_EVERY = 1
 
 
 class Disruptions:
-    def __init__(self, api: Api, settings: Settings, turned_away: queue.SimpleQueue[PodId]) -> None:
-        self._api, self._settings, self._turned_away = api, settings, turned_away
-        self._state = State(settings.state_dir)
+    def __init__(self, api: Api, node: Node, turned_away: queue.SimpleQueue[PodId]) -> None:
+        self._api, self._node, self._turned_away = api, node, turned_away
+        self._state = node.state
         self._marked: dict[PodId, float] = {}
         self._to_delete: set[PodId] = set()
         self._is_cordoned: bool | None = None
         self._looked_at = 0.0
 
     def tick(self) -> None:
-        doomed = node_fate.is_doomed(self._settings)
+        doomed = node_fate.is_doomed(self._node)
         if not doomed and time.monotonic() - self._looked_at < _LOOK_EVERY:
             return
         self._looked_at, records = time.monotonic(), _by_pod(self._state)
@@ -75,12 +75,12 @@ class Disruptions:
         self._is_cordoned = doomed
 
 
-def announce_departures(api: Api, settings: Settings) -> None:
+def announce_departures(api: Api, node: Node) -> None:
     """A Job replaces a pod as soon as it is being deleted, which may be long before its stop signal.
 
     A new pod of a Job that is not indexed would take a worker that still runs for another one.
     """
-    for pod, own in _by_pod(State(settings.state_dir)).items():
+    for pod, own in _by_pod(node.state).items():
         running = [each for each in own if each.is_interchangeable and each.phase is Phase.RUNNING]
         if running and api.is_being_deleted(pod):
             for record in running:

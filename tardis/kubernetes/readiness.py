@@ -11,8 +11,7 @@ from tardis.bundle import cpu
 from tardis.errors import TardisError
 from tardis.install import engines, host
 from tardis.kubernetes.api import Api
-from tardis.node.state import State
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 READY, CPU_LEVEL = "tardis/ready", "tardis/cpu-level"
 # For an autoscaler to put on new nodes, since it has to promise their labels in advance.
@@ -21,8 +20,8 @@ _TIMEOUT = 900
 
 
 class Readiness:
-    def __init__(self, api: Api, settings: Settings, ready_file: Path) -> None:
-        self._api, self._state, self._ready_file = api, State(settings.state_dir), ready_file
+    def __init__(self, api: Api, node: Node, ready_file: Path) -> None:
+        self._api, self._state, self._ready_file = api, node.state, ready_file
         self._has_passed, self._said = False, ""
 
     def tick(self) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from tardis import files
 from tardis.checkpoint import keys
 from tardis.errors import TardisError
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.bucket import access
 
 # The chart's settings name these.
@@ -28,7 +28,7 @@ def copy(container_root: Path) -> None:
             ENV_FILE, "".join(f"{name}='{value}'\n" for name, value in quoted.items()).encode(), access.read
         )
     if (key := container_root / "secrets/encryption/keys").exists():
-        _replace(KEY_FILE, key.read_bytes(), lambda path: keys.load(Settings(encryption_key_file=path)))
+        _replace(KEY_FILE, key.read_bytes(), lambda path: keys.load(Node(encryption_key_file=path)))
 
 
 def _replace(path: Path, content: bytes, check: Callable[[Path], object]) -> None:

@@ -17,8 +17,8 @@ from typing import Any
 from tardis import files, log
 from tardis.errors import TardisError
 from tardis.linux import process
+from tardis.node.context import Node
 from tardis.runc import binary
-from tardis.settings import Settings
 
 # The agent's exit code after a bug of its own.
 CRASHED = 70
@@ -28,52 +28,52 @@ _KEEPER = f'while "$@"; code=$?; [ $code -gt 128 ] || [ $code -eq {CRASHED} ]; d
 _NOT_INHERITED = log.CALL_VARIABLE, "NOTIFY_SOCKET", "LISTEN_FDS", "LISTEN_PID"
 
 
-def socket_path(settings: Settings) -> Path:
-    return settings.state_dir / "agent.sock"
+def socket_path(node: Node) -> Path:
+    return node.state_dir / "agent.sock"
 
 
 @contextlib.contextmanager
-def _connected(settings: Settings, timeout: float) -> Iterator[socket.socket]:
-    with files.short_path(socket_path(settings)) as path, socket.socket(socket.AF_UNIX) as agent:
+def _connected(node: Node, timeout: float) -> Iterator[socket.socket]:
+    with files.short_path(socket_path(node)) as path, socket.socket(socket.AF_UNIX) as agent:
         agent.settimeout(timeout)
         agent.connect(str(path))
         yield agent
 
 
-def ask(settings: Settings, request: str, timeout: float = 5, **fields: object) -> dict[str, Any] | None:
+def ask(node: Node, request: str, timeout: float = 5, **fields: object) -> dict[str, Any] | None:
     """The agent's answer, or None if there is no agent or it gives none. Timeout 0 only sends."""
     try:
-        with _connected(settings, timeout or 0.2) as agent:
+        with _connected(node, timeout or 0.2) as agent:
             agent.sendall(json.dumps({"request": request, **fields}).encode() + b"\n")
             return files.parse_json(agent.makefile("rb").readline()) if timeout else None
     except (OSError, ValueError):
         return None
 
 
-def ensure(settings: Settings, request: str = "ping", patience: float = 15) -> None:
+def ensure(node: Node, request: str = "ping", patience: float = 15) -> None:
     """Have an agent answer `request`. After `watch` it will not miss the exit of any recorded container.
 
     An agent that is starting, or is busy, gets `patience` seconds. One that cannot start is not waited for.
     """
     deadline, starts = process.Deadline(patience), 0
-    while not ask(settings, request):
-        starts += not _is_listening(settings) and _start_keeper(settings)
+    while not ask(node, request):
+        starts += not _is_listening(node) and _start_keeper(node)
         if starts > _MAX_STARTS or not deadline.left:
             hint = "Run `tardis agent` by hand to see why"
             raise TardisError("the agent does not answer", hint=hint, reason="agent_unavailable")
         time.sleep(min(0.02 + deadline.elapsed / 20, 0.5))
 
 
-def _is_listening(settings: Settings) -> bool:
-    with contextlib.suppress(OSError), _connected(settings, 1):
+def _is_listening(node: Node) -> bool:
+    with contextlib.suppress(OSError), _connected(node, 1):
         return True
     return False
 
 
-def _start_keeper(settings: Settings) -> bool:
+def _start_keeper(node: Node) -> bool:
     """False if there is one already: a keeper and its agent inherit the lock that is taken here."""
-    files.make_private_directory(settings.state_dir / "locks")
-    with (settings.state_dir / "locks" / "agent-keeper").open("ab") as lock:
+    files.make_private_directory(node.state_dir / "locks")
+    with (node.state_dir / "locks" / "agent-keeper").open("ab") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -94,11 +94,11 @@ def _start_keeper(settings: Settings) -> bool:
     return True
 
 
-def watch(settings: Settings) -> None:
+def watch(node: Node) -> None:
     with log.tolerated("agent.unavailable", "the container's exit code may be missed"):
-        ensure(settings, "watch")
+        ensure(node, "watch")
 
 
-def count(settings: Settings, operation: str, outcome: str, **fields: object) -> None:
+def count(node: Node, operation: str, outcome: str, **fields: object) -> None:
     """Add a checkpoint or restore to the metrics."""
-    ask(settings, "count", timeout=0, operation=operation, outcome=outcome, **fields)
+    ask(node, "count", timeout=0, operation=operation, outcome=outcome, **fields)

@@ -14,9 +14,8 @@ from tardis.lifecycle import claims
 from tardis.linux import worker
 from tardis.linux.process import Deadline
 from tardis.node import known_stores, network_stores, transitions
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.storage import directories
 from tardis.storage.base import Volume
 from tardis.store.deadline import bounded
@@ -26,60 +25,60 @@ _BACKGROUND_LIMIT = 3600
 _DETACH_RETRIES = 5, 30, 120, 600
 
 
-def attach(record: Record, settings: Settings) -> None:
+def attach(record: Record, node: Node) -> None:
     volume, provider = record.volume, storage.provider(record.volume.kind)
-    keys.require_for(volume.store, settings)
-    allowed = provider.attach_time(settings)
-    patience = settings.store_timeout + allowed
+    keys.require_for(volume.store, node)
+    allowed = provider.attach_time(node)
+    patience = node.store_timeout + allowed
     busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
 
     def work() -> None:
         if isinstance(volume.store, Path):
-            network_stores.check_mounted(volume.store, settings)
+            network_stores.check_mounted(volume.store, node)
         # An engine kills a create that takes too long, so the wait for a detach counts too.
         wait = Deadline(allowed or patience - 1)
-        with State(settings.state_dir).job_lock(record.job, wait.left, busy):
+        with node.state.job_lock(record.job, wait.left, busy):
             worker.pulse()
-            provider.attach(volume, record.options, settings, wait.left)
-        claims.store_of(record, settings).prepare()
-        known_stores.remember(volume.store, settings)
+            provider.attach(volume, record.options, node, wait.left)
+        claims.store_of(record, node).prepare()
+        known_stores.remember(volume.store, node)
 
     bounded(f"the store {volume.store}", patience, work)
 
 
-def detach_later(record: Record, settings: Settings, *, delay: float = 0) -> Record:
+def detach_later(record: Record, node: Node, *, delay: float = 0) -> Record:
     """Free the space of what was removed and detach the volume, in the background: engines do not wait."""
-    record = State(settings.state_dir).apply(record, transitions.volume_returned)
+    record = node.state.apply(record, transitions.volume_returned)
 
     def work() -> None:
-        purge(record, settings)
+        purge(record, node)
         for pause in delay, *_DETACH_RETRIES:
             time.sleep(pause)
-            if detach(record.volume, settings, record.run):
+            if detach(record.volume, node, record.run):
                 return
 
     worker.in_background(work, _BACKGROUND_LIMIT)
     return record
 
 
-def detach(volume: Volume, settings: Settings, run: str = "") -> bool:
+def detach(volume: Volume, node: Node, run: str = "") -> bool:
     """Detach a volume, unless a container other than `run` has it. False if that failed, which is logged."""
-    state, busy = State(settings.state_dir), StorageError(f"the volume of {volume.job} stayed busy")
+    state, busy = node.state, StorageError(f"the volume of {volume.job} stayed busy")
     with (
         log.tolerated("storage.release_failed", "the volume was not given up"),
         state.job_lock(volume.job, 600, busy),
     ):
         if all(other.volume_returned or other.run == run for other in state.records(volume.job)):
-            storage.provider(volume.kind).detach(volume, settings)
+            storage.provider(volume.kind).detach(volume, node)
         return True
     return False
 
 
-def purge(record: Record, settings: Settings) -> None:
+def purge(record: Record, node: Node) -> None:
     with log.tolerated("storage.purge_failed", "removed files still take up space"):
-        claims.store_of(record, settings).purge()
+        claims.store_of(record, node).purge()
         directories.purge_work(record.volume)
 
 
-def purge_later(record: Record, settings: Settings) -> None:
-    worker.in_background(lambda: purge(record, settings), _BACKGROUND_LIMIT)
+def purge_later(record: Record, node: Node) -> None:
+    worker.in_background(lambda: purge(record, node), _BACKGROUND_LIMIT)

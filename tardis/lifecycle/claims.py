@@ -16,10 +16,9 @@ from tardis.lifecycle import succession
 from tardis.linux import process
 from tardis.linux.process import Process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Container, Record
-from tardis.node.state import State
 from tardis.runc import status
-from tardis.settings import Settings
 from tardis.storage import directories
 from tardis.storage.base import Reach
 from tardis.store import renewal
@@ -34,34 +33,34 @@ from tardis.store.model import (
 _GRACE = 3
 
 
-def store_of(record: Record, settings: Settings) -> JobStore:
-    return store.open_job(record.volume.store, record.job, settings.store_timeout)
+def store_of(record: Record, node: Node) -> JobStore:
+    return store.open_job(record.volume.store, record.job, node.store_timeout)
 
 
-def lease_of(record: Record, settings: Settings) -> Lease:
-    return store_of(record, settings).lease(record.epoch, record.run)
+def lease_of(record: Record, node: Node) -> Lease:
+    return store_of(record, node).lease(record.epoch, record.run)
 
 
-def holder(run: str, settings: Settings, record: Record | None = None) -> Holder:
+def holder(run: str, node: Node, record: Record | None = None) -> Holder:
     names = (str(record.container.root), record.container.id) if record else ("", "")
     pod = f"{record.pod.namespace}/{record.pod.name}" if record and record.pod else ""
     try:
-        node = State(settings.state_dir).node_id()
+        node_id = node.state.node_id()
     except OSError:
         # A command needs no root for a bucket.
         if record:
             raise
-        node = os.uname().nodename
+        node_id = os.uname().nodename
     host, created = os.uname().nodename, succession.pod_created(record) if record else 0
-    return Holder(run, host, node, Process.current(), settings.claim_lease, *names, pod, created)
+    return Holder(run, host, node_id, Process.current(), node.claim_lease, *names, pod, created)
 
 
-def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Settings) -> bool | None:
+def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, node: Node) -> bool | None:
     """Whether a claim's holder is alive, where this node can tell without waiting for its lease."""
     if (other.node, other.process.boot) == (me.node, process.boot_id()):
         if not other.container:
             return other.process.alive()
-        record = State(settings.state_dir).load(Container(Path(other.root), other.container))
+        record = node.state.load(Container(Path(other.root), other.container))
         if record and record.run == other.run:
             return record.alive() or bool(record.operation and record.operation.owner.alive())
         # Without its record, only runc knows. A record of a later run means that this one has ended.
@@ -70,25 +69,25 @@ def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, settings: Se
     return False if exclusive or (other.node == me.node and not shared) else None
 
 
-def is_shared(record: Record, settings: Settings) -> bool:
+def is_shared(record: Record, node: Node) -> bool:
     """Whether other nodes can reach the container's store."""
-    return storage.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, settings).is_shared()
+    return storage.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, node).is_shared()
 
 
-def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
+def hold(record: Record, node: Node) -> tuple[Record, bool]:
     """Get the job's claim. Also says whether the job has anything to restore."""
-    job_store, me = store_of(record, settings), holder(record.run, settings, record)
+    job_store, me = store_of(record, node), holder(record.run, node, record)
     # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
-    grace = settings.claim_wait if record.pod and not record.is_interchangeable else _GRACE
+    grace = node.claim_wait if record.pod and not record.is_interchangeable else _GRACE
 
     def work() -> tuple[int, bool, bool, float]:
         job_store.head().current_or_refuse()
-        shared, exclusive = is_shared(record, settings), storage.reach(record.volume) is Reach.ONE_AT_A_TIME
-        with succession.taking_turns(record, job_store, me, settings) as may_go:
+        shared, exclusive = is_shared(record, node), storage.reach(record.volume) is Reach.ONE_AT_A_TIME
+        with succession.taking_turns(record, job_store, me, node) as may_go:
             lease, before = job_store.acquire(
                 me,
-                lambda other: lives(other, me, shared, exclusive, settings),
-                settings.claim_wait,
+                lambda other: lives(other, me, shared, exclusive, node),
+                node.claim_wait,
                 grace if may_go else _GRACE,
             )
         if before and before.phase == ClaimPhase.FINISHED:
@@ -110,7 +109,7 @@ def hold(record: Record, settings: Settings) -> tuple[Record, bool]:
     if shared:
         record.container.renewal_stamp.touch(0o600)
         note_renewal(record, renewed)
-    record = State(settings.state_dir).apply(record, transitions.claimed, epoch, me.lease, shared=shared)
+    record = node.state.apply(record, transitions.claimed, epoch, me.lease, shared=shared)
     return record, any_checkpoint
 
 
@@ -131,7 +130,7 @@ def last_renewal(record: Record) -> float | None:
 def announce_leaving(record: Record, patience: float = 0.5) -> None:
     """Have the job's next container wait for this one. A stalled store must not hold a signal up."""
     with contextlib.suppress(TardisError):
-        lease_of(record, Settings(store_timeout=patience)).announce(ClaimPhase.LEAVING)
+        lease_of(record, Node(store_timeout=patience)).announce(ClaimPhase.LEAVING)
 
 
 def remove_finished(lease: Lease) -> None:

@@ -11,9 +11,9 @@ from tardis import files, units
 from tardis.bundle import config
 from tardis.bundle.job import KUBERNETES
 from tardis.errors import TardisError
+from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc import binary
-from tardis.settings import Settings
 
 _PODMANS_SIGNAL, _CTRS_SIGNAL = (
     "org.opencontainers.image.stopSignal",
@@ -27,16 +27,16 @@ class UnknownError(TardisError):
     """The engine could not be asked."""
 
 
-def pod_labels(sandbox: str, address: str | None, settings: Settings) -> dict[str, str]:
-    return _info(KUBERNETES, sandbox, address, settings).get("Labels") or {}
+def pod_labels(sandbox: str, address: str | None, node: Node) -> dict[str, str]:
+    return _info(KUBERNETES, sandbox, address, node).get("Labels") or {}
 
 
-def kubelet_annotations(record: Record, settings: Settings) -> dict[str, str]:
-    info = _info(record.container.namespace, record.container.id, record.containerd, settings)
+def kubelet_annotations(record: Record, node: Node) -> dict[str, str]:
+    info = _info(record.container.namespace, record.container.id, record.containerd, node)
     return (_cri(info).get("Config") or {}).get("annotations") or {}
 
 
-def stop_signal(record: Record, settings: Settings) -> int | None:
+def stop_signal(record: Record, node: Node) -> int | None:
     """The one with which its engine stops the container, if its image or its owner has named one."""
     bundle, container = config.read(record.bundle), record.container
     name = bundle.annotations.get(_PODMANS_SIGNAL)
@@ -46,21 +46,21 @@ def stop_signal(record: Record, settings: Settings) -> int | None:
             stored = files.read_json(source.parent.parent / container.id / "config.v2.json", _MAX_SIZE)
             name = (stored.get("Config") or {}).get("StopSignal")
         elif record.containerd and not name:
-            info = _info(container.namespace, container.id, record.containerd, settings)
+            info = _info(container.namespace, container.id, record.containerd, node)
             name = _cri(info).get("StopSignal") or (info.get("Labels") or {}).get(_CTRS_SIGNAL)
         return units.signal_number(name) if name else None
     except (OSError, ValueError) as error:
         raise UnknownError(str(error)) from None
 
 
-def _info(namespace: str, container_id: str, address: str | None, settings: Settings) -> dict[str, Any]:
+def _info(namespace: str, container_id: str, address: str | None, node: Node) -> dict[str, Any]:
     if not (container_id and address):
         raise UnknownError("its engine is not containerd")
-    ctr = str(settings.ctr or shutil.which("ctr", path=binary.search_path()) or "ctr")
+    ctr = str(node.ctr or shutil.which("ctr", path=binary.search_path()) or "ctr")
     command = [ctr, "--address", address, "--namespace", namespace, "containers", "info", "--", container_id]
     try:
         done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=settings.store_timeout
+            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=node.store_timeout
         )
         if done.returncode:
             raise ValueError(done.stderr.decode(errors="replace").strip()[-300:])

@@ -9,21 +9,21 @@ from tardis.bundle.config import Bundle
 from tardis.errors import TardisError
 from tardis.layer import overlay
 from tardis.linux.worker import Worker
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 
-def image_digest(bundle: Bundle, settings: Settings) -> str | None:
+def image_digest(bundle: Bundle, node: Node) -> str | None:
     from tardis.layer import image
 
     layer = overlay.locate(bundle.rootfs)
-    return image.identify(layer, settings.state_dir / "images") if layer else None
+    return image.identify(layer, node.state_dir / "images") if layer else None
 
 
 class ImageDigest(contextlib.AbstractContextManager["ImageDigest"]):
     """Works the digest out beside other work. The first time on a node, that reads the whole image."""
 
-    def __init__(self, bundle: Bundle, settings: Settings) -> None:
-        self._worker = Worker(lambda: image_digest(bundle, settings))
+    def __init__(self, bundle: Bundle, node: Node) -> None:
+        self._worker = Worker(lambda: image_digest(bundle, node))
 
     def __exit__(self, *_: object) -> None:
         self._worker.abandon()

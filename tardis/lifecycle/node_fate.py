@@ -10,17 +10,17 @@ from pathlib import Path
 from tardis.errors import TardisError
 from tardis.lifecycle import agent_link
 from tardis.linux import process
+from tardis.node.context import Node
 from tardis.node.record import Trigger
 from tardis.runc import binary
-from tardis.settings import Settings
 
 _PATIENCE = 2.5
 _LOGIND = "org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager"
 
 
-def trigger(settings: Settings) -> Trigger | None:
+def trigger(node: Node) -> Trigger | None:
     """The trigger to name if a container that is told to stop now will get no other checkpoint."""
-    if is_doomed(settings) or (settings.cloud != "none" and _has_notice_now(settings)):
+    if is_doomed(node) or (node.cloud != "none" and _has_notice_now(node)):
         return Trigger.NOTICE
     with contextlib.suppress(TardisError):
         if is_shutting_down(_PATIENCE):
@@ -35,23 +35,23 @@ def trigger(settings: Settings) -> Trigger | None:
     return None
 
 
-def doomed_file(settings: Settings) -> Path:
+def doomed_file(node: Node) -> Path:
     """Holds the boot id, once the cloud has said that it will take this machine."""
-    return settings.state_dir / "doomed"
+    return node.state_dir / "doomed"
 
 
-def is_doomed(settings: Settings) -> bool:
-    return doomed_file(settings).exists() and doomed_file(settings).read_bytes() == process.boot_id().encode()
+def is_doomed(node: Node) -> bool:
+    return doomed_file(node).exists() and doomed_file(node).read_bytes() == process.boot_id().encode()
 
 
 def is_shutting_down(timeout: float) -> bool:
     return _said(timeout, "systemctl", "is-system-running") == "stopping"
 
 
-def _has_notice_now(settings: Settings) -> bool:
+def _has_notice_now(node: Node) -> bool:
     """The agent's last look at the metadata service may be a second old, so it is asked to look again."""
     asked_at, deadline = time.monotonic(), process.Deadline(_PATIENCE)
-    while deadline.left and (answer := agent_link.ask(settings, "notice", deadline.left, since=asked_at)):
+    while deadline.left and (answer := agent_link.ask(node, "notice", deadline.left, since=asked_at)):
         if answer.get("doomed") or answer.get("polled_at", asked_at) >= asked_at:
             return bool(answer.get("doomed"))
         time.sleep(0.01)

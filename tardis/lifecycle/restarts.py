@@ -17,10 +17,9 @@ from tardis.checkpoint.manifest import Manifest
 from tardis.errors import Reason, RestoreError
 from tardis.linux import process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Record, Step
-from tardis.node.state import State
 from tardis.records import stored
-from tardis.settings import Settings
 from tardis.store.model import History, LeaseId
 
 # No probe has a shorter timeout, so a shorter freeze fails none.
@@ -47,10 +46,10 @@ class Stop(NamedTuple):
         return found.run == self.lease.run or found.id == self.checkpoint
 
 
-def note_stop(record: Record, settings: Settings) -> None:
+def note_stop(record: Record, node: Node) -> None:
     if not (record.pod and record.pod.uid) or record.options.restore == "required":
         return
-    path = _path(record.pod, settings.state_dir)
+    path = _path(record.pod, node.state_dir)
     # A SIGKILL may follow the stop signal.
     if (earlier := _read(path)) and earlier.lease.run == record.run:
         return
@@ -66,18 +65,18 @@ def note_stop(record: Record, settings: Settings) -> None:
                 other.unlink()
 
 
-def check(record: Record, found: Manifest, history: History, settings: Settings) -> None:
+def check(record: Record, found: Manifest, history: History, node: Node) -> None:
     """Raises RestoreError if the job's last container was stopped in order to get a fresh process."""
     if not record.pod or record.options.restore == "required":
         return
-    stop = _read(_path(record.pod, settings.state_dir))
+    stop = _read(_path(record.pod, node.state_dir))
     # A pod gets a new sandbox when its node is started again, and that is no fault of the job's.
     is_restart = stop and (stop.pod, stop.boot) == (record.pod, process.boot_id()) and stop.led_to(found)
     if stop and is_restart and stop.follows_freeze:
         message = "the container was restarted just after Tardis had frozen it, which may have failed a probe"
         hint = "Give its liveness probe a failureThreshold that outlasts a checkpoint"
         log.warning("job.at_risk", message, hint=hint)
-        State(settings.state_dir).apply(record, transitions.put_on_probation)
+        node.state.apply(record, transitions.put_on_probation)
     elif is_restart or history.unhealthy == found.id:
         message = (
             "Kubernetes stopped its last container to get a fresh process, as it does when a probe fails"
@@ -87,9 +86,9 @@ def check(record: Record, found: Manifest, history: History, settings: Settings)
         )
 
 
-def forget(record: Record, settings: Settings) -> None:
+def forget(record: Record, node: Node) -> None:
     if record.pod:
-        drop(record.pod, settings.state_dir)
+        drop(record.pod, node.state_dir)
 
 
 def drop(pod: Pod, state_dir: Path) -> None:

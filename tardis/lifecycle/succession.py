@@ -14,8 +14,8 @@ from tardis import store
 from tardis.bundle.job import Job
 from tardis.errors import ClaimError, TardisError
 from tardis.lifecycle import engine_notes
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.settings import Settings
 from tardis.store.interface import JobStore
 from tardis.store.model import ClaimState, Holder
 
@@ -56,7 +56,7 @@ def pod_created(record: Record) -> float:
 
 
 @contextlib.contextmanager
-def taking_turns(record: Record, job_store: JobStore, me: Holder, settings: Settings) -> Iterator[bool]:
+def taking_turns(record: Record, job_store: JobStore, me: Holder, node: Node) -> Iterator[bool]:
     """Acquire the job's claim inside this block, in a worker. Yields whether its holder may be about to go.
 
     Raises ClaimError if a pod that replaces this one has asked for the job.
@@ -64,11 +64,11 @@ def taking_turns(record: Record, job_store: JobStore, me: Holder, settings: Sett
     if not applies_to(record):
         yield True
         return
-    request = (asked := requests(record, settings.store_timeout)).head()
+    request = (asked := requests(record, node.store_timeout)).head()
     if replaces(asker := holder_of(request.claim), me) and request.silence < _PRECEDENCE:
         raise ClaimError(f"the job {record.job} goes to {asker}, which replaces this pod")
     holder = holder_of(job_store.claim())
-    if replaces(me, holder) and _is_of_a_deployment(record, settings):
+    if replaces(me, holder) and _is_of_a_deployment(record, node):
         renewer = (lease := asked.acquire(me, lambda _: False, 0, 0)[0]).keep_alive(_LEASE)
         try:
             yield True
@@ -88,9 +88,9 @@ def _revision(pod: str) -> tuple[str, ...] | None:
     return found.groups() if (found := _POD_NAME.fullmatch(pod)) else None
 
 
-def _is_of_a_deployment(record: Record, settings: Settings) -> bool:
+def _is_of_a_deployment(record: Record, node: Node) -> bool:
     """The pods of a CronJob can have such names too."""
     with contextlib.suppress(engine_notes.UnknownError):
         sandbox = record.pod.sandbox if record.pod else ""
-        return "pod-template-hash" in engine_notes.pod_labels(sandbox, record.containerd, settings)
+        return "pod-template-hash" in engine_notes.pod_labels(sandbox, record.containerd, node)
     return False

@@ -13,16 +13,14 @@ import sys
 from pathlib import Path
 
 from tardis import log, records
-from tardis import settings as node_settings
 from tardis.errors import (
     Reason,
     TardisError,
     reason_of,
 )
+from tardis.node.context import Node
 from tardis.node.record import Container, Record, Trigger
-from tardis.node.state import State
 from tardis.runc import call
-from tardis.settings import Settings
 
 
 def start(
@@ -44,17 +42,17 @@ def start(
     )
 
 
-def _perform(record: Record, settings: Settings, action: str, *arguments: str) -> dict[str, object]:
+def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[str, object]:
     if action == "checkpoint":
         from tardis.lifecycle.save import take
         from tardis.lifecycle.save.request import Request
 
         trigger, timeout, leave_running, *more = arguments
         if trigger == Trigger.CHECK:
-            return {"findings": records.dump(take.check(record, float(timeout), settings))}
+            return {"findings": records.dump(take.check(record, float(timeout), node))}
         retry_for = float(more[0]) if more else None
         request = Request(Trigger(trigger), float(timeout), leave_running == "True", retry_for=retry_for)
-        taken = take.take(record, request, settings)
+        taken = take.take(record, request, node)
         return {"checkpoint": taken.id, "bytes": taken.size}
     from tardis.bundle import config
     from tardis.carry.files import watchers
@@ -67,27 +65,27 @@ def _perform(record: Record, settings: Settings, action: str, *arguments: str) -
             os.nice(19)
             # This only fills a cache, and the container may be gone by now.
             with contextlib.suppress(TardisError):
-                image_digest(config.read(record.bundle), settings)
+                image_digest(config.read(record.bundle), node)
         elif action == "handover":
-            stop.hand_over(record, settings)
+            stop.hand_over(record, node)
         elif action == "watch":
-            watchers.replace_killed(record, settings)
+            watchers.replace_killed(record, node)
         elif action == "release":
-            retire.release(record, settings, wait=settings.checkpoint_timeout)
+            retire.release(record, node, wait=node.checkpoint_timeout)
         elif action == "retire":
-            retire.retire(record, settings, wait=settings.store_timeout)
+            retire.retire(record, node, wait=node.store_timeout)
     return {}
 
 
 def main(root: str, container_id: str, run: str, *action: str) -> dict[str, object]:
-    settings = node_settings.load()
-    log.setup(settings, "task")
-    record = State(settings.state_dir).load(Container(Path(root), container_id))
+    node = Node.load()
+    log.setup(node, "task")
+    record = node.state.load(Container(Path(root), container_id))
     if not record or record.run != run:
         return {"error": "the container is gone", "reason": Reason.NOT_RUNNING}
     log.bind(**record.log_fields())
     try:
-        return _perform(record, settings, *action)
+        return _perform(record, node, *action)
     except Exception as error:
         if not isinstance(error, TardisError | OSError) and action[0] != "checkpoint":
             log.failure("task.failed", f"the agent's {action[0]} of the container failed", error)

@@ -19,9 +19,9 @@ from tardis.errors import Reason, TardisError
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
 from tardis.linux import process, ptrace, worker
 from tardis.linux.ptrace import Place, Tracee
+from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.status import Status
-from tardis.settings import Settings
 
 # A wait that would end no later than this after its deadline is left to end by itself.
 _CLOSE_ENOUGH = 0.05
@@ -30,9 +30,9 @@ _SCRATCH = 128 + wait_calls.TIMESPEC.size
 _LONGEST = 2**31 - 1
 
 
-def resume(record: Record, running: Status, settings: Settings, *, stay_frozen: bool = False) -> None:
+def resume(record: Record, running: Status, node: Node, *, stay_frozen: bool = False) -> None:
     """For a container that CRIU has let go of."""
-    file = waits.path(record, settings)
+    file = waits.path(record, node)
     with log.tolerated("job.waits_restarted", "the job's sleeps and timeouts may have started over"):
         if not running.paused():
             # The job has run since, so its threads may be anywhere.

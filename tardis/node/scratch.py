@@ -12,49 +12,48 @@ from tardis.bundle.job import Job
 from tardis.criu import steering
 from tardis.errors import ConfigError
 from tardis.linux import worker
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.store.model import Location
 
 _LOG_TAIL = 4 << 20
 
 
-def make(record: Record, settings: Settings) -> Path:
+def make(record: Record, node: Node) -> Path:
     """An empty directory for one operation."""
-    path = State(settings.state_dir).scratch(record.container)
+    path = node.state.scratch(record.container)
     files.remove_tree(path)
     path.mkdir(0o700)
     return path
 
 
-def reset_criu_config(record: Record, settings: Settings) -> None:
+def reset_criu_config(record: Record, node: Node) -> None:
     """An engine's own checkpoint must find CRIU as it would without us."""
-    path = State(settings.state_dir).criu_config(record.container)
+    path = node.state.criu_config(record.container)
     try:
         steering.configure(path, edits.inherited_criu_config(config.read(record.bundle).spec))
     except (ConfigError, OSError):
         path.unlink(missing_ok=True)
 
 
-def clear(record: Record, settings: Settings, *also: Path) -> None:
-    _discard([State(settings.state_dir).scratch(record.container), *also], settings)
-    reset_criu_config(record, settings)
+def clear(record: Record, node: Node, *also: Path) -> None:
+    _discard([node.state.scratch(record.container), *also], node)
+    reset_criu_config(record, node)
 
 
-def fetched(job: Job, store: Location, settings: Settings) -> Path:
+def fetched(job: Job, store: Location, node: Node) -> Path:
     """Where the job's checkpoint is put together. It outlasts a create that is killed."""
-    return settings.state_dir / "fetched" / f"{_short_name(job)}-{zlib.crc32(os.fsencode(store)):08x}"
+    return node.state_dir / "fetched" / f"{_short_name(job)}-{zlib.crc32(os.fsencode(store)):08x}"
 
 
-def drop_fetched(job: Job, store: Location, settings: Settings, *, but: Path | None = None) -> None:
-    home = fetched(job, store, settings)
-    _discard([each for each in home.glob("*") if each != but] if but else [home] * home.exists(), settings)
+def drop_fetched(job: Job, store: Location, node: Node, *, but: Path | None = None) -> None:
+    home = fetched(job, store, node)
+    _discard([each for each in home.glob("*") if each != but] if but else [home] * home.exists(), node)
 
 
-def _discard(paths: list[Path], settings: Settings) -> None:
+def _discard(paths: list[Path], node: Node) -> None:
     """Freeing a large file takes a while, so that is done in the background."""
-    trash = settings.state_dir / "trash" / os.urandom(8).hex()
+    trash = node.state_dir / "trash" / os.urandom(8).hex()
     try:
         if paths := [path for path in paths if not files.remove_small_tree(path)]:
             trash.mkdir(0o700, parents=True)
@@ -70,14 +69,14 @@ def _short_name(job: Job) -> str:
     return f"{job.path.name[:200]}-{zlib.crc32(bytes(job.path)):08x}"
 
 
-def keep_log(criu_log: Path, record: Record, settings: Settings) -> str:
+def keep_log(criu_log: Path, record: Record, node: Node) -> str:
     """Keep the end of CRIU's log of a failure, one for each job and kind. Returns a hint that names it."""
     name = f"{_short_name(record.job)}-{criu_log.name}"
     try:
         with files.open_regular(criu_log) as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL))
-            files.make_private_directory(settings.state_dir / "failures")
-            files.write_atomic(settings.state_dir / "failures" / name, file.read(_LOG_TAIL), durable=False)
+            files.make_private_directory(node.state_dir / "failures")
+            files.write_atomic(node.state_dir / "failures" / name, file.read(_LOG_TAIL), durable=False)
     except OSError:
         return ""
-    return f"CRIU's log is {settings.state_dir / 'failures' / name}"
+    return f"CRIU's log is {node.state_dir / 'failures' / name}"

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tardis import files
-from tardis.criu import steering
 from tardis.linux import libc, mounts, process
 from tardis.linux.process import Process
+
+# The annotation that names a container's CRIU configuration. runc reads it once, at create.
+CRIU_CONFIG = "org.criu.config"
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def read(root: Path, container_id: str) -> Status | None:
         Path(labels["bundle"]) if "bundle" in labels else None,
         cgroups.get("freezer") or cgroups.get(""),
         cgroups.get("memory") or cgroups.get(""),
-        Path(labels[steering.ANNOTATION]) if steering.ANNOTATION in labels else None,
+        Path(labels[CRIU_CONFIG]) if CRIU_CONFIG in labels else None,
         (root / container_id / "exec.fifo").exists(),
         cgroups.get("cpuset") or cgroups.get(""),
     )

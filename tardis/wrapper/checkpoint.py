@@ -21,7 +21,7 @@ _CALLERS_OWN = "pre-dump", "parent-path", "lazy-pages", "page-server", "status-f
 
 
 def handle(context: Context) -> int:
-    call, settings = context.call, context.settings
+    call, node = context.call, context.node
     record, running = context.state.load(context.container), status.running(call.root, call.id)
     if not running:
         context.pass_through(handled=record is not None)
@@ -30,7 +30,7 @@ def handle(context: Context) -> int:
     if not record:
         from tardis.lifecycle.create import admit
 
-        enabled = admit.if_enabled(context.container, context.runc, bundle, settings)
+        enabled = admit.if_enabled(context.container, context.runc, bundle, node)
     if engine.builds_its_own_archive(bundle) or any(call.flag(o) or call.value(o) for o in _CALLERS_OWN):
         if not record:
             context.pass_through(handled=False)
@@ -38,8 +38,8 @@ def handle(context: Context) -> int:
 
     try:
         if enabled:
-            admit.adopt(enabled, running.init, settings.check_guards())
-        take.take(context.record(), Request(Trigger.ENGINE, settings.checkpoint_timeout, call=call), settings)
+            admit.adopt(enabled, running.init, node.check_guards())
+        take.take(context.record(), Request(Trigger.ENGINE, node.checkpoint_timeout, call=call), node)
     except (UnreadableError, ConfigError):
         raise
     except Exception as error:
@@ -51,9 +51,9 @@ def handle(context: Context) -> int:
 
 def _run_unchanged(context: Context) -> int:
     """The lock keeps a timed checkpoint from changing CRIU's configuration meanwhile."""
-    record, call, settings = context.record(), context.call, context.settings
-    with context.state.exclusive(record.container, settings.checkpoint_timeout):
-        record = repair.if_abandoned(context.state.latest(record), settings)
+    record, call, node = context.record(), context.call, context.node
+    with context.state.exclusive(record.container, node.checkpoint_timeout):
+        record = repair.if_abandoned(context.state.latest(record), node)
         # An end by checkpoint is no crash.
         ends = not call.flag("leave-running") and not call.flag("pre-dump") and not record.stop_requested
         if ends:

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from tardis import log
+from tardis.node.context import Node
 from tardis.node.record import Container, Record
 from tardis.node.state import State
 from tardis.runc import binary
 from tardis.runc.argv import Invocation
 from tardis.runc.call import Runc
-from tardis.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Context:
     words: list[str]
     call: Invocation
     real_runc: Path
-    settings: Settings
+    node: Node
 
     @property
     def container(self) -> Container:
@@ -28,7 +28,7 @@ class Context:
 
     @property
     def state(self) -> State:
-        return State(self.settings.state_dir)
+        return self.node.state
 
     @property
     def runc(self) -> Runc:
@@ -46,7 +46,7 @@ class Context:
         return record
 
     def pass_through(self, *, handled: bool = True) -> NoReturn:
-        if handled or self.settings.log_all_calls:
+        if handled or self.node.log_all_calls:
             log.info("call.passed", f"runc {self.call.subcommand} runs as it was called", argv=self.words)
         binary.hand_over(self.real_runc, self.words)
 

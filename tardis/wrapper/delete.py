@@ -13,7 +13,7 @@ def handle(context: Context) -> int:
     record = context.record()
     running = record.status()
     if not running:
-        retire.retire(record, context.settings)
+        retire.retire(record, context.node)
         repair.thaw_if_ended(record)
         # After a stop or a `run --keep`, the caller expects runc to know the container still.
         if record.init and not (context.container.root / context.container.id).exists():
@@ -25,5 +25,5 @@ def handle(context: Context) -> int:
     code = call.wait(call.spawn(context.real_runc, context.words))
     if not record.status():
         with log.tolerated("container.untracked", "the container's record is left to the agent"):
-            retire.retire(record, context.settings)
+            retire.retire(record, context.node)
     return code

@@ -15,6 +15,6 @@ def handle(context: Context) -> int:
         number = units.signal_number(operands[0]) if operands else signal.SIGTERM
     except ValueError:
         context.pass_through()
-    if stop.ended_by_checkpoint(record, number, context.settings):
+    if stop.ended_by_checkpoint(record, number, context.node):
         return context.skip("a checkpoint ended the container")
     context.pass_through()

@@ -9,11 +9,10 @@ import os
 import sys
 from pathlib import Path
 
-from tardis import settings as node_settings
 from tardis.errors import ConfigError, LayerError, Reason, RefusedError, TardisError, reason_of
+from tardis.node.context import Node
 from tardis.runc import argv, binary
 from tardis.runc.report import report
-from tardis.settings import Settings
 
 _MODULES = {"run": "create", "restore": "create"}
 
@@ -22,22 +21,22 @@ def main() -> int:
     # Collecting, during imports and again at exit, only slows a call down. Nothing here makes many cycles.
     gc.disable()
     atexit.register(gc.freeze)
-    words, settings = sys.argv[1:], node_settings.load()
+    words, node = sys.argv[1:], Node.load()
     if record := os.environ.pop("TARDIS_SKIPPED", ""):
         from tardis.wrapper import skipped
 
-        return skipped.handle(words, record, settings)
+        return skipped.handle(words, record, node)
     try:
-        runc = binary.find(settings.runc)
+        runc = binary.find(node.runc)
     except TardisError as error:
         print(f"tardis: {error}", file=sys.stderr)
         return 127
     try:
-        return _handle(words, runc, settings)
+        return _handle(words, runc, node)
     except ImportError as error:
         import syslog
 
-        refusal = _refusal(call := argv.guess(words), error, settings)
+        refusal = _refusal(call := argv.guess(words), error, node)
         outcome = f"{call.subcommand} fails" if refusal else "plain runc runs"
         syslog.syslog(syslog.LOG_ERR, f"tardis: {outcome}, since Tardis is broken: {error!a}")
         if refusal:
@@ -46,41 +45,41 @@ def main() -> int:
     binary.hand_over(runc, words)
 
 
-def _handle(words: list[str], runc: Path, settings: Settings) -> int:
+def _handle(words: list[str], runc: Path, node: Node) -> int:
     try:
         call = argv.parse(words)
     except argv.NotHandledError as error:
         if isinstance(error, argv.UnparsableError):
             cause = TardisError(f"its command line is not understood: {error}", hint="Upgrade Tardis")
-            if refusal := _refusal(call := argv.guess(words), cause, settings):
-                _start_log(call, settings)
+            if refusal := _refusal(call := argv.guess(words), cause, node):
+                _start_log(call, node)
                 return _refuse(call, refusal)
-        if settings.log_all_calls or isinstance(error, argv.UnparsableError):
-            _log_unhandled(words, error, settings)
+        if node.log_all_calls or isinstance(error, argv.UnparsableError):
+            _log_unhandled(words, error, node)
         binary.hand_over(runc, words)
 
     from tardis import log
     from tardis.wrapper.context import Context
 
-    _start_log(call, settings)
+    _start_log(call, node)
     try:
         module = importlib.import_module(f"tardis.wrapper.{_MODULES.get(call.subcommand, call.subcommand)}")
-        return int(module.handle(Context(words, call, runc, settings)))
+        return int(module.handle(Context(words, call, runc, node)))
     except Exception as error:
-        if refusal := _refusal(call, error, settings):
+        if refusal := _refusal(call, error, node):
             return _refuse(call, refusal)
         log.failure("call.fallback", f"plain runc {call.subcommand} runs", error, argv=words)
     binary.hand_over(runc, words)
 
 
-def _refusal(call: argv.Invocation, error: Exception, settings: Settings) -> RefusedError | None:
+def _refusal(call: argv.Invocation, error: Exception, node: Node) -> RefusedError | None:
     """Why plain runc must not get a call that Tardis has failed on: it could run a job twice, or end one."""
     if call.subcommand in ("create", *_MODULES):
         if isinstance(error, RefusedError):
             return error
         from tardis.bundle import config, fallback
 
-        refusal = fallback.refusal(config.skim(call.bundle), error, settings)
+        refusal = fallback.refusal(config.skim(call.bundle), error, node)
     elif call.subcommand != "checkpoint" or not os.path.exists(call.root / f".tardis-{call.id}"):
         return None
     elif isinstance(error, LayerError | ConfigError):
@@ -106,17 +105,17 @@ def _refuse(call: argv.Invocation, refusal: RefusedError) -> int:
     return 1
 
 
-def _start_log(call: argv.Invocation, settings: Settings) -> None:
+def _start_log(call: argv.Invocation, node: Node) -> None:
     from tardis import log
 
-    log.setup(settings, "wrapper")
+    log.setup(node, "wrapper")
     log.bind(namespace=call.namespace, container=call.id)
 
 
-def _log_unhandled(words: list[str], error: argv.NotHandledError, settings: Settings) -> None:
+def _log_unhandled(words: list[str], error: argv.NotHandledError, node: Node) -> None:
     from tardis import log
 
-    log.setup(settings, "wrapper")
+    log.setup(node, "wrapper")
     if isinstance(error, argv.UnparsableError):
         log.warning("call.unparsed", f"runc gets this call as it is: {error}", argv=argv.for_log(words))
     else:

@@ -7,5 +7,5 @@ from tardis.wrapper.context import Context
 
 
 def handle(context: Context) -> int:
-    repair.await_dump(context.record(), context.settings)
+    repair.await_dump(context.record(), context.node)
     context.pass_through()

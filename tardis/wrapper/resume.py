@@ -13,7 +13,7 @@ def handle(context: Context) -> int:
         from tardis.lifecycle.teardown import repair
 
         # A CRIU that outlived its caller would freeze the container again when it gives up.
-        record = repair.await_dump(record, context.settings)
+        record = repair.await_dump(record, context.node)
     if record.ended_by_checkpoint and not record.status():
         return context.skip(skipped.WHY["resume"])
     if record.fenced:

@@ -6,20 +6,20 @@ import os
 
 from tardis import files, log
 from tardis.node import state, transitions
+from tardis.node.context import Node
 from tardis.runc import argv
-from tardis.settings import Settings
 
 WHY = {"start": "the restore started the container", "resume": "a checkpoint ended the container"}
 
 
-def handle(words: list[str], record_then: str, settings: Settings) -> int:
+def handle(words: list[str], record_then: str, node: Node) -> int:
     """The record is as the front read it: by now the id may be another container's."""
     subcommand = argv.parse(words).subcommand
     record = state.parse(files.parse_json(os.fsencode(record_then)))
-    log.setup(settings, "wrapper")
+    log.setup(node, "wrapper")
     log.bind(**record.log_fields())
     log.info("call.intercepted", f"runc {subcommand}", argv=words)
     if subcommand == "start":
-        state.State(settings.state_dir).apply(record, transitions.start_skipped)
+        node.state.apply(record, transitions.start_skipped)
     log.info("call.skipped", f"runc {subcommand} is skipped: {WHY[subcommand]}", argv=words)
     return 0

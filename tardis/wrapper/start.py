@@ -19,9 +19,9 @@ def handle(context: Context) -> int:
             context.state.apply(record, transitions.start_skipped)
         return context.skip(skipped.WHY["start"])
     if running := record.status():
-        watching.begin(record, running.init, context.settings)
+        watching.begin(record, running.init, context.node)
         context.state.apply(record, transitions.started, running.init)
-        agent_link.watch(context.settings)
+        agent_link.watch(context.node)
     context.pass_through()
 
 
@@ -30,5 +30,5 @@ def _launch(record: Record, context: Context) -> None:
     from tardis.lifecycle.teardown import repair
 
     # A thaw must not come in the middle of a dump.
-    record = repair.await_dump(record, context.settings)
-    launch.run(context.state.apply(record, transitions.start_skipped), context.settings)
+    record = repair.await_dump(record, context.node)
+    launch.run(context.state.apply(record, transitions.start_skipped), context.node)

@@ -60,7 +60,7 @@ class Databases(Resource):
     def processes_made(self, restoring: Restoring, pid: int) -> None:
         if then := details.read(restoring.images, _DETAILS, Inodes):
             late = RestoreError("one of the job's databases does not answer", reason=Reason.STORAGE_STALLED)
-            for path in worker.bounded(partial(_renumber, pid, then), restoring.settings.store_timeout, late):
+            for path in worker.bounded(partial(_renumber, pid, then), restoring.node.store_timeout, late):
                 message = f"{path} is a copy now, and no SQLite was found in the job's memory to be told so"
                 hint = "If SQLite refuses to write to it, have the job open it again"
                 log.warning("restore.database_moved", message, path=path, hint=hint)

@@ -54,7 +54,7 @@ class DeletedDirectories(Resource):
                     os.rmdir(name, dir_fd=directory)
 
         if then := details.read(restoring.images, _DETAILS, Gone):
-            in_root(pid, remove, restoring.settings.store_timeout)
+            in_root(pid, remove, restoring.node.store_timeout)
 
 
 def in_root(pid: int, work: Callable[[Tree], T], patience: float) -> T:

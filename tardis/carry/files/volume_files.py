@@ -107,7 +107,7 @@ class VolumeFiles(Resource):
         late = RestoreError(
             "a volume that the job has files open on does not answer", reason=Reason.STORAGE_STALLED
         )
-        written = worker.bounded(lambda: _written_since(pid, then), restoring.settings.store_timeout, late)
+        written = worker.bounded(lambda: _written_since(pid, then), restoring.node.store_timeout, late)
         # Of a checkpoint without undo records, only the work directory's open files can be wound back.
         repeatable = restoring.record.options.repeatable_writes
         for path in written if not writes.is_recorded(restoring.images) else ():

@@ -15,10 +15,9 @@ from tardis.carry import details
 from tardis.errors import Reason, TardisError
 from tardis.linux import worker
 from tardis.linux.process import Process
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
 from tardis.records import stored
-from tardis.settings import Settings
 from tardis.store.model import Location
 from tardis.undo import link, volumes
 from tardis.undo.place import Place
@@ -39,101 +38,101 @@ def late() -> TardisError:
     return TardisError("a volume of the job's does not answer", reason=Reason.STORAGE_STALLED)
 
 
-def volumes_of(bundle: Bundle, repeatable: Sequence[str], job: str, settings: Settings) -> list[Watched]:
+def volumes_of(bundle: Bundle, repeatable: Sequence[str], job: str, node: Node) -> list[Watched]:
     if not volumes.candidates(bundle, repeatable):
         return []
-    return worker.bounded(partial(volumes.watched, bundle, repeatable, job), settings.store_timeout, late())
+    return worker.bounded(partial(volumes.watched, bundle, repeatable, job), node.store_timeout, late())
 
 
 def start(
     record: Record,
     volume: Watched,
     init: Process,
-    settings: Settings,
+    node: Node,
     launch: link.Launch | None = None,
     mark: str | None = None,
 ) -> str:
     """What is in the way, or nothing. `mark` is that of the checkpoint that the job has come from."""
     was_watched = any(
-        (n.volume.key, n.run) == (volume.key, record.run) for _, n in _read_notes(settings, record.job)
+        (n.volume.key, n.run) == (volume.key, record.run) for _, n in _read_notes(node, record.job)
     )
-    files.make_private_directory(notes := _notes(settings))
+    files.make_private_directory(notes := _notes(node))
     details.write(notes, volume.key, Note(volume, record.volume.store, record.job, record.run))
     has_lapsed = was_watched and not mark and bool(record.checkpoint)
-    return (launch or link.Launch()).watch(volume, init, mark, settings.store_timeout, has_lapsed=has_lapsed)
+    return (launch or link.Launch()).watch(volume, init, mark, node.store_timeout, has_lapsed=has_lapsed)
 
 
-def start_all(record: Record, bundle: Bundle, init: Process, settings: Settings) -> None:
-    found = volumes_of(bundle, record.options.repeatable_writes, str(record.job), settings)
+def start_all(record: Record, bundle: Bundle, init: Process, node: Node) -> None:
+    found = volumes_of(bundle, record.options.repeatable_writes, str(record.job), node)
     for volume, launch in [(each, link.Launch()) for each in found]:
-        start(record, volume, init, settings, launch)
+        start(record, volume, init, node, launch)
 
 
-def killed(record: Record, settings: Settings) -> list[Watched]:
+def killed(record: Record, node: Node) -> list[Watched]:
     """The volumes whose watcher and guard are both gone, so that nobody has said that in their records."""
     return [
         note.volume
-        for _, note in _read_notes(settings, record.job)
+        for _, note in _read_notes(node, record.job)
         if note.run == record.run
-        and link.socket_path(note.volume, settings.state_dir).exists()
-        and link.has_ended(note.volume, settings.state_dir, 0)
+        and link.socket_path(note.volume, node.state_dir).exists()
+        and link.has_ended(note.volume, node.state_dir, 0)
     ]
 
 
-def replace_killed(record: Record, settings: Settings) -> None:
-    with State(settings.state_dir).exclusive(record.container, settings.checkpoint_timeout):
-        record = State(settings.state_dir).latest(record)
-        for volume in killed(record, settings) if record.alive() else ():
+def replace_killed(record: Record, node: Node) -> None:
+    with node.state.exclusive(record.container, node.checkpoint_timeout):
+        record = node.state.latest(record)
+        for volume in killed(record, node) if record.alive() else ():
             assert record.init
-            start(record, volume, record.init, settings)
+            start(record, volume, record.init, node)
 
 
-def clear_away(record: Record, settings: Settings) -> None:
-    for path, note in _read_notes(settings, record.job):
+def clear_away(record: Record, node: Node) -> None:
+    for path, note in _read_notes(node, record.job):
         if (note.job, note.store) == (record.job, record.volume.store):
             with log.tolerated("storage.cleanup_failed", f"the undo record of {note.volume.root} was left"):
-                link.has_ended(note.volume, settings.state_dir, 1)
-                _remove(path, note, settings)
+                link.has_ended(note.volume, node.state_dir, 1)
+                _remove(path, note, node)
 
 
-def sweep(settings: Settings) -> None:
+def sweep(node: Node) -> None:
     """Remove the records of jobs that no longer have any checkpoint, as far as this node reaches them."""
-    notes = list(_read_notes(settings))
-    here = {record.job for record in State(settings.state_dir).records()}
+    notes = list(_read_notes(node))
+    here = {record.job for record in node.state.records()}
     for path, note in notes:
         with contextlib.suppress(TardisError, OSError):
             if note.job in here:
                 continue
-            if not worker.bounded(note.volume.root.exists, settings.store_timeout, late()):
+            if not worker.bounded(note.volume.root.exists, node.store_timeout, late()):
                 path.unlink()
                 continue
-            head = store.open_job(note.store, note.job, settings.store_timeout).head()
+            head = store.open_job(note.store, note.job, node.store_timeout).head()
             if not (head.current or head.aside or head.kept or head.claim):
-                _remove(path, note, settings)
+                _remove(path, note, node)
 
 
-def _remove(path: Path, note: Note, settings: Settings) -> None:
+def _remove(path: Path, note: Note, node: Node) -> None:
     from tardis.undo.journal import Record as UndoRecord
 
     def removing() -> Iterator[None]:
-        return UndoRecord(Place(note.volume, settings.state_dir)).removing()
+        return UndoRecord(Place(note.volume, node.state_dir)).removing()
 
     def begin() -> bool:
         with contextlib.suppress(FileNotFoundError):
             return next(removing(), False) is None
         return False
 
-    if worker.bounded(begin, settings.store_timeout, late()):
+    if worker.bounded(begin, node.store_timeout, late()):
         worker.in_background(lambda: list(removing()), _PURGE)
     path.unlink(missing_ok=True)
 
 
-def _notes(settings: Settings) -> Path:
-    return settings.state_dir / "watchers"
+def _notes(node: Node) -> Path:
+    return node.state_dir / "watchers"
 
 
-def _read_notes(settings: Settings, job: Job | None = None) -> Iterator[tuple[Path, Note]]:
-    for path in _notes(settings).glob(f"{volumes.digest(str(job)) if job else ''}*.json"):
+def _read_notes(node: Node, job: Job | None = None) -> Iterator[tuple[Path, Note]]:
+    for path in _notes(node).glob(f"{volumes.digest(str(job)) if job else ''}*.json"):
         with contextlib.suppress(TardisError):
             if note := details.read(path.parent, path.stem, Note):
                 yield path, note

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from tardis import log, settings
+from tardis import log
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.carry import details
@@ -21,8 +21,8 @@ from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, ClaimError, Reason, RestoreError, reason_of
 from tardis.linux import libc, worker
 from tardis.linux.process import Process
+from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.node.state import State
 from tardis.records import stored
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
@@ -72,11 +72,11 @@ class Writes(Resource):
         self._masks: list[str] = []
 
     def before_dump(self, saving: Saving) -> None:
-        record, self._settings = saving.record, settings.load()
+        record, self._node = saving.record, Node.load()
         repeatable, init = record.options.repeatable_writes, saving.running.init
-        for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), self._settings):
+        for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), self._node):
             if (state := self._ping(volume)).get("init") != init.pid:
-                if problem := watchers.start(record, volume, init, self._settings):
+                if problem := watchers.start(record, volume, init, self._node):
                     self._problems[volume.destination] = problem
                     continue
                 state = self._ping(volume)
@@ -131,7 +131,7 @@ class Writes(Resource):
     def committed(self, saving: Saving, kept: int) -> None:
         if not self._volumes:
             return
-        fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": self._settings.gc_max_age}
+        fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": self._node.gc_max_age}
         for volume in self._volumes:
             self._ask(volume, min(saving.deadline.left, 5), "committed", checkpoint=self._mark, **fate)
 
@@ -145,7 +145,7 @@ class Writes(Resource):
             yield
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
-        node, checkpoint = settings.load(), plan.restored
+        node, checkpoint = Node.load(), plan.restored
         if not (checkpoint and (found := watchers.volumes_of(bundle, plan.repeatable, checkpoint.job, node))):
             return
         from tardis.undo import journal, restoring
@@ -173,15 +173,13 @@ class Writes(Resource):
                 log.info("restore.writes_undone", message, path=newer)
 
     def processes_made(self, restoring: Restoring, pid: int) -> None:
-        undo_dir = State(restoring.settings.state_dir).plan_link(restoring.record.container)
+        undo_dir = restoring.node.state.plan_link(restoring.record.container)
         if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
             return
-        self._settings, then = restoring.settings, details.read(restoring.images, _DETAILS, Marks)
+        self._node, then = restoring.node, details.read(restoring.images, _DETAILS, Marks)
         for volume in done.volumes:
             launch = self._launches.pop() if self._launches else None
-            problem = watchers.start(
-                restoring.record, volume, Process.of(pid), self._settings, launch, done.mark
-            )
+            problem = watchers.start(restoring.record, volume, Process.of(pid), self._node, launch, done.mark)
             # Its record would otherwise say that the job has not written since.
             if problem and then and (marked := then.volumes.get(volume.destination)) and not marked.problem:
                 raise RestoreError(
@@ -196,19 +194,19 @@ class Writes(Resource):
 
         lease = fencing.lease_for_rollback(plan, held)
         for volume, number in zip(done.volumes, done.journals, strict=True):
-            link.has_ended(volume, settings.load().state_dir, _PREDECESSOR)
+            link.has_ended(volume, Node.load().state_dir, _PREDECESSOR)
             # The job's next container does this itself, on whatever node it is.
             with contextlib.suppress(ClaimError, FileNotFoundError):
                 _on(volume, lease, partial(restoring.take_back, number))
 
     def _ping(self, volume: Watched) -> dict[str, Any]:
         with contextlib.suppress(CheckpointError):
-            return self._ask(volume, self._settings.store_timeout, "ping")
+            return self._ask(volume, self._node.store_timeout, "ping")
         return {}
 
     def _ask(self, volume: Watched, timeout: float, request: str, **fields: object) -> dict[str, Any]:
         try:
-            answer = link.ask(volume, self._settings.state_dir, timeout, request, **fields)
+            answer = link.ask(volume, self._node.state_dir, timeout, request, **fields)
         except TimeoutError:
             raise CheckpointError(
                 f"{volume.destination} does not answer", reason=Reason.STORAGE_STALLED
@@ -226,7 +224,7 @@ def _cover(pid: int, paths: list[str]) -> None:
 
 def _on(volume: Watched, lease: Lease | None, work: Callable[[Place, Callable[[], None]], T]) -> T:
     """Do `work` on a volume, which may stall, for as long as the job is this container's."""
-    node = settings.load()
+    node = Node.load()
 
     def run() -> T:
         place = Place(volume, node.state_dir)

@@ -16,7 +16,7 @@ from tardis.bundle.config import Spec
 from tardis.carry.base import Resource
 from tardis.carry.situation import Restoring, Saving
 from tardis.criu import bind_mounts
-from tardis.settings import Settings
+from tardis.node.context import Node
 
 
 class BindMounts(Resource):
@@ -24,11 +24,11 @@ class BindMounts(Resource):
         bind_mounts.use_new_sources(saving.images)
 
     def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:
-        return followed(restoring.bundle.path, restoring.settings)
+        return followed(restoring.bundle.path, restoring.node)
 
 
 @contextlib.contextmanager
-def followed(bundle: Path, settings: Settings) -> Iterator[None]:
+def followed(bundle: Path, node: Node) -> Iterator[None]:
     """Inside this block config.json names what the links lead to. A link may change, so not for longer."""
     sources = {
         index: mount["source"]
@@ -41,17 +41,17 @@ def followed(bundle: Path, settings: Settings) -> Iterator[None]:
     if not targets:
         yield
         return
-    _set_sources(bundle, targets, settings)
+    _set_sources(bundle, targets, node)
     try:
         yield
     finally:
         with log.tolerated("restore.cleanup_failed", "config.json still names the targets of links"):
-            _set_sources(bundle, sources, settings)
+            _set_sources(bundle, sources, node)
 
 
-def _set_sources(bundle: Path, sources: Mapping[int, str], settings: Settings) -> None:
+def _set_sources(bundle: Path, sources: Mapping[int, str], node: Node) -> None:
     def change(spec: Spec) -> None:
         for index, source in sources.items():
             spec["mounts"][index]["source"] = source
 
-    config.edit(bundle, change, settings.oci_schema)
+    config.edit(bundle, change, node.oci_schema)

@@ -12,7 +12,6 @@ from tardis.bundle import config
 from tardis.carry.base import Resource
 from tardis.carry.situation import Restoring
 from tardis.criu import steering
-from tardis.node.state import State
 
 _SHIM = Path(steering.__file__).with_name("shim.py")
 
@@ -30,6 +29,6 @@ class CgroupView(Resource):
             variables["PATH"] = f"{directory}:{variables['PATH']}"
             variables["TARDIS_PYTHON"], variables["TARDIS_SHIM"] = sys.executable, str(_SHIM)
             variables["TARDIS_CGROUP_MOUNT"] = "" if has_namespace else points[0]
-            criu_config = State(restoring.settings.state_dir).criu_config(restoring.record.container)
+            criu_config = restoring.node.state.criu_config(restoring.record.container)
             variables["TARDIS_CRIU_CONFIG"] = str(criu_config)
         yield

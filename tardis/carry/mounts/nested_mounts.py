@@ -50,7 +50,7 @@ class NestedMounts(Resource):
             restoring.before_exec.append(libc.stop_propagation)
         self._sources: dict[str, tuple[Path, os.stat_result]] = {}
         if then:
-            timeout = restoring.settings.store_timeout
+            timeout = restoring.node.store_timeout
             self._sources = worker.bounded(
                 lambda: {p: _source(p, volumes) for p in then.points}, timeout, _late()
             )
@@ -72,7 +72,7 @@ class NestedMounts(Resource):
                 libc.attach_mount(clone, Path(point))
 
         if new or self._sources:
-            worker.bounded(work, restoring.settings.store_timeout, _late())
+            worker.bounded(work, restoring.node.store_timeout, _late())
 
 
 def writable_below_saved(saving: Saving) -> Iterator[tuple[Bind, str]]:

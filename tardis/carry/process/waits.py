@@ -15,13 +15,12 @@ from tardis.carry import details, processes
 from tardis.carry.base import Resource
 from tardis.errors import Reason, RestoreError, TardisError
 from tardis.linux import process
-from tardis.node.state import State
+from tardis.node.context import Node
 from tardis.records import stored
 
 if TYPE_CHECKING:
     from tardis.carry.situation import Restoring
     from tardis.node.record import Record
-    from tardis.settings import Settings
 
 _DETAILS = "waits"
 
@@ -50,7 +49,7 @@ class TimedWaits(Resource):
         then = details.read(restoring.images, _DETAILS, Waits) or Waits(())
         ids, ahead = processes.by_inner_pid(pid), _clock_offset(pid)
         found = [_moved(each, ids[each.thread], -ahead) for each in then.waits if each.thread in ids]
-        write(path(restoring.record, restoring.settings), found)
+        write(path(restoring.record, restoring.node), found)
 
 
 def add_to_checkpoint(images: Path, pid: int, found: list[Wait]) -> None:
@@ -73,9 +72,9 @@ def _moved(wait: Wait, thread: int, seconds: float) -> Wait:
     return wait._replace(thread=thread, deadline=deadline, blocked=None)
 
 
-def path(record: Record, settings: Settings) -> Path:
+def path(record: Record, node: Node) -> Path:
     """Of the file that has a container's waits, until each has been put right."""
-    return State(settings.state_dir).directory(record.container) / f"{_DETAILS}.json"
+    return node.state.directory(record.container) / f"{_DETAILS}.json"
 
 
 def read(file: Path) -> list[Wait]:

@@ -10,19 +10,19 @@ from tardis.errors import (
     RefusedError,
 )
 from tardis.lifecycle import claims
+from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 from tardis.store.deadline import bounded
 
 
-def has_own_images(record: Record, call: Invocation, any_checkpoint: bool, settings: Settings) -> bool:
+def has_own_images(record: Record, call: Invocation, any_checkpoint: bool, node: Node) -> bool:
     """False for any other call, and for an image path that is the job's, or that we left empty."""
     if call.subcommand != "restore":
         return False
     # runc takes a relative path from the bundle, but its default from the cwd.
     images = call.bundle / call.value("image-path") if call.value("image-path") else Path.cwd() / "checkpoint"
-    store = claims.store_of(record, settings)
+    store = claims.store_of(record, node)
 
     def look() -> bool:
         if store.is_current_at(images):
@@ -35,7 +35,7 @@ def has_own_images(record: Record, call: Invocation, any_checkpoint: bool, setti
             )
         return (images / "inventory.img").exists()
 
-    own = bounded(images, settings.store_timeout, look)
+    own = bounded(images, node.store_timeout, look)
     if own and any_checkpoint:
         message = f"the caller's own images in {images} are restored, not the job's checkpoint"
         log.warning("restore.own_images", message, path=images)

@@ -10,12 +10,12 @@ from tardis.bundle import binds
 from tardis.bundle.config import Bundle
 from tardis.errors import TardisError
 from tardis.lifecycle.teardown import repair
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.settings import Settings
 from tardis.storage import directories
 
 
-def prepare(record: Record, bundle: Bundle, settings: Settings) -> None:
+def prepare(record: Record, bundle: Bundle, node: Node) -> None:
     if any(each.is_saved or each.destination == "/dev/shm" for each in binds.of(bundle).values()):
         from tardis.carry.files import saved_mounts
 
@@ -24,12 +24,12 @@ def prepare(record: Record, bundle: Bundle, settings: Settings) -> None:
         except (TardisError, OSError) as error:
             raise repair.not_rolled_back(error) from error
     if record.volume.is_bucket and record.options.workdir_container_path and os.listdir(record.volume.work):
-        _renew_work(record, bundle, settings)
+        _renew_work(record, bundle, node)
 
 
-def _renew_work(record: Record, bundle: Bundle, settings: Settings) -> None:
+def _renew_work(record: Record, bundle: Bundle, node: Node) -> None:
     """What a crash left on this node is no part of the job, which another node would start without it."""
-    kept = settings.state_dir / "failures" / f"work-{record.run}"
+    kept = node.state_dir / "failures" / f"work-{record.run}"
     with contextlib.suppress(OSError):  # It may be on another disk.
         files.make_private_directory(kept.parent)
         record.volume.work.rename(kept)

@@ -16,8 +16,7 @@ from tardis.bundle.job import KUBERNETES, Job, Pod
 from tardis.errors import ClaimError, RefusedError
 from tardis.lifecycle import claims, engine_notes
 from tardis.linux.process import Deadline
-from tardis.node.state import State
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.interface import JobStore, Store
 from tardis.store.model import ClaimPhase, Head, Holder
 
@@ -31,10 +30,10 @@ class Owner(NamedTuple):
     completion_index: str | None
 
 
-def owner(pod: Pod, bundle: Bundle, settings: Settings) -> Owner | None:
+def owner(pod: Pod, bundle: Bundle, node: Node) -> Owner | None:
     """From the labels of the pod's sandbox, which containerd has. The API server is not asked."""
     try:
-        labels = engine_notes.pod_labels(pod.sandbox, engine.containerd_address(), settings)
+        labels = engine_notes.pod_labels(pod.sandbox, engine.containerd_address(), node)
     except engine_notes.UnknownError as error:
         message = f"it is not known whether this pod belongs to a Job: {error}"
         raise RefusedError(
@@ -46,7 +45,7 @@ def owner(pod: Pod, bundle: Bundle, settings: Settings) -> Owner | None:
     return Owner(f"{name}.{uid[:8]}", index) if name and uid else None
 
 
-def interchangeable(group: str, pod: Pod, store: Store, settings: Settings) -> str:
+def interchangeable(group: str, pod: Pod, store: Store, node: Node) -> str:
     """For a Job that is not indexed: the name of a worker that has lost its pod, or else a new name."""
     pattern = re.compile(re.escape(f"{pod.namespace}_") + f"({re.escape(group)}[.]w[0-9a-f]+)_(.*)")
 
@@ -56,7 +55,7 @@ def interchangeable(group: str, pod: Pod, store: Store, settings: Settings) -> s
         )
 
     # The containers of one pod belong together.
-    for record in State(settings.state_dir).records():
+    for record in node.state.records():
         if (
             record.pod
             and record.pod.uid == pod.uid
@@ -64,14 +63,14 @@ def interchangeable(group: str, pod: Pod, store: Store, settings: Settings) -> s
             and parts(record.job)
         ):
             return parts(record.job)[0]
-    me, ours = claims.holder("", settings), f"{pod.namespace}/{pod.name}"
+    me, ours = claims.holder("", node), f"{pod.namespace}/{pod.name}"
 
     def lives(other: Holder) -> bool | None:
-        return claims.lives(other, me, True, False, settings)
+        return claims.lives(other, me, True, False, node)
 
     def work() -> Job | None:
         workers = [each for each in store.jobs() if parts(each.job)[1:] == (pod.container,)]
-        return _orphan(store, workers, ours, lives, Deadline(settings.claim_wait))
+        return _orphan(store, workers, ours, lives, Deadline(node.claim_wait))
 
     orphan = store.together(work)
     return parts(orphan)[0] if orphan else f"{group}.w{os.urandom(4).hex()}"

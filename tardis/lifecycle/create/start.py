@@ -21,18 +21,17 @@ from tardis.lifecycle.create.admit import NewContainer
 from tardis.lifecycle.create.supervise import never_fatal
 from tardis.lifecycle.teardown import repair, retire
 from tardis.linux import process
+from tardis.node.context import Node
 from tardis.node.record import Container, Record
-from tardis.node.state import State
 from tardis.runc import call, status, stdin
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 
 
-def clear_id(container: Container, settings: Settings) -> bool:
+def clear_id(container: Container, node: Node) -> bool:
     """Forget the last container of this id. False if runc still has it, and so will refuse the new one."""
-    state = State(settings.state_dir)
+    state = node.state
     if (record := state.load(container)) and record.operation and not record.operation.owner.alive():
-        retire.release(record, settings, wait=settings.claim_wait)
+        retire.release(record, node, wait=node.claim_wait)
     if status.read(container.root, container.id):
         return False
     if record := state.load(container):
@@ -40,7 +39,7 @@ def clear_id(container: Container, settings: Settings) -> bool:
             raise ClaimError(f"the container {container} is already being created")
         with log.about(**record.log_fields()):
             try:
-                retire.retire(record, settings, wait=settings.claim_wait)
+                retire.retire(record, node, wait=node.claim_wait)
             except TardisError as error:
                 if error.reason == Reason.BUSY:
                     raise ClaimError(error.message, hint="Try again") from None
@@ -50,19 +49,17 @@ def clear_id(container: Container, settings: Settings) -> bool:
     return True
 
 
-def from_checkpoint(
-    record: Record, original: Invocation, settings: Settings
-) -> subprocess.Popen[bytes] | None:
+def from_checkpoint(record: Record, original: Invocation, node: Node) -> subprocess.Popen[bytes] | None:
     """The runc that restored the job, or None if the job has to start afresh."""
     from tardis.lifecycle import restore
 
-    state = State(settings.state_dir)
+    state = node.state
     # Until the job is back, a signal ends us. That fails the restore, and the checkpoint stays current.
     call.hold_signals(when=lambda: state.latest(record).init)
     if original.detached or config.read(record.bundle).process.get("terminal"):
-        return restore.attempt(record, original, settings)
+        return restore.attempt(record, original, node)
     with stdin.withheld() as pass_on:
-        if runc := restore.attempt(record, original, settings):
+        if runc := restore.attempt(record, original, node):
             with never_fatal():
                 pass_on()
         return runc
@@ -81,7 +78,7 @@ def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
 
 
 @contextlib.contextmanager
-def falling_back(new: NewContainer, settings: Settings) -> Iterator[None]:
+def falling_back(new: NewContainer, node: Node) -> Iterator[None]:
     """If Tardis itself fails in here, refuse the container, or leave things fit for plain runc."""
     try:
         yield
@@ -92,15 +89,15 @@ def falling_back(new: NewContainer, settings: Settings) -> Iterator[None]:
 
         record = None
         with contextlib.suppress(TardisError, OSError):
-            record = State(settings.state_dir).load(new.container)
+            record = node.state.load(new.container)
         if record and record.operation:
-            record = repair.after_restore(record, settings)
-        if refusal := fallback.refusal(new.bundle, error, settings):
+            record = repair.after_restore(record, node)
+        if refusal := fallback.refusal(new.bundle, error, node):
             if new.options.restore == "required":
                 log.failure("restore.failed", "Tardis failed", error)
             if record and record.creator == process.Process.current():
                 with log.tolerated("container.untracked", "the container's record is left to the agent"):
-                    retire.retire(record, settings)
+                    retire.retire(record, node)
             raise refusal from error
         with contextlib.suppress(TardisError, OSError):
             container_files.recover(bundle := config.read(new.bundle.path))

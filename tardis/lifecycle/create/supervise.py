@@ -15,54 +15,51 @@ from tardis.lifecycle.save import stop
 from tardis.lifecycle.teardown import retire
 from tardis.linux import process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
 from tardis.runc import call, status
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 
 
-def note_start(record: Record, settings: Settings) -> Record:
+def note_start(record: Record, node: Node) -> Record:
     """Note the container's init, and have the agent watch it."""
     if found := status.read(record.container.root, record.container.id):
-        watching.begin(record, found.init, settings)
-        record = State(settings.state_dir).apply(record, transitions.started, found.init)
-        agent_link.watch(settings)
+        watching.begin(record, found.init, node)
+        record = node.state.apply(record, transitions.started, found.init)
+        agent_link.watch(node)
     return record
 
 
-def run_unchanged(record: Record, original: Invocation, words: list[str], settings: Settings) -> int:
+def run_unchanged(record: Record, original: Invocation, words: list[str], node: Node) -> int:
     """`run`, or an engine's own `restore`. No `start` follows them, so we stay to see the container begin."""
     log.info("call.passed", f"runc {original.subcommand} runs as it was called", argv=words)
     call.hold_signals()
     runc = call.spawn(record.runc.path, words)
     with never_fatal():
-        process.wait_until(lambda: runc.poll() is not None or record.status(), settings.checkpoint_timeout)
-        record = note_start(record, settings)
-    return wait_for_runc(record, original, runc, settings)
+        process.wait_until(lambda: runc.poll() is not None or record.status(), node.checkpoint_timeout)
+        record = note_start(record, node)
+    return wait_for_runc(record, original, runc, node)
 
 
-def wait_for_runc(
-    record: Record, original: Invocation, runc: subprocess.Popen[bytes], settings: Settings
-) -> int:
+def wait_for_runc(record: Record, original: Invocation, runc: subprocess.Popen[bytes], node: Node) -> int:
     """Wait for runc. If it does not detach, its exit code is the container's, and no `delete` follows."""
-    code = call.wait(runc, None if original.detached else functools.partial(_on_signal, record, settings))
+    code = call.wait(runc, None if original.detached else functools.partial(_on_signal, record, node))
     with never_fatal():
         if not original.detached:
-            record = State(settings.state_dir).apply(record, transitions.exited, code, time.time())
+            record = node.state.apply(record, transitions.exited, code, time.time())
         if (code or not original.detached) and not original.flag("keep"):
-            retire.retire(record, settings, wait=settings.store_timeout)
+            retire.retire(record, node, wait=node.store_timeout)
     return code
 
 
-def _on_signal(record: Record, settings: Settings, number: int, delivered: bool) -> bool:
+def _on_signal(record: Record, node: Node, number: int, delivered: bool) -> bool:
     """Do what `kill` does, since runc passes its own signals on. Returns whether this one is still due."""
     if number not in record.stop_signals:
         return True
     with never_fatal():
         if not delivered:
-            return not stop.ended_by_checkpoint(record, number, settings)
-        stop.note_delivered(record, number, settings)
+            return not stop.ended_by_checkpoint(record, number, node)
+        stop.note_delivered(record, number, node)
     return True
 
 

@@ -15,58 +15,57 @@ from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.lifecycle.teardown import repair
 from tardis.linux.process import Process
 from tardis.node import scratch, transitions
+from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record
-from tardis.node.state import State
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 
 
-def attempt(record: Record, original: Invocation, settings: Settings) -> subprocess.Popen[bytes] | None:
+def attempt(record: Record, original: Invocation, node: Node) -> subprocess.Popen[bytes] | None:
     """The runc that restored the job. None if it has to start afresh: the bundle is then ready for that."""
     policy = "required" if original.subcommand == "restore" else record.options.restore
     started, failures = time.monotonic(), Failures()
     while True:
         try:
-            if runc := _try(record, original, failures, started, settings):
+            if runc := _try(record, original, failures, started, node):
                 return runc
             break
         except RestoreError as error:
             failures[failures.trying] = error
-        if not verdicts.try_earlier(record, failures, policy, settings):
+        if not verdicts.try_earlier(record, failures, policy, node):
             break
         failures.trying = ""
-    config.edit(record.bundle, lambda spec: edits.remove_hook(spec, edits.ROOTFS_HOOK), settings.oci_schema)
+    config.edit(record.bundle, lambda spec: edits.remove_hook(spec, edits.ROOTFS_HOOK), node.oci_schema)
     return None
 
 
 def _try(
-    record: Record, original: Invocation, failures: Failures, started: float, settings: Settings
+    record: Record, original: Invocation, failures: Failures, started: float, node: Node
 ) -> subprocess.Popen[bytes] | None:
     """Raises RestoreError once what it did has been undone."""
     operation = Operation(OperationKind.RESTORE, Process.current())
-    record, failure = State(settings.state_dir).apply(record, transitions.operating, operation), None
+    record, failure = node.state.apply(record, transitions.operating, operation), None
     try:
         bundle = config.read(record.bundle)
-        if selected := selection.select(record, bundle, settings, failures):
-            runc = Restore(record, bundle, selected, settings, failures).run(original)
-            _report(selected, time.monotonic() - started, settings)
+        if selected := selection.select(record, bundle, node, failures):
+            runc = Restore(record, bundle, selected, node, failures).run(original)
+            _report(selected, time.monotonic() - started, node)
             return runc
     except RefusedError:
         # What has been fetched stays, for a create that finds the store answering again.
-        repair.after_restore(record, settings)
+        repair.after_restore(record, node)
         raise
     except RestoreError as error:
         failure = error
     except (TardisError, OSError) as error:
         failure = RestoreError(str(error), reason=reason_of(error))
-    repair.after_restore(record, settings)
-    scratch.drop_fetched(record.job, record.volume.store, settings)
+    repair.after_restore(record, node)
+    scratch.drop_fetched(record.job, record.volume.store, node)
     if failure:
         raise failure
     return None
 
 
-def _report(selected: Selection, seconds: float, settings: Settings) -> None:
+def _report(selected: Selection, seconds: float, node: Node) -> None:
     found = selected.manifest
     size = found.size if found else None
     log.info(
@@ -76,4 +75,4 @@ def _report(selected: Selection, seconds: float, settings: Settings) -> None:
         duration=seconds,
         bytes=size,
     )
-    agent_link.count(settings, "restore", "succeeded", seconds=seconds, bytes=size)
+    agent_link.count(node, "restore", "succeeded", seconds=seconds, bytes=size)

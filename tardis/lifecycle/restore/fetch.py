@@ -26,21 +26,19 @@ from tardis.errors import StorageError
 from tardis.linux import process, worker
 from tardis.linux.worker import Worker
 from tardis.node import scratch
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.deadline import stalled
 from tardis.store.interface import JobStore, Named
 
 _VERSION = 1
 
 
-def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, settings: Settings) -> Path:
+def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, node: Node) -> Path:
     """The directory that has its files, all checked. `scratch.drop_fetched` removes it."""
     # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
     identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name
-    home = scratch.fetched(store.job, store.base, settings) / xxhash.xxh3_64_hexdigest(
-        repr(identity).encode()
-    )
-    patience = settings.store_timeout
+    home = scratch.fetched(store.job, store.base, node) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
+    patience = node.store_timeout
 
     def work() -> None:
         os.setsid()
@@ -53,7 +51,7 @@ def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, setti
             entry, lambda blobs: unpacking.unpack(found, key, blobs, home / "images", progress=journal)
         )
 
-    scratch.drop_fetched(store.job, store.base, settings, but=home)
+    scratch.drop_fetched(store.job, store.base, node, but=home)
     late = stalled(f"the store {store.base}", patience)
     try:
         Worker(work, detached=True).result(math.inf, late, (patience, late))

@@ -10,8 +10,8 @@ from tardis.carry import processes
 from tardis.carry.registry import resources
 from tardis.lifecycle import thaw
 from tardis.linux import mounts
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.settings import Settings
 
 
 def hold(record: Record) -> None:
@@ -25,21 +25,21 @@ def hold(record: Record) -> None:
             running.freeze()
 
 
-def release(record: Record, settings: Settings) -> None:
+def release(record: Record, node: Node) -> None:
     if running := record.status():
-        thaw.resume(record, running, settings, stay_frozen=record.fenced)
+        thaw.resume(record, running, node, stay_frozen=record.fenced)
 
 
-def run(record: Record, settings: Settings) -> None:
+def run(record: Record, node: Node) -> None:
     with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
         try:
             bundle, all_resources = config.read(record.bundle), resources()
             for resource in all_resources:
                 resource.before_start(record, bundle)
         finally:
-            release(record, settings)
+            release(record, node)
         for resource in all_resources:
-            resource.after_start(record, bundle, settings)
+            resource.after_start(record, bundle, node)
 
 
 def _own_cgroup_beside(cgroup: Path) -> Path:

@@ -29,11 +29,10 @@ from tardis.lifecycle.restore.selection import Failures, Selection
 from tardis.linux import process
 from tardis.linux.process import Deadline, Process
 from tardis.node import scratch, transitions
+from tardis.node.context import Node
 from tardis.node.record import NO_MANIFEST, Operation, OperationKind, Record
-from tardis.node.state import State
 from tardis.runc import argv, call, console
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
@@ -41,16 +40,16 @@ _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
 
 class Restore:
     def __init__(
-        self, record: Record, bundle: Bundle, selected: Selection, settings: Settings, failures: Failures
+        self, record: Record, bundle: Bundle, selected: Selection, node: Node, failures: Failures
     ) -> None:
         self.failures = failures
-        self.record, self.bundle, self.selected, self.settings = record, bundle, selected, settings
-        self.state, self.lease = State(settings.state_dir), claims.lease_of(record, settings)
+        self.record, self.bundle, self.selected, self.node = record, bundle, selected, node
+        self.state, self.lease = node.state, claims.lease_of(record, node)
         self.resources = resources()
         self.scratch = self.state.scratch(record.container)
-        self.undo_dir = settings.state_dir / "undo" / record.run
+        self.undo_dir = node.state_dir / "undo" / record.run
         size = sum(selected.manifest.restored_sizes.values()) if selected.manifest else 0
-        self.deadline = Deadline(settings.restore_timeout or 60 + 20 * size / units.GIB)
+        self.deadline = Deadline(node.restore_timeout or 60 + 20 * size / units.GIB)
 
     def run(self, original: Invocation) -> subprocess.Popen[bytes]:
         planned = self._arm_hook()
@@ -66,8 +65,8 @@ class Restore:
             if relay:
                 modified = modified.replacing(argv.option("console-socket", relay.path))
             gate = stack.enter_context(steering.gate(self.scratch, *steps))
-            restoring = Restoring(self.record, self.bundle, self.settings, self.selected.images, self.scratch)
-            restoring.variables["PATH"] = program.search_path(self.settings, self.scratch)
+            restoring = Restoring(self.record, self.bundle, self.node, self.selected.images, self.scratch)
+            restoring.variables["PATH"] = program.search_path(self.node, self.scratch)
             with contextlib.ExitStack() as during:
                 for resource in self.resources:
                     during.enter_context(resource.during_restore(restoring))
@@ -103,7 +102,7 @@ class Restore:
                 launch.hold(self.record)
                 gate.open()
                 if gate.wait(runc, max(self.deadline.left, 10)) is not None and not is_held:
-                    launch.release(self.record, self.settings)
+                    launch.release(self.record, self.node)
                 gate.open()
             if modified.detached:
                 self._await(runc, original)
@@ -115,7 +114,7 @@ class Restore:
                 self._pass_terminal_on(relay, Path(original.value("console-socket")).absolute())
         self._finish(original)
         if is_due and not start_follows:
-            launch.run(self.record, self.settings)
+            launch.run(self.record, self.node)
         return runc
 
     def _arm_hook(self) -> plan.Plan:
@@ -187,9 +186,9 @@ class Restore:
             ]:
                 from tardis.lifecycle.restore import wound_back
 
-                wound_back.keep(self.lease, newer, self.scratch / "wound-back", self.settings)
+                wound_back.keep(self.lease, newer, self.scratch / "wound-back", self.node)
             if self.failures and self.selected.entry:
-                selection.make_current(self.lease, self.selected.entry, self.failures, self.settings)
+                selection.make_current(self.lease, self.selected.entry, self.failures, self.node)
             self.lease.write_history(replace(self.selected.history, restored=id))
             self.lease.confirm()
 
@@ -207,7 +206,7 @@ class Restore:
             progress=progress,
             start_due=start_due,
         )
-        agent_link.watch(self.settings)
+        agent_link.watch(self.node)
         marks.write(self.bundle, Mark(MarkState.RAN, id or ""))
         for resource in self.resources:
             resource.settle(planned, self.undo_dir)
@@ -221,15 +220,15 @@ class Restore:
 
                     shutil.copy(self.scratch / "restore.log", original.value("work-path"))
             self.state.plan_link(self.record.container).unlink()
-            scratch.clear(self.record, self.settings, self.undo_dir)
-            scratch.drop_fetched(self.record.job, self.record.volume.store, self.settings)
+            scratch.clear(self.record, self.node, self.undo_dir)
+            scratch.drop_fetched(self.record.job, self.record.volume.store, self.node)
             self.state.apply(self.record, transitions.operation_ended)
 
     def _failure(self, runc: subprocess.Popen[bytes], original: Invocation) -> RestoreError:
         timed_out = runc.poll() is None
         call.end(Process.of(runc.pid))
         runc.poll()
-        hint = scratch.keep_log(self.scratch / "restore.log", self.record, self.settings)
+        hint = scratch.keep_log(self.scratch / "restore.log", self.record, self.node)
         if timed_out:
             message = f"the restore did not end within restore_timeout ({self.deadline.seconds:.0f}s)"
             return RestoreError(message, hint=hint, reason="timeout")
@@ -241,7 +240,7 @@ class Restore:
         if reason in explain.UNEXPLAINED:
             needed = self.selected.manifest.memory if self.selected.manifest else 0
             limit = self.bundle.memory_limit
-            message, reason = explain.node_fault(said, self.scratch, needed, limit, self.settings) or (
+            message, reason = explain.node_fault(said, self.scratch, needed, limit, self.node) or (
                 message,
                 reason,
             )

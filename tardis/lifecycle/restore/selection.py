@@ -26,8 +26,8 @@ from tardis.lifecycle import claims, restarts
 from tardis.lifecycle.image_digest import ImageDigest
 from tardis.linux import process
 from tardis.node import scratch
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.settings import Settings
 from tardis.store.interface import Lease
 from tardis.store.model import (
     CRASH_WINDOW,
@@ -70,14 +70,12 @@ class Failures(dict[str, RestoreError]):
     trying = ""
 
 
-def select(
-    record: Record, bundle: Bundle, settings: Settings, failures: Failures | None = None
-) -> Selection | None:
+def select(record: Record, bundle: Bundle, node: Node, failures: Failures | None = None) -> Selection | None:
     """None if the job has no checkpoint. Raises RestoreError if it has one that cannot be used."""
-    lease, failures = claims.lease_of(record, settings), Failures() if failures is None else failures
-    mark, copy = container_files.recover(bundle, lease.id), scratch.make(record, settings) / "images"
-    node_keys = keys.load(settings)
-    with ImageDigest(bundle, settings) as digest:
+    lease, failures = claims.lease_of(record, node), Failures() if failures is None else failures
+    mark, copy = container_files.recover(bundle, lease.id), scratch.make(record, node) / "images"
+    node_keys = keys.load(node)
+    with ImageDigest(bundle, node) as digest:
         head, entry, found = lease.store.together(lambda: _look(record, lease, node_keys, failures))
         if not entry:
             return None
@@ -89,7 +87,7 @@ def select(
                 "restore.no_manifest", "the checkpoint has no manifest, so only its dump.log is checked"
             )
         elif not failures:
-            restarts.check(record, found, head.history, settings)
+            restarts.check(record, found, head.history, node)
         layer = _layer_mode(record, mark, found)
         # In a user namespace CRIU reads its images as that namespace's root, which the store keeps out.
         is_mapped = "user" in bundle.namespaces
@@ -99,10 +97,10 @@ def select(
             # Before what may be hours of fetching. The image's digest comes meanwhile.
             is_elsewhere = facts.machine_differences(found.ran_on)
             _match(found, record, bundle, digest.result(60) if is_elsewhere else None)
-            images = fetch(lease.store, entry, found, node_keys.find(found.key), settings)
+            images = fetch(lease.store, entry, found, node_keys.find(found.key), node)
         else:
             may_stay = not (is_mapped or record.shared) and entry.kind == Kind.CURRENT
-            images = lease.store.together(lambda: _check(lease, entry, found, copy, may_stay, settings))
+            images = lease.store.together(lambda: _check(lease, entry, found, copy, may_stay, node))
         if is_mapped:  # The directory above it stays private.
             images.chmod(0o711)
             for image in images.glob("*.img"):
@@ -124,19 +122,19 @@ def _next_history(record: Record, head: Head, found: Manifest | None, failures: 
     return History(before.restored, 0 if is_past else before.crashes, progress=progress)
 
 
-def make_current(lease: Lease, entry: Entry, failures: Failures, settings: Settings) -> None:
+def make_current(lease: Lease, entry: Entry, failures: Failures, node: Node) -> None:
     """The kept checkpoint `entry` has been restored, so those after it are set aside."""
     head = lease.store.head()
     for later in (each for each in head.kept if each.name in failures):
-        lease.annotate(later, note_for(failures[later.name], settings, earlier_worked=True))
-    lease.commit(entry, keep=note_for(next(iter(failures.values())), settings, earlier_worked=True))
+        lease.annotate(later, note_for(failures[later.name], node, earlier_worked=True))
+    lease.commit(entry, keep=note_for(next(iter(failures.values())), node, earlier_worked=True))
 
 
-def note_for(error: RestoreError, settings: Settings, *, earlier_worked: bool = False) -> Note:
+def note_for(error: RestoreError, node: Node, *, earlier_worked: bool = False) -> Note:
     is_good = isinstance(error, WrongMachineError) or error.reason not in _NOT_FOR_THE_NODES_SAKE
     # The message may name the job's files, and a note is not encrypted.
     secret = f"it could not be restored ({error.reason}), as the log of {os.uname().nodename} explains"
-    message = secret if settings.encryption_key_file else error.message
+    message = secret if node.encryption_key_file else error.message
     return Note.now(message, reason=error.reason, left_behind=is_good and not earlier_worked)
 
 
@@ -168,11 +166,11 @@ def next_kept(head: Head, failures: Failures) -> Entry | None:
 
 
 def _check(
-    lease: Lease, entry: Entry, found: Manifest | None, copy: Path, may_stay: bool, settings: Settings
+    lease: Lease, entry: Entry, found: Manifest | None, copy: Path, may_stay: bool, node: Node
 ) -> Path:
     """Check every byte of a checkpoint of format 1, and make `copy` of it unless CRIU can use the store's."""
     encoded = found and any(file.encoding != "identity" for file in found.files.values())
-    in_place = lease.store.local_directory(settings.state_dir) if may_stay and not encoded else None
+    in_place = lease.store.local_directory(node.state_dir) if may_stay and not encoded else None
     if not in_place:
         files.make_private_directory(copy)
     lease.store.read(entry, lambda blobs: checksums.verify(blobs, found, None if in_place else copy))

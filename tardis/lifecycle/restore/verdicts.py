@@ -11,8 +11,8 @@ from tardis.errors import Reason, RefusedError, RestoreError
 from tardis.lifecycle import agent_link, claims, restarts
 from tardis.lifecycle.restore import selection
 from tardis.lifecycle.restore.selection import Failures, WrongMachineError
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.settings import Settings
 from tardis.store.interface import Lease
 from tardis.store.model import MAX_FAILURES, Entry, History
 
@@ -37,16 +37,16 @@ _MAY_PASS = (
 _KEPT_AFTER_RESTARTS = 2
 
 
-def try_earlier(record: Record, failures: Failures, policy: str, settings: Settings) -> bool:
+def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> bool:
     """Act on the last of `failures`, by `policy`, which is a value of TARDIS_RESTORE.
 
     False means that the way is clear for a fresh start. After RefusedError the checkpoint is as it was.
     """
     # Without the claim, what went wrong says nothing of the checkpoint, and no fresh start may follow.
-    (lease := claims.lease_of(record, settings)).confirm()
+    (lease := claims.lease_of(record, node)).confirm()
     first, last = next(iter(failures.values())), failures[failures.trying]
     if policy == "patient" and (hint := _why_to_wait(lease, last)):
-        _report(last, "the job cannot be restored here and now", settings)
+        _report(last, "the job cannot be restored here and now", node)
         message = f"the job is held back, and keeps its checkpoint: {last.message}"
         raise RefusedError(message, hint=". ".join(filter(None, [last.hint, hint])), reason="held_back")
     if earlier := _earlier(lease, failures, policy):
@@ -54,13 +54,13 @@ def try_earlier(record: Record, failures: Failures, policy: str, settings: Setti
         log.failure("restore.trying_earlier", message, last, path=earlier.location)
         return True
     if policy == "required":
-        _report(first, "the job cannot be restored", settings)
+        _report(first, "the job cannot be restored", node)
         message = f"the job must be restored, and cannot be: {first.message}"
         raise RefusedError(message, hint=first.hint, reason=first.reason)
-    _report(first, "the job starts afresh", settings)
+    _report(first, "the job starts afresh", node)
     if not isinstance(first, NewerFormatError):
-        lease.store.together(lambda: _set_aside(lease, first, settings))
-    restarts.forget(record, settings)
+        lease.store.together(lambda: _set_aside(lease, first, node))
+    restarts.forget(record, node)
     return False
 
 
@@ -86,17 +86,17 @@ def _earlier(lease: Lease, failures: Failures, policy: str) -> Entry | None:
     return selection.next_kept(head, failures) if failures.trying and head.current else None
 
 
-def _report(error: RestoreError, consequence: str, settings: Settings) -> None:
+def _report(error: RestoreError, consequence: str, node: Node) -> None:
     outcome = "skipped" if error.reason in _ASKED_FOR else "failed"
-    agent_link.count(settings, "restore", outcome, reason=error.reason)
+    agent_link.count(node, "restore", outcome, reason=error.reason)
     log.failure("restore.failed", consequence, error)
 
 
-def _set_aside(lease: Lease, error: RestoreError, settings: Settings) -> None:
+def _set_aside(lease: Lease, error: RestoreError, node: Node) -> None:
     if error.reason == Reason.RESTARTED:
         _thin_out(lease)
     claims.stop_keeping(lease)
-    lease.set_aside(selection.note_for(error, settings))
+    lease.set_aside(selection.note_for(error, node))
     lease.write_history(History())
 
 

@@ -11,18 +11,18 @@ from tardis.errors import Reason, TardisError, reason_of
 from tardis.layer import archive, listing
 from tardis.layer.failure import writing_to
 from tardis.layer.newer import Newer
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.interface import Blobs, Lease
 from tardis.store.model import Entry, Kind
 from tardis.store.writing import copy_files
 
 
-def keep(lease: Lease, items: Sequence[Path | Newer], scratch: Path, settings: Settings) -> None:
+def keep(lease: Lease, items: Sequence[Path | Newer], scratch: Path, node: Node) -> None:
     """The job makes these files again, so a store that has no room for them does not stop it."""
     paths = [each for each in items if isinstance(each, Path)]
     archives = [each for each in items if isinstance(each, Newer)]
     try:
-        if key := keys.for_saving(settings):
+        if key := keys.for_saving(node):
             from tardis.checkpoint.packs import loose_files
 
             saved = loose_files.save(lease, Kind.SAVED, key, scratch, paths, archives=archives).location

@@ -32,11 +32,10 @@ from tardis.lifecycle.teardown import repair, retire
 from tardis.linux.process import Deadline, name
 from tardis.linux.worker import Worker
 from tardis.node import scratch, transitions
+from tardis.node.context import Node
 from tardis.node.record import Operation, Record, Step, Trigger
-from tardis.node.state import State
 from tardis.runc import argv
 from tardis.runc.argv import Invocation
-from tardis.settings import Settings
 from tardis.store.interface import Lease
 
 # How long the image's digest may take. It is known by then, unless the image is large and new on this node.
@@ -46,9 +45,9 @@ _DIGEST_WAIT, _LAST_DIGEST_WAIT = 60, 3
 class Attempt:
     """Needs the container's exclusive lock, and a record that has the operation."""
 
-    def __init__(self, record: Record, request: Request, deadline: Deadline, settings: Settings) -> None:
-        self.record, self.request, self.deadline, self.settings = record, request, deadline, settings
-        self.state = State(settings.state_dir)
+    def __init__(self, record: Record, request: Request, deadline: Deadline, node: Node) -> None:
+        self.record, self.request, self.deadline, self.node = record, request, deadline, node
+        self.state = node.state
         self.frozen_at: float | None = None
         self.frozen = 0.0
         self._began_on_store = False
@@ -61,23 +60,23 @@ class Attempt:
             raise
         finally:
             self.record = repair.after_checkpoint(
-                self.record, self.settings, touch_store=self._began_on_store, leaving=self.request.is_last
+                self.record, self.node, touch_store=self._began_on_store, leaving=self.request.is_last
             )
             if self.record.ended_by_checkpoint:
-                attachment.detach_later(retire.release_locked(self.record, self.settings), self.settings)
+                attachment.detach_later(retire.release_locked(self.record, self.node), self.node)
 
     def _run(self) -> Manifest:
         self.running = checkpointable(self.record)
         self.bundle = config.read(self.record.bundle)
         if self.request.trigger == Trigger.CHECK:
             return self._rehearse()
-        self.record = _claimed(self.record, self.settings)
-        directory = scratch.make(self.record, self.settings)
+        self.record = _claimed(self.record, self.node)
+        directory = scratch.make(self.record, self.node)
         with (
-            ImageDigest(self.bundle, self.settings) as digest,
-            contextlib.closing(Generation(self.record, self.request, directory, self.settings)) as generation,
+            ImageDigest(self.bundle, self.node) as digest,
+            contextlib.closing(Generation(self.record, self.request, directory, self.node)) as generation,
             dump.prepared(
-                self.record, self.running, generation.saver.images, directory, self.deadline, self.settings
+                self.record, self.running, generation.saver.images, directory, self.deadline, self.node
             ) as criu,
         ):
             self._began_on_store, criu.saver = True, generation.saver
@@ -99,11 +98,9 @@ class Attempt:
 
     def _rehearse(self) -> Manifest:
         """A dump to this node's disk, which is thrown away."""
-        directory = scratch.make(self.record, self.settings)
+        directory = scratch.make(self.record, self.node)
         (images := directory / "images").mkdir(0o700)
-        with dump.prepared(
-            self.record, self.running, images, directory, self.deadline, self.settings
-        ) as criu:
+        with dump.prepared(self.record, self.running, images, directory, self.deadline, self.node) as criu:
             draft = self._draft(None)
             self._freeze(criu)
             draft = self._while_frozen(criu, draft)
@@ -140,7 +137,7 @@ class Attempt:
         draft = self._while_frozen(criu, draft)
         if self.request.leave_running:
             self._end_freeze(criu)
-            repair.thaw_after_dump(self.state.latest(self.record), self.settings)
+            repair.thaw_after_dump(self.state.latest(self.record), self.node)
             self._advance(replace(self._operation, step=Step.STORING))
         with Worker(lambda: _make_durable(criu)) as syncing:
             taken = generation.saver.finish(draft, self.deadline, criu.too_slow())
@@ -158,7 +155,7 @@ class Attempt:
         )
         for resource in criu.resources:
             with log.tolerated("storage.cleanup_failed", "what earlier checkpoints needed was left"):
-                resource.committed(criu.saving, (self.settings.keep_checkpoints or 2) - 1)
+                resource.committed(criu.saving, (self.node.keep_checkpoints or 2) - 1)
         if not runs_on:
             self._end_freeze(criu)
         return taken
@@ -219,12 +216,12 @@ def _make_durable(criu: Dump) -> None:
         resource.make_durable(criu.saving)
 
 
-def _claimed(record: Record, settings: Settings) -> Record:
+def _claimed(record: Record, node: Node) -> Record:
     """A create that fell back has no claim, and an operator may have emptied a local store since."""
-    if record.has_claimed and (record.shared or _is_there(claims.lease_of(record, settings))):
+    if record.has_claimed and (record.shared or _is_there(claims.lease_of(record, node))):
         return record
-    attachment.attach(record, settings)
-    return claims.hold(record, settings)[0]
+    attachment.attach(record, node)
+    return claims.hold(record, node)[0]
 
 
 def _is_there(lease: Lease) -> bool:

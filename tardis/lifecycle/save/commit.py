@@ -11,9 +11,8 @@ from tardis.lifecycle import claims
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import Saver
 from tardis.lifecycle.teardown import retire
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.store.model import KEPT, ClaimPhase, Draft, Entry, Note
 
 _KEPT_IF_SHARED = 2
@@ -22,20 +21,20 @@ _KEPT_IF_SHARED = 2
 class Generation:
     """A checkpoint that is being written. Creating it sets the claim's phase to checkpointing."""
 
-    def __init__(self, record: Record, request: Request, scratch: Path, settings: Settings) -> None:
-        self._record, self._settings, self._lease = record, settings, claims.lease_of(record, settings)
-        self._key = keys.for_saving(settings)
+    def __init__(self, record: Record, request: Request, scratch: Path, node: Node) -> None:
+        self._record, self._node, self._lease = record, node, claims.lease_of(record, node)
+        self._key = keys.for_saving(node)
         self._draft, local, self._before = self._lease.store.together(self._begin)
         if self._before and self._before[1].key:
             # Only a job that has been in the clear since before keys were required may stay so.
-            keys.require_for(record.volume.store, settings)
+            keys.require_for(record.volume.store, node)
         self._committed: Entry
-        compress = settings.compression == "always" or (settings.compression == "auto" and not local)
+        compress = node.compression == "always" or (node.compression == "auto" and not local)
         follows_format_2 = self._before and self._before[1].format == 2
         saves_bytes = request.leave_running or follows_format_2 or not local or self._key
         self._is_direct = False
         # No release that lacks format 2 can use a bucket.
-        if saves_bytes and (settings.checkpoint_format == 2 or record.volume.is_bucket):
+        if saves_bytes and (node.checkpoint_format == 2 or record.volume.is_bucket):
             self.saver = self._incremental(request, scratch, compress)
         else:
             self._is_direct = bool(local and not compress)
@@ -70,7 +69,7 @@ class Generation:
         """The draft, its directory if that is on this node's disk, and the current checkpoint."""
         draft, job_store = self._lease.begin(phase=ClaimPhase.CHECKPOINTING), self._lease.store
         # CRIU must never write files across a network while the job is frozen.
-        local = None if self._record.shared else self._lease.local_directory(draft, self._settings.state_dir)
+        local = None if self._record.shared else self._lease.local_directory(draft, self._node.state_dir)
         current = job_store.head().current
         found = current and job_store.read(current, manifest.load_if_usable)
         return draft, local, (current, found) if current and found else None
@@ -79,12 +78,12 @@ class Generation:
         from tardis.criu import page_server, program
         from tardis.lifecycle.save.incremental import IncrementalSaver, Wishes
 
-        if not (streams := (version := program.version(self._settings)) in page_server.KNOWN_VERSIONS):
+        if not (streams := (version := program.version(self._node)) in page_server.KNOWN_VERSIONS):
             log.info(
                 "checkpoint.not_streamed",
                 f"CRIU {version or 'of this version'} dumps memory to this node's disk first",
             )
-        doubt = State(self._settings.state_dir).directory(self._record.container) / "doubt"
+        doubt = self._node.state.directory(self._record.container) / "doubt"
         wishes = Wishes(self._key, compress, streams, request.leave_running, request.is_last, doubt)
         return IncrementalSaver(
             self._lease, self._draft, scratch, self._before if self._can_share() else None, wishes
@@ -102,7 +101,7 @@ class Generation:
             return None, None
         if retire.has_our_checkpoint(self._record, job_store):
             shares = taken.contents and self._can_share()
-            count = (self._settings.keep_checkpoints or (_KEPT_IF_SHARED if shares else 1)) - 1
+            count = (self._node.keep_checkpoints or (_KEPT_IF_SHARED if shares else 1)) - 1
             if self._before and self._before[1].key != taken.key:
                 count = 0
             return KEPT if count else None, count

@@ -30,13 +30,12 @@ from tardis.lifecycle.save.savers import Saver
 from tardis.linux import process
 from tardis.linux.process import Deadline, Process
 from tardis.linux.worker import Worker
+from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 from tardis.node.scratch import keep_log
-from tardis.node.state import State
 from tardis.runc import argv, call
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
-from tardis.settings import Settings
 
 _ALWAYS = "file-locks", "ext-unix-sk", "link-remap"
 _DUMP_ONLY = (
@@ -60,9 +59,9 @@ class Dump:
         images: Path,
         gate: steering.Gate,
         deadline: Deadline,
-        settings: Settings,
+        node: Node,
     ) -> None:
-        self.record, self.running, self.images, self.settings = record, running, images, settings
+        self.record, self.running, self.images, self.node = record, running, images, node
         self._gate, self._deadline = gate, deadline
         self._output = Path(gate.variables["TARDIS_GATE"]).with_name("runc.out")
         self._runc: subprocess.Popen[bytes]
@@ -103,9 +102,9 @@ class Dump:
         wanted = [option for each in self.resources for option in each.dump_options(self.saving)]
         wanted = [*_ALWAYS, *wanted, *["shell-job"] * original.flag("shell-job")]
         self.options = [option for option in wanted if option in manifest.OPTIONS]
-        config = State(self.settings.state_dir).criu_config(self.record.container)
+        config = self.node.state.criu_config(self.record.container)
         modified = argv.redirected(original, self.images, leave_running=leave_running)
-        variables = self._gate.variables | {"PATH": program.search_path(self.settings, self._output.parent)}
+        variables = self._gate.variables | {"PATH": program.search_path(self.node, self._output.parent)}
         variables |= timers.criu_variables(processes.tree(self.running))
         if self.running.criu_config != config:
             # runc did not create this container with our file, and its flags override this variable.
@@ -130,7 +129,7 @@ class Dump:
         """Freeze the container, and return once CRIU has taken its processes over."""
         for resource in self.resources:
             resource.before_freeze(self.saving)
-        noted = waits.path(self.record, self.settings)
+        noted = waits.path(self.record, self.node)
         found = freeze.at_rest(self.running, noted, self._deadline.left)
         waits.add_to_checkpoint(self.images, self.running.init.pid, found)
         # Anything that was read of the job until now is out of date.
@@ -222,13 +221,13 @@ class Dump:
         return self._at_gate
 
     def _failure(self) -> CheckpointError:
-        hint = keep_log(self.images / "dump.log", self.record, self.settings)
+        hint = keep_log(self.images / "dump.log", self.record, self.node)
         said = explain.last_error(self._output) or self._output.read_text(errors="replace").strip()[-500:]
         fallback = said or f"runc checkpoint exited {self._runc.returncode}", Reason.RUNC_FAILED
         held = processes.descriptor_names(processes.tree(self.running))
         message, reason = explain.failure(self.images / "dump.log", held) or fallback
         if reason in explain.UNEXPLAINED:
-            message, reason = explain.node_fault(said, self.images, settings=self.settings) or (
+            message, reason = explain.node_fault(said, self.images, settings=self.node) or (
                 message,
                 reason,
             )
@@ -242,11 +241,11 @@ class Dump:
 
 @contextlib.contextmanager
 def prepared(
-    record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, settings: Settings
+    record: Record, running: Status, images: Path, scratch: Path, deadline: Deadline, node: Node
 ) -> Iterator[Dump]:
     """Leaving this without `open_gate` fails the dump, and the process runs on."""
     with (
         steering.gate(scratch, "pre-dump", "post-dump") as gate,
-        contextlib.closing(Dump(record, running, images, gate, deadline, settings)) as dump,
+        contextlib.closing(Dump(record, running, images, gate, deadline, node)) as dump,
     ):
         yield dump

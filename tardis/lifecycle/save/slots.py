@@ -12,7 +12,7 @@ from pathlib import Path
 from tardis import files
 from tardis.errors import CheckpointError, TardisError
 from tardis.linux.process import Deadline
-from tardis.settings import Settings
+from tardis.node.context import Node
 from tardis.store.model import Location
 
 # If no checkpoint has begun for this long, those under way may be stuck on a store that has stalled.
@@ -21,17 +21,17 @@ _STUCK = 10
 _POLL = 0.05
 
 
-def limit(settings: Settings) -> int:
-    return settings.concurrent_checkpoints or min(max((os.cpu_count() or 0) // 2, 2), 8)
+def limit(node: Node) -> int:
+    return node.concurrent_checkpoints or min(max((os.cpu_count() or 0) // 2, 2), 8)
 
 
 @contextlib.contextmanager
 def held(
-    store: Location, deadline: Deadline, settings: Settings, *, urgent: bool, check: Callable[[], object]
+    store: Location, deadline: Deadline, node: Node, *, urgent: bool, check: Callable[[], object]
 ) -> Iterator[None]:
     """Wait for a slot, calling `check` meanwhile. Unless it is `urgent`, one is left for others."""
-    directory = settings.state_dir / "locks"
-    slots = [directory / f"slot-{number}" for number in range(limit(settings))]
+    directory = node.state_dir / "locks"
+    slots = [directory / f"slot-{number}" for number in range(limit(node))]
     spare = directory / f"slot-spare-{zlib.crc32(os.fsencode(store)) % 64}"
     ours, waited = slots if urgent else slots[:-1] or slots, Deadline(_STUCK)
     with contextlib.ExitStack() as stack:

@@ -13,9 +13,8 @@ from tardis.lifecycle.save.request import Request
 from tardis.linux import process
 from tardis.linux.process import Deadline
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
-from tardis.node.state import State
-from tardis.settings import Settings
 
 # These end most programs, and only make a JVM list its threads, or a notebook interrupt a cell.
 # A job that is still there after so many seconds has not been told to stop.
@@ -24,68 +23,68 @@ _LAPSE_AFTER: dict[int, float] = {signal.SIGQUIT: 10, signal.SIGINT: 300}
 _GRACE_ANNOTATION, _DEFAULT_GRACE = "io.kubernetes.pod.terminationGracePeriod", 30
 
 
-def ended_by_checkpoint(record: Record, number: int, settings: Settings) -> bool:
+def ended_by_checkpoint(record: Record, number: int, node: Node) -> bool:
     """Act on a signal for the container. False if it is still to be delivered."""
     if not record.status():
         return False
-    is_stop_signal, lapse = _meaning(record, number, settings)
+    is_stop_signal, lapse = _meaning(record, number, node)
     if not (is_stop_signal or number in record.stop_signals):
         return False
     if not lapse:
-        restarts.note_stop(record, settings)
-    record = State(settings.state_dir).apply(record, transitions.told_to_stop, time.time(), lapse)
+        restarts.note_stop(record, node)
+    record = node.state.apply(record, transitions.told_to_stop, time.time(), lapse)
     if number == signal.SIGKILL:
         return False
-    return _save(record, settings, is_wanted=is_stop_signal and record.options.checkpoint_on_stop)
+    return _save(record, node, is_wanted=is_stop_signal and record.options.checkpoint_on_stop)
 
 
-def note_delivered(record: Record, number: int, settings: Settings) -> None:
+def note_delivered(record: Record, number: int, node: Node) -> None:
     """One of its `stop_signals` has reached the container without passing through Tardis."""
-    lapse = _meaning(record, number, settings)[1]
-    State(settings.state_dir).apply(record, transitions.told_to_stop, time.time(), lapse)
+    lapse = _meaning(record, number, node)[1]
+    node.state.apply(record, transitions.told_to_stop, time.time(), lapse)
 
 
-def hand_over(record: Record, settings: Settings) -> None:
+def hand_over(record: Record, node: Node) -> None:
     """Stop the container as its engine would, since the pod that replaces its own is waiting for the job."""
     log.info("claim.handing_over", "a later pod of the Deployment has asked for the job")
-    record = State(settings.state_dir).apply(record, transitions.told_to_stop, time.time())
-    if _save(record, settings, is_wanted=record.options.checkpoint_on_stop):
+    record = node.state.apply(record, transitions.told_to_stop, time.time())
+    if _save(record, node, is_wanted=record.options.checkpoint_on_stop):
         return
     number, grace = int(signal.SIGTERM), _DEFAULT_GRACE
     with contextlib.suppress(TardisError, ValueError):
-        number = engine_notes.stop_signal(record, settings) or number
-        grace = int(engine_notes.kubelet_annotations(record, settings).get(_GRACE_ANNOTATION, grace))
+        number = engine_notes.stop_signal(record, node) or number
+        grace = int(engine_notes.kubelet_annotations(record, node).get(_GRACE_ANNOTATION, grace))
     record.runc.run("kill", record.container.id, str(number))
     if not process.wait_until(lambda: not record.alive(), grace):
         record.runc.run("kill", record.container.id, "KILL")
 
 
-def _meaning(record: Record, number: int, settings: Settings) -> tuple[bool, float | None]:
+def _meaning(record: Record, number: int, node: Node) -> tuple[bool, float | None]:
     """Whether it is the container's stop signal, and if not, after how long a request to stop lapses."""
     if number in (record.options.stop_signal, signal.SIGTERM, signal.SIGKILL):
         return number == record.options.stop_signal, None
     try:
-        is_the_engines = engine_notes.stop_signal(record, settings) == number
+        is_the_engines = engine_notes.stop_signal(record, node) == number
     except TardisError:
         return False, None
     return is_the_engines, None if is_the_engines else _LAPSE_AFTER.get(number)
 
 
-def _save(record: Record, settings: Settings, *, is_wanted: bool) -> bool:
+def _save(record: Record, node: Node, *, is_wanted: bool) -> bool:
     """Whether a checkpoint has ended the container."""
-    state, deadline = State(settings.state_dir), Deadline(settings.stop_timeout)
+    state, deadline = node.state, Deadline(node.stop_timeout)
 
     def ended() -> bool:
         now = state.refresh(record)
         return not now or (now.ended_by_checkpoint and not now.alive())
 
     # The signal can come before the agent or systemd have begun to save this node's jobs.
-    if trigger := Trigger.STOP if is_wanted else node_fate.trigger(settings):
+    if trigger := Trigger.STOP if is_wanted else node_fate.trigger(node):
         from tardis.lifecycle.save import take
 
         # `take` logs why it failed.
         with contextlib.suppress(Exception):
-            take.take(record, Request(trigger, deadline.left), settings)
+            take.take(record, Request(trigger, deadline.left), node)
         return ended()
     # A signal sent during a dump would be saved with the process, and stop it again after the restore.
     with contextlib.suppress(TardisError), state.exclusive(record.container, deadline.left):

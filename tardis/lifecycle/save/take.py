@@ -28,9 +28,9 @@ from tardis.lifecycle.teardown import repair
 from tardis.linux import process
 from tardis.linux.process import Deadline, Process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step, Trigger
 from tardis.node.state import State
-from tardis.settings import Settings
 
 if TYPE_CHECKING:
     from tardis.checkpoint.manifest import Manifest
@@ -45,22 +45,22 @@ class _NeedlessError(CheckpointError):
     reason = Reason.NOT_RUNNING
 
 
-def take(record: Record, request: Request, settings: Settings) -> Manifest:
+def take(record: Record, request: Request, node: Node) -> Manifest:
     """If this raises, the container runs on and its last checkpoint is as it was."""
     deadline = Deadline(request.timeout)
     try:
-        with _exclusive(record, request, deadline, settings) as record:
-            taken, frozen = _keep_trying(record, request, deadline, settings)
+        with _exclusive(record, request, deadline, node) as record:
+            taken, frozen = _keep_trying(record, request, deadline, node)
     except _NeedlessError as error:
         log.info("checkpoint.skipped", f"no checkpoint was needed: {error}", trigger=request.trigger)
         raise
     except Exception as error:
         log.failure("checkpoint.failed", "no checkpoint was taken", error, trigger=request.trigger)
-        agent_link.count(settings, "checkpoint", "failed", reason=reason_of(error), trigger=request.trigger)
+        agent_link.count(node, "checkpoint", "failed", reason=reason_of(error), trigger=request.trigger)
         if found := findings.behind(error):
-            _note_risks(record, found, settings)
+            _note_risks(record, found, node)
         raise
-    _note_risks(record, taken.findings, settings)
+    _note_risks(record, taken.findings, node)
     fate = "runs on" if taken.left_running else "ended"
     new = f", of which {units.show_size(taken.written)} are new" if taken.written < taken.size else ""
     log.info(
@@ -68,33 +68,33 @@ def take(record: Record, request: Request, settings: Settings) -> Manifest:
         f"saved {units.show_size(taken.size)}{new}, and the container {fate}",
         trigger=request.trigger,
         checkpoint=taken.id,
-        path=claims.store_of(record, settings).location,
+        path=claims.store_of(record, node).location,
         duration=deadline.elapsed,
         frozen=frozen,
         bytes=taken.size,
         written=taken.written,
     )
     figures = {"seconds": deadline.elapsed, "bytes": taken.size}
-    agent_link.count(settings, "checkpoint", "succeeded", trigger=request.trigger, **figures)
+    agent_link.count(node, "checkpoint", "succeeded", trigger=request.trigger, **figures)
     return taken
 
 
-def check(record: Record, timeout: float, settings: Settings) -> tuple[Finding, ...]:
+def check(record: Record, timeout: float, node: Node) -> tuple[Finding, ...]:
     """What a real dump finds in the way of a move. It commits nothing. Raises if the node cannot tell."""
     request, deadline = Request(Trigger.CHECK, timeout, leave_running=True), Deadline(timeout)
     try:
-        with _exclusive(record, request, deadline, settings) as record:
-            found = _keep_trying(record, request, deadline, settings)[0].findings
+        with _exclusive(record, request, deadline, node) as record:
+            found = _keep_trying(record, request, deadline, node)[0].findings
     except TardisError as error:
         if (behind := findings.behind(error)) is None:
             raise
         found = behind
-    _note_risks(record, found, settings)
+    _note_risks(record, found, node)
     log.info("job.checked", f"{len(findings.risks(found))} obstacles were found", duration=deadline.elapsed)
     return found
 
 
-def _note_risks(record: Record, found: tuple[Finding, ...], settings: Settings) -> None:
+def _note_risks(record: Record, found: tuple[Finding, ...], node: Node) -> None:
     """A kind of risk is logged when it first shows, and not at each timed checkpoint."""
     risks = findings.risks(found)
     for each in risks:
@@ -102,7 +102,7 @@ def _note_risks(record: Record, found: tuple[Finding, ...], settings: Settings) 
             log.warning("job.at_risk", f"the job may not survive a move: {each}", hint=each.remedy)
     if (kinds := tuple(sorted({each.kind for each in risks}))) != record.at_risk:
         with contextlib.suppress(TardisError, OSError):
-            State(settings.state_dir).apply(record, transitions.inspected, kinds)
+            node.state.apply(record, transitions.inspected, kinds)
 
 
 def cancel_timed(record: Record) -> None:
@@ -126,8 +126,8 @@ def cancel_timed(record: Record) -> None:
 
 
 @contextlib.contextmanager
-def _exclusive(record: Record, request: Request, deadline: Deadline, settings: Settings) -> Iterator[Record]:
-    state = State(settings.state_dir)
+def _exclusive(record: Record, request: Request, deadline: Deadline, node: Node) -> Iterator[Record]:
+    state = node.state
     with contextlib.ExitStack() as stack:
         while True:
             if request.is_last:
@@ -142,13 +142,11 @@ def _exclusive(record: Record, request: Request, deadline: Deadline, settings: S
             # Locking has made the container's directory again.
             state.remove(record.container, record.run)
             raise _NeedlessError(not_running(record).message)
-        yield repair.if_abandoned(current, settings)
+        yield repair.if_abandoned(current, node)
 
 
-def _keep_trying(
-    record: Record, request: Request, deadline: Deadline, settings: Settings
-) -> tuple[Manifest, float]:
-    window = settings.stop_timeout if request.retry_for is None else request.retry_for
+def _keep_trying(record: Record, request: Request, deadline: Deadline, node: Node) -> tuple[Manifest, float]:
+    window = node.stop_timeout if request.retry_for is None else request.retry_for
     patience = Deadline(min(window - deadline.elapsed, deadline.left))
     retries = Retries(
         patience if request.is_last else Deadline(_CHECK_PATIENCE * (request.trigger == Trigger.CHECK))
@@ -158,7 +156,7 @@ def _keep_trying(
         claims.announce_leaving(record, patience=2)
     while True:
         try:
-            return _try(_with_claim(record, patience, settings), request, deadline, settings)
+            return _try(_with_claim(record, patience, node), request, deadline, node)
         except Exception as error:
             if (pause := retries.pause_after(error)) is None:
                 raise
@@ -166,12 +164,12 @@ def _keep_trying(
             say = log.warning if request.is_last else log.info
             say("checkpoint.retrying", message, reason=reason_of(error), trigger=request.trigger)
         time.sleep(pause)
-        settings = replace(settings, store_timeout=min(settings.store_timeout, max(deadline.left, 1)))
+        node = replace(node, store_timeout=min(node.store_timeout, max(deadline.left, 1)))
 
 
-def _with_claim(record: Record, patience: Deadline, settings: Settings) -> Record:
+def _with_claim(record: Record, patience: Deadline, node: Node) -> Record:
     """The record as it is now, once the agent has thawed a container that it froze for want of its claim."""
-    state = State(settings.state_dir)
+    state = node.state
 
     def is_fenced() -> bool:
         nonlocal record
@@ -180,14 +178,14 @@ def _with_claim(record: Record, patience: Deadline, settings: Settings) -> Recor
 
     if is_fenced():
         log.info("claim.waiting", "the checkpoint waits until the frozen container's claim is renewed")
-        agent_link.watch(settings)
+        agent_link.watch(node)
         process.wait_until(lambda: not is_fenced(), patience.left)
     return record
 
 
-def _try(record: Record, request: Request, deadline: Deadline, settings: Settings) -> tuple[Manifest, float]:
+def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tuple[Manifest, float]:
     state, attempt, is_timed = (
-        State(settings.state_dir),
+        node.state,
         None,
         request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE),
     )
@@ -205,13 +203,13 @@ def _try(record: Record, request: Request, deadline: Deadline, settings: Setting
         with slots.held(
             record.volume.store,
             deadline,
-            settings,
+            node,
             urgent=not request.trigger.gives_way,
             check=check,
         ):
             from tardis.lifecycle.save.attempt import Attempt
 
-            attempt = Attempt(state.latest(record), request, deadline, settings)
+            attempt = Attempt(state.latest(record), request, deadline, node)
             try:
                 return attempt.run(), attempt.frozen
             finally:

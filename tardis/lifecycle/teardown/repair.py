@@ -19,10 +19,9 @@ from tardis.errors import (
 from tardis.lifecycle import attachment, claims
 from tardis.linux import process
 from tardis.node import scratch, transitions
+from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step
-from tardis.node.state import State
 from tardis.runc import call, status
-from tardis.settings import Settings
 from tardis.store.model import (
     ClaimPhase,
 )
@@ -31,29 +30,27 @@ from tardis.store.model import (
 _PATIENCE = 8
 
 
-def if_abandoned(record: Record, settings: Settings) -> Record:
+def if_abandoned(record: Record, node: Node) -> Record:
     """Clear up after an operation whose owner has died. Call with the container's exclusive lock."""
     operation = record.operation
     if not operation or operation.owner.alive():
         return record
     log.warning("operation.interrupted", f"a {operation.kind} was cut off", operation=operation.kind)
     is_checkpoint = operation.kind == OperationKind.CHECKPOINT
-    steering.end_leftovers(
-        State(settings.state_dir).scratch(record.container), _PATIENCE if is_checkpoint else 2
-    )
-    return (after_checkpoint if is_checkpoint else after_restore)(record, settings)
+    steering.end_leftovers(node.state.scratch(record.container), _PATIENCE if is_checkpoint else 2)
+    return (after_checkpoint if is_checkpoint else after_restore)(record, node)
 
 
-def when_idle(record: Record, settings: Settings) -> Record:
+def when_idle(record: Record, node: Node) -> Record:
     """The record, once no checkpoint is under way and none has left anything behind."""
-    state = State(settings.state_dir)
-    with state.exclusive(record.container, settings.checkpoint_timeout):
-        return if_abandoned(state.latest(record), settings)
+    state = node.state
+    with state.exclusive(record.container, node.checkpoint_timeout):
+        return if_abandoned(state.latest(record), node)
 
 
-def await_dump(record: Record, settings: Settings) -> Record:
+def await_dump(record: Record, node: Node) -> Record:
     """The record, once no CRIU is at work on the container. A checkpoint may still be uploading."""
-    state = State(settings.state_dir)
+    state = node.state
 
     def operation() -> Operation | None:
         return (state.refresh(record) or transitions.operation_ended(record)).operation
@@ -61,13 +58,13 @@ def await_dump(record: Record, settings: Settings) -> Record:
     def is_dumping() -> bool:
         return bool((now := operation()) and now.step == Step.DUMPING and now.owner.alive())
 
-    process.wait_until(lambda: not is_dumping(), settings.checkpoint_timeout)
+    process.wait_until(lambda: not is_dumping(), node.checkpoint_timeout)
     if (left := operation()) and not left.owner.alive():
-        return when_idle(record, settings)
+        return when_idle(record, node)
     return state.latest(record)
 
 
-def thaw_after_dump(record: Record, settings: Settings) -> None:
+def thaw_after_dump(record: Record, node: Node) -> None:
     """CRIU leaves the cgroup as it found it, which is frozen. At any other step a pause is the user's."""
     operation, running = record.operation, record.status()
     if not running:
@@ -75,7 +72,7 @@ def thaw_after_dump(record: Record, settings: Settings) -> None:
     elif operation and operation.step == Step.DUMPING:
         from tardis.lifecycle import thaw
 
-        thaw.resume(record, running, settings, stay_frozen=operation.was_paused or record.fenced)
+        thaw.resume(record, running, node, stay_frozen=operation.was_paused or record.fenced)
 
 
 def thaw_if_ended(record: Record) -> None:
@@ -87,10 +84,10 @@ def thaw_if_ended(record: Record) -> None:
 
 
 def after_checkpoint(
-    record: Record, settings: Settings, *, touch_store: bool = True, leaving: bool = False
+    record: Record, node: Node, *, touch_store: bool = True, leaving: bool = False
 ) -> Record:
     """Leave no CRIU, no freeze and no draft. With `leaving`, the job's next container is told to wait."""
-    state = State(settings.state_dir)
+    state = node.state
     record = state.latest(record)
     operation = record.operation
     if operation and operation.runc:
@@ -98,7 +95,7 @@ def after_checkpoint(
     if record.ended_by_checkpoint:
         process.wait_until(lambda: not record.alive(), 1)
     running = (record := state.latest(record)).status()
-    thaw_after_dump(record, settings)
+    thaw_after_dump(record, node)
     if running or not record.ended_by_checkpoint:
         with contextlib.suppress(ConfigError), log.tolerated("layer.mark_failed", "the layer was not marked"):
             marks.write(config.read(record.bundle), Mark(MarkState.RAN, record.checkpoint or ""))
@@ -109,20 +106,20 @@ def after_checkpoint(
             is_leaving = leaving or record.stop_requested or not running
             lease.announce(ClaimPhase.LEAVING if is_leaving else ClaimPhase.RUNNING)
 
-    lease = claims.lease_of(record, settings)
+    lease = claims.lease_of(record, node)
     # A checkpoint that ended the container has tidied up, and its claim is released next.
     if touch_store and (running or not record.ended_by_checkpoint):
         with log.tolerated("storage.cleanup_failed", "an unfinished checkpoint was left on the store"):
             lease.store.together(tidy_store)
-    scratch.clear(record, settings)
+    scratch.clear(record, node)
     if running and touch_store:
-        attachment.purge_later(record, settings)
+        attachment.purge_later(record, node)
     return state.apply(record, transitions.checkpoint_ended, runs_on=bool(running))
 
 
-def after_restore(record: Record, settings: Settings) -> Record:
+def after_restore(record: Record, node: Node) -> Record:
     """Unless the process came back, leave no container and no trace in its files."""
-    state, container = State(settings.state_dir), record.container
+    state, container = node.state, record.container
     record = state.latest(record)
     link = state.plan_link(container)
     if record.operation and record.operation.runc:
@@ -145,11 +142,11 @@ def after_restore(record: Record, settings: Settings) -> Record:
     elif (running := record.status()) and not record.start_due:
         from tardis.lifecycle import thaw
 
-        thaw.resume(record, running, settings, stay_frozen=record.fenced)
+        thaw.resume(record, running, node, stay_frozen=record.fenced)
     if link.is_symlink():
         link.unlink()
         files.remove_tree(undo_dir)
-    scratch.clear(record, settings)
+    scratch.clear(record, node)
     return state.apply(record, transitions.operation_ended)
 
 

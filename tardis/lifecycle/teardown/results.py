@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from tardis import files, log
 from tardis.checkpoint import keys
+from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.storage import directories
 from tardis.store.interface import Lease
 from tardis.store.model import ClaimPhase, Kind
@@ -18,13 +17,13 @@ def are_due(record: Record) -> bool:
     return wanted and record.holds_claim and _is_on_node(record) and any(record.volume.work.glob("*"))
 
 
-def settle(record: Record, lease: Lease, settings: Settings) -> None:
+def settle(record: Record, lease: Lease, node: Node) -> None:
     """Call before the claim is released: the job's next container on this node gets the same directory."""
     if are_due(record):
         from tardis.checkpoint.packs import loose_files
 
         lease.announce(ClaimPhase.LEAVING)
-        key, scratch = keys.for_saving(settings), State(settings.state_dir).scratch(record.container)
+        key, scratch = keys.for_saving(node), node.state.scratch(record.container)
         entry = loose_files.save(lease, Kind.RESULTS, key, scratch, tree=record.volume.work)
         files.remove_tree(scratch)
         log.info("results.stored", "`tardis results` fetches the work directory", path=entry.location)

@@ -22,9 +22,8 @@ from tardis.lifecycle.create import watching
 from tardis.lifecycle.teardown import repair, results
 from tardis.linux import process
 from tardis.node import transitions
+from tardis.node.context import Node
 from tardis.node.record import NO_MANIFEST, OperationKind, Record
-from tardis.node.state import State
-from tardis.settings import Settings
 from tardis.storage import directories
 from tardis.store.interface import JobStore, Lease
 from tardis.store.model import (
@@ -42,27 +41,27 @@ def is_ours(found: Manifest | None, record: Record) -> bool:
     return found is not None and (found.run == record.run or found.id == record.checkpoint)
 
 
-def release(record: Record, settings: Settings, wait: float) -> None:
+def release(record: Record, node: Node, wait: float) -> None:
     """For a container that has ended and is not deleted yet: let another one have the job."""
-    state = State(settings.state_dir)
+    state = node.state
     with state.exclusive(record.container, wait):
         if current := state.refresh(record):
-            current = _repaired(current, settings)
+            current = _repaired(current, node)
             if not current.alive():
-                release_locked(_with_exit_code(current, settings), settings)
+                release_locked(_with_exit_code(current, node), node)
         else:
             # Locking has made the container's directory again.
             state.remove(record.container, record.run)
 
 
-def release_locked(record: Record, settings: Settings) -> Record:
+def release_locked(record: Record, node: Node) -> Record:
     """Like `release`, for a caller that has the container's exclusive lock."""
-    lease = claims.lease_of(record, settings)
+    lease = claims.lease_of(record, node)
 
     def work() -> None:
         if lease.is_held():
             _count_crash(record, lease)
-            results.settle(record, lease, settings)
+            results.settle(record, lease, node)
             if record.finished:
                 left_behind.catch_up(lease, math.inf)
             finished = record.finished and has_our_checkpoint(record, lease.store)
@@ -79,36 +78,36 @@ def release_locked(record: Record, settings: Settings) -> Record:
             )
             return record
         log.failure("claim.release_failed", "the claim is left to expire", error)
-    return State(settings.state_dir).apply(record, transitions.released)
+    return node.state.apply(record, transitions.released)
 
 
-def release_ended(job: Job, settings: Settings) -> None:
+def release_ended(job: Job, node: Node) -> None:
     """Release the job's containers on this node that have ended. Their exit codes decide what is kept."""
-    for record in State(settings.state_dir).records(job):
+    for record in node.state.records(job):
         if not record.released and not record.alive():
             with contextlib.suppress(TardisError):
-                release(record, settings, wait=0)
+                release(record, node, wait=0)
 
 
-def retire(record: Record, settings: Settings, wait: float | None = None) -> None:
+def retire(record: Record, node: Node, wait: float | None = None) -> None:
     """Forget a container that no longer runs. Without `wait`, be as quick as a `delete` has to be."""
     try:
-        if not _retire(record, settings, wait):
+        if not _retire(record, node, wait):
             # Results may take longer to store than an engine waits.
             task.start(record, "retire", own_call_id=False)
-            process.wait_until(lambda: not State(settings.state_dir).refresh(record), _DELETE_WAIT)
+            process.wait_until(lambda: not node.state.refresh(record), _DELETE_WAIT)
     except TardisError as error:
         # The checkpoint that ended the container is still tidying up. The agent retires it afterwards.
         if wait or error.reason != Reason.BUSY:
             raise
 
 
-def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
+def _retire(record: Record, node: Node, patience: float | None) -> bool:
     """False if that has to wait until the job's results are stored."""
-    state, wait, unhurried = State(settings.state_dir), patience or _DELETE_WAIT, settings
+    state, wait, unhurried = node.state, patience or _DELETE_WAIT, node
     # A local disk that is this slow is only busy.
     if record.shared:
-        settings = replace(settings, store_timeout=min(settings.store_timeout, wait))
+        node = replace(node, store_timeout=min(node.store_timeout, wait))
     operation = record.operation
     if operation and not record.ended_by_checkpoint and operation.owner != process.Process.current():
         # It would go on to publish the state of a job that may have finished since.
@@ -116,7 +115,7 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
     with state.exclusive(record.container, wait):
         if not (current := state.refresh(record)):
             return True
-        record = _with_exit_code(_repaired(current, settings), settings)
+        record = _with_exit_code(_repaired(current, node), node)
         if results.are_due(record) and not (
             patience and (record := release_locked(record, unhurried)).released
         ):
@@ -126,15 +125,15 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
         if not record.volume_returned:
             with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
                 if record.has_claimed:
-                    lease = claims.lease_of(record, settings)
-                    lease.store.together(lambda: _settle(record, lease, settings))
-            attachment.detach_later(record, settings)
+                    lease = claims.lease_of(record, node)
+                    lease.store.together(lambda: _settle(record, lease, node))
+            attachment.detach_later(record, node)
         if record.finished and record.options.workdir_container_path:
             with (
                 contextlib.suppress(ConfigError),
                 log.tolerated("workdir.failed", "config.json was not edited"),
             ):
-                config.edit(record.bundle, edits.remove_workdir, settings.oci_schema)
+                config.edit(record.bundle, edits.remove_workdir, node.oci_schema)
         state.remove(record.container, record.run)
     if record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
         message = f"the job exited {record.exit_code} within {CRASH_WINDOW}s of its restore"
@@ -143,7 +142,7 @@ def _retire(record: Record, settings: Settings, patience: float | None) -> bool:
     return True
 
 
-def _settle(record: Record, lease: Lease, settings: Settings) -> None:
+def _settle(record: Record, lease: Lease, node: Node) -> None:
     """Leave the store as the container's end requires, unless the job is another's by now."""
     if not lease.is_held():
         return
@@ -155,7 +154,7 @@ def _settle(record: Record, lease: Lease, settings: Settings) -> None:
             claims.remove_finished(lease)
         lease.write_history(History())
         left_behind.catch_up(lease, math.inf)
-        watching.clear_away(record, settings)
+        watching.clear_away(record, node)
         if record.options.workdir_container_path:
             # The claim may have been released, and so be anybody's for the taking.
             lease.announce(ClaimPhase.LEAVING)
@@ -171,15 +170,15 @@ def has_our_checkpoint(record: Record, store: JobStore) -> bool:
     return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
 
 
-def _repaired(record: Record, settings: Settings) -> Record:
+def _repaired(record: Record, node: Node) -> Record:
     """Also counts a restore that was cut off, as the kubelet does to any that takes two minutes."""
     operation = record.operation
     is_restore = operation and operation.kind == OperationKind.RESTORE and not operation.owner.alive()
-    repaired = repair.if_abandoned(record, settings)
+    repaired = repair.if_abandoned(record, node)
     # What was fetched stays for the next try, so only one that has got as far as CRIU may never end.
     if is_restore and operation and operation.runc and not repaired.init and record.holds_claim:
         with contextlib.suppress(TardisError):
-            before = (lease := claims.lease_of(record, settings)).store.head().history
+            before = (lease := claims.lease_of(record, node)).store.head().history
             lease.write_history(replace(before, failures=before.failures + 1))
     return repaired
 
@@ -207,12 +206,12 @@ def _count_crash(record: Record, lease: Lease) -> None:
         lease.write_history(replace(before, crashes=0))
 
 
-def _with_exit_code(record: Record, settings: Settings) -> Record:
-    state = State(settings.state_dir)
+def _with_exit_code(record: Record, node: Node) -> Record:
+    state = node.state
     matters = record.has_process and not (record.released or record.was_asked_to_end)
-    if matters and agent_link.ask(settings, "ping", timeout=0.5):
+    if matters and agent_link.ask(node, "ping", timeout=0.5):
         process.wait_until(lambda: state.latest(record).has_exited, _EXIT_WAIT)
-    return pre_stop.account_for(state.latest(record), settings)
+    return pre_stop.account_for(state.latest(record), node)
 
 
 def _how_it_ended(record: Record) -> str:
