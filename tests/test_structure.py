@@ -1,4 +1,4 @@
-"""Imports point one way, the wrapper's path stays light, and the docs' links lead somewhere."""
+"""Imports point one way, and the wrapper's path stays light."""
 
 import ast
 import re
@@ -76,16 +76,3 @@ def test_the_wrapper_loads_no_heavy_library_up_front(call):
         "tomlkit",
         "obstore",
     } & {*loaded.stdout.split()}
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
-def test_links(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
-    assert page.name == "README.md" or f"(docs/{page.name})" in (ROOT / "README.md").read_text()
