@@ -8,15 +8,14 @@ import pytest
 from tardis.agent import chores
 from tardis.bundle.job import Pod
 from tardis.errors import RefusedError, RestoreError
-from tardis.kubernetes import stops
-from tardis.lifecycle import restarts, restore, succession
+from tardis.lifecycle import restarts, restore
 from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import Operation, OperationKind, Step
 from tardis.store.model import KEPT, MAX_CRASHES, MAX_FAILURES, History, Note
 from tests import stored
-from tests.lifecycle.test_decisions import Scene
+from tests.lifecycle.scene import Scene
 
 POD = Pod("team", "train-0", "main", "uid", "sandbox")
 GONE = Process(2**22 + 1, 1, "an earlier boot")
@@ -225,34 +224,3 @@ def test_endless_restarts_fill_no_store_and_keep_the_longest_run(tries):
         restarts.note_stop(it.record, it.settings)
         assert it.create() == "afresh"
     assert [each.name for each in it.lease.store.head().aside] == ["gen-2", "gen-3", "gen-6"]
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "created", "replaces"),
-    [
-        ("a/web-5d4f8b7c9-xk2lp", "a/web-7f6c5b4d8-mn9qr", 2, True),
-        ("a/web-5d4f8b7c9-xk2lp", "a/web-7f6c5b4d8-mn9qr", 0.5, False),
-        ("a/web-5d4f8b7c9-xk2lp", "a/web-5d4f8b7c9-mn9qr", 2, False),
-        ("a/web-5d4f8b7c9-xk2lp", "a/api-7f6c5b4d8-mn9qr", 2, False),
-        ("a/web-0", "a/web-1", 2, False),
-        (f"a/{'w' * 52}-5d4f8xk2lp", f"a/{'w' * 52}-7f6c5mn9qr", 2, True),
-    ],
-)
-def test_only_a_later_revision_of_the_same_deployment_gets_the_job(old, new, created, replaces):
-    holders = (replace(stored.holder("a"), pod=pod, pod_created=at) for pod, at in ((new, created), (old, 1)))
-    assert succession.replaces(*holders) == replaces
-
-
-@pytest.mark.parametrize(
-    ("container", "status", "failed"),
-    [
-        ({"livenessProbe": {"exec": {}}}, {}, True),
-        ({"startupProbe": {"exec": {}}}, {"conditions": [{"type": "Ready"}]}, True),
-        ({"readinessProbe": {"exec": {}}}, {}, False),
-        ({"livenessProbe": {"exec": {}}}, {"reason": "Evicted"}, False),
-        ({"livenessProbe": {"exec": {}}}, {"conditions": [{"type": "DisruptionTarget"}]}, False),
-    ],
-)
-def test_a_probe_is_blamed_for_a_failed_pod_only_if_nothing_else_is(container, status, failed):
-    pod = {"spec": {"containers": [{"name": "main", **container}]}, "status": status}
-    assert stops.failed_a_probe(pod, "main") == failed

@@ -1,0 +1,20 @@
+"""Why the kubelet stopped a container."""
+
+import pytest
+
+from tardis.kubernetes import stops
+
+
+@pytest.mark.parametrize(
+    ("container", "status", "failed"),
+    [
+        ({"livenessProbe": {"exec": {}}}, {}, True),
+        ({"startupProbe": {"exec": {}}}, {"conditions": [{"type": "Ready"}]}, True),
+        ({"readinessProbe": {"exec": {}}}, {}, False),
+        ({"livenessProbe": {"exec": {}}}, {"reason": "Evicted"}, False),
+        ({"livenessProbe": {"exec": {}}}, {"conditions": [{"type": "DisruptionTarget"}]}, False),
+    ],
+)
+def test_a_probe_is_blamed_for_a_failed_pod_only_if_nothing_else_is(container, status, failed):
+    pod = {"spec": {"containers": [{"name": "main", **container}]}, "status": status}
+    assert stops.failed_a_probe(pod, "main") == failed
