@@ -1,4 +1,4 @@
-"""The docs' links lead somewhere."""
+"""The manual stays short, and the docs' links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,13 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in PAGES if not page.is_symlink()]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+def test_the_manual_is_short():
+    words = {page.name: len(page.read_text().split()) for page in PAGES if page.parent == ROOT / "docs"}
+    assert 0 < sum(words.values()) <= 14_000, words
 
 
 @each_page

@@ -8,9 +8,7 @@ from integration import log_check
 from integration.testbed.cache import CHECKOUT
 from integration.testbed.node import wait_for
 
-RSYSLOG = re.search(r"```rsyslog\n(.*?)```", (CHECKOUT / "docs/logs-and-metrics.md").read_text(), re.DOTALL)[
-    1
-]
+RSYSLOG = re.search(r"```rsyslog\n(.*?)```", (CHECKOUT / "docs/operating.md").read_text(), re.DOTALL)[1]
 COLLECTED = "/var/log/tardis-collected.json"
 WRITERS, ROTATIONS = 50, 3
 # Every byte but NUL, what JSON and syslog give a meaning to, and characters of two to four bytes.

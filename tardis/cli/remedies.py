@@ -1,4 +1,4 @@
-"""What to do about each reason code. docs/troubleshooting.md has the same table."""
+"""What to do about each reason code. docs/reference/reasons.md is made from this table."""
 
 from __future__ import annotations
 
@@ -47,8 +47,9 @@ REMEDIES = {
     "again.",
     "address_changed": "Have the job listen on 0.0.0.0. This checkpoint restores only at its old address.",
     "set_aside": _RECOVER,
-    "left_behind": "To go back to that run, stop the job, run `tardis recover JOB`, and start it on a "
-    "node that can restore it. To give it up, run `tardis rm --aside JOB`.",
+    "left_behind": "A set-aside checkpoint has more progress than the job has now. To go back to it, "
+    "stop the job, run `tardis recover JOB`, and start it on a node that can restore it. To give it up, "
+    "run `tardis rm --aside JOB`.",
     "memory_limit": f"Raise the container's memory limit. {_RECOVER}",
     "superseded": "None, unless you want the earlier checkpoint: `tardis recover JOB` brings it back.",
     "restore_failed": f"Mend what the message names. {_RECOVER}",
@@ -107,7 +108,8 @@ REMEDIES = {
     "ebs_busy": "End the processes or containers that still have the volume mounted.",
     "ebs_no_device": "Try again, and check that this is a Nitro instance.",
     "ebs_disk": "Install e2fsprogs and util-linux, or repair the volume with e2fsck, as the message says.",
-    "ebs_ambiguous": "Leave the job's tag on just the volume that it should carry on with.",
+    "ebs_ambiguous": "Two volumes of the job have data. Remove the tag tardis:key from the one that you do "
+    "not want.",
     "ebs_format": "Upgrade Tardis on this node. The volume was left as it is.",
     "ebs_failed": "Mend what EC2 said, and create the container again.",
     # The node and its settings.

@@ -64,7 +64,7 @@ def test_the_schema_and_the_page_have_every_key_that_is_written(tmp_path):
     assert {*written, "contents", "key", "sealed"} == SCHEMA["properties"].keys()
     assert written["ran_on"].keys() == SCHEMA["properties"]["ran_on"]["properties"].keys()
     assert set(SCHEMA["properties"]["options"]["items"]["enum"]) == manifest.OPTIONS
-    page = (FORMATS.parent.parent / "docs" / "format.md").read_text()
+    page = (FORMATS.parent.parent / "docs/internals/format.md").read_text()
     assert [key for key in SCHEMA["properties"] if f"`{key}`" not in page] == []
 
 
