@@ -1,20 +1,16 @@
-"""Changing CRIU's images for one restore, and finding in the restored job what they describe."""
+"""Changing CRIU's images for one restore."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import struct
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from tardis.carry.situation import Restoring
-from tardis.criu import image_file, steering
+from tardis.criu import steering
 from tardis.errors import Reason, RestoreError
-from tardis.linux import process
-
-# Fields of CRIU's core.proto and fdinfo.proto.
-_TABLE, _FILE, _NUMBER = 2, 1, 4
 
 
 def directory(restoring: Restoring) -> Path:
@@ -46,23 +42,3 @@ def parsing() -> Iterator[None]:
     except (ValueError, KeyError, struct.error, FileNotFoundError) as error:
         message = f"the checkpoint is damaged: CRIU's images cannot be read: {error}"
         raise RestoreError(message, reason=Reason.DAMAGED) from None
-
-
-def holders(images: Path, init: int, files: Collection[int]) -> Iterator[tuple[int, int, int]]:
-    """For each of these ids in files.img: the id, a restored process that has it open, and its descriptor."""
-    wanted = set(files)
-    for pid in [init, *process.descendants(init)] if wanted else ():
-        # A zombie has no table of descriptors, and CRIU writes no image for an empty one.
-        for ids in _entries(images / f"ids-{process.inner_pid(pid)}.img"):
-            for entry in _entries(images / f"fdinfo-{ids[_TABLE]}.img"):
-                if entry[_FILE] in wanted:
-                    wanted.remove(entry[_FILE])
-                    yield entry[_FILE], pid, entry[_NUMBER]
-
-
-def _entries(path: Path) -> list[dict[int, int]]:
-    return [numbers(image_file.decode(each)) for each in image_file.read(path)] if path.exists() else []
-
-
-def numbers(message: image_file.Message) -> dict[int, int]:
-    return {field: value for field, value in message if isinstance(value, int)}

@@ -6,7 +6,6 @@ import contextlib
 import os
 import re
 import socket
-import struct
 from collections.abc import Iterator
 
 from tardis import files
@@ -17,8 +16,6 @@ from tardis.linux import netlink
 # What pods usually call the values of the downward API. A node's name in Kubernetes need not be its host's.
 _DOWNWARD = re.compile(r"(?:MY_|K8S_|KUBE_|KUBERNETES_)?(POD_?(?:NAME|IPS?|UID)|NODE_?(?:NAME|IP)|HOST_?IP)")
 _MAX_HOSTS = 1 << 16
-# From the kernel's rtnetlink.h and if_addr.h.
-_GET_ADDRESSES, _ADDRESS, _LOCAL, _GLOBAL_SCOPE = 22, 1, 2, 0
 
 
 def in_use(bundle: Bundle) -> dict[str, str]:
@@ -64,12 +61,6 @@ def _node_addresses() -> Iterator[str]:
         kernel.settimeout(10)
         # In IPVS mode kube-proxy gives that device the address of every Service.
         skipped = {index for index, name in socket.if_nameindex() if name == "kube-ipvs0"}
-        for answer in netlink.ask(kernel, _GET_ADDRESSES, netlink.DUMP, bytes(8)):
-            family, _, _, scope, index = struct.unpack_from("=4BI", answer)
-            if (
-                family in (socket.AF_INET, socket.AF_INET6)
-                and scope == _GLOBAL_SCOPE
-                and index not in skipped
-            ):
-                found = netlink.attributes(answer[8:])
-                yield socket.inet_ntop(family, found.get(_LOCAL) or found[_ADDRESS])
+        for address, index, scope in netlink.addresses(kernel):
+            if scope == netlink.GLOBAL_SCOPE and index not in skipped:
+                yield address

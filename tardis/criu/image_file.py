@@ -85,9 +85,13 @@ def open_files(images: Path, kind: int) -> list[Message]:
     return [decode(each) for each in inner if isinstance(each, bytes)]
 
 
-def number(message: Message, field: int) -> int:
+def number(message: Message | Mapping[int, int | bytes], field: int) -> int:
     """0 if the field is not there."""
     return value if isinstance(value := dict(message).get(field), int) else 0
+
+
+def numbers(message: Message) -> dict[int, int]:
+    return {field: value for field, value in message if isinstance(value, int)}
 
 
 def inner(message: Message, field: int) -> Message:

@@ -1,1 +1,1 @@
-"""The writable layer: locate, archive, apply, undo."""
+"""The writable layer: locate, archive, apply, roll back."""

@@ -10,17 +10,18 @@ from pathlib import Path
 
 from tardis import files
 from tardis.errors import LayerError, Reason
-from tardis.layer import inner, leases, scan, undo, views
+from tardis.layer import inner, leases, rollback, scan, views
 from tardis.layer import member as members
-from tardis.layer.archive import described, pack
+from tardis.layer.archive import pack
 from tardis.layer.aside import Aside
 from tardis.layer.failure import explained, writing_to
 from tardis.layer.listing import Changes, Listing, ancestors, archive_path, read_listing, write_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.rewind import reach, rewind
+from tardis.layer.rollback import Confirm, Stages
 from tardis.layer.tree import Tree
-from tardis.layer.undo import Confirm, Records
 from tardis.layer.unpack import check_size, unpack
+from tardis.layer.views import described
 
 # Up to this many bytes of files are rather copied to the node, where the tree's other users see nothing.
 NODES_SHARE = 16 << 20
@@ -48,12 +49,12 @@ def apply(
     it may be kept inside the tree instead, where it needs next to no room.
     """
     with explained(f"cannot restore {described(tree)}"), contextlib.ExitStack() as stack:
-        undo.recover(tree, confirm)
-        if (records := Records.of(undo_dir, name)).is_midway:
+        rollback.recover(tree, confirm)
+        if (stages := Stages.of(undo_dir, name)).is_midway:
             # An earlier call was cut off, and only its files know the tree from before.
-            undo.undo(tree, name, undo_dir, confirm)
-        records.applied.unlink(missing_ok=True)
-        records.undone.unlink(missing_ok=True)
+            rollback.roll_back(tree, name, undo_dir, confirm)
+        stages.applied.unlink(missing_ok=True)
+        stages.undone.unlink(missing_ok=True)
         incoming = read_listing(directory, name)
         archive = stack.enter_context(files.open_regular(archive_path(directory, name, incoming))).fileno()
         check_size(archive, incoming)
@@ -65,7 +66,7 @@ def apply(
             except OSError:
                 if exact:
                     raise
-        work = _Work(tree, merged, image, archive, incoming, exact, confirm)
+        work = _Applying(tree, merged, image, archive, incoming, exact, confirm)
         work.survey(keep)
         ways = [lambda: work.on_node(undo_dir, name)]
         if will_settle and work.may_use_tree():
@@ -74,9 +75,9 @@ def apply(
             ways[0]()
         except LayerError as first:
             # Where the tree itself was full with nothing of ours in it, the other way is no better.
-            if first.reason != Reason.DISK_FULL or len(ways) == 1 or records.is_midway:
+            if first.reason != Reason.DISK_FULL or len(ways) == 1 or stages.is_midway:
                 raise
-            undo.recover(tree, confirm)
+            rollback.recover(tree, confirm)
             work.survey(keep)
             try:
                 ways[1]()
@@ -85,7 +86,7 @@ def apply(
                 raise
 
 
-class _Work:
+class _Applying:
     def __init__(
         self,
         tree: Overlay | Path,
@@ -134,7 +135,7 @@ class _Work:
             with explained(f"cannot restore {described(self._tree)}"):
                 self._run(undo_dir, name, moves=False)
         except LayerError:
-            if not Records.of(undo_dir, name).is_midway:
+            if not Stages.of(undo_dir, name).is_midway:
                 for path in undo_dir.glob(f"{name}.*"):
                     files.remove_tree(path)
             raise
@@ -152,10 +153,10 @@ class _Work:
             self._run(place, inner.TREE, moves=True)
 
     def _run(self, place: Path, name: str, *, moves: bool) -> None:
-        merged, incoming, records = self._merged, self._incoming, Records.of(place, name)
+        merged, incoming, stages = self._merged, self._incoming, Stages.of(place, name)
         (aside := Aside(place, name, self._confirm)).begin()
         if self._mendable:
-            wanted = undo.confirmed(self._mendable.__contains__, self._confirm)
+            wanted = rollback.confirmed(self._mendable.__contains__, self._confirm)
             unpack(merged, self._archive, incoming, wanted, write=aside.examine)
         kept = self._kept | aside.alike
         spared = kept.union(aside.mended)
@@ -166,22 +167,22 @@ class _Work:
         coming = replace(
             incoming, files=_without(incoming.files, spared), sockets=(), parts=incoming.parts[:1]
         )
-        record = {"version": undo.RECORD_VERSION, "exact": self._exact, "covered": self._is_covered}
+        stage = {"version": rollback.VERSION, "exact": self._exact, "covered": self._is_covered}
         with writing_to(place):
             write_listing(coming, place, f"{name}.incoming")
             self._confirm()
-            files.write_json(records.moving if aside else records.changing, record)
+            files.write_json(stages.moving if aside else stages.changing, stage)
         if aside:
             aside.take_out(merged)
-            undo.advance(records.moving, records.changing)
+            rollback.advance(stages.moving, stages.changing)
 
         goal = replace(incoming, directories=tuple(sorted({*incoming.directories, *self._kept_directories})))
         from_image = rewind(merged, self._image, [before], goal, spared) if self._exact else []
         _clear_the_way(merged, incoming)
-        wanted = undo.confirmed(lambda path: path not in kept, self._confirm)
+        wanted = rollback.confirmed(lambda path: path not in kept, self._confirm)
         unpack(merged, self._archive, incoming, wanted, write=aside.write, spared=kept)
-        undo.copy_attributes(self._image, merged, from_image)
-        undo.advance(records.changing, records.applied)
+        rollback.copy_attributes(self._image, merged, from_image)
+        rollback.advance(stages.changing, stages.applied)
 
     @property
     def _is_covered(self) -> bool:

@@ -28,6 +28,7 @@ from tardis.layer.listing import (
 )
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
+from tardis.layer.views import described
 from tardis.linux import libc, worker
 
 __all__ = ["Listing", "names_changed", "read_listing", "save"]
@@ -53,10 +54,6 @@ def names_changed(tree: Overlay | Path, listing: Listing) -> bool:
         now = scan.changes(tree, merged)
     keys = ("removed", "replaced", "directories", "files")
     return any(set(getattr(now, key)) != set(getattr(listing, key)) for key in keys)
-
-
-def described(tree: Overlay | Path) -> str:
-    return f"the writable layer of {tree.root}" if isinstance(tree, Overlay) else f"the files in {tree}"
 
 
 def reading(tree: Overlay | Path) -> contextlib.AbstractContextManager[None]:

@@ -13,6 +13,9 @@ from pathlib import Path
 
 from tardis import files
 from tardis.errors import LayerError
+from tardis.layer import views
+from tardis.layer.failure import explained
+from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree, by_descriptor, xattr_names
 
 NAME = ".tardis-undo"
@@ -36,7 +39,7 @@ def make(merged: Tree) -> None:
 
 
 def remove(merged: Tree, place: Path) -> None:
-    # The records go first: with one of them left, a later rollback would rely on files that are gone.
+    # The stages go first: with one of them left, a later rollback would rely on files that are gone.
     for name in (f"{TREE}.{stage}" for stage in ("moving", "changing", "applied")):
         (place / name).unlink(missing_ok=True)
     files.sync(place)
@@ -59,6 +62,24 @@ def opened(merged: Tree, shown_as: str) -> Iterator[Path | None]:
         raise
     finally:
         os.close(fd)
+
+
+@contextlib.contextmanager
+def left_in(tree: Overlay | Path, failure: str) -> Iterator[tuple[Tree | None, Path | None]]:
+    """The opened tree and what `opened` gives, if the tree has one. An error's text starts with `failure`."""
+    if not is_in(views.root_of(tree)):
+        yield None, None
+        return
+    shown_as = views.described(tree)
+    with explained(f"{failure} {shown_as}"), views.merged(tree) as merged, opened(merged, shown_as) as place:
+        yield merged, place
+
+
+def settle(tree: Overlay | Path) -> None:
+    """Leave nothing of Tardis's in the tree. What was kept there for a rollback is gone afterwards."""
+    with left_in(tree, "cannot tidy") as (merged, place):
+        if merged and place:
+            remove(merged, place)
 
 
 def _is_ours(fd: int) -> bool:

@@ -12,6 +12,7 @@ from tardis.layer import member as members
 from tardis.layer import tar
 from tardis.layer.failure import shown
 from tardis.layer.tree import Tree, by_descriptor
+from tardis.linux.file_systems import data_ranges
 
 _BLOCK = 64 << 10
 
@@ -39,16 +40,8 @@ def differences(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple
 
 def stretches(fd: int, start: int, end: int, most: int) -> Iterator[tuple[int, int]]:
     """The offsets and lengths of the file's data between two offsets, none longer than `most`."""
-    while start < end:
-        try:
-            start = os.lseek(fd, start, os.SEEK_DATA)
-        except OSError as error:
-            if error.errno != errno.ENXIO:
-                raise
-            return
-        stop = min(os.lseek(fd, start, os.SEEK_HOLE), end)
-        yield from ((at, min(most, stop - at)) for at in range(start, stop, most))
-        start = max(stop, start + 1)
+    for first, stop in data_ranges(fd, start, end):
+        yield from ((at, min(most, stop - at)) for at in range(first, stop, most))
 
 
 def _content(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple[int, bytes]]:

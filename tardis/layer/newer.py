@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis.layer import inner, views
-from tardis.layer.archive import described
 from tardis.layer.aside import Aside
 from tardis.layer.failure import explained
 from tardis.layer.listing import ROOT, Changes, ancestors, archive_path, listing_path, read_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
+from tardis.layer.views import described
 
 
 class Newer(NamedTuple):
@@ -48,15 +48,14 @@ class _Renamed(Tree):
 
 def of(tree: Overlay | Path, name: str, undo_dir: Path) -> list[Path | Newer]:
     """`<name>.tar.zst` has whole files, and `<name>.parts.tar.zst` the stretches of large ones."""
+    with inner.left_in(tree, "cannot read the newer files in") as (_, place):
+        if place:
+            whole, parts = (aside := Aside(place, inner.TREE, lambda: None).load()).names()
+            where = tree, b"%s/%s" % (inner.PATH, aside.directory.name.encode())
+            both = Newer(name, whole, *where), Newer(f"{name}.parts", parts, *where)
+            return [each for each in both if each.members]
     found: list[Path | Newer] = []
     with explained(f"cannot read the newer files in {described(tree)}"):
-        if inner.is_in(views.root_of(tree)):
-            with views.merged(tree) as merged, inner.opened(merged, described(tree)) as place:
-                if place:
-                    whole, parts = (aside := Aside(place, inner.TREE, lambda: None).load()).names()
-                    where = tree, b"%s/%s" % (inner.PATH, aside.directory.name.encode())
-                    both = Newer(name, whole, *where), Newer(f"{name}.parts", parts, *where)
-                    return [each for each in both if each.members]
         if listing_path(undo_dir, name).exists() and read_listing(undo_dir, name).files:
             found += archive_path(undo_dir, name), listing_path(undo_dir, name)
         if parts := (aside := Aside(undo_dir, name, lambda: None).load()).names()[1]:

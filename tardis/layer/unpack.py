@@ -42,7 +42,7 @@ def unpack(
 
     `write` need not read all of a member's data.
     """
-    work = _Work(tree.root, archive, listing, wanted)
+    work = _Unpacking(tree.root, archive, listing, wanted)
     work.write, work.spared = write, spared
     *parts, last = zip(itertools.accumulate(listing.parts, initial=0), listing.parts, strict=False)
     parts.sort(key=lambda part: part[1])  # Taken from the end: the largest first.
@@ -78,7 +78,7 @@ def unpack(
         raise ValueError("the archive holds less than its listing says")
 
 
-class _Work:
+class _Unpacking:
     """What the listing still expects, shared by the threads."""
 
     def __init__(

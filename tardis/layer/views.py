@@ -89,3 +89,7 @@ def _owning(fd: int) -> Iterator[Tree]:
             yield tree
     finally:
         os.close(fd)
+
+
+def described(tree: Overlay | Path) -> str:
+    return f"the writable layer of {tree.root}" if isinstance(tree, Overlay) else f"the files in {tree}"

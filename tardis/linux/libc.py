@@ -24,8 +24,10 @@ _SYS_GETDENTS64 = {"x86_64": 217, "ppc64le": 202, "s390x": 220}.get(os.uname().m
 _library = ctypes.CDLL(None, use_errno=True)
 
 
-def _call(function: str, *arguments: int | str | Path, about: str | Path | None = None) -> int:
-    converted = (ctypes.c_long(each) if isinstance(each, int) else os.fsencode(each) for each in arguments)
+def call(function: str, *arguments: object, about: str | Path | None = None) -> int:
+    """A function of the C library. `about` is the file that its error names."""
+    encoded = (os.fsencode(each) if isinstance(each, str | Path) else each for each in arguments)
+    converted = (ctypes.c_long(each) if isinstance(each, int) else each for each in encoded)
     result: int = getattr(_library, function)(*converted)
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), about and str(about))
@@ -34,110 +36,119 @@ def _call(function: str, *arguments: int | str | Path, about: str | Path | None 
 
 def pidfd_open(pid: int) -> int:
     """Python lacks os.pidfd_open if it was built for old systems, as conda-forge's and uv's are."""
-    return _call("syscall", _SYS_PIDFD_OPEN, pid, 0)
+    return call("syscall", _SYS_PIDFD_OPEN, pid, 0)
 
 
 def copy_descriptor(pid: int, fd: int) -> int:
     """Our own copy of another process's descriptor."""
     with open(pidfd_open(pid), "rb", buffering=0) as pidfd:
-        return _call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
+        return call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
 
 
 def socket_option(pid: int, fd: int, option: int, size: int) -> bytes:
     """One of the level SOL_SOCKET, of another process's socket."""
     value, length = ctypes.create_string_buffer(size), ctypes.c_int(size)
     with open(copy_descriptor(pid, fd), "rb", buffering=0) as copy:
-        _call("getsockopt", copy.fileno(), 1, option, ctypes.addressof(value), ctypes.addressof(length))
+        call("getsockopt", copy.fileno(), 1, option, ctypes.addressof(value), ctypes.addressof(length))
     return value.raw
 
 
 def share_memory(pid: int, other: int) -> bool:
-    return _call("syscall", _SYS_KCMP, pid, other, _KCMP_VM, 0, 0) == 0
+    return call("syscall", _SYS_KCMP, pid, other, _KCMP_VM, 0, 0) == 0
 
 
 def share_descriptors(pid: int, other: int) -> bool:
-    return _call("syscall", _SYS_KCMP, pid, other, _KCMP_FILES, 0, 0) == 0
+    return call("syscall", _SYS_KCMP, pid, other, _KCMP_FILES, 0, 0) == 0
 
 
 def io_priority(thread: int) -> int:
-    return _call("syscall", _SYS_IOPRIO_SET + 1, 1, thread)
+    return call("syscall", _SYS_IOPRIO_SET + 1, 1, thread)
 
 
 def set_io_priority(thread: int, priority: int) -> None:
-    _call("syscall", _SYS_IOPRIO_SET, 1, thread, priority)
+    call("syscall", _SYS_IOPRIO_SET, 1, thread, priority)
 
 
 def set_timerfd(fd: int, flags: int, first: int, period: int) -> None:
     """In nanoseconds. Python has this from 3.13 on."""
     times = (ctypes.c_long * 4)(*divmod(period, 10**9), *divmod(first, 10**9))
-    _call("timerfd_settime", fd, flags, ctypes.addressof(times), 0)
+    call("timerfd_settime", fd, flags, ctypes.addressof(times), 0)
 
 
 def watch_with_epoll(epoll: int, fd: int, events: int, data: int) -> None:
     """Python's own cannot be given the data."""
     layout = "=IQ" if os.uname().machine == "x86_64" else "IQ"
     event = ctypes.create_string_buffer(struct.pack(layout, events, data))
-    _call("epoll_ctl", epoll, 1, fd, ctypes.addressof(event))
+    call("epoll_ctl", epoll, 1, fd, ctypes.addressof(event))
+
+
+def inotify() -> int:
+    return call("inotify_init1", os.O_NONBLOCK | os.O_CLOEXEC)
 
 
 def watch_with_inotify(inotify: int, path: str, events: int) -> int:
-    return _call("inotify_add_watch", inotify, path, events, about=path)
+    return call("inotify_add_watch", inotify, path, events, about=path)
 
 
 def unwatch_with_inotify(inotify: int, watch: int) -> None:
-    _call("inotify_rm_watch", inotify, watch)
+    call("inotify_rm_watch", inotify, watch)
 
 
 def ptrace(request: int, thread: int, address: int = 0, data: int = 0) -> None:
-    _call("ptrace", request, thread, address, data)
+    call("ptrace", request, thread, address, data)
 
 
 def die_with(parent: int) -> None:
     """Call in a new child."""
-    _call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL)
+    call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:
         os._exit(1)
 
 
+def use_files_as(uid: int, gid: int) -> None:
+    _library.setfsgid(gid)
+    _library.setfsuid(uid)
+
+
 def enter_namespace(path: str) -> None:
     with open(path, "rb", buffering=0) as namespace:
-        _call("setns", namespace.fileno(), 0, about=path)
+        call("setns", namespace.fileno(), 0, about=path)
 
 
 def join_namespace(fd: int) -> None:
-    _call("setns", fd, 0)
+    call("setns", fd, 0)
 
 
 def unshare_mounts() -> None:
     """Give the calling thread a mount namespace of its own, from which nothing propagates."""
-    _call("unshare", _CLONE_NEWNS)
+    call("unshare", _CLONE_NEWNS)
     mount("none", "/", _MS_REC | _MS_PRIVATE)
 
 
 def stop_propagation() -> None:
     """Move to a mount namespace that follows this one, and whose changes do not come back to it."""
-    _call("unshare", _CLONE_NEWNS)
+    call("unshare", _CLONE_NEWNS)
     mount("none", "/", _MS_REC | _MS_SLAVE)
 
 
 def mount(kind: str, point: str | Path, flags: int = 0, options: str = "") -> None:
-    _call("mount", "tardis", point, kind, flags, options, about=point)
+    call("mount", "tardis", point, kind, flags, options, about=point)
 
 
 def detach_mount(point: Path) -> None:
     """Unmount `point` and all below it, lazily. A link there is not followed."""
-    _call("umount2", point, _MNT_DETACH | _UMOUNT_NOFOLLOW, about=point)
+    call("umount2", point, _MNT_DETACH | _UMOUNT_NOFOLLOW, about=point)
 
 
 def clone_mount(point: Path, *, recursive: bool = False) -> int:
     """A descriptor of a copy of one mount, which nobody else sees. Needs Linux 5.2."""
     flags = _OPEN_TREE_CLONE | os.O_CLOEXEC | _AT_RECURSIVE * recursive
-    return _call("syscall", _SYS_OPEN_TREE, _AT_FDCWD, point, flags, about=point)
+    return call("syscall", _SYS_OPEN_TREE, _AT_FDCWD, point, flags, about=point)
 
 
 def attach_mount(clone: int, point: Path) -> None:
     """Nothing that is mounted on it later shows on the mount that it was cloned from."""
-    _call("syscall", _SYS_MOVE_MOUNT, clone, "", _AT_FDCWD, point, _FROM_DESCRIPTOR, about=point)
+    call("syscall", _SYS_MOVE_MOUNT, clone, "", _AT_FDCWD, point, _FROM_DESCRIPTOR, about=point)
     mount("none", point, _MS_REC | _MS_SLAVE)
 
 
@@ -158,17 +169,17 @@ def skip_entries(directory: int) -> None:
 
 def _read_entries(directory: int, size: int) -> bool:
     buffer = ctypes.create_string_buffer(size)
-    return _call("syscall", _SYS_GETDENTS64, directory, ctypes.addressof(buffer), size) > 0
+    return call("syscall", _SYS_GETDENTS64, directory, ctypes.addressof(buffer), size) > 0
 
 
 def sync_file_system(fd: int) -> None:
-    _call("syncfs", fd)
+    call("syncfs", fd)
 
 
 def write_back(fd: int, offset: int, size: int, *, wait: bool = False) -> None:
     """Start the disk on part of a file. This makes nothing durable, but leaves a sync less to do."""
     try:
-        _call("sync_file_range", fd, offset, size, _WAIT_FOR_WRITING if wait else _START_WRITING)
+        call("sync_file_range", fd, offset, size, _WAIT_FOR_WRITING if wait else _START_WRITING)
     except OSError as error:
         # The kernel reports a failed write once. After a wait has taken the report, fsync succeeds.
         if error.errno != errno.ENOSYS:

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 _NETWORK_TYPES = "9p afs beegfs ceph cifs fuse gfs2 glusterfs gpfs lustre nfs nfs4 ocfs2 smb3 virtiofs wekafs"
 
 
-@dataclass(frozen=True)
-class Mount:
+class Mount(NamedTuple):
     id: int
     point: Path
     root: Path
     type: str
     source: str
+    # The file system's own.
     options: tuple[str, ...]
+    device: bytes
+    is_writable: bool
+    # What is mounted below it also shows in other namespaces.
+    is_shared: bool
 
     @property
     def is_network(self) -> bool:
@@ -29,23 +34,27 @@ def is_network_type(kind: str) -> bool:
 
 
 def table(pid: int | str = "self") -> list[Mount]:
-    """The mounts that process `pid` sees, with the file system's own options."""
-    mounts = []
+    """The mounts that process `pid` sees."""
+    return list(listed(pid))
+
+
+def listed(pid: int | str, device: bytes | None = None) -> Iterator[Mount]:
+    """As `table`, or only those of one device. A line is parsed only when it is asked for."""
     for line in Path(f"/proc/{pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
-        fields = line.split(b" ")
-        kind, source, options = fields[fields.index(b"-", 6) + 1 :][:3]
-        point, root = Path(unescape(fields[4])), Path(unescape(fields[3]))
-        mounts.append(
-            Mount(
-                int(fields[0]),
-                point,
-                root,
+        number, _, on, root, point, flags, *rest = line.split(b" ")
+        if device in (None, on):
+            kind, source, options = rest[rest.index(b"-") + 1 :][:3]
+            yield Mount(
+                int(number),
+                Path(unescape(point)),
+                Path(unescape(root)),
                 unescape(kind),
                 unescape(source),
-                (*map(unescape, options.split(b",")),),
+                tuple(map(unescape, options.split(b","))),
+                on,
+                is_writable=flags.startswith(b"rw"),
+                is_shared=rest[0].startswith(b"shared:"),
             )
-        )
-    return mounts
 
 
 def holding(path: Path) -> Mount:

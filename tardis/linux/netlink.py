@@ -1,15 +1,18 @@
-"""The few netlink requests that Tardis makes, in a container's network namespace."""
+"""The few netlink requests that Tardis makes."""
 
 from __future__ import annotations
 
 import os
 import socket
 import struct
+from collections.abc import Iterator
 
 from tardis.linux import libc
 
 ACKNOWLEDGE, DUMP, CREATE = 0x4, 0x300, 0x400
 _REQUEST, _ERROR, _DONE = 1, 2, 3
+# From the kernel's rtnetlink.h and if_addr.h.
+_GET_ADDRESSES, _ADDRESS, _LOCAL, GLOBAL_SCOPE = 22, 1, 2, 0
 _HEADER = struct.Struct("=IHHII")
 
 
@@ -43,6 +46,15 @@ def ask(kernel: socket.socket, kind: int, flags: int, body: bytes) -> list[bytes
                 raise OSError(code, os.strerror(code))
             else:
                 return answers
+
+
+def addresses(kernel: socket.socket) -> Iterator[tuple[str, int, int]]:
+    """Each IP address of the namespace, with the index of its interface and its scope."""
+    for answer in ask(kernel, _GET_ADDRESSES, DUMP, bytes(8)):
+        family, _, _, scope, index = struct.unpack_from("=4BI", answer)
+        if family in (socket.AF_INET, socket.AF_INET6):
+            found = attributes(answer[8:])
+            yield socket.inet_ntop(family, found.get(_LOCAL) or found[_ADDRESS]), index, scope
 
 
 def attribute(kind: int, value: bytes) -> bytes:

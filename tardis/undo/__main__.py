@@ -21,10 +21,11 @@ from pathlib import Path
 
 from tardis import files, records, settings
 from tardis.errors import TardisError
+from tardis.linux import libc
 from tardis.linux.process import Process
 from tardis.undo import REMEDY, kernel, link
-from tardis.undo.journal import Record
-from tardis.undo.place import Place
+from tardis.undo.journal import UndoRecord
+from tardis.undo.place import Site
 from tardis.undo.volumes import Watched
 from tardis.undo.watcher import Watcher
 
@@ -63,7 +64,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     # A socket that nobody listens on tells the agent that the record has yet to be told of a lapse.
     if _guard(volume, init, state_dir, watcher, opens, news) or not init.alive():
-        kernel.use_files_as(0, 0)
+        libc.use_files_as(0, 0)
         link.socket_path(volume, state_dir).unlink(missing_ok=True)
 
 
@@ -124,7 +125,7 @@ def _watch(
                 _warn(volume.shown_as(path), why)
 
     try:
-        (place := Place(volume, state_dir)).probe()
+        (place := Site(volume, state_dir)).probe()
         (watcher := Watcher(place, init, opens, pulse)).start(checkpoint, has_lapsed=has_lapsed)
     except (OSError, TardisError) as error:
         _say(f"no undo record can be kept: {error}")
@@ -139,7 +140,7 @@ def _watch(
     except Exception as error:
         from tardis import log
 
-        kernel.use_files_as(0, 0)
+        libc.use_files_as(0, 0)
         log.setup(settings.load(), "task")
         log.failure("task.failed", f"the watcher of {volume.destination} failed", error)
 
@@ -165,7 +166,7 @@ def _guard(volume: Watched, init: Process, state_dir: Path, watcher: int, opens:
     (release := threading.Timer(_LONGEST_HOLD, os.close, [opens])).start()
     _warn(volume.destination, why)
     try:
-        record = Record(Place(volume, state_dir))
+        record = UndoRecord(Site(volume, state_dir))
         if record.exists() or _RECORDING in last.partition(b"\n")[0]:
             record.break_off(why)
     except OSError:

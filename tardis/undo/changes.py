@@ -15,29 +15,29 @@ from tardis.undo.names import Event, Slot
 from tardis.undo.opens import Opens
 from tardis.undo.paths import below, join, parent_of
 from tardis.undo.tracker import Tracker
-from tardis.undo.tree import Node, habit
+from tardis.undo.tree import Item, habit
 
 _RECENT, _MAX_RECENT = 2.0, 10_000
 
 
-class Changes:
+class NameChanges:
     def __init__(self, tracker: Tracker, actors: Actors, opens: Opens) -> None:
         self._tracker, self._tree, self._actors, self._opens = tracker, tracker.tree, actors, opens
         # No other container of this node can write to the volume. This matters only with inotify.
         self.is_alone = True
         # Files that others have just made, and so are not new when the job opens them.
         self.theirs: dict[str, None] = {}
-        self.on_close: Callable[[Node], None] = lambda _: None
+        self.on_close: Callable[[Item], None] = lambda _: None
         self._outside: set[bytes] = set()
         # Where each directory was that this batch renames or removes.
         self._was_at: dict[bytes, Slot] = {}
         # The names that files have left in this batch.
         self._left: set[tuple[bytes, Slot | None]] = set()
         # The kernel merges a removal into the event that made the name, ahead of what came in between.
-        self._removed_later: dict[Node, None] = {}
+        self._removed_later: dict[Item, None] = {}
         # A new directory is in use before it is watched. These have yet to be read, and those were just now.
-        self._unread: dict[Node, bytes] = {}
-        self._adopted: dict[Node, float] = {}
+        self._unread: dict[Item, bytes] = {}
+        self._adopted: dict[Item, float] = {}
 
     def read(self, events: list[Event] | None = None) -> None:
         began, is_all = self._tracker.now(), events is None
@@ -55,8 +55,8 @@ class Changes:
             if count % 1000 == 999:
                 self._tracker.busy()
         while self._removed_later:
-            if (node := self._removed_later.popitem()[0]).is_there:
-                self._remove(node.path, node.is_directory)
+            if (item := self._removed_later.popitem()[0]).is_there:
+                self._remove(item.path, item.is_directory)
         self._adopt()
         if is_all and not (self._unread or any(each.is_let_go for each in list(self._opens.waiting))):
             self._tracker.heard_until = began
@@ -68,9 +68,9 @@ class Changes:
     def forget(self) -> None:
         self._outside.clear()
         self._adopted = {
-            node: at
-            for node, at in self._adopted.items()
-            if time.monotonic() - at < _RECENT or node in self._unread
+            item: at
+            for item, at in self._adopted.items()
+            if time.monotonic() - at < _RECENT or item in self._unread
         }
         if len(self.theirs) > _MAX_RECENT:
             self.theirs = dict.fromkeys(list(self.theirs)[-_MAX_RECENT // 2 :])
@@ -111,17 +111,17 @@ class Changes:
 
     def _guess(self, event: Event, path: str | None, to: str | None) -> bool | None:
         """inotify names nobody. A job that has the volume to itself on this node changes its own files."""
-        node = None if path is None else self._tree.find(path)
+        item = None if path is None else self._tree.find(path)
         is_fresh = path is None or self._tree.find(parent_of(path)) in self._adopted
-        if event.mask & ATTRIB and not (node and node.is_own):
+        if event.mask & ATTRIB and not (item and item.is_own):
             return False
         # A plain file that the job has not opened is not of its making.
-        is_unopened = event.mask & CREATE or (to and node and not node.home and not node.is_born)
+        is_unopened = event.mask & CREATE or (to and item and not item.home and not item.is_born)
         if is_unopened and not event.mask & ON_DIRECTORY:
             found = self._tracker.volume.stat(to or path or "")
-            if found and stat.S_ISREG(found.st_mode) and found.st_nlink == 1 and not (node and node.link):
+            if found and stat.S_ISREG(found.st_mode) and found.st_nlink == 1 and not (item and item.link):
                 return None
-        elif not (event.mask & CREATE or node or is_fresh or path in self._tracker.read):
+        elif not (event.mask & CREATE or item or is_fresh or path in self._tracker.read):
             return None
         return self.is_alone or None
 
@@ -130,11 +130,11 @@ class Changes:
             return
         for name in filter(None, (path, to)):
             self._tracker.read.pop(name, None)
-            node, found = self._tree.find(name), None
-            if node and event.mask & CREATE:
+            item, found = self._tree.find(name), None
+            if item and event.mask & CREATE:
                 # The job may have opened it before the event came.
                 found = self._tracker.volume.stat(name)
-            if node and not (found and found.st_ino == node.inode and node.home):
+            if item and not (found and found.st_ino == item.inode and item.home):
                 self._tracker.log("lost", name)
         verbs = [("remove", path)] * bool(event.mask & (DELETE | RENAME)) + [("move", to)]
         if event.mask & CREATE and path:
@@ -146,35 +146,35 @@ class Changes:
                 if text not in self._tree.habits:
                     self._tracker.log("habit", text)
 
-    def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> Node:
+    def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> Item:
         tracker = self._tracker
         if not ((known := self._tree.find(path)) and known.is_born):
             tracker.log("made", path, is_directory, self._inode(path), False)
-        tracker.use(node := self._tree.reach(path))
+        tracker.use(item := self._tree.reach(path))
         if is_directory and tracker.names.sees_all:
-            tracker.directories[handle] = node
+            tracker.directories[handle] = item
             tracker.directory(path, handle)
         elif is_directory:
-            self._unread[node] = handle
-        return node
+            self._unread[item] = handle
+        return item
 
     def _inode(self, path: str) -> int:
         found = None if parent_of(path) in self._opens.locked() else self._tracker.volume.stat(path)
         return found.st_ino if found else 0
 
     def _remove(self, path: str, is_directory: bool) -> None:
-        node = self._before_change(path, is_directory)
+        item = self._before_change(path, is_directory)
         self._tracker.log("removed", path, is_directory)
-        self._tracker.unwatch(node)
-        self._tracker.used.pop(node, None)
+        self._tracker.unwatch(item)
+        self._tracker.used.pop(item, None)
 
     def _attributes(self, path: str) -> None:
-        if node := self._tree.find(path):
-            self._tracker.use(node)
-            if not node.home or node.has_attributes_changed:
+        if item := self._tree.find(path):
+            self._tracker.use(item)
+            if not item.home or item.has_attributes_changed:
                 return
-        if node and node.facts:
-            self._tracker.log(*self._tracker.knowledge_of(node))
+        if item and item.facts:
+            self._tracker.log(*self._tracker.knowledge_of(item))
             self._tracker.log("attributes", path)
         elif self._tracker.volume.stat(path):
             self._tracker.log(
@@ -199,27 +199,27 @@ class Changes:
                 self._remove(to, is_directory)
             self._make(to, is_directory, event.child)
             return
-        node = self._before_change(path, is_directory)
-        if not event.to and (to := self._whereabouts(node)) is None:
+        item = self._before_change(path, is_directory)
+        if not event.to and (to := self._whereabouts(item)) is None:
             tracker.log("broken", path, "the job moved it to a directory that was not watched")
         if to is None:
             self._remove(path, is_directory)
             return
         if self._tree.find(to) or to in tracker.read:
             tracker.unwatch(self._before_change(to, is_directory, is_certain=False))
-        tracker.log("moved", path, to, is_directory, node.inode or self._inode(to))
-        tracker.use(node)
+        tracker.log("moved", path, to, is_directory, item.inode or self._inode(to))
+        tracker.use(item)
         if is_directory:
             inner = [each for each in tracker.read if each.startswith(f"{path}/")]
             tracker.read |= {to + each[len(path) :]: tracker.read.pop(each) for each in inner}
         if is_directory and tracker.names.sees_all:
-            tracker.directories[event.child] = node
+            tracker.directories[event.child] = item
         elif is_directory and not event.to:
-            tracker.unwatch(node)
+            tracker.unwatch(item)
         if is_directory:
             tracker.directory(to, event.child)
 
-    def _before_change(self, path: str, is_directory: bool, *, is_certain: bool = True) -> Node:
+    def _before_change(self, path: str, is_directory: bool, *, is_certain: bool = True) -> Item:
         """Have the journal know what it needs to put that name back."""
         tracker, parent = self._tracker, self._tree.reach(parent_of(path))
         tracker.read.pop(path, None)
@@ -227,18 +227,18 @@ class Changes:
             tracker.log("made", path, is_directory, 0, False)
         elif not self._tree.find(path) and not is_certain:
             tracker.log("removed", path, is_directory)
-            return Node(parent, "")
-        if (node := self._tree.reach(path)).home and node.is_directory and node.facts:
-            tracker.log(*tracker.knowledge_of(node))
+            return Item(parent, "")
+        if (item := self._tree.reach(path)).home and item.is_directory and item.facts:
+            tracker.log(*tracker.knowledge_of(item))
         tracker.use(parent, is_stale=False)
-        return node
+        return item
 
-    def _whereabouts(self, node: Node) -> str | None:
+    def _whereabouts(self, item: Item) -> str | None:
         """It may have gone to a directory that was too new to be watched."""
         self._adopt()
         for child in (child for each in self._adopted if each.is_there for child in each.children.values()):
-            is_same = child.inode == node.inode if node.inode else child.name == node.name
-            if is_same and child is not node and not child.home:
+            is_same = child.inode == item.inode if item.inode else child.name == item.name
+            if is_same and child is not item and not child.home:
                 return child.path
         return None
 
@@ -246,33 +246,33 @@ class Changes:
         """What is in a directory moments after the job has made it is the job's."""
         tracker, later = self._tracker, {}
         while self._unread:
-            if not (node := next(iter(self._unread))).is_there:
-                del self._unread[node]
+            if not (item := next(iter(self._unread))).is_there:
+                del self._unread[item]
                 continue
-            handle, since = self._unread.pop(node), self._adopted.setdefault(node, time.monotonic())
-            tracker.directory(node.path, handle)
-            if node.path in self._opens.locked():
-                later[node] = handle
-            elif (found := tracker.listing(node)) is not None:
+            handle, since = self._unread.pop(item), self._adopted.setdefault(item, time.monotonic())
+            tracker.directory(item.path, handle)
+            if item.path in self._opens.locked():
+                later[item] = handle
+            elif (found := tracker.listing(item)) is not None:
                 for name, is_directory in found:
-                    if name not in node.children:
-                        self._make(join(node.path, name), is_directory)
+                    if name not in item.children:
+                        self._make(join(item.path, name), is_directory)
             elif time.monotonic() - since < _RECENT:
-                later[node] = handle
-            elif tracker.volume.stat(node.path):
-                tracker.log("broken", node.path, "the job made it, and it could not be watched")
+                later[item] = handle
+            elif tracker.volume.stat(item.path):
+                tracker.log("broken", item.path, "the job made it, and it could not be watched")
         self._unread = later
 
     def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:
-        if not (slot and (node := self._directory(slot[0], is_wanted)) and node.is_there):
+        if not (slot and (item := self._directory(slot[0], is_wanted)) and item.is_there):
             return None
-        path = node.path if slot[1] == "." else join(node.path, slot[1])
+        path = item.path if slot[1] == "." else join(item.path, slot[1])
         return None if self._tracker.is_excluded(path) else path
 
-    def _directory(self, handle: bytes, is_wanted: bool) -> Node | None:
+    def _directory(self, handle: bytes, is_wanted: bool) -> Item | None:
         tracker = self._tracker
-        if (node := tracker.directories.get(handle)) or not tracker.names.sees_all or handle in self._outside:
-            return node
+        if (item := tracker.directories.get(handle)) or not tracker.names.sees_all or handle in self._outside:
+            return item
         path = None
         if slot := self._was_at.pop(handle, None):
             path = self._path(slot, is_wanted)

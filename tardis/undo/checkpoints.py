@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from tardis.linux.process import Deadline
 from tardis.undo import holdings, pages, steps
-from tardis.undo.contents import Contents
+from tardis.undo.contents import ContentChanges
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES, UNDONE, Journal
 from tardis.undo.paths import join
@@ -28,7 +28,7 @@ Steps = Iterator[None]
 
 class Checkpoints:
     def __init__(
-        self, tracker: Tracker, contents: Contents, init: int, in_volume: Callable[[str], str | None]
+        self, tracker: Tracker, contents: ContentChanges, init: int, in_volume: Callable[[str], str | None]
     ) -> None:
         self._tracker, self._tree, self._contents = tracker, tracker.tree, contents
         self._init, self._in_volume = init, in_volume
@@ -69,10 +69,10 @@ class Checkpoints:
     def _load(self, journal: Journal, count: int) -> None:
         for entry in journal.entries[:count]:
             self._tree.apply(entry)
-        for node in self._tree.top.walk():
-            self._tracker.use(node)
+        for item in self._tree.top.walk():
+            self._tracker.use(item)
         # Those without a link come first.
-        self._tracker.stale = dict.fromkeys(sorted(self._tracker.stale, key=lambda node: not node.link))
+        self._tracker.stale = dict.fromkeys(sorted(self._tracker.stale, key=lambda item: not item.link))
 
     def look_around(self) -> Steps:
         """A rename can lead to a directory that the job has never opened."""
@@ -92,20 +92,20 @@ class Checkpoints:
     def refreshing(self, *, link: bool = True, is_stopped: bool = False) -> Steps:
         tracker = self._tracker
         for _ in range(min(len(tracker.stale), MAX_KEPT)):
-            if tracker.stale and (node := tracker.stale.popitem()[0]).is_there:
-                tracker.learn(node.path, link=link, is_stopped=is_stopped)
+            if tracker.stale and (item := tracker.stale.popitem()[0]).is_there:
+                tracker.learn(item.path, link=link, is_stopped=is_stopped)
             yield
 
     def preparing(self) -> Steps:
         """Link what the job may remove before its next checkpoint."""
         tracker, self._crowded = self._tracker, []
-        for node in [each for each in tracker.used if each.is_directory]:
-            path = node.path
-            if node.is_there and habit("job", "consume", join(path, "x"), by_name=False) in self._tree.habits:
+        for item in [each for each in tracker.used if each.is_directory]:
+            path = item.path
+            if item.is_there and habit("job", "consume", join(path, "x"), by_name=False) in self._tree.habits:
                 found = tracker.volume.entries(path, _MAX_CONSUMED + 1)
                 self._crowded += [path] * (len(found) > _MAX_CONSUMED)
                 for name, _ in found:
-                    if name not in node.children and not tracker.is_excluded(join(path, name)):
+                    if name not in item.children and not tracker.is_excluded(join(path, name)):
                         tracker.learn(join(path, name))
                         yield
             yield
@@ -169,8 +169,8 @@ class Checkpoints:
         self._tracker.begin((checkpoint,))
         self._contents.forget()
         self._keep_held(in_a_hurry=ends)
-        own = (node for node in reversed(self._tracker.used) if node.is_own and not node.is_directory)
-        return [node.path for node, _ in zip(own, range(_SAMPLE), strict=False)]
+        own = (item for item in reversed(self._tracker.used) if item.is_own and not item.is_directory)
+        return [item.path for item, _ in zip(own, range(_SAMPLE), strict=False)]
 
     def pruning(self, kept: int, max_age: float | None) -> Steps:
         """Remove all that neither the current checkpoint needs, nor the `kept` ones before it."""
@@ -208,10 +208,10 @@ class Checkpoints:
     def _noticing_removals(self) -> Steps:
         """A link must not keep for ever what another node has removed."""
         tracker = self._tracker
-        for node in list(tracker.used) if tracker.place.is_remote else ():
-            found = node.link and tracker.record.folder.stat(f"{FILES}/{node.link}")
-            if found and found.st_nlink == 1 and node.is_there:
-                tracker.stale[node] = None
+        for item in list(tracker.used) if tracker.place.is_remote else ():
+            found = item.link and tracker.record.folder.stat(f"{FILES}/{item.link}")
+            if found and found.st_nlink == 1 and item.is_there:
+                tracker.stale[item] = None
             yield
 
     def _keep_held(self, *, in_a_hurry: bool, is_restored: bool = False) -> None:

@@ -7,13 +7,13 @@ from collections import Counter
 
 from tardis.undo import pages
 from tardis.undo.actors import Actors
-from tardis.undo.changes import Changes
+from tardis.undo.changes import NameChanges
 from tardis.undo.holdings import Held
 from tardis.undo.journal import FILES
 from tardis.undo.opens import Open
 from tardis.undo.paths import join, parent_of
 from tardis.undo.tracker import Tracker
-from tardis.undo.tree import SHARED, Facts, Node, habit
+from tardis.undo.tree import SHARED, Attributes, Item, habit
 
 _EXTENTS = "", "size", "ends", "nothing", "whole"
 _JUST_MADE = 5
@@ -21,11 +21,11 @@ _JUST_MADE = 5
 _MAX_READ = 64
 
 
-class Contents:
-    def __init__(self, tracker: Tracker, changes: Changes, actors: Actors) -> None:
+class ContentChanges:
+    def __init__(self, tracker: Tracker, changes: NameChanges, actors: Actors) -> None:
         self._tracker, self._tree, self._changes, self._actors = tracker, tracker.tree, changes, actors
         # The last copy of each file that the job has not written to since.
-        self._copies: dict[int, tuple[Facts, str]] = {}
+        self._copies: dict[int, tuple[Attributes, str]] = {}
         self.opens = Counter[int]()
         self.forget()
 
@@ -48,24 +48,24 @@ class Contents:
     def opening_to_write(self, path: str | None, found: os.stat_result, flags: int) -> None:
         tracker = self._tracker
         self.read_writes()
-        node = None if path is None else self._node(path, found, flags)
+        item = None if path is None else self._node(path, found, flags)
         size = self._closed_at.pop(found.st_ino, found.st_size)
         if flags & os.O_APPEND:
             self._appended.add(found.st_ino)
-        if node and size < found.st_size:
+        if item and size < found.st_size:
             tracker.log("changed", path)
         if flags & os.O_ACCMODE:
             self.opens[found.st_ino] += 1
             self._writers[found.st_ino] += 1
-        if flags & (os.O_ACCMODE | os.O_TRUNC) and not (node and node.is_born):
+        if flags & (os.O_ACCMODE | os.O_TRUNC) and not (item and item.is_born):
             self._keep(path, found, "size" if flags & (os.O_APPEND | os.O_TRUNC) == os.O_APPEND else "whole")
 
-    def closed(self, node: Node) -> None:
+    def closed(self, item: Item) -> None:
         """No event tells of another node's write. But a file that the job has closed must keep its size."""
-        is_last = self._writers[node.inode] == 1 and node.inode in self._appended
-        if is_last and (found := self._tracker.volume.stat(node.path)) and found.st_ino == node.inode:
-            self._closed_at[node.inode] = found.st_size
-        self._writers[node.inode] -= bool(self._writers[node.inode])
+        is_last = self._writers[item.inode] == 1 and item.inode in self._appended
+        if is_last and (found := self._tracker.volume.stat(item.path)) and found.st_ino == item.inode:
+            self._closed_at[item.inode] = found.st_size
+        self._writers[item.inode] -= bool(self._writers[item.inode])
 
     def holding(self, held: Held, found: os.stat_result, *, in_a_hurry: bool) -> None:
         """The job is stopped, and can write to this file once it goes on."""
@@ -116,7 +116,7 @@ class Contents:
             if not copy:
                 raise OSError("the volume has no room for a copy of a file that the job removes")
             with folder.opened(f"{FILES}/{copy}", os.O_RDONLY) as fd:
-                Facts.of(found).give_to(fd)
+                Attributes.of(found).give_to(fd)
             tracker.log("copied", name)
             tracker.flush()
             folder.rename(f"{FILES}/{copy}", folder, link)
@@ -128,66 +128,66 @@ class Contents:
             directory = event.slot and tracker.directories.get(event.slot[0])
             if not (event.slot and directory and directory.is_there) or event.pid == os.getpid():
                 continue
-            node, path = directory.children.get(event.slot[1]), join(directory.path, event.slot[1])
-            if not node or tracker.is_excluded(path):
+            item, path = directory.children.get(event.slot[1]), join(directory.path, event.slot[1])
+            if not item or tracker.is_excluded(path):
                 continue
-            self._copies.pop(node.inode, None)
-            tracker.stale[node] = None
+            self._copies.pop(item.inode, None)
+            tracker.stale[item] = None
             is_jobs = None if event.pid is None else self._actors.is_jobs(event.pid)
-            self.has_written |= bool(is_jobs) or (is_jobs is None and bool(node.written_in))
-            if is_jobs is False and node.written_in and path not in self._tree.obstacles:
+            self.has_written |= bool(is_jobs) or (is_jobs is None and bool(item.written_in))
+            if is_jobs is False and item.written_in and path not in self._tree.obstacles:
                 tracker.log("changed", path)
-            elif is_jobs and node.home and not node.written_in and self._has_changed(node):
+            elif is_jobs and item.home and not item.written_in and self._has_changed(item):
                 tracker.log("broken", path, "the job changed it without opening it, as truncate(2) does")
 
     def note_shared(self, path: str) -> None:
         self._tracker.log("broken", path, SHARED)
 
-    def _has_changed(self, node: Node) -> bool:
-        if self._changes.is_being_opened(node.inode):
+    def _has_changed(self, item: Item) -> bool:
+        if self._changes.is_being_opened(item.inode):
             return False
-        found = self._tracker.volume.stat(node.path)
+        found = self._tracker.volume.stat(item.path)
         return bool(
-            found and node.latest and found.st_ino == node.inode and found.st_size != node.latest.size
+            found and item.latest and found.st_ino == item.inode and found.st_size != item.latest.size
         )
 
-    def _node(self, path: str, found: os.stat_result, flags: int) -> Node:
+    def _node(self, path: str, found: os.stat_result, flags: int) -> Item:
         """The open is held after O_CREAT has made a file, and before O_TRUNC has emptied one."""
         tracker = self._tracker
         tracker.directory(parent_of(path))
-        if (node := self._tree.find(path)) and node.home and node.inode not in (0, found.st_ino):
+        if (item := self._tree.find(path)) and item.home and item.inode not in (0, found.st_ino):
             tracker.log("lost", path)
-            node = None
+            item = None
         is_empty = flags & os.O_CREAT and not found.st_size and found.st_nlink == 1
         # On a network file system the event for a new name can come after the one for its open.
         looks_new = not (tracker.names.sees_all or path in self._changes.theirs or path in tracker.read)
         looks_new &= tracker.now() - found.st_ctime < _JUST_MADE
         # NFS does both in one call if it has not looked the name up before.
         was_emptied = tracker.place.is_remote and flags & os.O_TRUNC and not found.st_size
-        if is_empty and (not node.home if node else looks_new) and not (node and node.is_born):
+        if is_empty and (not item.home if item else looks_new) and not (item and item.is_born):
             tracker.log("made", path, False, found.st_ino, True)
             # Its number may have been another file's.
             self._appended.discard(found.st_ino)
             for known in self.opens, self._writers, self._extents:
                 known.pop(found.st_ino, None)
-        elif node and node.is_born and node.inode != found.st_ino:
+        elif item and item.is_born and item.inode != found.st_ino:
             tracker.log("lost", path)
-        elif was_emptied and node and node.home and node.facts and node.facts.size and not node.written_in:
+        elif was_emptied and item and item.home and item.facts and item.facts.size and not item.written_in:
             tracker.log("broken", path, "the server emptied it before Tardis could copy it")
-        tracker.use(node := self._tree.reach(path))
-        node.inode = found.st_ino
-        return node
+        tracker.use(item := self._tree.reach(path))
+        item.inode = found.st_ino
+        return item
 
     def _keep(self, path: str | None, found: os.stat_result, extent: str) -> None:
         tracker, path = self._tracker, self._tracker.path_of(found.st_ino) if path is None else path
-        node = None if path is None else self._tree.find(path)
+        item = None if path is None else self._tree.find(path)
         extent = extent if found.st_size else "whole"
         if _EXTENTS.index(extent) <= _EXTENTS.index(self._extents.get(found.st_ino, "")):
-            if node and not node.written_in:
-                node.written_in, node.is_own = self._tree.journal, True
+            if item and not item.written_in:
+                item.written_in, item.is_own = self._tree.journal, True
             return
         self._extents[found.st_ino] = extent
-        facts, link, copy, sample = Facts.of(found), "", "", ""
+        facts, link, copy, sample = Attributes.of(found), "", "", ""
         if tracker.is_recording:
             link = tracker.links.get(found.st_ino, "") if path is None else tracker.link(path, found.st_ino)
             if not link:
@@ -200,16 +200,16 @@ class Contents:
                     self.too_large.append(path or "")
         tracker.log("content", path, link, facts, copy, extent, sample)
         if path is not None:
-            tracker.use(node := self._tree.reach(path))
-            node.inode = found.st_ino
+            tracker.use(item := self._tree.reach(path))
+            item.inode = found.st_ino
 
     def _reused_copy(self, source: int, found: os.stat_result, extent: str) -> str:
         facts, name = self._copies.get(found.st_ino, (None, ""))
-        if facts != Facts.of(found):
+        if facts != Attributes.of(found):
             name = self._copy(source, found, extent)
             # A write within the same tick of the clock would not change the file's time.
             if name and extent == "whole" and self._tracker.now() - found.st_mtime > _JUST_MADE:
-                self._copies[found.st_ino] = Facts.of(found), name
+                self._copies[found.st_ino] = Attributes.of(found), name
         return name
 
     def _copy(self, source: int, found: os.stat_result, extent: str, *, is_limited: bool = True) -> str:

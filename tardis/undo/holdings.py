@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from tardis.linux import process
+from tardis.linux.file_systems import NFS_NAME
 
 DELETED = " (deleted)"
 # For each system call that opens a file, the argument that has its flags, or the flags themselves.
@@ -18,7 +19,7 @@ _ARGUMENT, _FLAGS = {
     "x86_64": ({2: 1, 257: 2, 304: 2}, {59: 0, 322: 0, 85: os.O_WRONLY | os.O_CREAT | os.O_TRUNC}),
     "aarch64": ({56: 2, 265: 2}, {221: 0, 281: 0}),
 }.get(os.uname().machine, ({}, {}))
-_RENAMED_BY_NFS = re.compile(r"(^|/)\.nfs[0-9a-f]{24}$")
+_RENAMED_BY_NFS = re.compile(f"(^|/){NFS_NAME}$")
 _OPENAT2 = 437
 # For an open that cannot be looked into, such as a 32-bit program's or io_uring's.
 _WORST = os.O_RDWR | os.O_CREAT

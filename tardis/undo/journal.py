@@ -18,7 +18,7 @@ from tardis import records
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
 from tardis.undo.folder import Folder
-from tardis.undo.place import Place
+from tardis.undo.place import Site
 
 Entry = Sequence[Any]
 FILES, UNDONE = "files", "undone-"
@@ -51,8 +51,8 @@ class Journal(NamedTuple):
         return ["end"] in self.entries[-1:]
 
 
-class Record:
-    def __init__(self, place: Place) -> None:
+class UndoRecord:
+    def __init__(self, place: Site) -> None:
         self.place = place
         self._folder: Folder | None = None
 
@@ -105,7 +105,7 @@ class Record:
 
     def begin(
         self, previous: int, checkpoints: Sequence[str], entries: Sequence[Entry], now: float
-    ) -> Writer:
+    ) -> JournalWriter:
         number, header = (
             self.next_number(),
             Header(_VERSION, self.place.volume.job, previous, (*checkpoints,)),
@@ -114,7 +114,7 @@ class Record:
         self.folder.sync(FILES)
         self.folder.put(name := f"{number}{_SUFFIX}", text)
         with self.folder.opened(name, os.O_WRONLY) as fd:
-            return Writer(number, os.dup(fd), len(text), now)
+            return JournalWriter(number, os.dup(fd), len(text), now)
 
     def break_off(self, why: str) -> None:
         """Say that the job has gone on unwatched, so that no checkpoint until now is restored."""
@@ -168,7 +168,7 @@ class Record:
         return self._folder
 
 
-class Writer:
+class JournalWriter:
     def __init__(self, number: int, fd: int, size: int, now: float) -> None:
         self.number, self.size, self._fd = number, size, fd
         self._complete_until, self._lock = now, threading.Lock()

@@ -7,6 +7,8 @@ import os
 import struct
 from collections.abc import Iterator
 
+from tardis.linux import libc
+
 # fanotify's events. inotify has the same numbers for those that it shares.
 MODIFY, ATTRIB, CLOSE_WRITE, MOVED_FROM, MOVED_TO, CREATE, DELETE = 2, 4, 8, 0x40, 0x80, 0x100, 0x200
 OVERFLOW, OPEN_PERM, ON_CHILD, RENAME, ON_DIRECTORY = 0x4000, 0x10000, 0x8000000, 0x10000000, 0x40000000
@@ -24,27 +26,17 @@ _NO_MOUNTS_NO_LINKS_BENEATH, _IN_ROOT = 0x1 | 0x4 | 0x8, 0x10
 _AT_FDCWD, _AT_EMPTY_PATH, _AT_HANDLE_FID, _MAX_HANDLE = -100, 0x1000, 0x200, 128
 _EVENT = struct.Struct("=IBxHQii")
 
-_library = ctypes.CDLL(None, use_errno=True)
-
-
-def _call(function: str, *arguments: object, about: str | None = None) -> int:
-    converted = (ctypes.c_long(each) if isinstance(each, int) else each for each in arguments)
-    result: int = getattr(_library, function)(*converted)
-    if result < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), about)
-    return result
-
 
 def fanotify(flags: int) -> int:
-    return _call("fanotify_init", flags | _CLOEXEC | _NONBLOCK | _UNLIMITED, os.O_RDONLY | os.O_CLOEXEC)
+    return libc.call("fanotify_init", flags | _CLOEXEC | _NONBLOCK | _UNLIMITED, os.O_RDONLY | os.O_CLOEXEC)
 
 
 def mark(group: int, flags: int, events: int, fd: int) -> None:
-    _call("fanotify_mark", group, _ADD | flags, events, _AT_FDCWD, b"/proc/self/fd/%d" % fd)
+    libc.call("fanotify_mark", group, _ADD | flags, events, _AT_FDCWD, b"/proc/self/fd/%d" % fd)
 
 
 def stop_ignoring(group: int, events: int, fd: int) -> None:
-    _call("fanotify_mark", group, _REMOVE | _IGNORED, events, _AT_FDCWD, b"/proc/self/fd/%d" % fd)
+    libc.call("fanotify_mark", group, _REMOVE | _IGNORED, events, _AT_FDCWD, b"/proc/self/fd/%d" % fd)
 
 
 def read_events(group: int) -> Iterator[tuple[int, int, int, bytes]]:
@@ -64,14 +56,6 @@ def allow(group: int, fd: int) -> None:
     os.write(group, struct.pack("=iI", fd, 1))
 
 
-def inotify() -> int:
-    return _call("inotify_init1", os.O_NONBLOCK | os.O_CLOEXEC)
-
-
-def add_watch(group: int, events: int, fd: int) -> int:
-    return _call("inotify_add_watch", group, b"/proc/self/fd/%d" % fd, events)
-
-
 def handle_of(fd: int) -> bytes:
     """The name that fanotify has for a file."""
     handle, mount = (
@@ -79,34 +63,29 @@ def handle_of(fd: int) -> bytes:
         ctypes.c_int(),
     )
     try:
-        _call("name_to_handle_at", fd, b"", handle, ctypes.byref(mount), _AT_EMPTY_PATH | _AT_HANDLE_FID)
+        libc.call("name_to_handle_at", fd, b"", handle, ctypes.byref(mount), _AT_EMPTY_PATH | _AT_HANDLE_FID)
     except OSError:  # That flag came with Linux 6.5.
-        _call("name_to_handle_at", fd, b"", handle, ctypes.byref(mount), _AT_EMPTY_PATH)
+        libc.call("name_to_handle_at", fd, b"", handle, ctypes.byref(mount), _AT_EMPTY_PATH)
     return handle.raw[: 8 + struct.unpack_from("=I", handle.raw)[0]]
 
 
 def open_handle(mount: int, handle: bytes) -> int:
-    return _call("open_by_handle_at", mount, handle, os.O_PATH | os.O_CLOEXEC)
+    return libc.call("open_by_handle_at", mount, handle, os.O_PATH | os.O_CLOEXEC)
 
 
 def open_beneath(directory: int, path: str, flags: int, mode: int = 0) -> int:
     """Follows no link, and enters no other mount."""
     how = struct.pack("=3Q", flags | os.O_CLOEXEC, mode, _NO_MOUNTS_NO_LINKS_BENEATH)
-    return _call("syscall", _SYS_OPENAT2, directory, os.fsencode(path or "."), how, len(how), about=path)
+    return libc.call("syscall", _SYS_OPENAT2, directory, os.fsencode(path or "."), how, len(how), about=path)
 
 
 def open_in_root(root: int, path: str) -> int:
     how = struct.pack("=3Q", os.O_PATH | os.O_CLOEXEC, 0, _IN_ROOT)
-    return _call("syscall", _SYS_OPENAT2, root, os.fsencode(path), how, len(how), about=path)
+    return libc.call("syscall", _SYS_OPENAT2, root, os.fsencode(path), how, len(how), about=path)
 
 
 def task_events(cpu: int) -> int:
     """A perf event that counts nothing, and has a record for each task that starts or ends on a CPU."""
     software, dummy, with_tasks, cloexec = 1, 9, 1 << 13, 8
     attributes = struct.pack("=IIQ24xQ80x", software, 128, dummy, with_tasks)
-    return _call("syscall", _SYS_PERF_EVENT_OPEN, attributes, -1, cpu, -1, cloexec)
-
-
-def use_files_as(uid: int, gid: int) -> None:
-    _library.setfsgid(gid)
-    _library.setfsuid(uid)
+    return libc.call("syscall", _SYS_PERF_EVENT_OPEN, attributes, -1, cpu, -1, cloexec)

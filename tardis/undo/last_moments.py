@@ -14,7 +14,7 @@ from collections.abc import Callable
 from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, HEARTBEAT, Journal
 from tardis.undo.paths import join
-from tardis.undo.tree import Facts, Node, Tree, habit
+from tardis.undo.tree import Attributes, Item, ItemTree, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.
 _EARLIER, _LATER = 0.05, HEARTBEAT + 2
@@ -28,7 +28,12 @@ def end_of(journal: Journal) -> float:
 
 class LastMoments:
     def __init__(
-        self, tree: Tree, journal: Journal, volume: Folder, record: Folder, is_excluded: Callable[[str], bool]
+        self,
+        tree: ItemTree,
+        journal: Journal,
+        volume: Folder,
+        record: Folder,
+        is_excluded: Callable[[str], bool],
     ) -> None:
         self._tree, self._volume, self._record, self._is_excluded = tree, volume, record, is_excluded
         self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
@@ -42,58 +47,58 @@ class LastMoments:
             if is_empty and is_jobs and not self._tree.find(path):
                 self._tree.apply(("made", path, False, found.st_ino, False))
 
-    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[Node]]:
+    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[Item]]:
         """Recent names that the tree lacks, and those of the tree that the volume lacks."""
         news: dict[str, os.stat_result] = {}
-        gone: list[Node] = []
-        for node in [each for each in self._tree.top.walk() if each.is_directory]:
-            self._compare(node.path, node, news, gone, pulse)
+        gone: list[Item] = []
+        for item in [each for each in self._tree.top.walk() if each.is_directory]:
+            self._compare(item.path, item, news, gone, pulse)
         return news, gone
 
     def add_to_tree(self, pulse: Callable[[], None]) -> None:
         news, gone = self._differences(pulse)
         # A name that is not there, or has another file, and whose own file has turned up elsewhere.
-        by_inode = {node.inode: node for node in gone if node.inode}
+        by_inode = {item.inode: item for item in gone if item.inode}
         moves = {path: by_inode[found.st_ino] for path, found in news.items() if found.st_ino in by_inode}
         arrivals = {path: found for path, found in news.items() if path not in moves}
         for path, found in sorted(arrivals.items()):
             if stat.S_ISDIR(found.st_mode) and not self._has_others_files(path, arrivals):
                 self._made(path, found, is_needed=any(each.startswith(f"{path}/") for each in moves))
-        for path, node in sorted(moves.items(), key=lambda move: not move[1].is_directory):
-            if node.is_there and self._tree.find(path) is not node:
-                self._moved(node, path, news[path])
+        for path, item in sorted(moves.items(), key=lambda move: not move[1].is_directory):
+            if item.is_there and self._tree.find(path) is not item:
+                self._moved(item, path, news[path])
         for path, found in arrivals.items():
             if not stat.S_ISDIR(found.st_mode) and not self._tree.find(path):
                 self._made(path, found)
-        for node in reversed(gone):
-            if node.is_there and node.home and node not in moves.values():
-                self._removed(node)
-        for node in self._tree.top.walk():
-            if node.home and node.is_own and node.latest and not node.has_attributes_changed:
+        for item in reversed(gone):
+            if item.is_there and item.home and item not in moves.values():
+                self._removed(item)
+        for item in self._tree.top.walk():
+            if item.home and item.is_own and item.latest and not item.has_attributes_changed:
                 pulse()
-                self._compare_attributes(node, node.latest)
+                self._compare_attributes(item, item.latest)
 
-    def _compare_attributes(self, node: Node, then: Facts) -> None:
+    def _compare_attributes(self, item: Item, then: Attributes) -> None:
         """The mode and owner of the job's own files are the job's."""
-        found = self._volume.stat(node.path)
-        is_recent = found and found.st_ino == node.inode and self._since <= found.st_ctime <= self._until
-        if found and is_recent and Facts.of(found)[:3] != then[:3]:
-            self._tree.apply(("attributes", node.path))
+        found = self._volume.stat(item.path)
+        is_recent = found and found.st_ino == item.inode and self._since <= found.st_ctime <= self._until
+        if found and is_recent and Attributes.of(found)[:3] != then[:3]:
+            self._tree.apply(("attributes", item.path))
 
     def _compare(
         self,
         path: str,
-        node: Node | None,
+        item: Item | None,
         news: dict[str, os.stat_result],
-        gone: list[Node],
+        gone: list[Item],
         pulse: Callable[[], None],
     ) -> None:
         if not (itself := self._volume.stat(path)):
-            gone += list(node.children.values()) if node else []
+            gone += list(item.children.values()) if item else []
             return
         if itself.st_ctime < self._since:
             return
-        known, names = dict(node.children) if node else {}, self._volume.names(path)
+        known, names = dict(item.children) if item else {}, self._volume.names(path)
         gone += [known[name] for name in known.keys() - {*names}]
         for name in names:
             pulse()
@@ -164,19 +169,19 @@ class LastMoments:
         ):
             self._tree.apply(("made", path, is_directory, found.st_ino, False))
 
-    def _moved(self, node: Node, to: str, found: os.stat_result) -> None:
+    def _moved(self, item: Item, to: str, found: os.stat_result) -> None:
         if self._is_jobs("move take", to, found.st_ctime, by_name=False, if_unheard_of=None):
-            self._tree.apply(("moved", node.path, to, node.is_directory, node.inode))
+            self._tree.apply(("moved", item.path, to, item.is_directory, item.inode))
         else:
-            self._tree.apply(("lost", node.path))
+            self._tree.apply(("lost", item.path))
 
-    def _removed(self, node: Node) -> None:
+    def _removed(self, item: Item) -> None:
         """A link's time says when the file lost its other name."""
-        found = self._record.stat(f"{FILES}/{node.link}") if node.link else None
+        found = self._record.stat(f"{FILES}/{item.link}") if item.link else None
         at = found.st_ctime if found else self._since
-        if self._volume.stat(node.path) or at < self._since:
-            self._tree.apply(("lost", node.path))
+        if self._volume.stat(item.path) or at < self._since:
+            self._tree.apply(("lost", item.path))
         elif self._is_jobs(
-            "remove consume", node.path, at, by_name=False, if_unheard_of=None if found else False
+            "remove consume", item.path, at, by_name=False, if_unheard_of=None if found else False
         ):
-            self._tree.apply(("removed", node.path, node.is_directory))
+            self._tree.apply(("removed", item.path, item.is_directory))

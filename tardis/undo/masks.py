@@ -30,9 +30,7 @@ def cover(pid: int, path: str) -> None:
             libc.mount("tmpfs", ".", libc.MS_RDONLY, "mode=755,size=4k")
 
     # A mount below one that is shared with the node would hide the record from Tardis too.
-    rows = [line.split() for line in Path(f"/proc/{pid}/mountinfo").read_bytes().splitlines()]
-    shared = {int(row[0]) for row in rows if row[6].startswith(b"shared:")}
-    if not any(each.id in shared and Path(path).is_relative_to(each.point) for each in mounts.table(pid)):
+    if not any(each.is_shared and Path(path).is_relative_to(each.point) for each in mounts.table(pid)):
         _in_container(pid, mount)
 
 

@@ -11,6 +11,7 @@ import os
 import struct
 from typing import NamedTuple
 
+from tardis.linux import libc
 from tardis.undo import kernel
 from tardis.undo.folder import Folder
 from tardis.undo.kernel import ATTRIB, CREATE, DELETE, MODIFY, MOVED_FROM, MOVED_TO, ON_DIRECTORY, RENAME
@@ -91,12 +92,13 @@ class Inotify:
     says_who = sees_all = False
 
     def __init__(self) -> None:
-        self.fd, self._writes = kernel.inotify(), kernel.inotify()
+        self.fd, self._writes = libc.inotify(), libc.inotify()
         self._directories: dict[int, bytes] = {}
 
     def watch(self, directory: int) -> bytes:
-        name = b"%d" % kernel.add_watch(self.fd, _INOTIFY, directory)
-        self._directories[kernel.add_watch(self._writes, MODIFY, directory)] = name
+        path = f"/proc/self/fd/{directory}"
+        name = b"%d" % libc.watch_with_inotify(self.fd, path, _INOTIFY)
+        self._directories[libc.watch_with_inotify(self._writes, path, MODIFY)] = name
         return name
 
     def ignore(self, directory: int) -> None:

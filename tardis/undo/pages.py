@@ -6,7 +6,9 @@ import errno
 import fcntl
 import os
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+
+from tardis.linux.file_systems import data_ranges
 
 CHUNK = 1 << 20
 # Above this, a file that is only written at its end is not copied whole.
@@ -39,7 +41,7 @@ def can_copy(file: os.stat_result, near: int, *, is_limited: bool = True) -> boo
 
 def copy(source: int, target: int, parts: Ranges, pulse: Callable[[], None]) -> None:
     """To the same offsets, and without the holes. A network file system may do that on its server."""
-    for start, end in (data for part in parts for data in _data(source, *part)):
+    for start, end in (data for part in parts for data in data_ranges(source, *part)):
         while start < end:
             size = min(end - start, 32 * CHUNK)
             try:
@@ -52,18 +54,6 @@ def copy(source: int, target: int, parts: Ranges, pulse: Callable[[], None]) -> 
             if start < end:
                 os.fdatasync(target)  # So that no later sync takes long.
             pulse()
-
-
-def _data(fd: int, start: int, end: int) -> Iterator[tuple[int, int]]:
-    while start < end:
-        try:
-            first = os.lseek(fd, start, os.SEEK_DATA)
-            start = min(os.lseek(fd, first, os.SEEK_HOLE), end)
-        except OSError as error:
-            if error.errno != errno.ENXIO:
-                yield start, end
-            return
-        yield first, start
 
 
 def sample(fd: int, extent: str, size: int) -> str:

@@ -15,8 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tardis import files
-from tardis.linux import mounts
-from tardis.undo import kernel
+from tardis.linux import libc, mounts
 from tardis.undo.folder import Folder
 from tardis.undo.paths import below
 from tardis.undo.volumes import Watched, digest
@@ -25,7 +24,7 @@ HOME = ".tardis-writes"
 _NOBODY_IN_PARTICULAR = 54321
 
 
-class Place:
+class Site:
     """Making one can change as whom this process uses files, so it is made in a worker or a watcher."""
 
     def __init__(self, volume: Watched, state_dir: Path) -> None:
@@ -95,15 +94,15 @@ class Place:
 
     @contextlib.contextmanager
     def as_root(self) -> Iterator[None]:
-        kernel.use_files_as(0, 0)
+        libc.use_files_as(0, 0)
         try:
             yield
         finally:
-            kernel.use_files_as(*self._user)
+            libc.use_files_as(*self._user)
 
     def _become(self, user: tuple[int, ...]) -> None:
         os.setgroups(user[1:])
-        kernel.use_files_as(user[0], user[1])
+        libc.use_files_as(user[0], user[1])
         self._user = user[0], user[1]
 
     @staticmethod
@@ -123,14 +122,14 @@ class Place:
 
     def _maps_everyone(self, home: Folder, private: str) -> bool:
         """As an EFS access point does, or `all_squash`."""
-        kernel.use_files_as(_NOBODY_IN_PARTICULAR, _NOBODY_IN_PARTICULAR)
+        libc.use_files_as(_NOBODY_IN_PARTICULAR, _NOBODY_IN_PARTICULAR)
         try:
             with home.opened(private, os.O_RDONLY):
                 return True
         except PermissionError:
             return False
         finally:
-            kernel.use_files_as(*self._user)
+            libc.use_files_as(*self._user)
 
 
 def _homes(volume: Watched, state_dir: Path) -> Iterator[tuple[Path, Path, str]]:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tardis.undo import no_exact_undo, rewind, steps
 from tardis.undo.folder import Folder
-from tardis.undo.journal import Record
-from tardis.undo.place import Place
+from tardis.undo.journal import UndoRecord
+from tardis.undo.place import Site
 from tardis.undo.volumes import Marked
 
 _ELSEWHERE = "its undo record is not on this node's volume"
@@ -20,14 +20,14 @@ def wind_back(
     then: Marked | None,
     sizes: Mapping[str, int],
     has_run_on: bool,
-    place: Place,
+    place: Site,
     confirm: Callable[[], None],
 ) -> Path | None:
     """Returns where the newer files are, if there were any. Raises RestoreError if there is no exact undo.
 
     `then` is None if the checkpoint was taken without a record. It may then have the `sizes` of some files.
     """
-    record, destination = Record(place), place.volume.destination
+    record, destination = UndoRecord(place), place.volume.destination
     steps.roll_back(record, confirm)
     work = rewind.Rewind(record, confirm)
     if journals := rewind.since(record, mark):
@@ -48,9 +48,9 @@ def wind_back(
     return place.home / place.name / work.undoing.directory if work.undoing.count else None
 
 
-def take_back(number: int, place: Place, confirm: Callable[[], None]) -> None:
+def take_back(number: int, place: Site, confirm: Callable[[], None]) -> None:
     """Undo `wind_back`. `number` is that of the journal that the restored job was to begin."""
-    record = Record(place)
+    record = UndoRecord(place)
     if record.next_number() > number + 1:
         return
     if number in record.numbers():

@@ -12,17 +12,17 @@ from tardis.errors import RestoreError
 from tardis.linux import libc
 from tardis.undo import last_moments, no_exact_undo, pages
 from tardis.undo.folder import Folder
-from tardis.undo.journal import FILES, Entry, Journal, Record
+from tardis.undo.journal import FILES, Entry, Journal, UndoRecord
 from tardis.undo.paths import parent_of
 from tardis.undo.steps import Target, Undoing
-from tardis.undo.tree import CHANGES, SHARED, Content, Facts, Node, Tree
+from tardis.undo.tree import CHANGES, SHARED, Attributes, Content, Item, ItemTree
 
 _REPLACED = "somebody else has removed or replaced it"
 # A server's clock is not known more exactly.
 _REMOTE_SLACK = 0.5
 
 
-def since(record: Record, checkpoint: str) -> list[Journal] | None:
+def since(record: UndoRecord, checkpoint: str) -> list[Journal] | None:
     """The journals from that checkpoint on, or None if the record does not reach back to it."""
     found: list[Journal] = []
     for journal in record.chain():
@@ -39,9 +39,9 @@ def is_still(journal: Journal) -> bool:
 
 
 class Rewind:
-    def __init__(self, record: Record, confirm: Callable[[], None]) -> None:
+    def __init__(self, record: UndoRecord, confirm: Callable[[], None]) -> None:
         self._record, self._place, self._confirm = record, record.place, confirm
-        self._volume, self._tree = Folder.of(record.place.root), Tree()
+        self._volume, self._tree = Folder.of(record.place.root), ItemTree()
         self.undoing = Undoing(record, self._volume, confirm)
         # When the job's time in each journal ended.
         self._ends = [math.inf]
@@ -76,16 +76,16 @@ class Rewind:
         for path, size in sizes.items():
             if not (found := self._volume.fresh_stat(path)):
                 raise self._refusal(path, _REPLACED)
-            self._tree.apply(("content", path, "", Facts.of(found)._replace(size=size), "", "size", ""))
+            self._tree.apply(("content", path, "", Attributes.of(found)._replace(size=size), "", "size", ""))
         self._run()
 
     def _revalidate(self) -> None:
         if self._place.is_remote:
             if self._record.exists():
                 self._record.folder.revalidate(FILES)
-            for node in self._tree.top.walk():
-                if node.is_directory:
-                    self._volume.revalidate(node.path)
+            for item in self._tree.top.walk():
+                if item.is_directory:
+                    self._volume.revalidate(item.path)
                     self._confirm()
 
     def _run(self) -> None:
@@ -93,99 +93,99 @@ class Rewind:
             raise self._refusal(path, why)
         for path in self._tree.unsure.values():
             raise self._refusal(path, "the job opened it just as its node died")
-        nodes = [node for node in self._tree.top.walk() if self._check(node)]
+        items = [item for item in self._tree.top.walk() if self._check(item)]
         try:
-            self._put_back(self._take_out(nodes))
+            self._put_back(self._take_out(items))
             self._restore_contents()
-            self._restore_attributes([*nodes, *self._tree.removed])
+            self._restore_attributes([*items, *self._tree.removed])
         except RestoreError:
             self.undoing.roll_back()
             raise
         if self.undoing.count:
             libc.sync_file_system(self._volume.fd)
 
-    def _check(self, node: Node) -> bool:
+    def _check(self, item: Item) -> bool:
         """Whether it is there and has something to undo. Raises if another has had a hand in it."""
-        if node.home and not (node.is_moved or node.written_in or node.has_attributes_changed):
+        if item.home and not (item.is_moved or item.written_in or item.has_attributes_changed):
             return False
         self._confirm()
-        if not (found := self._volume.fresh_stat(node.path)):
-            if node.is_moved or (node.home and node.written_in):
-                raise self._refusal(node.path, _REPLACED)
+        if not (found := self._volume.fresh_stat(item.path)):
+            if item.is_moved or (item.home and item.written_in):
+                raise self._refusal(item.path, _REPLACED)
             return False
-        if (node.is_born or node.link or node.is_moved) and node.inode not in (0, found.st_ino):
-            raise self._refusal(node.path, _REPLACED)
+        if (item.is_born or item.link or item.is_moved) and item.inode not in (0, found.st_ino):
+            raise self._refusal(item.path, _REPLACED)
         # A job can set a file's mtime ahead, and a link changes its ctime.
-        is_later = node.written_in and min(found.st_mtime, found.st_ctime) > self._ends[node.written_in]
+        is_later = item.written_in and min(found.st_mtime, found.st_ctime) > self._ends[item.written_in]
         # An NFS server that takes a delegation back from a dead node sets all of the file's times to now.
         is_stamped = self._place.is_remote and self._has_died and found.st_atime_ns == found.st_mtime_ns
         if is_later and not is_stamped:
-            raise self._refusal(node.path, SHARED)
+            raise self._refusal(item.path, SHARED)
         return True
 
-    def _take_out(self, nodes: list[Node]) -> dict[Node, str]:
+    def _take_out(self, items: list[Item]) -> dict[Item, str]:
         """Returns the slot of each that is to go back to where it was."""
         steps, slots = [], {}
-        for node in reversed(nodes):
-            if not node.home:
+        for item in reversed(items):
+            if not item.home:
                 # A new directory stays if others have put something in it.
                 steps.append(
-                    ("take if empty" if node.is_directory else "take", node.path, self.undoing.slot())
+                    ("take if empty" if item.is_directory else "take", item.path, self.undoing.slot())
                 )
-            elif node.is_moved:
-                slots[node] = self.undoing.slot()
-                steps.append(("take", node.path, slots[node]))
+            elif item.is_moved:
+                slots[item] = self.undoing.slot()
+                steps.append(("take", item.path, slots[item]))
         self.undoing.run(steps)
         return slots
 
-    def _put_back(self, slots: dict[Node, str]) -> None:
+    def _put_back(self, slots: dict[Item, str]) -> None:
         # Somebody else's file that came and went in one of the job's new directories needs that too.
         wanted = {*slots, *self._tree.removed}
-        for node in list(wanted):
-            while (parent := (node.home or (node.parent,))[0]) and not parent.home:
-                wanted.add(node := parent)
-        by_depth = sorted(wanted, key=lambda node: node.home_path.count("/"))
-        for _, level in itertools.groupby(by_depth, lambda node: node.home_path.count("/")):
+        for item in list(wanted):
+            while (parent := (item.home or (item.parent,))[0]) and not parent.home:
+                wanted.add(item := parent)
+        by_depth = sorted(wanted, key=lambda item: item.home_path.count("/"))
+        for _, level in itertools.groupby(by_depth, lambda item: item.home_path.count("/")):
             steps: dict[str, Entry] = {}
-            for node in level:
-                path, is_directory = node.home_path, node.is_directory and node not in slots
+            for item in level:
+                path, is_directory = item.home_path, item.is_directory and item not in slots
                 if (path in steps or self._volume.stat(path)) and not is_directory:
                     raise self._refusal(path, "somebody else has made another of that name")
                 if not self._volume.stat(parent_of(path)):
                     raise self._refusal(path, "somebody else has removed its directory")
-                steps[path] = "put", slots.get(node) or self._remade(node), path
+                steps[path] = "put", slots.get(item) or self._remade(item), path
             self.undoing.run(list(steps.values()))
 
-    def _remade(self, node: Node) -> str:
+    def _remade(self, item: Item) -> str:
         folder, slot = self._record.folder, self.undoing.slot()
         self._confirm()
-        if not node.is_directory:
-            if not folder.stat(f"{FILES}/{node.link}"):
-                raise self._refusal(node.home_path, "its link is missing from the undo record")
-            folder.link(f"{FILES}/{node.link}", folder, slot)
-        elif beside := self._volume.stat(parent_of(node.home_path)):
+        if not item.is_directory:
+            if not folder.stat(f"{FILES}/{item.link}"):
+                raise self._refusal(item.home_path, "its link is missing from the undo record")
+            folder.link(f"{FILES}/{item.link}", folder, slot)
+        elif beside := self._volume.stat(parent_of(item.home_path)):
             folder.make(slot)
             with folder.opened(slot) as fd:
-                (node.facts or Facts.of(beside)).give_to(fd)
+                (item.facts or Attributes.of(beside)).give_to(fd)
         return slot
 
     def _restore_contents(self) -> None:
         """A file may have several entries. The latest is carried out first."""
-        files: dict[str, list[tuple[Node | None, Content]]] = {}
-        for node, content in self._tree.contents:
-            earlier = files.setdefault(content.link or (node.path if node else ""), [])
+        files: dict[str, list[tuple[Item | None, Content]]] = {}
+        for item, content in self._tree.contents:
+            earlier = files.setdefault(content.link or (item.path if item else ""), [])
             if not earlier or (content.extent != "size" and all(e.extent != "whole" for _, e in earlier)):
-                earlier.append((node, content))
+                earlier.append((item, content))
         rounds: list[dict[Target, tuple[str, Content]]] = []
         turn: dict[Target, int] = {}
         for entries in reversed(files.values()):
-            node = entries[0][0]
-            is_named = node and node.home and (node.is_there or node in self._tree.removed)
-            target = (True, node.home_path) if node and is_named else (False, f"{FILES}/{entries[0][1].link}")
+            item = entries[0][0]
+            is_named = item and item.home and (item.is_there or item in self._tree.removed)
+            target = (True, item.home_path) if item and is_named else (False, f"{FILES}/{entries[0][1].link}")
             for _, content in reversed(entries):
                 turn[target] = turn.get(target, -1) + 1
                 rounds += [{}] * (turn[target] == len(rounds))
-                rounds[turn[target]][target] = node.home_path if node else "", content
+                rounds[turn[target]][target] = item.home_path if item else "", content
         for batch in rounds:
             self.undoing.run([step for each in batch.items() for step in self._writing(each[0], *each[1])])
 
@@ -200,7 +200,7 @@ class Rewind:
                 )
             except FileNotFoundError:
                 raise self._refusal(path, "it, or its copy in the undo record, is gone") from None
-            now = Facts.of(os.fstat(file))
+            now = Attributes.of(os.fstat(file))
             if content.extent == "nothing" and (now.size, now.mtime) != (then.size, then.mtime):
                 raise self._refusal(path, "it is rewritten in place, and was too large to copy")
             is_cut = content.extent in ("size", "ends") and now.size < then.size
@@ -223,13 +223,13 @@ class Rewind:
                 steps.append(("attributes", target, now._replace(mtime=then.mtime), now))
             return steps
 
-    def _restore_attributes(self, nodes: list[Node]) -> None:
+    def _restore_attributes(self, items: list[Item]) -> None:
         changed = [
-            (node.home_path, node.facts) for node in nodes if node.home and node.has_attributes_changed
+            (item.home_path, item.facts) for item in items if item.home and item.has_attributes_changed
         ]
         found = [(path, facts, self._volume.stat(path)) for path, facts in changed if facts]
         self.undoing.run(
-            [("attributes", (True, path), facts, Facts.of(now)) for path, facts, now in found if now]
+            [("attributes", (True, path), facts, Attributes.of(now)) for path, facts, now in found if now]
         )
 
     def _refusal(self, path: str, why: str) -> RestoreError:

@@ -14,9 +14,9 @@ from collections.abc import Callable, Sequence
 from tardis.linux import libc
 from tardis.undo import pages
 from tardis.undo.folder import Folder
-from tardis.undo.journal import UNDONE, Entry, Record
+from tardis.undo.journal import UNDONE, Entry, UndoRecord
 from tardis.undo.paths import parent_of
-from tardis.undo.tree import Facts
+from tardis.undo.tree import Attributes
 
 # Whether a file is in the volume or in the record, and its path there.
 Target = tuple[bool, str]
@@ -26,7 +26,7 @@ _BATCH = "steps-"
 class Undoing:
     """`confirm` is called before each change, and raises to stop."""
 
-    def __init__(self, record: Record, volume: Folder, confirm: Callable[[], None]) -> None:
+    def __init__(self, record: UndoRecord, volume: Folder, confirm: Callable[[], None]) -> None:
         self.record, self.volume, self.confirm = record, volume, confirm
         self.directory = f"{UNDONE}{record.next_number()}"
         self.count = self._slots = self._batches = 0
@@ -68,7 +68,7 @@ class Undoing:
                 self._write(target, copy, parts, size)
             case "attributes", target, facts, _:
                 with self.folder_of(target).opened(target[1]) as fd:
-                    Facts(*facts).give_to(fd)
+                    Attributes(*facts).give_to(fd)
 
     def _take_back(self, step: Entry) -> None:
         """It may not have been taken, and may have been taken back already."""
@@ -82,7 +82,7 @@ class Undoing:
                     self.volume.rename(path, folder, slot)
             case "write", target, _, _, _, slot, parts, facts:
                 if self.folder_of(target).stat(target[1]):
-                    self._write(target, slot, parts, Facts(*facts).size)
+                    self._write(target, slot, parts, Attributes(*facts).size)
                     self._take(("attributes", target, facts, None))
             case "attributes", target, _, facts:
                 if self.folder_of(target).stat(target[1]):
@@ -116,7 +116,7 @@ class Undoing:
         return bool(names)
 
 
-def roll_back(record: Record, confirm: Callable[[], None]) -> bool:
+def roll_back(record: UndoRecord, confirm: Callable[[], None]) -> bool:
     """Take back a restore that did not get as far as its job."""
     if not record.exists():
         return False

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 
 from tardis.undo import names
 from tardis.undo.folder import Folder, unless_gone
-from tardis.undo.journal import FILES, HEARTBEAT, Entry, Record, Writer
+from tardis.undo.journal import FILES, HEARTBEAT, Entry, JournalWriter, UndoRecord
 from tardis.undo.paths import parent_of
-from tardis.undo.place import Place
-from tardis.undo.tree import CHANGES, Facts, Node, Tree
+from tardis.undo.place import Site
+from tardis.undo.tree import CHANGES, Attributes, Item, ItemTree
 
 # So many of the names that the job has used last are kept through a checkpoint, each file with a link.
 MAX_KEPT = 20_000
@@ -21,25 +21,25 @@ _MAX_DIRECTORIES, _MAX_NAMES, _MAX_JOURNAL = 100_000, 500_000, 256 << 20
 
 
 class Tracker:
-    def __init__(self, place: Place, pulse: Callable[[], None]) -> None:
-        self.place, self.record, self.tree = place, Record(place), Tree()
+    def __init__(self, place: Site, pulse: Callable[[], None]) -> None:
+        self.place, self.record, self.tree = place, UndoRecord(place), ItemTree()
         self.volume, self._pulse = Folder.of(place.root), pulse
         self.names = names.listen(self.volume, is_remote=place.is_remote, is_file=place.volume.is_file)
-        self.directories: dict[bytes, Node] = {}
-        self.handles: dict[Node, bytes] = {}
+        self.directories: dict[bytes, Item] = {}
+        self.handles: dict[Item, bytes] = {}
         # Oldest first: the names that the job has changed or may remove, and the files that it has read.
-        self.used: dict[Node, None] = {}
+        self.used: dict[Item, None] = {}
         self.read: dict[str, None] = {}
         # Those whose facts or link are out of date.
-        self.stale: dict[Node, None] = {}
-        self.doubted: dict[Node, None] = {}
+        self.stale: dict[Item, None] = {}
+        self.doubted: dict[Item, None] = {}
         self.links: dict[int, str] = {}
         # When the events were last read, by the file system's clock.
         self.heard_until = self.now()
         self.got_on_at = time.monotonic()
         # Until its first checkpoint the job has nothing to go back to, and nothing is written.
         self.is_recording = False
-        self.writer: Writer | None = None
+        self.writer: JournalWriter | None = None
         self._beginning: tuple[int, Sequence[str]] = 0, ()
         self._entries: list[Entry] = []
         self._has_changes, self._written_at = False, 0.0
@@ -90,8 +90,8 @@ class Tracker:
         self._forget(MAX_KEPT)
         self._beginning, self.is_recording = (previous or 0, checkpoints), True
         # The job's next container has to know its files.
-        self._has_changes = any(node.is_own for node in self.used)
-        self._entries = [self.knowledge_of(node) for node in self.used if node.facts]
+        self._has_changes = any(item.is_own for item in self.used)
+        self._entries = [self.knowledge_of(item) for item in self.used if item.facts]
         self._entries += [*(("habit", each) for each in self.tree.habits), ("begun",)]
         self._pulse()
 
@@ -110,81 +110,81 @@ class Tracker:
         if held > _MAX_NAMES or (self.writer and self.writer.size > _MAX_JOURNAL):
             raise OSError("the job has changed too many files since its last checkpoint")
 
-    def knowledge_of(self, node: Node) -> Entry:
-        return "known", node.path, node.inode, node.facts, node.link, node.is_own
+    def knowledge_of(self, item: Item) -> Entry:
+        return "known", item.path, item.inode, item.facts, item.link, item.is_own
 
-    def use(self, node: Node, *, is_stale: bool = True) -> None:
-        for each in node.parent or node, node:
+    def use(self, item: Item, *, is_stale: bool = True) -> None:
+        for each in item.parent or item, item:
             self.used.pop(each, None)
             self.used[each] = None
         if is_stale:
-            self.stale[node] = None
+            self.stale[item] = None
 
     def path_of(self, inode: int) -> str | None:
         """Another name of a file that is open under one that it has lost."""
-        return next((node.path for node in self.used if node.inode == inode and node.is_there), None)
+        return next((item.path for item in self.used if item.inode == inode and item.is_there), None)
 
     def note_read(self, path: str) -> None:
         self.read[path] = None
         if len(self.read) > MAX_KEPT:
             self.read = dict.fromkeys(list(self.read)[MAX_KEPT // 2 :])
 
-    def directory(self, path: str, expected: bytes = b"") -> Node:
+    def directory(self, path: str, expected: bytes = b"") -> Item:
         """Watch it, and those above it. The path may stand for another than the `expected` one by now."""
-        node = self.tree.reach(path)
-        if node not in self.handles and len(self.handles) < _MAX_DIRECTORIES:
+        item = self.tree.reach(path)
+        if item not in self.handles and len(self.handles) < _MAX_DIRECTORIES:
             if path:
                 self.directory(parent_of(path))
             with unless_gone(), contextlib.suppress(PermissionError):
                 with self.volume.opened(path, os.O_DIRECTORY) as fd:
                     handle, found = self.names.watch(fd), os.fstat(fd)
-                is_anothers = (other := self.directories.get(handle, node)) is not node and other.is_there
+                is_anothers = (other := self.directories.get(handle, item)) is not item and other.is_there
                 if expected in (b"", handle) and not is_anothers:
-                    self.directories[handle], self.handles[node] = node, handle
-                    node.is_directory, node.facts, node.inode = (
+                    self.directories[handle], self.handles[item] = item, handle
+                    item.is_directory, item.facts, item.inode = (
                         True,
-                        node.facts or Facts.of(found),
+                        item.facts or Attributes.of(found),
                         found.st_ino,
                     )
-        return node
+        return item
 
-    def listing(self, node: Node) -> list[tuple[str, bool]] | None:
+    def listing(self, item: Item) -> list[tuple[str, bool]] | None:
         """None if the directory is not where the tree has it, as after a rename that is yet to be heard."""
-        with unless_gone(), contextlib.closing(self.volume.folder(node.path)) as directory:
-            if node in self.handles and os.fstat(directory.fd).st_ino == node.inode:
+        with unless_gone(), contextlib.closing(self.volume.folder(item.path)) as directory:
+            if item in self.handles and os.fstat(directory.fd).st_ino == item.inode:
                 return directory.entries()
         return None
 
-    def unwatch(self, node: Node) -> None:
-        for each in node.walk():
+    def unwatch(self, item: Item) -> None:
+        for each in item.walk():
             if self.directories.get(handle := self.handles.pop(each, b"")) is each:
                 del self.directories[handle]
 
-    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> Node | None:
+    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> Item | None:
         """Note what is at `path` now. A link keeps a file through its removal."""
-        node, found = self.tree.find(path), self.volume.stat(path)
-        if node and (not found or node.inode not in (0, found.st_ino)):
+        item, found = self.tree.find(path), self.volume.stat(path)
+        if item and (not found or item.inode not in (0, found.st_ino)):
             if not is_stopped:
                 # The job may have moved it, and that event is still to come.
-                self.doubted[node] = None
+                self.doubted[item] = None
                 return None
-            if found and node.is_directory and stat.S_ISDIR(found.st_mode):
+            if found and item.is_directory and stat.S_ISDIR(found.st_mode):
                 # A restore makes a directory anew, with the same files in it.
-                self.unwatch(node)
+                self.unwatch(item)
             # The inode of any other new name was looked up late, and may be its successor's.
-            elif not found or node.home or node.is_born or node.link:
+            elif not found or item.home or item.is_born or item.link:
                 self.log("lost", path)
         if not found:
             return None
         self.directory(path if stat.S_ISDIR(found.st_mode) else parent_of(path))
-        node = self.tree.reach(path)
-        name = node.link or (
+        item = self.tree.reach(path)
+        name = item.link or (
             self.link(path, found.st_ino) if link and not stat.S_ISDIR(found.st_mode) else ""
         )
-        self.log("known", path, found.st_ino, Facts.of(found), name, node.is_own)
-        if node not in self.used:
-            self.use(node, is_stale=False)
-        return node
+        self.log("known", path, found.st_ino, Attributes.of(found), name, item.is_own)
+        if item not in self.used:
+            self.use(item, is_stale=False)
+        return item
 
     def link(self, path: str, inode: int) -> str:
         """The file's name in the record, or nothing if it cannot be linked."""
@@ -200,17 +200,17 @@ class Tracker:
         return self.links.get(inode, "")
 
     def _forget(self, most: int) -> None:
-        nodes = [node for node in self.used if node.is_there]
-        for node in nodes[:-most]:
-            if node.parent and not node.is_directory:
-                del node.parent.children[node.name]
-        self.used = dict.fromkeys(nodes[-most:])
-        self.stale = {node: None for node in self.stale if node in self.used}
+        items = [item for item in self.used if item.is_there]
+        for item in items[:-most]:
+            if item.parent and not item.is_directory:
+                del item.parent.children[item.name]
+        self.used = dict.fromkeys(items[-most:])
+        self.stale = {item: None for item in self.stale if item in self.used}
         self.doubted = {}
-        for node in self.used:
-            if node.link in self.tree.copied:
-                node.link, self.stale[node] = "", None
-        self.links = {node.inode: node.link for node in self.used if node.link}
-        for node in [each for each in self.handles if not each.is_there]:
-            self.unwatch(node)
+        for item in self.used:
+            if item.link in self.tree.copied:
+                item.link, self.stale[item] = "", None
+        self.links = {item.inode: item.link for item in self.used if item.link}
+        for item in [each for each in self.handles if not each.is_there]:
+            self.unwatch(item)
         self.tree.forget_changes()

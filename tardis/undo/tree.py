@@ -22,7 +22,7 @@ _MAX_HABITS = 2000
 _NUMBER = re.compile(r"[0-9a-f-]*[0-9][0-9a-f-]*", re.IGNORECASE)
 
 
-class Facts(NamedTuple):
+class Attributes(NamedTuple):
     mode: int
     uid: int
     gid: int
@@ -30,7 +30,7 @@ class Facts(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, found: os.stat_result) -> Facts:
+    def of(cls, found: os.stat_result) -> Attributes:
         return cls(found.st_mode, found.st_uid, found.st_gid, found.st_mtime_ns, found.st_size)
 
     def give_to(self, fd: int) -> None:
@@ -49,7 +49,7 @@ class Content(NamedTuple):
     """What a file held before the job could write to it."""
 
     link: str
-    facts: Facts
+    facts: Attributes
     # The file in the record that has the pages, and which: `whole`, `ends`, `size` for none, or `nothing`
     # if the job may write anywhere and the file could not be copied.
     copy: str
@@ -58,7 +58,7 @@ class Content(NamedTuple):
     sample: str
 
 
-class Node:
+class Item:
     __slots__ = (
         "children",
         "facts",
@@ -75,14 +75,14 @@ class Node:
         "written_in",
     )
 
-    def __init__(self, parent: Node | None, name: str, *, is_new: bool = False) -> None:
+    def __init__(self, parent: Item | None, name: str, *, is_new: bool = False) -> None:
         self.parent, self.name = parent, name
         # Where it was at the instant. None for a name that the job has made since.
         self.home = None if is_new else (parent, name)
-        self.children: dict[str, Node] = {}
+        self.children: dict[str, Item] = {}
         # As they were first seen since the instant, and last.
-        self.facts: Facts | None = None
-        self.latest: Facts | None = None
+        self.facts: Attributes | None = None
+        self.latest: Attributes | None = None
         self.inode, self.link, self.is_directory = 0, "", False
         # The job made the file itself since the instant, and not just a name for it.
         self.is_born = False
@@ -109,12 +109,12 @@ class Node:
     def is_there(self) -> bool:
         return not self.parent or (self.parent.children.get(self.name) is self and self.parent.is_there)
 
-    def walk(self) -> Iterator[Node]:
+    def walk(self) -> Iterator[Item]:
         """Parents first."""
         waiting = [self]
         while waiting:
-            yield (node := waiting.pop())
-            waiting += node.children.values()
+            yield (item := waiting.pop())
+            waiting += item.children.values()
 
 
 def habit(who: str, verb: str, path: str, *, by_name: bool = True) -> str:
@@ -122,9 +122,9 @@ def habit(who: str, verb: str, path: str, *, by_name: bool = True) -> str:
     return f"{who} {verb} {_NUMBER.sub('#', path if by_name else parent_of(path) + '/')}"
 
 
-class Tree:
+class ItemTree:
     def __init__(self) -> None:
-        self.top = Node(None, "")
+        self.top = Item(None, "")
         self.top.is_directory = True
         self.habits: dict[str, None] = {}
         self.journal = 0
@@ -132,11 +132,11 @@ class Tree:
 
     def forget_changes(self) -> None:
         """Make this the instant."""
-        for node in self.top.walk():
-            node.home, node.is_born = (node.parent, node.name), False
-            node.written_in, node.has_attributes_changed, node.facts = 0, False, node.latest or node.facts
-        self.removed: list[Node] = []
-        self.contents: list[tuple[Node | None, Content]] = []
+        for item in self.top.walk():
+            item.home, item.is_born = (item.parent, item.name), False
+            item.written_in, item.has_attributes_changed, item.facts = 0, False, item.latest or item.facts
+        self.removed: list[Item] = []
+        self.contents: list[tuple[Item | None, Content]] = []
         # Links that have been replaced by copies.
         self.copied: set[str] = set()
         # Why there is no exact undo, by path.
@@ -145,39 +145,39 @@ class Tree:
         self.unsure: dict[int, str] = {}
         self.journal += 1
 
-    def find(self, path: str) -> Node | None:
-        node: Node | None = self.top
+    def find(self, path: str) -> Item | None:
+        item: Item | None = self.top
         for name in path.split("/") if path else ():
-            node = node and node.children.get(name)
-        return node
+            item = item and item.children.get(name)
+        return item
 
-    def reach(self, path: str) -> Node:
+    def reach(self, path: str) -> Item:
         """A name that has not come up yet was there at the instant, or is somebody else's."""
-        node = self.top
+        item = self.top
         for name in path.split("/") if path else ():
-            node.is_directory = True
-            node = node.children.get(name) or node.children.setdefault(name, Node(node, name))
-        return node
+            item.is_directory = True
+            item = item.children.get(name) or item.children.setdefault(name, Item(item, name))
+        return item
 
     def apply(self, entry: Entry) -> None:
         match entry:
             case "known", path, inode, facts, link, is_own:
-                self._known(path, inode, Facts(*facts), link, is_own)
+                self._known(path, inode, Attributes(*facts), link, is_own)
             case "made", path, is_directory, inode, is_born:
                 self._made(path, is_directory, inode, is_born)
             case "removed", path, is_directory:
-                (node := self.reach(path)).is_directory = is_directory
-                self._note("remove" if node.is_own else "consume", path)
-                self._remove(node)
+                (item := self.reach(path)).is_directory = is_directory
+                self._note("remove" if item.is_own else "consume", path)
+                self._remove(item)
             case "moved", path, to, is_directory, inode:
                 self._move(path, to, is_directory, inode)
             case "content", path, link, facts, copy, extent, sample:
                 holder = None if path is None else self.reach(path)
                 if holder:
                     holder.is_own, holder.written_in = True, self.journal
-                    holder.link, holder.facts = holder.link or link, holder.facts or Facts(*facts)
+                    holder.link, holder.facts = holder.link or link, holder.facts or Attributes(*facts)
                 if not (holder and holder.is_born):
-                    self.contents.append((holder, Content(link, Facts(*facts), copy, extent, sample)))
+                    self.contents.append((holder, Content(link, Attributes(*facts), copy, extent, sample)))
             case "attributes", path:
                 self.reach(path).has_attributes_changed = True
             case "copied", link:
@@ -196,58 +196,58 @@ class Tree:
             case "habit", text:
                 self._remember(text)
 
-    def _known(self, path: str, inode: int, facts: Facts, link: str, is_own: bool) -> None:
-        node = self.reach(path)
-        node.inode, node.is_own = inode, node.is_own or is_own
-        node.is_directory = stat.S_ISDIR(facts.mode)
-        node.facts, node.latest, node.link = node.facts or facts, facts, node.link or link
+    def _known(self, path: str, inode: int, facts: Attributes, link: str, is_own: bool) -> None:
+        item = self.reach(path)
+        item.inode, item.is_own = inode, item.is_own or is_own
+        item.is_directory = stat.S_ISDIR(facts.mode)
+        item.facts, item.latest, item.link = item.facts or facts, facts, item.link or link
 
     def _made(self, path: str, is_directory: bool, inode: int, is_born: bool) -> None:
-        node = self.find(path)
-        if not node or node.home or node.is_directory != is_directory:
+        item = self.find(path)
+        if not item or item.home or item.is_directory != is_directory:
             self._lose(path)
             parent, name = self.reach(parent_of(path)), path.rpartition("/")[2]
-            node = parent.children[name] = Node(parent, name, is_new=True)
+            item = parent.children[name] = Item(parent, name, is_new=True)
             parent.is_directory = True
-        node.is_directory, node.inode = is_directory, inode or node.inode
+        item.is_directory, item.inode = is_directory, inode or item.inode
         if is_born:
-            node.is_born, node.written_in = True, self.journal
+            item.is_born, item.written_in = True, self.journal
         self._note("mkdir" if is_directory else "create", path)
 
     def _move(self, path: str, to: str, is_directory: bool, inode: int) -> None:
-        node, parent = self.reach(path), self.reach(parent_of(to))
-        if not node.parent or f"{to}/".startswith(f"{path}/"):
+        item, parent = self.reach(path), self.reach(parent_of(to))
+        if not item.parent or f"{to}/".startswith(f"{path}/"):
             return
-        self._note("remove" if node.is_own else "consume", path)
-        self._note("move" if node.is_own else "take", to)
+        self._note("remove" if item.is_own else "consume", path)
+        self._note("move" if item.is_own else "take", to)
         if replaced := self.find(to):
             self._note("remove" if replaced.is_own else "consume", to)
             self._remove(replaced)
-        del node.parent.children[node.name]
-        node.parent, node.name, parent.is_directory = parent, to.rpartition("/")[2], True
-        node.is_directory, node.inode = is_directory, node.inode or inode
-        parent.children[node.name] = node
+        del item.parent.children[item.name]
+        item.parent, item.name, parent.is_directory = parent, to.rpartition("/")[2], True
+        item.is_directory, item.inode = is_directory, item.inode or inode
+        parent.children[item.name] = item
 
-    def _remove(self, node: Node) -> None:
+    def _remove(self, item: Item) -> None:
         # The directory was empty, so somebody else has removed what it still has here.
-        for child in list(node.children.values()):
+        for child in list(item.children.values()):
             self._lose(child.path)
-        if node.home and not (node.is_directory or node.link):
-            self.obstacles.setdefault(node.home_path, "the job removed it, and Tardis had kept no link to it")
-        if node.parent:
-            del node.parent.children[node.name]
-        if node.home:
-            self.removed.append(node)
+        if item.home and not (item.is_directory or item.link):
+            self.obstacles.setdefault(item.home_path, "the job removed it, and Tardis had kept no link to it")
+        if item.parent:
+            del item.parent.children[item.name]
+        if item.home:
+            self.removed.append(item)
 
     def _lose(self, path: str) -> None:
         """Somebody else has removed, renamed or replaced it. What the job had added there is theirs now."""
-        if not (node := self.find(path)) or not node.parent:
+        if not (item := self.find(path)) or not item.parent:
             return
-        inside = {*node.walk()}
+        inside = {*item.walk()}
         is_changed = any(each.home and (each.is_moved or each.written_in) for each in inside)
-        if is_changed or (node.is_directory and any(each.parent in inside for each in self.removed)):
+        if is_changed or (item.is_directory and any(each.parent in inside for each in self.removed)):
             self.obstacles.setdefault(path, "somebody else has removed or renamed it")
-        del node.parent.children[node.name]
+        del item.parent.children[item.name]
 
     def _note(self, verb: str, path: str) -> None:
         self._remember(habit("job", verb, path, by_name=False))

@@ -16,12 +16,12 @@ from tardis.linux import libc, mounts, process
 from tardis.linux.process import Deadline, Process
 from tardis.undo import holdings, kernel, masks
 from tardis.undo.actors import Actors
-from tardis.undo.changes import Changes
+from tardis.undo.changes import NameChanges
 from tardis.undo.checkpoints import Checkpoints, Steps
-from tardis.undo.contents import Contents
+from tardis.undo.contents import ContentChanges
 from tardis.undo.opens import WRITING, Open, Opens
 from tardis.undo.paths import below, join, parent_of
-from tardis.undo.place import Place
+from tardis.undo.place import Site
 from tardis.undo.tracker import Tracker
 
 _TICK, _SLICE = 0.25, 0.002
@@ -32,13 +32,13 @@ _HEAD_START = 0.5
 class Watcher:
     """`opens` is a fanotify group that holds each open until it is answered."""
 
-    def __init__(self, place: Place, init: Process, opens: int, pulse: Callable[[], None]) -> None:
+    def __init__(self, place: Site, init: Process, opens: int, pulse: Callable[[], None]) -> None:
         self._place, self._init = place, init
         self._exit, self._actors = libc.pidfd_open(init.pid), Actors(init.pid)
         self.tracker = Tracker(place, pulse)
         self._opens = Opens(opens, self.tracker, self._in_volume)
-        self._changes = Changes(self.tracker, self._actors, self._opens)
-        self._contents = Contents(self.tracker, self._changes, self._actors)
+        self._changes = NameChanges(self.tracker, self._actors, self._opens)
+        self._contents = ContentChanges(self.tracker, self._changes, self._actors)
         self._changes.on_close = self._contents.closed
         self._checkpoints = Checkpoints(self.tracker, self._contents, init.pid, self._in_volume)
         # For each of the container's mounts, longest first: where /proc says it is, and what it shows.

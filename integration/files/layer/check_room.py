@@ -11,7 +11,8 @@ from rig import INNER, NAME, assert_same, fill, sh, snapshot
 
 from tardis.errors import LayerError
 from tardis.layer import archive, newer
-from tardis.layer.undo import recover, settle
+from tardis.layer.inner import settle
+from tardis.layer.rollback import recover
 
 MIB = 1 << 20
 

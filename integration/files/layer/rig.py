@@ -11,7 +11,8 @@ from pathlib import Path
 
 from tardis.layer import archive, overlay
 from tardis.layer.apply import apply
-from tardis.layer.undo import settle, undo
+from tardis.layer.inner import settle
+from tardis.layer.rollback import roll_back
 
 NAME = "layer"
 INNER = ("./.tardis-undo",)
@@ -77,7 +78,7 @@ class Rig:
         apply(tree, self.store, NAME, self.undo_dir, exact=exact, will_settle=self.will_settle)
 
     def undo(self, tree):
-        undo(tree, NAME, self.undo_dir)
+        roll_back(tree, NAME, self.undo_dir)
 
     def round_trip(self, source, target=None, exact=False):
         """Assert that apply gives `source`, undo the original, and apply `source` again."""

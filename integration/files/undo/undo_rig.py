@@ -16,8 +16,8 @@ from tardis.errors import TardisError
 from tardis.linux import process, worker
 from tardis.linux.process import Process
 from tardis.undo import link, restoring
-from tardis.undo.journal import Record
-from tardis.undo.place import Place
+from tardis.undo.journal import UndoRecord
+from tardis.undo.place import Site
 from tardis.undo.volumes import Marked, Watched
 
 sys.path.append(TESTBED := str(Path(__file__).parents[2] / "testbed"))
@@ -145,10 +145,12 @@ class Rig(contextlib.ExitStack):
         return self.on_volume(lambda place: restoring.wind_back(mark, then, {}, has_run_on, place, confirm))
 
     def take_back(self):
-        self.on_volume(lambda place: restoring.take_back(Record(place).next_number(), place, worker.pulse))
+        self.on_volume(
+            lambda place: restoring.take_back(UndoRecord(place).next_number(), place, worker.pulse)
+        )
 
     def on_volume(self, work):
-        return worker.bounded(lambda: work(Place(self.volume, STATE)), 60, TardisError("it stalled"))
+        return worker.bounded(lambda: work(Site(self.volume, STATE)), 60, TardisError("it stalled"))
 
     @property
     def record(self):

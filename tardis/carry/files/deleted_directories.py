@@ -66,13 +66,8 @@ def in_root(pid: int, work: Callable[[Tree], T], patience: float) -> T:
 
 
 def _deleted(images: Path) -> list[remaps.Remap]:
-    return [each for each in remaps.read(images) if each.kind == remaps.GHOST and _is_directory(images, each)]
-
-
-def _is_directory(images: Path, remap: remaps.Remap) -> bool:
-    file, attributes = remaps.open_ghost(images, remap.target)
-    file.close()
-    return stat.S_ISDIR(remaps.number(attributes, remaps.MODE))
+    ghosts = (each for each in remaps.read(images) if each.kind == remaps.GHOST)
+    return [each for each in ghosts if stat.S_ISDIR(remaps.ghost_mode(images, each.target))]
 
 
 def _survey(root: Tree, found: list[remaps.Remap]) -> tuple[dict[int, bytes], set[bytes]]:

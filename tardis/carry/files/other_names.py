@@ -22,11 +22,12 @@ from tardis.carry.files.deleted_directories import in_root
 from tardis.carry.situation import Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.linux import worker
+from tardis.linux.file_systems import NFS_NAME
 
 if TYPE_CHECKING:
     from tardis.layer.tree import Tree
 
-_NFS_NAME = re.compile(rb"\.nfs[0-9a-f]{24}")
+_NFS_NAME = re.compile(NFS_NAME.encode())
 _NOT_THE_JOBS = re.compile(rb"link_remap\.\d+|\.tardis-.*|" + _NFS_NAME.pattern)
 # The job is frozen while the name is looked for.
 _MOST_NAMES = 100_000

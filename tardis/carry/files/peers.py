@@ -11,27 +11,11 @@ import stat
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from tardis.bundle import binds
 from tardis.linux import mounts, process
 
 _Inode = tuple[int, int]
-
-
-class Sighting(NamedTuple):
-    """A mount through which a process sees a volume, or a part of it."""
-
-    point: Path
-    is_writable: bool
-
-
-class _Row(NamedTuple):
-    id: int
-    device: bytes
-    root: Path
-    point: Path
-    is_writable: bool
 
 
 class Peers:
@@ -103,34 +87,29 @@ class Peers:
             return []
         made = sorted((each.stat().st_mtime, each.name) for each in pod.glob("containers/*"))
         pattern = re.compile(rf".*/{re.escape(pod.name)}/containers/([^/]+)/[^/]+")
-        roots = (str(row.root) for pids in self._containers for row in _rows(pids[0]))
+        roots = (str(row.root) for pids in self._containers for row in _mounts(pids[0]))
         running = {found[1] for root in roots if (found := pattern.fullmatch(root))}
         pairs = itertools.pairwise(made)
         return [(start, end) for (start, name), (end, _) in pairs if name not in running]
 
 
-def sightings(pid: int, source: Path) -> list[Sighting]:
+def sightings(pid: int, source: Path) -> list[mounts.Mount]:
     """Where a container has the volume at `source`, a part of it, or the emptyDir that it is a part of."""
     device, root, whole, on_node = _located(source)
     return [
-        Sighting(row.point, row.is_writable)
-        for row in _rows(pid, device)
+        row
+        for row in _mounts(pid, device)
         if row.root.is_relative_to(root) or (root.is_relative_to(row.root) and row.root.is_relative_to(whole))
         # A container that has the node's own directories sees the node's mounts in them.
         if on_node not in f"{row.point}/"
     ]
 
 
-def writable_points(pid: int) -> set[str]:
-    return {str(row.point) for row in _rows(pid) if row.is_writable}
-
-
 @functools.lru_cache(64)
 def _located(source: Path) -> tuple[bytes, Path, Path, str]:
     """Its device, its path there and that of its whole volume, and a part of its path on the node."""
     real = Path(os.path.realpath(source))
-    holding = mounts.holding(real).id
-    row = next(each for each in _rows("self") if each.id == holding)
+    row = mounts.holding(real)
     root, pod = row.root / real.relative_to(row.point), binds.pod_directory(source)
     # A volume in memory is a file system of its own.
     whole = next(
@@ -139,13 +118,10 @@ def _located(source: Path) -> tuple[bytes, Path, Path, str]:
     return row.device, root, whole, f"/pods/{pod.name}/" if pod else f"/{real.parent.name}/{real.name}/"
 
 
-def _rows(pid: int | str, device: bytes | None = None) -> Iterator[_Row]:
+def _mounts(pid: int | str, device: bytes | None = None) -> Iterator[mounts.Mount]:
+    """None if the process has gone."""
     with contextlib.suppress(OSError):
-        for line in Path(f"/proc/{pid}/mountinfo").read_bytes().splitlines():
-            number, _, on, root, point, options, _ = line.split(b" ", 6)
-            if device in (None, on):
-                paths = (Path(mounts.unescape(each)) for each in (root, point))
-                yield _Row(int(number), on, next(paths), next(paths), options.startswith(b"rw"))
+        yield from mounts.listed(pid, device)
 
 
 def _containers() -> list[list[int]]:
@@ -161,7 +137,7 @@ def _containers() -> list[list[int]]:
 
 
 def _root_of(pid: int | str) -> tuple[bytes, Path] | None:
-    return next(((row.device, row.root) for row in _rows(pid) if row.point == Path("/")), None)
+    return next(((row.device, row.root) for row in _mounts(pid) if row.point == Path("/")), None)
 
 
 def _links(pid: int) -> Iterator[str]:

@@ -13,7 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 from tardis import files
 from tardis.criu import image_file
-from tardis.criu.image_file import Message
+from tardis.criu.image_file import Message, number
 
 IMAGE = "remap-fpath.img"
 # Fields of CRIU's fdinfo.proto, regfile.proto, remap-file-path.proto and ghost-file.proto.
@@ -55,7 +55,7 @@ def rename(images: Path, paths: Mapping[int, bytes]) -> None:
     """Give the open files of these ids other paths."""
 
     def change(file: Message) -> Message:
-        path = paths.get(number(dict(file), _ID))
+        path = paths.get(number(file, _ID))
         return image_file.updated(file, {_NAME: path}) if path else file
 
     image_file.edit_files(images, _REGULAR_FILE, change)
@@ -65,7 +65,7 @@ def replace(images: Path, dropped: Collection[int], ghosts: Mapping[int, int]) -
     """Make the open files of some ids ordinary ones, and point others at ghosts."""
     entries = []
     for entry in map(image_file.decode, image_file.read(images / IMAGE)):
-        if (of := number(dict(entry), _OF)) in ghosts:
+        if (of := number(entry, _OF)) in ghosts:
             entries.append(image_file.updated(entry, {_TO: ghosts[of], _KIND: GHOST}))
         elif of not in dropped:
             entries.append(entry)
@@ -79,6 +79,12 @@ def open_ghost(images: Path, ghost: int) -> tuple[BinaryIO, dict[int, int | byte
     return file, next_entry(file)
 
 
+def ghost_mode(images: Path, ghost: int) -> int:
+    file, attributes = open_ghost(images, ghost)
+    file.close()
+    return number(attributes, MODE)
+
+
 def create_ghost(images: Path, ghost: int, attributes: Message) -> BinaryIO:
     """Its image, to which the file's content is to be added."""
     file, entry = (images / _ghost_name(ghost)).open("xb"), image_file.encode(attributes)
@@ -90,11 +96,6 @@ def next_entry(file: BinaryIO) -> dict[int, int | bytes]:
     """Empty at the image's end."""
     size = file.read(4)
     return dict(image_file.decode(file.read(struct.unpack("=I", size)[0]))) if len(size) == 4 else {}
-
-
-def number(message: Mapping[int, int | bytes], field: int) -> int:
-    value = message.get(field, 0)
-    return value if isinstance(value, int) else 0
 
 
 def _name(file: Mapping[int, int | bytes]) -> bytes:

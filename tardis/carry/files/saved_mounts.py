@@ -125,10 +125,10 @@ class SavedMounts(Resource):
 
     def settle(self, plan: Plan, undo_dir: Path) -> None:
         if now := details.read(undo_dir, _DETAILS, Sources):
-            from tardis.layer import undo
+            from tardis.layer import inner
 
             for source in now.sources.values():
-                _bounded(source, partial(undo.settle, source))
+                _bounded(source, partial(inner.settle, source))
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         if not (now := details.read(undo_dir, _DETAILS, Sources)):
@@ -136,7 +136,7 @@ class SavedMounts(Resource):
         confirm = fencing.confirmation(fencing.lease_for_rollback(plan, held))
         for point, source in reversed(now.sources.items()):
             try:
-                _bounded(source, partial(_undo, source, _name(point), undo_dir, confirm))
+                _bounded(source, partial(_roll_back, source, _name(point), undo_dir, confirm))
             except ClaimError:
                 _abandon(point, undo_dir)
 
@@ -147,9 +147,9 @@ def recover(bundle: Bundle) -> None:
 
     def work(source: Path) -> None:
         if inner.is_in(source):
-            from tardis.layer import undo
+            from tardis.layer import rollback
 
-            undo.recover(source, worker.pulse)
+            rollback.recover(source, worker.pulse)
 
     for bind in binds.of(bundle).values():
         if bind.is_saved and bind.role == Role.LASTING:
@@ -174,12 +174,12 @@ def _save(bind: Bind, saving: Saving) -> None:
     ownership.save(saving, bind.destination, bind.source, _name(bind.destination), binds.is_shared(bind))
 
 
-def _undo(source: Path, name: str, undo_dir: Path, confirm: Callable[[], None]) -> None:
-    from tardis.layer.undo import undo
+def _roll_back(source: Path, name: str, undo_dir: Path, confirm: Callable[[], None]) -> None:
+    from tardis.layer import rollback
 
     # The engine may have removed a volume that dies with its container.
     if source.is_dir():
-        undo(source, name, undo_dir, confirm)
+        rollback.roll_back(source, name, undo_dir, confirm)
 
 
 def _abandon(point: str, undo_dir: Path) -> None:

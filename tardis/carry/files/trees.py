@@ -73,20 +73,20 @@ class Trees(Resource):
         return [each for name in names if name in found for each in newer.of(found[name], name, undo_dir)]
 
     def settle(self, plan: Plan, undo_dir: Path) -> None:
-        from tardis.layer import undo
+        from tardis.layer import inner
 
         for tree in trees(config.read(plan.bundle)).values():
-            undo.settle(tree)
+            inner.settle(tree)
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
-        from tardis.layer.undo import undo
+        from tardis.layer import rollback
 
         found = trees(bundle or config.read(plan.bundle))
         layer = found.get(LAYER)
         if (layer.upper if isinstance(layer, Overlay) else None) != plan.upper:
             raise LayerError("the writable layer is not mounted", reason=Reason.LAYER_GONE)
         for name, tree in found.items():
-            undo(tree, name, undo_dir)
+            rollback.roll_back(tree, name, undo_dir)
 
 
 def _save(saving: Saving, tree: Overlay | Path, name: str) -> None:

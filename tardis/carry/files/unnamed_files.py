@@ -25,6 +25,7 @@ from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import fd_store, image_file
+from tardis.criu.image_file import number
 from tardis.errors import Reason, RestoreError
 from tardis.linux import libc, worker
 from tardis.records import stored
@@ -60,7 +61,7 @@ class UnnamedFiles(Resource):
         ghosts = {each.target for each in found if _UNNAMED.fullmatch(os.fsdecode(each.path))}
         # These cannot be opened through /proc. They are Python's temporary files, which refuse any link.
         ghosts -= {each.target for each in found if each.flags & os.O_NOFOLLOW}
-        ghosts = {each for each in ghosts if _is_regular(saving.images, each)}
+        ghosts = {each for each in ghosts if stat.S_ISREG(remaps.ghost_mode(saving.images, each))}
         if ghosts and _has_one_view(saving):
             details.write(saving.images, _DETAILS, Unnamed(tuple(sorted(ghosts)[:_MOST])))
 
@@ -127,12 +128,6 @@ def _has_one_view(saving: Saving) -> bool:
     return len(found) == 1
 
 
-def _is_regular(images: Path, ghost: int) -> bool:
-    image, attributes = remaps.open_ghost(images, ghost)
-    image.close()
-    return stat.S_ISREG(remaps.number(attributes, remaps.MODE))
-
-
 def _show_descriptors(pid: int) -> int:
     """Mount our own in the container, and return its root."""
     with contextlib.ExitStack() as stack:
@@ -168,17 +163,17 @@ def _create(top: int, path: bytes) -> int:
 
 
 def _fill(fd: int, image: BinaryIO, attributes: dict[int, int | bytes]) -> None:
-    if remaps.number(attributes, remaps.HAS_CHUNKS):
-        os.ftruncate(fd, remaps.number(attributes, remaps.SIZE))
+    if number(attributes, remaps.HAS_CHUNKS):
+        os.ftruncate(fd, number(attributes, remaps.SIZE))
         while chunk := remaps.next_entry(image):
-            _copy(image, fd, remaps.number(chunk, _OFFSET), remaps.number(chunk, _LENGTH))
+            _copy(image, fd, number(chunk, _OFFSET), number(chunk, _LENGTH))
     else:
         _copy(image, fd, 0, os.fstat(image.fileno()).st_size - image.tell())
-    os.fchown(fd, remaps.number(attributes, remaps.UID), remaps.number(attributes, remaps.GID))
-    os.fchmod(fd, stat.S_IMODE(remaps.number(attributes, remaps.MODE)))
+    os.fchown(fd, number(attributes, remaps.UID), number(attributes, remaps.GID))
+    os.fchmod(fd, stat.S_IMODE(number(attributes, remaps.MODE)))
     if isinstance(raw := attributes.get(remaps.MODIFIED), bytes):
         when = dict(image_file.decode(raw))
-        modified = remaps.number(when, _SECONDS) * 10**9 + remaps.number(when, _MICROSECONDS) * 1000
+        modified = number(when, _SECONDS) * 10**9 + number(when, _MICROSECONDS) * 1000
         os.utime(fd, ns=(modified, modified))
 
 

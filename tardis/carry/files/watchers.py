@@ -20,14 +20,14 @@ from tardis.node.record import Record
 from tardis.records import stored
 from tardis.store.model import Location
 from tardis.undo import link, volumes
-from tardis.undo.place import Place
+from tardis.undo.place import Site
 from tardis.undo.volumes import Watched
 
 _PURGE = 3600
 
 
 @stored("volume store job run")
-class Note(NamedTuple):
+class WatcherNote(NamedTuple):
     volume: Watched
     store: Location
     job: Job
@@ -57,7 +57,7 @@ def start(
         (n.volume.key, n.run) == (volume.key, record.run) for _, n in _read_notes(node, record.job)
     )
     files.make_private_directory(notes := _notes(node))
-    details.write(notes, volume.key, Note(volume, record.volume.store, record.job, record.run))
+    details.write(notes, volume.key, WatcherNote(volume, record.volume.store, record.job, record.run))
     has_lapsed = was_watched and not mark and bool(record.checkpoint)
     return (launch or link.Launch()).watch(volume, init, mark, node.store_timeout, has_lapsed=has_lapsed)
 
@@ -111,11 +111,11 @@ def sweep(node: Node) -> None:
                 _remove(path, note, node)
 
 
-def _remove(path: Path, note: Note, node: Node) -> None:
-    from tardis.undo.journal import Record as UndoRecord
+def _remove(path: Path, note: WatcherNote, node: Node) -> None:
+    from tardis.undo.journal import UndoRecord
 
     def removing() -> Iterator[None]:
-        return UndoRecord(Place(note.volume, node.state_dir)).removing()
+        return UndoRecord(Site(note.volume, node.state_dir)).removing()
 
     def begin() -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -131,8 +131,8 @@ def _notes(node: Node) -> Path:
     return node.state_dir / "watchers"
 
 
-def _read_notes(node: Node, job: Job | None = None) -> Iterator[tuple[Path, Note]]:
+def _read_notes(node: Node, job: Job | None = None) -> Iterator[tuple[Path, WatcherNote]]:
     for path in _notes(node).glob(f"{volumes.digest(str(job)) if job else ''}*.json"):
         with contextlib.suppress(TardisError):
-            if note := details.read(path.parent, path.stem, Note):
+            if note := details.read(path.parent, path.stem, WatcherNote):
                 yield path, note

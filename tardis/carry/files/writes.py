@@ -27,7 +27,7 @@ from tardis.records import stored
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
 from tardis.undo import REMEDY, link, masks, volumes
-from tardis.undo.place import Place
+from tardis.undo.place import Site
 from tardis.undo.volumes import Marked, Watched
 
 if TYPE_CHECKING:
@@ -154,7 +154,9 @@ class Writes(Resource):
         for volume in found:
             if not link.has_ended(volume, node.state_dir, _PREDECESSOR):
                 raise RestoreError(f"the last container still has {volume.destination}", reason=Reason.BUSY)
-        journals = (_on(each, None, lambda place, _: journal.Record(place).next_number()) for each in found)
+        journals = (
+            _on(each, None, lambda place, _: journal.UndoRecord(place).next_number()) for each in found
+        )
         details.write(undo_dir, _DETAILS, WoundBack(then.mark, (*found,), (*journals,)), durable=True)
         has_run_on, lease = (
             checkpoint.left_running or checkpoint.was_restored,
@@ -222,12 +224,12 @@ def _cover(pid: int, paths: list[str]) -> None:
             masks.cover(pid, path)
 
 
-def _on(volume: Watched, lease: Lease | None, work: Callable[[Place, Callable[[], None]], T]) -> T:
+def _on(volume: Watched, lease: Lease | None, work: Callable[[Site, Callable[[], None]], T]) -> T:
     """Do `work` on a volume, which may stall, for as long as the job is this container's."""
     node = Node.load()
 
     def run() -> T:
-        place = Place(volume, node.state_dir)
+        place = Site(volume, node.state_dir)
         return work(place, fencing.confirmation(lease, place.as_root))
 
     try:

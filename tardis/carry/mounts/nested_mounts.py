@@ -12,7 +12,6 @@ from tardis.bundle import binds, config
 from tardis.bundle.binds import Bind
 from tardis.carry import details
 from tardis.carry.base import Resource
-from tardis.carry.files import peers
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring, Saving
 from tardis.criu import steering
@@ -77,9 +76,10 @@ class NestedMounts(Resource):
 
 def writable_below_saved(saving: Saving) -> Iterator[tuple[Bind, str]]:
     """A volume's archive holds nothing of what is mounted below it."""
+    writable = {str(each.point) for each in saving.mounts.values() if each.is_writable}
     for point in _of_the_node(saving):
         bind = saving.binds[binds.innermost(point, saving.binds) or ""]
-        if bind.is_saved and point in peers.writable_points(saving.pid):
+        if bind.is_saved and point in writable:
             yield bind, point
 
 

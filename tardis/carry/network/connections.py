@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log
-from tardis.carry import edited_images
+from tardis.carry import descriptor_images, edited_images
 from tardis.carry.base import Resource
 from tardis.carry.process.namespaces import has_own_network
 from tardis.carry.processes import descriptors, tree
@@ -143,7 +143,9 @@ class Connections(Resource):
         from tardis.carry.network import live_sockets, resets
 
         resets.reset_closed_connections(pids)
-        for _, holder, number in edited_images.holders(restoring.images, pid, self._finished):
+        for _, holder, number in descriptor_images.holders(
+            restoring.images, [pid, *process.descendants(pid)], self._finished
+        ):
             with live_sockets.copy(holder, number) as theirs:
                 if live_sockets.activity(theirs).state != live_sockets.CLOSED:
                     theirs.setsockopt(socket.IPPROTO_TCP, live_sockets.TCP_REPAIR, 0)

@@ -18,7 +18,7 @@ from tardis.linux import netlink
 _NEW_ADDRESS, _DELETE_ADDRESS, _NEW_ROUTE, _DELETE_ROUTE = 20, 21, 24, 25
 _LOCAL, _LIFETIMES, _NO_DUPLICATE_CHECK, _HOST_SCOPE, _FOREVER = 2, 6, 0x2, 254, 0xFFFFFFFF
 _DESTINATION, _DEVICE, _MAIN_TABLE, _BY_HAND, _UNICAST = 1, 4, 254, 3, 1
-_LOOPBACK, _LIST_ADDRESSES, _ADDRESS = 1, 22, 1
+_LOOPBACK = 1
 # And from fib_rules.h.
 _NEW_RULE, _DELETE_RULE, _SOURCE, _PRIORITY, _PORTS, _LOCAL_TABLE, _LOOK_UP = 32, 33, 2, 6, 24, 255, 1
 _EXCLUSIVE = 0x200
@@ -41,11 +41,7 @@ def own_addresses(pid: int) -> set[Address]:
 def with_interfaces(pid: int) -> list[tuple[Address, int]]:
     """Every address and its interface's index. Those on loopback come first, in the order of their age."""
     with netlink.connect(pid, socket.NETLINK_ROUTE) as kernel:
-        answers = netlink.ask(kernel, _LIST_ADDRESSES, netlink.DUMP, bytes(8))
-    found = []
-    for answer in (each for each in answers if each[0] in (socket.AF_INET, socket.AF_INET6)):
-        more, [index] = netlink.attributes(answer[8:]), struct.unpack_from("=I", answer, 4)
-        found.append((ipaddress.ip_address(more.get(_LOCAL) or more[_ADDRESS]), index))
+        found = [(ipaddress.ip_address(text), index) for text, index, _ in netlink.addresses(kernel)]
     return sorted(found, key=lambda each: each[1])
 
 

@@ -24,7 +24,7 @@ _REQUEST, _MODE = struct.Struct(f"I0L{_STORAGE}s"), struct.Struct("II")
 _INTERFACE = struct.Struct("16si20x")
 
 
-class Reader:
+class GroupReader:
     """The kernel lists the groups of a network, and says of each whether a given socket is in it."""
 
     def __init__(self, pid: int) -> None:

@@ -49,5 +49,5 @@ class Placed(NamedTuple):
 
 
 @stored("sockets")
-class Restored(NamedTuple):
+class PlacedSockets(NamedTuple):
     sockets: tuple[Placed, ...]

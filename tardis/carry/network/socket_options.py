@@ -43,7 +43,7 @@ _OPTIONS = {name: (level, number) for level, names in _LEVELS.items() for name, 
 _MAX_SIZE = 16
 
 
-class Reader:
+class OptionReader:
     """Finds the options in which a socket differs from a new one of its kind, in a container's network."""
 
     def __init__(self, pid: int) -> None:

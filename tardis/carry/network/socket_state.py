@@ -7,13 +7,14 @@ import functools
 from collections.abc import Iterator
 
 from tardis import log
-from tardis.carry import details, edited_images
+from tardis.carry import descriptor_images, details
 from tardis.carry.network.connected import OnceConnected
-from tardis.carry.network.socket_extras import Extras, Placed, Restored, Saved
+from tardis.carry.network.socket_extras import Extras, Placed, PlacedSockets, Saved
 from tardis.carry.processes import tree
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
+from tardis.linux import process
 
 _DETAILS = "sockets"
 # Fields of CRIU's fdinfo.proto, and of both kinds of socket in it.
@@ -22,8 +23,8 @@ _INET_SOCKET, _UNIX_SOCKET, _ID, _INODE = 4, 16, 1, 2
 _MAX_DATAGRAMS = 32 << 20
 
 
-class SocketState(OnceConnected[Restored]):
-    waiting, kind = "tardis-sockets", Restored
+class SocketState(OnceConnected[PlacedSockets]):
+    waiting, kind = "tardis-sockets", PlacedSockets
 
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         if not (held := {each.socket: each for each in saving.descriptors if each.socket}):
@@ -56,16 +57,16 @@ class SocketState(OnceConnected[Restored]):
         if saved := details.read(restoring.images, _DETAILS, Saved):
             by_inode = {each.inode: each for each in saved.sockets}
             entries = (
-                edited_images.numbers(each)
+                image_file.numbers(each)
                 for kind in (_INET_SOCKET, _UNIX_SOCKET)
                 for each in image_file.open_files(restoring.images, kind)
             )
             by_id = {each[_ID]: by_inode[each[_INODE]] for each in entries if each[_INODE] in by_inode}
-            holders = edited_images.holders(restoring.images, pid, by_id)
-            work = Restored(tuple(Placed(holder, number, by_id[id]) for id, holder, number in holders))
+            holders = descriptor_images.holders(restoring.images, [pid, *process.descendants(pid)], by_id)
+            work = PlacedSockets(tuple(Placed(holder, number, by_id[id]) for id, holder, number in holders))
         self.once_connected(restoring, work, pid)
 
-    def connected(self, work: Restored, pid: int) -> None:
+    def connected(self, work: PlacedSockets, pid: int) -> None:
         from tardis.carry.network import datagrams, live_sockets, multicast, socket_options
 
         failures: dict[str, Exception] = {}
@@ -100,7 +101,11 @@ def _read(saving: Saving) -> Iterator[Extras]:
 
     from tardis.carry.network import datagrams, interfaces, live_sockets, multicast, socket_options
 
-    options, groups, room = socket_options.Reader(saving.pid), multicast.Reader(saving.pid), _MAX_DATAGRAMS
+    options, groups, room = (
+        socket_options.OptionReader(saving.pid),
+        multicast.GroupReader(saving.pid),
+        _MAX_DATAGRAMS,
+    )
     own = functools.cache(lambda: interfaces.own_addresses(saving.pid))
     for inode, theirs in live_sockets.of(tree(saving.running)):
         if not (live_sockets.is_ip(theirs) or theirs.family == socket.AF_UNIX):

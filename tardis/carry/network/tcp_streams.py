@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tardis import files
-from tardis.carry import edited_images
 from tardis.carry.network import socket_images
 from tardis.carry.network.socket_images import Socket
 from tardis.criu import image_file
@@ -33,7 +32,7 @@ class _End:
             self._magic = file.read(_MAGIC_SIZE)
             entry = file.read(struct.unpack("=I", file.read(4))[0])
             self._images, self._queues_at = images, file.tell()
-        self.fields = edited_images.numbers(image_file.decode(entry))
+        self.fields = image_file.numbers(image_file.decode(entry))
         # An end of file takes up a sequence number.
         self.has_finished = socket.state in _HAS_SENT_END
         self.written_to = (self.fields[_OUTGOING_END] - self.has_finished) % _WRAP

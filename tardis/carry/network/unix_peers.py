@@ -25,7 +25,7 @@ _SOCK_DIAG, _BY_FAMILY, _ALL_STATES, _SHOW_PEER_AND_WAITING = 4, 20, 0xFFFFFFFF,
 _PEER, _WAITING, _SHUTDOWN, _ESTABLISHED, _BOTH_WAYS = 2, 3, 6, 1, b"\3"
 
 
-class _End(NamedTuple):
+class _UnixEnd(NamedTuple):
     kind: int
     is_connected: bool
     peer: int
@@ -68,7 +68,7 @@ def with_an_error(saving: Saving) -> set[int]:
     }
 
 
-def _find(saving: Saving) -> Iterator[tuple[Descriptor, _End]]:
+def _find(saving: Saving) -> Iterator[tuple[Descriptor, _UnixEnd]]:
     ends = _ends(saving.pid)
     waiting = {inode for end in ends.values() for inode in end.waiting}
     for inode, held in {each.socket: each for each in saving.descriptors}.items():
@@ -78,7 +78,7 @@ def _find(saving: Saving) -> Iterator[tuple[Descriptor, _End]]:
                 yield held, end
 
 
-def _ends(pid: int) -> dict[int, _End]:
+def _ends(pid: int) -> dict[int, _UnixEnd]:
     request = struct.pack("=BBxxIIIII", socket.AF_UNIX, 0, _ALL_STATES, 0, _SHOW_PEER_AND_WAITING, 0, 0)
     with netlink.connect(pid, _SOCK_DIAG) as kernel:
         answers = netlink.ask(kernel, _BY_FAMILY, netlink.DUMP, request)
@@ -87,7 +87,7 @@ def _ends(pid: int) -> dict[int, _End]:
         (kind, state, inode), more = struct.unpack_from("=xBBxI", answer), netlink.attributes(answer[16:])
         is_connected = state == _ESTABLISHED and more.get(_SHUTDOWN) != _BOTH_WAYS
         peer, waiting = (tuple(memoryview(more.get(each, b"")).cast("I")) for each in (_PEER, _WAITING))
-        found[inode] = _End(kind, is_connected, sum(peer), waiting)
+        found[inode] = _UnixEnd(kind, is_connected, sum(peer), waiting)
     return found
 
 

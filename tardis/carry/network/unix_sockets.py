@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import files
-from tardis.carry import details, edited_images
+from tardis.carry import descriptor_images, details, edited_images
 from tardis.carry.base import Resource
 from tardis.carry.processes import descriptors, tree
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
 from tardis.criu.image_file import Message
+from tardis.linux import process
 from tardis.node.record import Trigger
 from tardis.records import stored
 
@@ -81,7 +82,7 @@ class UnixSockets(Resource):
                 return None
             if fields[_PEER] in saved:
                 return socket
-            self._cut.add(edited_images.numbers(socket)[_INODE])
+            self._cut.add(image_file.numbers(socket)[_INODE])
             ended = {_STATE: _CLOSE} if fields[_TYPE] == _DATAGRAM else {_SHUTDOWN: _BOTH_WAYS}
             return image_file.updated(socket, {_PEER: 0, **ended})
 
@@ -101,7 +102,7 @@ class UnixSockets(Resource):
         known = listed and set(listed.inodes)
         ids = {
             each[_ID]
-            for each in map(edited_images.numbers, image_file.open_files(restoring.images, _UNIX_SOCKET))
+            for each in map(image_file.numbers, image_file.open_files(restoring.images, _UNIX_SOCKET))
             if each[_TYPE] != _DATAGRAM and each[_STATE] == _ESTABLISHED and not each[_PEER]
             if known is None or each[_INODE] in known
         }
@@ -117,7 +118,9 @@ class UnixSockets(Resource):
             self._unread = _take_packets(edited / _QUEUES, ids)
 
     def processes_made(self, restoring: Restoring, pid: int) -> None:
-        for id, holder, number in edited_images.holders(restoring.images, pid, self._unread):
+        for id, holder, number in descriptor_images.holders(
+            restoring.images, [pid, *process.descendants(pid)], self._unread
+        ):
             from tardis.carry.network import live_sockets, resets
 
             with live_sockets.copy(holder, number) as theirs:
@@ -137,7 +140,7 @@ def _take_packets(path: Path, ids: set[int]) -> dict[int, list[bytes]]:
     kept = [raw[:end]]
     while (start := end) < len(raw):
         data = start + 4 + struct.unpack_from("=I", raw, start)[0]
-        entry = edited_images.numbers(image_file.decode(raw[start + 4 : data]))
+        entry = image_file.numbers(image_file.decode(raw[start + 4 : data]))
         end = data + entry[_LENGTH]
         if entry[_RECEIVER] in ids:
             taken[entry[_RECEIVER]].append(raw[data:end])
