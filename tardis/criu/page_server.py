@@ -7,7 +7,6 @@ those that it has been tested with.
 from __future__ import annotations
 
 import contextlib
-import os
 import socket
 import struct
 from collections.abc import Callable
@@ -26,6 +25,7 @@ _HEADER = struct.Struct("@IQQQ")
 _OPEN, _ADD, _CLOSE = 4, 6, (0x1023, 0x1024)
 _NAMES = {1: "pagemap-{}.img", 2: "pagemap-shmem-{}.img"}
 _IN_PARENT = 1
+_REPORT_EVERY = 8 << 20
 _BUFFER, _SO_SNDBUFFORCE = 4 << 20, 32
 
 
@@ -54,10 +54,10 @@ def options(theirs: socket.socket) -> list[str]:
     return ["page-server", f"ps-socket {theirs.fileno()}"]
 
 
-def serve(ours: socket.socket, directory: Path, receiver: Receiver) -> None:
-    """Until CRIU has sent everything. `directory` gets the pagemaps, and files of pages that are all hole.
+def serve(ours: socket.socket, directory: Path, receiver: Receiver, report: Callable[[int], None]) -> None:
+    """Until CRIU has sent everything. `receiver` gets the pages, and `directory` the pagemaps.
 
-    Those show how far the dump has got, just as CRIU's own would.
+    `report` hears how many bytes have come: before CRIU gets its first answer, and then every few MiB.
     """
 
     def fill(buffer: memoryview) -> None:
@@ -73,17 +73,21 @@ def serve(ours: socket.socket, directory: Path, receiver: Receiver) -> None:
 
     header, number = memoryview(bytearray(_HEADER.size)), FIRST_PAGES
     current: _Memory | None = None
+    total = reported = 0
     while True:
         fill(header)
         word, count, address, target = _HEADER.unpack(header)
         command, flags = word & 0xFFFF, word >> 16
         if command == _ADD and current and current.target == target and not flags & _IN_PARENT:
-            current.add(address, count, flags, fill)
+            total += current.add(address, count, flags, fill)
+            if total - reported > _REPORT_EVERY:
+                report(reported := total)
             continue
         if current:
             current.close()
         if command == _OPEN and target & 0xFF in _NAMES:
             current, number = _Memory(target, number, directory, receiver), number + 1
+            report(total)
             _answer(ours, b"\0")
         elif command in _CLOSE:
             return _answer(ours, bytes(4))
@@ -97,34 +101,28 @@ class _Memory:
     def __init__(self, target: int, number: int, directory: Path, receiver: Receiver) -> None:
         self.target, self._receiver = target, receiver
         self._pagemap = directory / _NAMES[target & 0xFF].format(target >> 8)
-        self._pages = directory / pagemaps.pages_name(number)
-        self._entries, self._size, self._shown = bytearray(pagemaps.header(number)), 0, 0
+        self._pages = pagemaps.pages_name(number)
+        self._entries = bytearray(pagemaps.header(number))
         if self._pagemap.exists():
             raise _unexpected(f"{self._pagemap.name} twice")
-        self._write(self._pages, b"")
-        receiver.begin(self._pages.name)
+        receiver.begin(self._pages)
 
-    def add(self, address: int, count: int, flags: int, fill: Callable[[memoryview], None]) -> None:
+    def add(self, address: int, count: int, flags: int, fill: Callable[[memoryview], None]) -> int:
+        """Returns how many bytes came with the row."""
         if address % PAGE_SIZE or address + count * PAGE_SIZE > 1 << 64:
             raise _unexpected(f"{count} pages at {address:#x}")
         self._entries += pagemaps.entry(address, count, flags)
-        if flags & pagemaps.PRESENT:
-            self._receiver.add(self._pages.name, self._pagemap.name, address, count * PAGE_SIZE, fill)
-            self._size += count * PAGE_SIZE
-        if self._size - self._shown > 8 << 20:
-            with contextlib.suppress(OSError):
-                os.truncate(self._pages, self._size)
-            self._shown = self._size
+        if not flags & pagemaps.PRESENT:
+            return 0
+        self._receiver.add(self._pages, self._pagemap.name, address, count * PAGE_SIZE, fill)
+        return count * PAGE_SIZE
 
     def close(self) -> None:
-        self._write(self._pagemap, self._entries)
-
-    def _write(self, path: Path, data: bytes | bytearray) -> None:
         try:
-            path.write_bytes(data)
+            self._pagemap.write_bytes(self._entries)
         except OSError as error:
             raise CheckpointError(
-                f"{path} cannot be written: {error.strerror}", reason=reason_of(error)
+                f"{self._pagemap} cannot be written: {error.strerror}", reason=reason_of(error)
             ) from None
 
 

@@ -6,9 +6,9 @@ from tardis import log
 from tardis.bundle import config, engine
 from tardis.errors import ConfigError
 from tardis.layer.failure import UnreadableError
+from tardis.lifecycle import repair
 from tardis.lifecycle.save import take
 from tardis.lifecycle.save.request import Request
-from tardis.lifecycle.teardown import repair
 from tardis.node import transitions
 from tardis.node.record import Trigger
 from tardis.runc import status

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
-import os
 import subprocess
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from tardis.errors import (
-    Reason,
-)
+from tardis.errors import Reason
 from tardis.lifecycle import task
-from tardis.lifecycle.save import take
+from tardis.lifecycle.save import progress, slots, take
 from tardis.lifecycle.save.request import Request
 from tardis.linux.process import Deadline
+from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 from tardis.node.state import State
 
-# One keeps the disk busy while the other waits for CRIU. More would only delay the first to finish.
-_AT_ONCE = 2
 # One that is stuck, on its store say, stops counting after this long.
 _STUCK = 10
 
@@ -69,9 +64,11 @@ def run(
     Once `give_up` is true, no more are started.
     """
     waiting, active = list(entries), list[Member]()
+    # Each task reads the settings afresh too. One more would only wait for a slot, out of its order.
+    at_once = slots.limit(Node.load())
     while waiting or active:
         now, waiting = time.monotonic(), [] if give_up() else waiting
-        if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < _AT_ONCE:
+        if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < at_once:
             active.append(entry := waiting.pop(0))
             arguments = [trigger, timeout, leave_running, *([retry_until.left] if retry_until else [])]
             entry.child = task.start(entry.record, "checkpoint", *arguments, own_call_id=False)
@@ -87,7 +84,7 @@ def run(
                 entry.outcome = _outcome(entry.child)
                 active.remove(entry)
                 changed(entry)
-            elif (dumped := _dumped(entry.record, state)) > entry.dumped:
+            elif (dumped := progress.dumped(entry.record, state)) > entry.dumped:
                 entry.dumped, entry.moved_at = dumped, now
                 changed(entry)
 
@@ -97,12 +94,3 @@ def _outcome(child: subprocess.Popen[bytes]) -> dict[str, Any]:
         return dict(json.loads(child.communicate()[0]))
     except ValueError:
         return {"error": f"its process ended with status {child.returncode}", "reason": Reason.KILLED}
-
-
-def _dumped(record: Record, state: State) -> int:
-    current = state.refresh(record)
-    if current and current.operation and current.operation.images:
-        with contextlib.suppress(OSError):
-            images = os.scandir(current.operation.images)
-            return sum(each.stat().st_size for each in images if each.name.startswith("pages-"))
-    return 0

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import socket
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log
-from tardis.checkpoint import sealing
+from tardis.checkpoint import publish, sealing
 from tardis.checkpoint.keys import Key, Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.checkpoint.packs import base, trees
@@ -19,7 +20,9 @@ from tardis.criu import page_server
 from tardis.errors import CheckpointError, LayerError, Reason, RestoreError, TardisError
 from tardis.layer.listing import Listing
 from tardis.layer.overlay import Overlay
-from tardis.lifecycle.save.savers import Saver
+from tardis.lifecycle.save import progress
+from tardis.lifecycle.save.savers import Saver, SharedFlag
+from tardis.linux import worker
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
 from tardis.store.interface import Blobs, Lease
@@ -41,8 +44,9 @@ class IncrementalSaver(Saver):
     def __init__(
         self, lease: Lease, draft: Draft, scratch: Path, before: tuple[Entry, Manifest] | None, wishes: Wishes
     ) -> None:
-        super().__init__(lease, draft, scratch / "images", scratch, compress=wishes.compress)
-        self._before, self._wishes = before, wishes
+        super().__init__(lease, draft, scratch / "images")
+        self._scratch, self._before, self._wishes = scratch, before, wishes
+        self._receiving = SharedFlag()
         self._sections = Sections(scratch / "sections", self._draft_blobs, wishes.key, wishes.compress)
         self._sections.directory.mkdir(0o700)
         self._base: Base | None = None
@@ -71,12 +75,11 @@ class IncrementalSaver(Saver):
             self._writing = self._lease.start_writing(self._draft, self._store, self._socket.fileno())
             yield page_server.options(theirs), (theirs.fileno(),)
 
+    def has_received_memory(self) -> bool:
+        return self._receiving.is_set()
+
     def archive(self, tree: Overlay | Path, name: str) -> Listing:
         return trees.save(self._sections, tree, self.images, name)
-
-    def add_log(self, taken: Manifest, committed: Entry) -> Manifest:
-        """A checkpoint of this format never changes."""
-        return taken
 
     def close(self) -> None:
         if self._socket:
@@ -112,17 +115,24 @@ class IncrementalSaver(Saver):
                 path.unlink()
             return None
 
+    def _note_received(self, total: int) -> None:
+        self._receiving.set()
+        progress.note_received(self._scratch, total)
+
     def _store(self, blobs: Blobs) -> Mapping[str, object]:
         assembly, hung_up = Assembly(self._sections, self._base, spool=self._wishes.runs_on), None
         if self._socket:
             try:
-                page_server.serve(self._socket, self.images, assembly.images)
+                page_server.serve(self._socket, self.images, assembly.images, self._note_received)
             except page_server.HungUpError as error:
                 # CRIU's own account of its failure comes first.
                 hung_up = error
-        paths = self._await_images()
+        while not self._complete.is_set():
+            worker.pulse()
+            time.sleep(0.005)
         if hung_up:
             raise hung_up
+        paths = [path for path in self.images.iterdir() if path.name not in publish.LATE]
         try:
             files, contents = assembly.finish(paths, in_a_hurry=self._wishes.in_a_hurry)
         except RestoreError as error:

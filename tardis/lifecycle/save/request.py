@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 
-from tardis.errors import (
-    CheckpointError,
-    Reason,
-)
+from tardis.errors import CheckpointError, Reason
 from tardis.node.record import Record, Trigger
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
@@ -27,6 +25,28 @@ class Request:
     def is_last(self) -> bool:
         """The job will get no other chance."""
         return self.trigger in (Trigger.STOP, Trigger.NOTICE, Trigger.SHUTDOWN)
+
+
+class FreezeClock:
+    """Times the freeze of one try. One that was never stopped, as after a failed dump, counts until now."""
+
+    def __init__(self) -> None:
+        self._began: float | None = None
+        self._ended: float | None = None
+
+    def start(self) -> None:
+        self._began = time.monotonic()
+
+    def stop(self) -> None:
+        self._ended = time.monotonic()
+
+    @property
+    def has_started(self) -> bool:
+        return self._began is not None
+
+    @property
+    def seconds(self) -> float:
+        return 0 if self._began is None else (self._ended or time.monotonic()) - self._began
 
 
 class FencedError(CheckpointError):

@@ -6,10 +6,7 @@ import re
 
 from tardis.checkpoint.findings import ObstacleError
 from tardis.criu import explain
-from tardis.errors import (
-    Reason,
-    reason_of,
-)
+from tardis.errors import Reason, reason_of
 from tardis.lifecycle.save.request import FencedError
 from tardis.linux.process import Deadline
 

@@ -14,23 +14,16 @@ from typing import TYPE_CHECKING
 from tardis import log, units
 from tardis.checkpoint import findings
 from tardis.checkpoint.findings import Finding, Verdict
-from tardis.errors import (
-    CheckpointError,
-    Reason,
-    TardisError,
-    reason_of,
-)
-from tardis.lifecycle import agent_link, claims, restarts
+from tardis.errors import CheckpointError, Reason, TardisError, reason_of
+from tardis.lifecycle import agent_link, claims, repair, restarts
 from tardis.lifecycle.save import slots
-from tardis.lifecycle.save.request import Request, checkpointable, not_running
+from tardis.lifecycle.save.request import FreezeClock, Request, checkpointable, not_running
 from tardis.lifecycle.save.retries import Retries
-from tardis.lifecycle.teardown import repair
 from tardis.linux import process
 from tardis.linux.process import Deadline, Process
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step, Trigger
-from tardis.node.state import State
 
 if TYPE_CHECKING:
     from tardis.checkpoint.manifest import Manifest
@@ -184,11 +177,9 @@ def _with_claim(record: Record, patience: Deadline, node: Node) -> Record:
 
 
 def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tuple[Manifest, float]:
-    state, attempt, is_timed = (
-        node.state,
-        None,
-        request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE),
-    )
+    """Returns the checkpoint, and for how many seconds the job was frozen."""
+    state, clock, had_turn = node.state, FreezeClock(), False
+    is_timed = request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE)
 
     def check() -> None:
         if not record.alive():
@@ -201,37 +192,29 @@ def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tu
         )
         record = state.apply(record, transitions.operating, waiting)
         with slots.held(
-            record.volume.store,
-            deadline,
-            node,
-            urgent=not request.trigger.gives_way,
-            check=check,
+            record.volume.store, deadline, node, urgent=not request.trigger.gives_way, check=check
         ):
-            from tardis.lifecycle.save.attempt import Attempt
+            from tardis.lifecycle.save import attempt
 
-            attempt = Attempt(state.latest(record), request, deadline, node)
+            run = attempt.rehearse if request.trigger == Trigger.CHECK else attempt.checkpoint
+            record, had_turn = state.latest(record), True
             try:
-                return attempt.run(), attempt.frozen
+                return run(record, request, deadline, clock, node), clock.seconds
             finally:
-                _note_thaw(record, attempt.frozen_at, attempt.frozen, state)
+                if clock.seconds >= restarts.LONG_FREEZE:
+                    with contextlib.suppress(TardisError, OSError):
+                        state.apply(record, transitions.thawed, time.time())
     except Exception as error:
         record = state.latest(record)
-        if record.operation and not attempt:
+        if record.operation and not had_turn:
             state.apply(record, transitions.operation_ended)
         # Once it is frozen a job cannot end by itself, and CRIU may be what killed it.
-        was_frozen = attempt and attempt.frozen_at and not record.stop_requested
+        was_frozen = clock.has_started and not record.stop_requested
         if isinstance(error, TardisError | OSError) and not was_frozen and _is_ending(record):
-            if is_timed or (record.ended_by_checkpoint and not attempt):
+            if is_timed or (record.ended_by_checkpoint and not had_turn):
                 raise _NeedlessError(not_running(record).message) from error
             raise not_running(record) from error
         raise
-
-
-def _note_thaw(record: Record, frozen_at: float | None, frozen: float, state: State) -> None:
-    """`frozen` is 0 after a dump that failed, whose freeze has lasted until now."""
-    if frozen_at and (frozen or time.monotonic() - frozen_at) >= restarts.LONG_FREEZE:
-        with contextlib.suppress(TardisError, OSError):
-            state.apply(record, transitions.thawed, time.time())
 
 
 def _is_ending(record: Record) -> bool:

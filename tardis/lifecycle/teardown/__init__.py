@@ -1,1 +1,3 @@
-"""A container's end, and clearing up after a call that was killed."""
+"""A container's end."""
+
+from tardis.lifecycle import repair as repair

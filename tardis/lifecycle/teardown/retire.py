@@ -4,41 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from dataclasses import replace
 
 from tardis import log
 from tardis.bundle import config, edits
 from tardis.bundle.job import Job
-from tardis.checkpoint import left_behind, manifest
-from tardis.checkpoint.manifest import Manifest
-from tardis.errors import (
-    ConfigError,
-    Reason,
-    TardisError,
-)
-from tardis.lifecycle import agent_link, attachment, claims, pre_stop, task
-from tardis.lifecycle.create import watching
-from tardis.lifecycle.teardown import repair, results
+from tardis.checkpoint import left_behind
+from tardis.errors import ConfigError, Reason, TardisError
+from tardis.lifecycle import agent_link, attachment, claims, ending, pre_stop, repair, results, task
 from tardis.linux import process
-from tardis.node import transitions
 from tardis.node.context import Node
-from tardis.node.record import NO_MANIFEST, OperationKind, Record
+from tardis.node.record import OperationKind, Record
 from tardis.storage import directories
-from tardis.store.interface import JobStore, Lease
-from tardis.store.model import (
-    CRASH_WINDOW,
-    ClaimPhase,
-    History,
-)
+from tardis.store.interface import Lease
+from tardis.store.model import ClaimPhase, History
 
 # The exit event races `delete`, which an engine gives five seconds in all.
 _EXIT_WAIT, _DELETE_WAIT = 1.5, 2
-
-
-def is_ours(found: Manifest | None, record: Record) -> bool:
-    """Whether a checkpoint is an earlier state of this container. No other may be removed on its account."""
-    return found is not None and (found.run == record.run or found.id == record.checkpoint)
 
 
 def release(record: Record, node: Node, wait: float) -> None:
@@ -48,37 +30,10 @@ def release(record: Record, node: Node, wait: float) -> None:
         if current := state.refresh(record):
             current = _repaired(current, node)
             if not current.alive():
-                release_locked(_with_exit_code(current, node), node)
+                ending.release_claim(_with_exit_code(current, node), node)
         else:
             # Locking has made the container's directory again.
             state.remove(record.container, record.run)
-
-
-def release_locked(record: Record, node: Node) -> Record:
-    """Like `release`, for a caller that has the container's exclusive lock."""
-    lease = claims.lease_of(record, node)
-
-    def work() -> None:
-        if lease.is_held():
-            _count_crash(record, lease)
-            results.settle(record, lease, node)
-            if record.finished:
-                left_behind.catch_up(lease, math.inf)
-            finished = record.finished and has_our_checkpoint(record, lease.store)
-            lease.announce(ClaimPhase.FINISHED if finished else ClaimPhase.RELEASED)
-
-    if not record.holds_claim:
-        return record
-    try:
-        lease.store.together(work)
-    except (TardisError, OSError) as error:
-        if results.are_due(record):
-            log.failure(
-                "results.failed", "the results are only on this node, and the agent tries again", error
-            )
-            return record
-        log.failure("claim.release_failed", "the claim is left to expire", error)
-    return node.state.apply(record, transitions.released)
 
 
 def release_ended(job: Job, node: Node) -> None:
@@ -117,7 +72,7 @@ def _retire(record: Record, node: Node, patience: float | None) -> bool:
             return True
         record = _with_exit_code(_repaired(current, node), node)
         if results.are_due(record) and not (
-            patience and (record := release_locked(record, unhurried)).released
+            patience and (record := ending.release_claim(record, unhurried)).released
         ):
             if patience:
                 raise TardisError(f"the results of {record.job} are not stored yet", reason=Reason.BUSY)
@@ -135,9 +90,7 @@ def _retire(record: Record, node: Node, patience: float | None) -> bool:
             ):
                 config.edit(record.bundle, edits.remove_workdir, node.oci_schema)
         state.remove(record.container, record.run)
-    if record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
-        message = f"the job exited {record.exit_code} within {CRASH_WINDOW}s of its restore"
-        log.warning("restore.crashed", message, exit_code=record.exit_code, checkpoint=record.checkpoint)
+    ending.warn_of_crash(record)
     log.info("container.retired", _how_it_ended(record), exit_code=record.exit_code)
     return True
 
@@ -148,26 +101,22 @@ def _settle(record: Record, lease: Lease, node: Node) -> None:
         return
     lease.abandon()
     if not record.released:
-        _count_crash(record, lease)
+        ending.count_crash(record, lease)
     if record.finished:
-        if has_our_checkpoint(record, lease.store):
+        if ending.has_our_checkpoint(record, lease.store):
             claims.remove_finished(lease)
         lease.write_history(History())
         left_behind.catch_up(lease, math.inf)
-        watching.clear_away(record, node)
+        if any((node.state_dir / "watchers").glob("*.json")):
+            from tardis.carry.files import watchers
+
+            watchers.clear_away(record, node)
         if record.options.workdir_container_path:
             # The claim may have been released, and so be anybody's for the taking.
             lease.announce(ClaimPhase.LEAVING)
             lease.confirm()
             directories.retire_work(record.volume, delete=record.options.workdir_cleanup == "delete")
     lease.release()
-
-
-def has_our_checkpoint(record: Record, store: JobStore) -> bool:
-    if not (current := store.head().current_or_refuse()):
-        return False
-    found = store.read(current, manifest.load_if_usable)
-    return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
 
 
 def _repaired(record: Record, node: Node) -> Record:
@@ -181,29 +130,6 @@ def _repaired(record: Record, node: Node) -> Record:
             before = (lease := claims.lease_of(record, node)).store.head().history
             lease.write_history(replace(before, failures=before.failures + 1))
     return repaired
-
-
-def _has_crashed(record: Record) -> bool:
-    return bool(record.restored_at and record.exit_code and not record.was_asked_to_end)
-
-
-def _lasted(record: Record) -> float:
-    return (record.exited_at or time.time()) - (record.restored_at or 0)
-
-
-def _count_crash(record: Record, lease: Lease) -> None:
-    if record.restored_at is None:
-        return
-    before, is_patient = lease.store.head().history, record.options.restore == "patient"
-    # With no later checkpoint the next restore leads to the same failure, however long that takes to come.
-    is_early = _lasted(record) < CRASH_WINDOW or (is_patient and record.checkpoint == before.restored)
-    if _has_crashed(record) and is_early:
-        lease.write_history(replace(before, crashes=before.crashes + 1))
-    elif is_patient and _lasted(record) < CRASH_WINDOW:
-        # When one rank of a distributed job fails, the others are stopped before they can fail too.
-        return
-    elif before.crashes and (record.exit_code is not None or record.was_asked_to_end):
-        lease.write_history(replace(before, crashes=0))
 
 
 def _with_exit_code(record: Record, node: Node) -> Record:
@@ -226,3 +152,6 @@ def _how_it_ended(record: Record) -> str:
     else:
         how = "its exit code is not known" if record.exit_code is None else f"it exited {record.exit_code}"
     return f"the job has not finished, so any checkpoint stays: {how}"
+
+
+_count_crash = ending.count_crash

@@ -119,7 +119,7 @@ def test_the_page_protocol_and_a_pagemap(tmp_path, rounds):
             theirs.sendall(mutated(talk, chance))
             theirs.shutdown(socket.SHUT_WR)
             try:
-                outcomes.add(page_server.serve(ours, tmp_path, Discarding()))
+                outcomes.add(page_server.serve(ours, tmp_path, Discarding(), lambda _: None))
             except CheckpointError as error:
                 outcomes.add(type(error))
         (tmp_path / "map").write_bytes(mutated(pagemap, chance))

@@ -285,12 +285,10 @@ def fail_at(step, steps, fault):
         setattr(os, name, failing(getattr(os, name)))
 
 
-def test_format_1_is_kept_for_the_nodes_own_disk_and_on_request(job):
+def test_format_1_is_kept_for_the_nodes_own_disk(job):
     job.record = replace(job.record, shared=False)
     taken = [job.checkpoint(each) for each in (Trigger.STOP, Trigger.INTERVAL, Trigger.STOP)]
     assert [each.format for each in taken] == [1, 2, 2] and len(job.entries()) == 2
-    job.settings = replace(job.settings, checkpoint_format=1)
-    assert job.checkpoint().format == 1 and len(job.entries()) == 1 and job.restores(job.entries()[0])
 
 
 def test_a_job_that_finishes_leaves_no_kept_checkpoint(job):

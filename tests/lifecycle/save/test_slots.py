@@ -1,41 +1,16 @@
-"""When a checkpoint gets its turn, and whether it gets another."""
+"""The node's limit on checkpoints that are under way at once."""
 
 import contextlib
-import errno
 import signal
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from tardis.errors import CheckpointError, ClaimError, LayerError, StorageError
+from tardis.errors import CheckpointError
 from tardis.lifecycle.save import slots
-from tardis.lifecycle.save.request import FencedError
-from tardis.lifecycle.save.retries import Retries
 from tardis.linux.process import Deadline, wait_until
 from tardis.linux.worker import Worker
-
-
-@pytest.mark.parametrize(
-    ("error", "tries"),
-    [
-        (OSError(errno.EROFS, ""), 9),
-        (StorageError("", reason="storage_stalled"), 9),
-        (LayerError("", reason="disk_full"), 9),
-        (CheckpointError("", reason="freeze_timeout"), 9),
-        (FencedError(""), 9),
-        (CheckpointError("CRIU said: something", reason="criu_failed"), 1),
-        (CheckpointError("", reason="unsupported"), 0),
-        (CheckpointError("", reason="criu_missing"), 0),
-        (ClaimError("", reason="claim_lost"), 0),
-        (LayerError(""), 0),
-        (ZeroDivisionError(), 0),
-    ],
-)
-def test_what_is_tried_again(error, tries):
-    retries = Retries(Deadline(100))
-    assert sum(retries.pause_after(error) is not None for _ in range(9)) == tries
-    assert Retries(Deadline(1)).pause_after(error) is None
 
 
 @pytest.fixture

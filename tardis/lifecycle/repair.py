@@ -9,22 +9,14 @@ from tardis.bundle import config
 from tardis.carry.files import container_files, marks, plan
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.criu import steering
-from tardis.errors import (
-    ConfigError,
-    Reason,
-    RefusedError,
-    TardisError,
-    reason_of,
-)
+from tardis.errors import ConfigError, Reason, RefusedError, TardisError, reason_of
 from tardis.lifecycle import attachment, claims
 from tardis.linux import process
 from tardis.node import scratch, transitions
 from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step
 from tardis.runc import call, status
-from tardis.store.model import (
-    ClaimPhase,
-)
+from tardis.store.model import ClaimPhase
 
 # A CRIU that finds its gate closed fails by itself and leaves the job intact, which beats killing it.
 _PATIENCE = 8

@@ -1,0 +1,87 @@
+"""What a container's end means for its job's claim and history, whether or not a checkpoint ended it."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+from tardis import log
+from tardis.checkpoint import left_behind, manifest
+from tardis.checkpoint.manifest import Manifest
+from tardis.errors import TardisError
+from tardis.lifecycle import claims, results
+from tardis.node import transitions
+from tardis.node.context import Node
+from tardis.node.record import NO_MANIFEST, Record
+from tardis.store.interface import JobStore, Lease
+from tardis.store.model import CRASH_WINDOW, ClaimPhase
+
+
+def release_claim(record: Record, node: Node) -> Record:
+    """Let another container have the job. Call with the exclusive lock of one that has ended."""
+    lease = claims.lease_of(record, node)
+
+    def work() -> None:
+        if lease.is_held():
+            count_crash(record, lease)
+            results.settle(record, lease, node)
+            if record.finished:
+                left_behind.catch_up(lease, math.inf)
+            finished = record.finished and has_our_checkpoint(record, lease.store)
+            lease.announce(ClaimPhase.FINISHED if finished else ClaimPhase.RELEASED)
+
+    if not record.holds_claim:
+        return record
+    try:
+        lease.store.together(work)
+    except (TardisError, OSError) as error:
+        if results.are_due(record):
+            log.failure(
+                "results.failed", "the results are only on this node, and the agent tries again", error
+            )
+            return record
+        log.failure("claim.release_failed", "the claim is left to expire", error)
+    return node.state.apply(record, transitions.released)
+
+
+def is_ours(found: Manifest | None, record: Record) -> bool:
+    """Whether a checkpoint is an earlier state of this container. No other may be removed on its account."""
+    return found is not None and (found.run == record.run or found.id == record.checkpoint)
+
+
+def has_our_checkpoint(record: Record, store: JobStore) -> bool:
+    if not (current := store.head().current_or_refuse()):
+        return False
+    found = store.read(current, manifest.load_if_usable)
+    return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
+
+
+def _has_crashed(record: Record) -> bool:
+    return bool(record.restored_at and record.exit_code and not record.was_asked_to_end)
+
+
+def _lasted(record: Record) -> float:
+    return (record.exited_at or time.time()) - (record.restored_at or 0)
+
+
+def count_crash(record: Record, lease: Lease) -> None:
+    """Note in the job's history whether this container failed soon after its restore."""
+    if record.restored_at is None:
+        return
+    before, is_patient = lease.store.head().history, record.options.restore == "patient"
+    # With no later checkpoint the next restore leads to the same failure, however long that takes to come.
+    is_early = _lasted(record) < CRASH_WINDOW or (is_patient and record.checkpoint == before.restored)
+    if _has_crashed(record) and is_early:
+        lease.write_history(replace(before, crashes=before.crashes + 1))
+    elif is_patient and _lasted(record) < CRASH_WINDOW:
+        # When one rank of a distributed job fails, the others are stopped before they can fail too.
+        return
+    elif before.crashes and (record.exit_code is not None or record.was_asked_to_end):
+        lease.write_history(replace(before, crashes=0))
+
+
+def warn_of_crash(record: Record) -> None:
+    if record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
+        message = f"the job exited {record.exit_code} within {CRASH_WINDOW}s of its restore"
+        log.warning("restore.crashed", message, exit_code=record.exit_code, checkpoint=record.checkpoint)

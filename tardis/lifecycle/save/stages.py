@@ -1,0 +1,188 @@
+"""The stages of a checkpoint that act on the container. `attempt` puts them in order.
+
+What has to outlast its stage is entered into `held`, which the caller closes before `release`.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import tardis
+from tardis import log
+from tardis.bundle import config
+from tardis.carry import processes
+from tardis.carry.files import marks, trees
+from tardis.carry.files.marks import Mark, MarkState
+from tardis.carry.process import waits
+from tardis.carry.registry import resources
+from tardis.checkpoint import facts
+from tardis.checkpoint.manifest import Manifest
+from tardis.criu import steering
+from tardis.errors import Reason, StorageError
+from tardis.lifecycle import attachment, claims, ending, repair
+from tardis.lifecycle.save import carrying, commit
+from tardis.lifecycle.save.carrying import Carried
+from tardis.lifecycle.save.dump import Dump
+from tardis.lifecycle.save.freeze import at_rest
+from tardis.lifecycle.save.request import Request, checkpointable
+from tardis.lifecycle.save.savers import Saver, Sink
+from tardis.lifecycle.save.subject import Subject
+from tardis.linux import process
+from tardis.linux.process import Deadline
+from tardis.linux.worker import Worker
+from tardis.node import scratch, transitions
+from tardis.node.context import Node
+from tardis.node.record import Record, Step, Trigger
+from tardis.runc import argv
+from tardis.store.interface import Lease
+
+# The kinds of finding for which CRIU would keep the job frozen until its own timeout.
+_CRIU_HANGS_ON = "traced", "main_thread"
+
+
+def inspect(record: Record, request: Request, deadline: Deadline, node: Node) -> Subject:
+    """Make sure that the container can be checkpointed and, unless this is a check, that it has its claim."""
+    running, bundle = checkpointable(record), config.read(record.bundle)
+    if request.trigger != Trigger.CHECK:
+        record = _claimed(record, node)
+    call = request.call or argv.parse([*record.runc.options, "checkpoint", "--", record.container.id])
+    directory = scratch.make(record, node)
+    return Subject(record, request, deadline, node, running, bundle, call, directory, resources())
+
+
+def describe(job: Subject, image: str | None) -> Manifest:
+    """The manifest, as far as it is known before the freeze. `image` is the digest of the job's image."""
+    if trees.LAYER not in trees.trees(job.bundle):
+        log.warning("layer.not_overlay", "the root file system is not an overlay, so it is left as it is")
+    return Manifest(
+        id=os.urandom(8).hex(),
+        job=job.record.job,
+        run=job.record.run,
+        created=time.time(),
+        node=os.uname().nodename,
+        tardis=tardis.__version__,
+        trigger=job.request.trigger,
+        left_running=job.request.leave_running,
+        options=(),
+        ran_on=facts.gather(job.bundle, image, job.record.cpu_baseline),
+        processes=(),
+        open_files={},
+        files={},
+        progress=job.record.progress,
+    )
+
+
+def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump, Carried]:
+    """Returns once CRIU waits for its word to stop the processes. The job still runs."""
+
+    def is_paused_by_engine() -> bool:
+        paused = job.running.paused()
+        checkpointable(job.node.state.latest(job.record))
+        return paused
+
+    gate = held.enter_context(steering.gate(job.scratch, "pre-dump", "post-dump"))
+    carried = carrying.before_dump(job, sink)
+    record = _advance(
+        job.record, job.node, step=Step.DUMPING, images=sink.images, was_paused=is_paused_by_engine()
+    )
+    criu = Dump(job, sink, gate, carrying.dump_options(carried))
+    record = _advance(record, job.node, runc=criu.runc)
+    # While CRIU starts, so that the job is not kept frozen for it.
+    from tardis.layer import archive  # noqa: F401
+
+    criu.await_gate(carried)
+    # A pause or resume that did not see the step above has landed by now.
+    return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
+
+
+def freeze(job: Subject, criu: Dump, carried: Carried, held: ExitStack) -> Carried:
+    """Freeze the container and look for obstacles. Returns once CRIU has taken its processes over."""
+    carrying.before_freeze(carried)
+    found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
+    waits.add_to_checkpoint(carried.saving.images, job.running.init.pid, found)
+    frozen = carrying.inspect(carried)
+    # A check goes on, to hear what CRIU has to say as well.
+    if job.request.trigger != Trigger.CHECK or any(each.kind in _CRIU_HANGS_ON for each in frozen.findings):
+        carrying.refuse_obstacles(frozen)
+    held.callback(frozen.during_dump.close)
+    carrying.enter_dump(frozen)
+    criu.seize(frozen)
+    return frozen
+
+
+def dump(job: Subject, criu: Dump, frozen: Carried, draft: Manifest) -> Manifest:
+    """Take all that has to be from the same instant as the memory. The job stays frozen."""
+    names = tuple(map(process.name, processes.tree(job.running)))
+    with Worker(lambda: carrying.save(frozen)) as saving:
+        criu.await_gate(frozen)
+        frozen.during_dump.close()
+        criu.check_memory()
+        carrying.edit_images(frozen)
+        fields = saving.result(job.deadline.left, job.late)
+    carrying.save_again(frozen)
+    fields |= {"options": criu.options, "findings": frozen.findings}
+    return replace(draft, ran_on=replace(draft.ran_on, criu=criu.version()), processes=names, **fields)
+
+
+def thaw(record: Record, node: Node) -> Record:
+    """Let the job run on while its dump is stored. CRIU must have let go of it."""
+    repair.thaw_after_dump(node.state.latest(record), node)
+    return _advance(record, node, step=Step.STORING)
+
+
+def store(job: Subject, saver: Saver, frozen: Carried, dumped: Manifest) -> Manifest:
+    """Returns once the draft has the whole dump, and all else that the checkpoint counts on is durable."""
+    with Worker(lambda: carrying.make_durable(frozen)) as syncing:
+        taken = saver.finish(dumped, job.deadline, job.late)
+        syncing.result(job.deadline.left, job.late)
+    return taken
+
+
+def mark_layer(job: Subject, taken: Manifest) -> None:
+    """Tell a later restore onto the same layer how that stands to `taken`."""
+    with log.tolerated("layer.mark_failed", "the layer was not marked"):
+        marks.write(job.bundle, Mark(MarkState.RAN if taken.left_running else MarkState.SAVED, taken.id))
+
+
+def note_commit(record: Record, frozen: Carried, taken: Manifest, node: Node) -> Record:
+    """Tell the container's record and the resources that `taken` is the current checkpoint."""
+    record = node.state.apply(
+        record, transitions.committed, taken.id, taken.created, ends=not taken.left_running
+    )
+    carrying.committed(frozen, commit.earlier_kept(node, shares=True))
+    return record
+
+
+def release(record: Record, request: Request, node: Node, *, touch_store: bool) -> None:
+    """After success or failure, leave no CRIU, freeze or draft, and no claim if the container has ended."""
+    record = repair.after_checkpoint(record, node, touch_store=touch_store, leaving=request.is_last)
+    if record.ended_by_checkpoint:
+        attachment.detach_later(ending.release_claim(record, node), node)
+
+
+def _advance(record: Record, node: Node, **changes: Any) -> Record:
+    assert record.operation
+    if (operation := replace(record.operation, **changes)) == record.operation:
+        return record
+    return node.state.apply(record, transitions.operating, operation)
+
+
+def _claimed(record: Record, node: Node) -> Record:
+    """A create that fell back has no claim, and an operator may have emptied a local store since."""
+    if record.has_claimed and (record.shared or _is_there(claims.lease_of(record, node))):
+        return record
+    attachment.attach(record, node)
+    return claims.hold(record, node)[0]
+
+
+def _is_there(lease: Lease) -> bool:
+    try:
+        return lease.is_held()
+    except StorageError as error:
+        if error.reason == Reason.STORAGE_UNAVAILABLE:
+            return False
+        raise
