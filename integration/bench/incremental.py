@@ -9,15 +9,14 @@ from integration.bench.stage import REFERENCE, SPOT, Stage
 
 
 def last_checkpoint(stage: Stage, format: int) -> dict:
-    """5% has changed since a timed checkpoint. Format 1 gains nothing from one, and does without."""
-    with stage.configured(checkpoint_format=format):
-        job = Saved(stage, SPOT, LIMITED)
-        if format == 2:
-            job.save()
-        job.change(0.05)
-        figures = {"checkpoint": job.end()}
-        figures["restore"] = job.restore()
-        job.finish()
+    """5% has changed since a timed checkpoint. Without one, a local store gets format 1."""
+    job = Saved(stage, SPOT, LIMITED)
+    if format == 2:
+        job.save()
+    job.change(0.05)
+    figures = {"checkpoint": job.end()}
+    figures["restore"] = job.restore()
+    job.finish()
     return figures
 
 

@@ -115,7 +115,7 @@ def test_requests_stay_within_what_the_manual_says(a, b, name):
         sent = len(member.proxy.requests())
         step()
         wait_for(
-            lambda: member.node.run("pgrep", "-f", "save.task", check=False).returncode, "the cleaning up"
+            lambda: member.node.run("pgrep", "-f", "run_task", check=False).returncode, "the cleaning up"
         )
         lines = [each for each in member.proxy.requests()[sent:] if "/pack-" not in each]
         reads = sum(each.startswith(("GET", "HEAD")) and "list-type" not in each for each in lines)

@@ -119,8 +119,6 @@ def _load(settings: Settings, forbidden_modes: int) -> Keys:
     def unusable(why: object, hint: str = f"Make a key with `{_MAKE}`") -> EncryptionError:
         return EncryptionError(f"encryption_key_file, {path}, cannot be used: {why}", hint=hint)
 
-    if settings.checkpoint_format == 1:
-        raise unusable("format 1 cannot be encrypted", "Remove checkpoint_format = 1")
     try:
         with files.open_regular(path, follow=True) as file:
             status, raw = os.fstat(file.fileno()), file.read(_MAX_FILE + 1)

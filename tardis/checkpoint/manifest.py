@@ -96,6 +96,10 @@ class Manifest:
     # If this is set, only the fields of PUBLIC are known yet, and `sealing.unseal` gives the rest.
     sealed: str | None = None
 
+    def is_state_of(self, run: str, restored: str | None) -> bool:
+        """Whether the container of that run took this checkpoint, or has its id as `restored`."""
+        return self.run == run or self.id == restored
+
     @property
     def format(self) -> int:
         return 2 if self.contents or self.sealed else 1

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from tardis import log
 from tardis.checkpoint import left_behind, manifest
-from tardis.checkpoint.manifest import Manifest
 from tardis.errors import TardisError
 from tardis.lifecycle import claims, results
 from tardis.node import transitions
@@ -45,16 +44,12 @@ def release_claim(record: Record, node: Node) -> Record:
     return node.state.apply(record, transitions.released)
 
 
-def is_ours(found: Manifest | None, record: Record) -> bool:
-    """Whether a checkpoint is an earlier state of this container. No other may be removed on its account."""
-    return found is not None and (found.run == record.run or found.id == record.checkpoint)
-
-
 def has_our_checkpoint(record: Record, store: JobStore) -> bool:
+    """Whether the current checkpoint is this container's. No other may be removed on its account."""
     if not (current := store.head().current_or_refuse()):
         return False
     found = store.read(current, manifest.load_if_usable)
-    return is_ours(found, record) or (not found and record.checkpoint == NO_MANIFEST)
+    return found.is_state_of(record.run, record.checkpoint) if found else record.checkpoint == NO_MANIFEST
 
 
 def _has_crashed(record: Record) -> bool:

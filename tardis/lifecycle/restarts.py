@@ -43,7 +43,7 @@ class Stop(NamedTuple):
     follows_freeze: bool
 
     def led_to(self, found: Manifest) -> bool:
-        return found.run == self.lease.run or found.id == self.checkpoint
+        return found.is_state_of(self.lease.run, self.checkpoint)
 
 
 def note_stop(record: Record, node: Node) -> None:
