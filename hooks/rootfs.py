@@ -13,6 +13,11 @@ def main() -> int:
     if plan.startswith("/") and not os.path.exists(f"{plan}/plan.json"):
         return 0
     gc.disable()
-    from tardis.hooks import rootfs_stages
+    # The call that the wrapper registers needs no parser, and no code that checks a checkpoint.
+    if plan.startswith("/") and sys.argv[2] != plan and sys.argv[1] in ("prestart", "poststop"):
+        from tardis.hooks import rootfs_plan
 
-    return rootfs_stages.main()
+        return rootfs_plan.main(sys.argv[1], plan)
+    from tardis.hooks import rootfs_command
+
+    return rootfs_command.main()

@@ -126,8 +126,8 @@ def test_a_restore_that_fails_leaves_the_newer_files_to_the_fresh_start(node, co
     job.do("Path('/vol/state').write_text('22'); os.unlink('/vol/gone'); Path('/vol/new').write_text('3')")
     token = job.token()
     crash(containerd, name)
-    fail = "def _hand_over(*_, **__): raise RestoreError('no')\nRestore._hand_over = _hand_over"
-    with patched(node, "tardis.lifecycle.restore.run", fail):
+    fail = "from tardis.errors import RestoreError\ndef commit(*_): raise RestoreError('no')"
+    with patched(node, "tardis.lifecycle.restore.hand_over", fail):
         assert containerd.start_job(name, flags=mount(volume)).token() != token
     assert node.log(name, "restore.writes_undone")
     assert {p.name: p.read_text() for p in node.path(volume).iterdir()} == {"state": "22", "new": "3"}

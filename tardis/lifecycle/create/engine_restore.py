@@ -6,9 +6,7 @@ from pathlib import Path
 
 from tardis import log
 from tardis.checkpoint import manifest
-from tardis.errors import (
-    RefusedError,
-)
+from tardis.errors import RefusedError
 from tardis.lifecycle import claims
 from tardis.node.context import Node
 from tardis.node.record import Record
@@ -40,11 +38,3 @@ def has_own_images(record: Record, call: Invocation, any_checkpoint: bool, node:
         message = f"the caller's own images in {images} are restored, not the job's checkpoint"
         log.warning("restore.own_images", message, path=images)
     return own
-
-
-def nothing_to_restore(record: Record) -> RefusedError:
-    return RefusedError(
-        f"the image path holds no images, and the job {record.job} has no checkpoint",
-        hint="Start the container without naming a checkpoint",
-        reason="not_found",
-    )

@@ -24,13 +24,13 @@ _LABEL = "batch.kubernetes.io/"
 _POLL = 0.5
 
 
-class Owner(NamedTuple):
+class OwningJob(NamedTuple):
     # The Job's name and the start of its UID, so that a Job that is made anew starts afresh.
     name: str
     completion_index: str | None
 
 
-def owner(pod: Pod, bundle: Bundle, node: Node) -> Owner | None:
+def owner(pod: Pod, bundle: Bundle, node: Node) -> OwningJob | None:
     """From the labels of the pod's sandbox, which containerd has. The API server is not asked."""
     try:
         labels = engine_notes.pod_labels(pod.sandbox, engine.containerd_address(), node)
@@ -42,7 +42,7 @@ def owner(pod: Pod, bundle: Bundle, node: Node) -> Owner | None:
     name, uid = labels.get(f"{_LABEL}job-name"), labels.get(f"{_LABEL}controller-uid")
     # The label came with Kubernetes 1.28, and the variable earlier.
     index = labels.get(f"{_LABEL}job-completion-index") or bundle.variables.get("JOB_COMPLETION_INDEX")
-    return Owner(f"{name}.{uid[:8]}", index) if name and uid else None
+    return OwningJob(f"{name}.{uid[:8]}", index) if name and uid else None
 
 
 def interchangeable(group: str, pod: Pod, store: Store, node: Node) -> str:

@@ -11,16 +11,14 @@ from tardis.bundle import config
 from tardis.bundle.config import Bundle
 from tardis.carry.files import container_files, marks
 from tardis.carry.files.marks import Mark, MarkState
-from tardis.errors import (
-    ClaimError,
-    Reason,
-    RefusedError,
-    TardisError,
-)
-from tardis.lifecycle.create.admit import NewContainer
+from tardis.errors import ClaimError, Reason, RefusedError, TardisError
+from tardis.lifecycle import claims
+from tardis.lifecycle.create import fresh_files
+from tardis.lifecycle.create.register import NewContainer
 from tardis.lifecycle.create.supervise import never_fatal
 from tardis.lifecycle.teardown import repair, retire
 from tardis.linux import process
+from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Container, Record
 from tardis.runc import call, status, stdin
@@ -51,30 +49,51 @@ def clear_id(container: Container, node: Node) -> bool:
 
 def from_checkpoint(record: Record, original: Invocation, node: Node) -> subprocess.Popen[bytes] | None:
     """The runc that restored the job, or None if the job has to start afresh."""
-    from tardis.lifecycle import restore
+    from tardis.lifecycle.restore import stages
 
     state = node.state
     # Until the job is back, a signal ends us. That fails the restore, and the checkpoint stays current.
     call.hold_signals(when=lambda: state.latest(record).init)
     if original.detached or config.read(record.bundle).process.get("terminal"):
-        return restore.attempt(record, original, node)
+        return stages.restore(record, original, node)
     with stdin.withheld() as pass_on:
-        if runc := restore.attempt(record, original, node):
+        if runc := stages.restore(record, original, node):
             with never_fatal():
                 pass_on()
         return runc
 
 
-def afresh(record: Record, bundle: Bundle, *, restores: bool) -> None:
-    """Make the layer fit for a job that Tardis does not restore. With `restores`, the engine does."""
+def afresh(record: Record, bundle: Bundle, original: Invocation, any_checkpoint: bool, node: Node) -> Record:
+    """Make the container's files fit for a job that starts from the beginning."""
+    if original.subcommand == "restore":
+        message = f"the image path holds no images, and the job {record.job} has no checkpoint"
+        raise RefusedError(
+            message, hint="Start the container without naming a checkpoint", reason="not_found"
+        )
+    if any_checkpoint:
+        # A restore that failed may have taken longer than the claim lasted.
+        claims.lease_of(record, node).confirm()
+    fresh_files.prepare(record, config.read(record.bundle), node)
+    _mark_as_run(record, bundle)
+    log.info("job.fresh_start", "the job starts from the beginning", path=record.volume.store)
+    level = record.options.cpu_baseline
+    return node.state.apply(record, transitions.held_to, level) if level else record
+
+
+def from_own_images(record: Record, bundle: Bundle, any_checkpoint: bool, node: Node) -> None:
+    """Make the layer fit for a job that the engine restores from images of its own."""
+    if any_checkpoint:
+        claims.lease_of(record, node).confirm()
+    _mark_as_run(record, bundle)
+
+
+def _mark_as_run(record: Record, bundle: Bundle) -> None:
     try:
         container_files.recover(bundle, record.lease_id)
     except (TardisError, OSError) as error:
         raise repair.not_rolled_back(error) from error
     with log.tolerated("layer.mark_failed", "the layer was not marked"):
         marks.write(bundle, Mark(MarkState.RAN))
-    if not restores:
-        log.info("job.fresh_start", "the job starts from the beginning", path=record.volume.store)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from tardis import log
 from tardis.lifecycle import agent_link
 from tardis.lifecycle.create import watching
-from tardis.lifecycle.save import stop
 from tardis.lifecycle.teardown import retire
 from tardis.linux import process
 from tardis.node import transitions
@@ -57,6 +56,8 @@ def _on_signal(record: Record, node: Node, number: int, delivered: bool) -> bool
     if number not in record.stop_signals:
         return True
     with never_fatal():
+        from tardis.lifecycle.save import stop
+
         if not delivered:
             return not stop.ended_by_checkpoint(record, number, node)
         stop.note_delivered(record, number, node)

@@ -1,113 +1,47 @@
-"""Getting a checkpoint of format 2 onto this node, in a process that goes on if the create is killed.
-
-The kubelet ends a create after two minutes. The job's next create here finds what has been fetched.
-"""
+"""The second stage of a restore: getting a checkpoint's files, all checked, to where CRIU can read them."""
 
 from __future__ import annotations
 
-import contextlib
-import errno
-import fcntl
-import math
-import os
-import signal
-import time
-from collections.abc import Collection, Iterable
 from pathlib import Path
 
-import xxhash
-
-from tardis import files, log
-from tardis.bundle.job import Job
-from tardis.checkpoint.keys import Key
-from tardis.checkpoint.manifest import Manifest
-from tardis.checkpoint.packs import unpacking
-from tardis.errors import StorageError
-from tardis.linux import process, worker
-from tardis.linux.worker import Worker
-from tardis.node import scratch
+from tardis import files
+from tardis.bundle.config import Bundle
+from tardis.checkpoint import checksums
+from tardis.checkpoint.keys import Keys
+from tardis.lifecycle import claims
+from tardis.lifecycle.restore.selection import Selection
 from tardis.node.context import Node
-from tardis.store.deadline import stalled
-from tardis.store.interface import JobStore, Named
-
-_VERSION = 1
-
-
-def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, node: Node) -> Path:
-    """The directory that has its files, all checked. `scratch.drop_fetched` removes it."""
-    # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
-    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name
-    home = scratch.fetched(store.job, store.base, node) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
-    patience = node.store_timeout
-
-    def work() -> None:
-        os.setsid()
-        os.chdir("/")
-        with unpacking.writing_to(home):
-            files.make_private_directory(home / "images")
-            journal = _Journal(home / "journal", patience)
-        journal.take_over(store.job)
-        store.read(
-            entry, lambda blobs: unpacking.unpack(found, key, blobs, home / "images", progress=journal)
-        )
-
-    scratch.drop_fetched(store.job, store.base, node, but=home)
-    late = stalled(f"the store {store.base}", patience)
-    try:
-        Worker(work, detached=True).result(math.inf, late, (patience, late))
-    except worker.KilledError as error:
-        raise StorageError(f"the checkpoint was not fetched: {error}", reason=error.reason) from None
-    return home / "images"
+from tardis.node.record import Record
+from tardis.store.interface import JobStore
+from tardis.store.model import Kind
 
 
-class _Journal(unpacking.Progress):
-    """A line for each few frames that have been checked and written. Whoever fetches has it locked."""
+def images(
+    selected: Selection, record: Record, bundle: Bundle, copy: Path, node_keys: Keys, node: Node
+) -> Path:
+    """The directory for CRIU and the hook. Format 1 is used in place if it can be, or else put in `copy`."""
+    store, entry, found = claims.store_of(record, node), selected.entry, selected.manifest
+    # In a user namespace CRIU reads its images as that namespace's root, which the store keeps out.
+    is_mapped = "user" in bundle.namespaces
+    if found and found.format == 2:
+        from tardis.lifecycle.restore import fetch_packs
 
-    def __init__(self, path: Path, patience: float) -> None:
-        self._path, self._patience = path, patience
-        self._fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
-        self._touched = -math.inf
-        self._done: dict[str, set[int]] = {}
+        directory = fetch_packs.fetch(store, entry, found, node_keys.find(found.key), node)
+    else:
+        may_stay = not (is_mapped or record.shared) and entry.kind == Kind.CURRENT
+        directory = store.together(lambda: _plain(store, selected, copy, may_stay, node))
+    if is_mapped:  # The directory above it stays private.
+        directory.chmod(0o711)
+        for image in directory.glob("*.img"):
+            image.chmod(0o644)
+    return directory
 
-    def take_over(self, job: Job) -> None:
-        """Wait for an earlier fetch for as long as that gets on."""
-        seen = 0
-        while True:
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            if seen != (seen := os.fstat(self._fd).st_mtime_ns):
-                worker.pulse()
-                self._set_alarm()
-            time.sleep(0.05)
-        whole = self._path.read_text().rpartition("\n")[0]
-        os.ftruncate(self._fd, len(whole) + bool(whole))
-        for section, *numbers in map(str.split, whole.splitlines()):
-            self._done.setdefault(section, set()).update(map(int, numbers))
-        if count := sum(map(len, self._done.values())):
-            log.info(
-                "restore.fetch_resumed", f"an earlier create of {job} has fetched {count} frames already"
-            )
-        worker.on_pulse(self._got_on)
-        worker.pulse()
 
-    def has(self, section: str) -> Collection[int]:
-        return self._done.get(section, ())
-
-    def note(self, section: str, frames: Iterable[int]) -> None:
-        line = f"{section} {' '.join(map(str, frames))}\n".encode()
-        with unpacking.writing_to(self._path.parent):
-            if os.write(self._fd, line) < len(line):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        worker.pulse()
-
-    def _got_on(self) -> None:
-        """On a slow link a line can take minutes, so the next create goes by the journal's time."""
-        if time.monotonic() - self._touched > self._patience / 10:
-            self._touched = time.monotonic()
-            os.utime(self._fd)
-            self._set_alarm()
-
-    def _set_alarm(self) -> None:
-        """Once the create has gone, only this alarm ends a fetch whose store stalls."""
-        signal.alarm(math.ceil(self._patience) * 2 + 60)
+def _plain(store: JobStore, selected: Selection, copy: Path, may_stay: bool, node: Node) -> Path:
+    found = selected.manifest
+    encoded = found and any(file.encoding != "identity" for file in found.files.values())
+    in_place = store.local_directory(node.state_dir) if may_stay and not encoded else None
+    if not in_place:
+        files.make_private_directory(copy)
+    store.read(selected.entry, lambda blobs: checksums.verify(blobs, found, None if in_place else copy))
+    return in_place or copy

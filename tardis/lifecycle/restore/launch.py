@@ -2,16 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import log
 from tardis.bundle import config
-from tardis.carry import processes
-from tardis.carry.registry import resources
+from tardis.bundle.config import Bundle
+from tardis.carry import processes, registry
+from tardis.carry.base import Resource
+from tardis.carry.network import connected
 from tardis.lifecycle import thaw
 from tardis.linux import mounts
 from tardis.node.context import Node
 from tardis.node.record import Record
+from tardis.runc.argv import Invocation
+
+
+class StartNeeds(NamedTuple):
+    # The engine will call `start`.
+    follows: bool
+    # The job stays frozen until then, since it has no network before.
+    is_held: bool
+    # `run` has something to do.
+    is_due: bool
+
+
+def needs(record: Record, bundle: Bundle, original: Invocation, resources: Sequence[Resource]) -> StartNeeds:
+    follows = original.subcommand == "create"
+    is_held = follows and connected.gets_network_at_start(record, bundle)
+    return StartNeeds(
+        follows, is_held, is_held or any(each.acts_at_start(record, bundle) for each in resources)
+    )
 
 
 def hold(record: Record) -> None:
@@ -33,7 +55,7 @@ def release(record: Record, node: Node) -> None:
 def run(record: Record, node: Node) -> None:
     with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
         try:
-            bundle, all_resources = config.read(record.bundle), resources()
+            bundle, all_resources = config.read(record.bundle), registry.resources()
             for resource in all_resources:
                 resource.before_start(record, bundle)
         finally:

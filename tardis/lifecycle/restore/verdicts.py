@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 
 from tardis import log
@@ -9,12 +10,15 @@ from tardis.checkpoint import manifest
 from tardis.checkpoint.manifest import NewerFormatError
 from tardis.errors import Reason, RefusedError, RestoreError
 from tardis.lifecycle import agent_link, claims, restarts
-from tardis.lifecycle.restore import selection
-from tardis.lifecycle.restore.selection import Failures, WrongMachineError
+from tardis.lifecycle.restore.matching import WrongMachineError
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.store.interface import Lease
-from tardis.store.model import MAX_FAILURES, Entry, History
+from tardis.store.model import MAX_FAILURES, Entry, Head, History, Note
+
+# Why each checkpoint that a create has tried was of no use, by name, newest first.
+# The name is empty for a failure that came before any was selected.
+Failures = dict[str, RestoreError]
 
 _ASKED_FOR = Reason.RESTORE_NEVER, Reason.RESTARTED
 _AS_BAD_FOR_ANY = *_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.NEWER_FORMAT
@@ -33,6 +37,8 @@ _MAY_PASS = (
     *(Reason.STORAGE_MISSING, Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE),
     *("criu_missing", "criu_too_old"),
 )
+# After any other failure the checkpoint is still good, and is what the user would want.
+_NOT_FOR_THE_NODES_SAKE = *_ASKED_FOR, Reason.DAMAGED, Reason.MISMATCH, Reason.LAYER_NEWER, "forged"
 # Of the checkpoints that restarts have set aside, besides the newest.
 _KEPT_AFTER_RESTARTS = 2
 
@@ -44,13 +50,13 @@ def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> 
     """
     # Without the claim, what went wrong says nothing of the checkpoint, and no fresh start may follow.
     (lease := claims.lease_of(record, node)).confirm()
-    first, last = next(iter(failures.values())), failures[failures.trying]
+    first, (name, last) = next(iter(failures.values())), next(reversed(failures.items()))
     if policy == "patient" and (hint := _why_to_wait(lease, last)):
         _report(last, "the job cannot be restored here and now", node)
         message = f"the job is held back, and keeps its checkpoint: {last.message}"
         raise RefusedError(message, hint=". ".join(filter(None, [last.hint, hint])), reason="held_back")
-    if earlier := _earlier(lease, failures, policy):
-        message = f"{failures.trying} cannot be restored, so the one before it, {earlier.name}, is tried"
+    if name and (earlier := _earlier(lease, failures, last.reason, policy)):
+        message = f"{name} cannot be restored, so the one before it, {earlier.name}, is tried"
         log.failure("restore.trying_earlier", message, last, path=earlier.location)
         return True
     if policy == "required":
@@ -62,6 +68,18 @@ def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> 
         lease.store.together(lambda: _set_aside(lease, first, node))
     restarts.forget(record, node)
     return False
+
+
+def next_kept(head: Head, failures: Failures) -> Entry | None:
+    return next((each for each in reversed(head.kept) if each.name not in failures), None)
+
+
+def note_for(error: RestoreError, node: Node, *, earlier_worked: bool = False) -> Note:
+    is_good = isinstance(error, WrongMachineError) or error.reason not in _NOT_FOR_THE_NODES_SAKE
+    # The message may name the job's files, and a note is not encrypted.
+    secret = f"it could not be restored ({error.reason}), as the log of {os.uname().nodename} explains"
+    message = secret if node.encryption_key_file else error.message
+    return Note.now(message, reason=error.reason, left_behind=is_good and not earlier_worked)
 
 
 def _why_to_wait(lease: Lease, error: RestoreError) -> str | None:
@@ -77,13 +95,12 @@ def _why_to_wait(lease: Lease, error: RestoreError) -> str | None:
     return f"That was try {count} of {MAX_FAILURES}, after which this checkpoint is given up"
 
 
-def _earlier(lease: Lease, failures: Failures, policy: str) -> Entry | None:
-    reason = failures[failures.trying].reason
+def _earlier(lease: Lease, failures: Failures, reason: str, policy: str) -> Entry | None:
     # A job that must be restored waits for a node that can do that, and loses no work for this one's sake.
     if reason in _AS_BAD_FOR_ANY or (policy == "required" and reason not in _THE_CHECKPOINTS_OWN):
         return None
     head = lease.store.head()
-    return selection.next_kept(head, failures) if failures.trying and head.current else None
+    return next_kept(head, failures) if head.current else None
 
 
 def _report(error: RestoreError, consequence: str, node: Node) -> None:
@@ -96,7 +113,7 @@ def _set_aside(lease: Lease, error: RestoreError, node: Node) -> None:
     if error.reason == Reason.RESTARTED:
         _thin_out(lease)
     claims.stop_keeping(lease)
-    lease.set_aside(selection.note_for(error, node))
+    lease.set_aside(note_for(error, node))
     lease.write_history(History())
 
 

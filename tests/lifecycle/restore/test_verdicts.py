@@ -1,20 +1,22 @@
 """When a job is held back, when its checkpoint is given up, and when a stop asks for a fresh process."""
 
+import contextlib
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
 from tardis.agent import chores
 from tardis.bundle.job import Pod
 from tardis.errors import RefusedError, RestoreError
-from tardis.lifecycle import restarts, restore
+from tardis.lifecycle import restarts
+from tardis.lifecycle.restore import hand_over, put_in, run
 from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import Operation, OperationKind, Step
 from tardis.store.model import KEPT, MAX_CRASHES, MAX_FAILURES, History, Note
-from tests import stored
 from tests.lifecycle.scene import Scene
 
 POD = Pod("team", "train-0", "main", "uid", "sandbox")
@@ -27,14 +29,14 @@ class Tries(Scene):
     def __init__(self, root, settings, monkeypatch, **options):
         super().__init__(root, settings, **options)
         self.outcomes, self.tried = {}, []
-        monkeypatch.setattr(restore, "Restore", self._restore)
+        monkeypatch.setattr(put_in, "arm", lambda *_: put_in.ArmedPlan(None, None))
+        monkeypatch.setattr(run, "restored", self._restored)
+        monkeypatch.setattr(hand_over, "commit", self._commit)
+        monkeypatch.setattr(run, "resume", lambda *_, **__: None)
+        monkeypatch.setattr(hand_over, "clear_up", lambda *_: None)
 
     def add(self, id, **changes):
-        def fill(blobs):
-            stored.generation(blobs.directory, self.root / "dump", id=id, **changes)
-
-        self.lease.write(draft := self.lease.begin(), fill)
-        self.lease.commit(draft, keep=KEPT)
+        self.save(keep=KEPT, id=id, **changes)
 
     def in_pod(self, pod):
         self.record = self.state.apply(self.record, replace, pod=pod)
@@ -52,25 +54,23 @@ class Tries(Scene):
         fields = {"checkpoint": id, "restored_at": now - seconds, "exited_at": now, "exit_code": code}
         retire._count_crash(replace(self.record, **fields | changes), self.lease)
 
-    def _restore(self, record, bundle, selected, settings, failures):
-        scene, id = self, selected.manifest.id
+    @contextlib.contextmanager
+    def _restored(self, restoring, resources, found, *_):
+        self.tried.append(found.id)
+        if found.id in self.outcomes:
+            raise RestoreError("it failed", reason=self.outcomes[found.id])
+        yield SimpleNamespace(pid=1, call=SimpleNamespace(runc=found.id))
 
-        class Restore:
-            def run(self, _):
-                scene.tried.append(id)
-                if id in scene.outcomes:
-                    raise RestoreError("it failed", reason=scene.outcomes[id])
-                if failures:
-                    restore.selection.make_current(scene.lease, selected.entry, failures, settings)
-                scene.lease.write_history(replace(selected.history, restored=id))
-                return id
-
-        return Restore()
+    def _commit(self, pid, restoring, resources, selected, armed, start, failures):
+        hand_over.update_head(self.lease, selected, failures, self.settings)
+        return restoring.record
 
 
 @pytest.fixture
 def tries(tmp_path, node_settings, monkeypatch):
-    return lambda restore="patient": Tries(tmp_path, node_settings, monkeypatch, restore=restore)
+    return lambda restore="patient", **more: Tries(
+        tmp_path, node_settings, monkeypatch, restore=restore, **more
+    )
 
 
 @pytest.mark.parametrize("reason", ["disk_full", "criu_missing", "storage_stalled", "newer_format"])
@@ -83,6 +83,7 @@ def test_a_cause_that_may_pass_holds_the_job_back_however_often_it_comes(tries, 
     assert (it.create(), {*it.tried}) == ("a2", {"a2"})
 
 
+@pytest.mark.parametrize("format", [1, 2])
 @pytest.mark.parametrize(
     ("facts", "outcome"),
     [
@@ -92,17 +93,20 @@ def test_a_cause_that_may_pass_holds_the_job_back_however_often_it_comes(tries, 
         ({"cpu_features": ("avx4096",), "command": ("other",)}, "afresh"),
     ],
 )
-def test_another_node_is_waited_for_only_if_the_container_is_the_same(tries, facts, outcome):
-    (it := tries()).save(facts=facts)
+def test_another_node_is_waited_for_only_if_the_container_is_the_same(tries, facts, outcome, format):
+    (it := tries(format=format)).save(facts=facts)
     assert it.create() == outcome
     head = it.lease.store.head()
     assert (bool(head.current), len(head.aside)) == ((False, 1) if outcome == "afresh" else (True, 0))
 
 
+@pytest.mark.parametrize("format", [1, 2])
 @pytest.mark.parametrize("policy", ["patient", "auto", "required"])
 @pytest.mark.parametrize("reason", ["file_changed", "damaged"])
-def test_a_cause_for_good_leads_to_the_kept_checkpoint_and_then_to_a_fresh_start(tries, policy, reason):
-    (it := tries(policy)).add("a1")
+def test_a_cause_for_good_leads_to_the_kept_checkpoint_and_then_to_a_fresh_start(
+    tries, policy, reason, format
+):
+    (it := tries(policy, format=format)).add("a1")
     it.add("a2")
     it.outcomes = {"a1": reason, "a2": reason}
     assert (it.create(), it.tried) == (reason if policy == "required" else "afresh", ["a2", "a1"])

@@ -1,6 +1,6 @@
 """Fetching checkpoints onto a node."""
 
-from tardis.lifecycle.restore.fetch import fetch
+from tardis.lifecycle.restore.fetch_packs import fetch
 from tardis.node import scratch
 from tests.simulation import Simulation
 

@@ -1,8 +1,9 @@
 """Which checkpoint a create selects, and what becomes of one that cannot be used."""
 
+from functools import partial
+
 import pytest
 
-from tardis.carry.files import container_files
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.files.plan import LayerMode
 from tardis.errors import ClaimError, RefusedError, RestoreError
@@ -12,19 +13,33 @@ from tardis.store.model import MAX_CRASHES, History
 from tests import stored
 
 
+@pytest.fixture(params=[1, 2], ids="format {}".format)
+def scene(request, scene):
+    return partial(scene, format=request.param)
+
+
 @pytest.mark.parametrize("compress", [False, True])
 def test_the_current_checkpoint_is_used_in_place_or_decoded(scene, compress):
     it = scene()
     assert it.select() is None
     it.save(compress)
-    found = it.select()
-    assert (found.manifest.id, found.images == it.lease.store.location) == ("ab", not compress)
-    assert (found.images / "pages-1.img").read_bytes() == stored.IMAGES["pages-1.img"]
+    images = it.fetch(found := it.select())
+    assert (found.manifest.id, found.manifest.format) == ("ab", it.format)
+    assert (images == it.lease.store.location) == (it.format == 1 and not compress)
+    assert (images / "pages-1.img").read_bytes() == stored.IMAGES["pages-1.img"]
+
+
+def test_selecting_reads_no_memory(scene):
+    (it := scene()).save().write_text("x")
+    selected = it.select()
+    with pytest.raises(RestoreError) as raised:
+        it.fetch(selected)
+    assert raised.value.reason == "damaged"
 
 
 # For each: how it comes about, its reason, and whether the checkpoint is protected as a good one.
 UNUSABLE = {
-    "damage": (lambda it: (it.save() / "pages-1.img").write_text("x"), "damaged", False),
+    "damage": (lambda it: it.save().write_text("x"), "damaged", False),
     "another command": (lambda it: it.save(facts={"command": ("other",)}), "mismatch", False),
     "another CPU": (lambda it: it.save(facts={"cpu_features": ("avx4096",)}), "mismatch", True),
     "crashes": (
@@ -73,11 +88,10 @@ def test_no_fresh_start_follows_once_the_claim_is_lost(scene):
         (Mark(MarkState.RAN, "ab"), None, None),
     ],
 )
-def test_what_becomes_of_a_layer_that_was_used_before(scene, monkeypatch, mark, interval, mode):
+def test_what_becomes_of_a_layer_that_was_used_before(scene, mark, interval, mode):
     (it := scene(checkpoint_interval=interval)).save()
-    monkeypatch.setattr(container_files, "recover", lambda *_: mark)
     if mode:
-        assert it.select().layer == mode
+        assert it.select(mark).layer == mode
     else:
         with pytest.raises(RestoreError, match="still has those newer files"):
-            it.select()
+            it.select(mark)

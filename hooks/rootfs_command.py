@@ -1,4 +1,4 @@
-"""The stages of tardis-hook-rootfs, under the wrapper (--plan) or in a bare bundle (--checkpoint)."""
+"""The command line of tardis-hook-rootfs, and what it does in a bundle that has no wrapper (--checkpoint)."""
 
 from __future__ import annotations
 
@@ -9,23 +9,22 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tardis import files, log, store
+from tardis import files, store
 from tardis.bundle import config
 from tardis.carry.files import container_files, marks, trees
 from tardis.carry.files.marks import MarkState
 from tardis.carry.files.plan import LayerMode, Plan, failure, read_plan, write_plan
+from tardis.checkpoint import checksums, manifest
 from tardis.errors import LayerError
-from tardis.hooks import common
+from tardis.hooks import common, rootfs_plan
 from tardis.layer import overlay
 from tardis.linux.process import Process
 from tardis.runc import argv
 
-NAME = "tardis-hook-rootfs"
-
 
 def main() -> int:
     parser = argparse.ArgumentParser(
-        NAME, description="An OCI hook that restores a container's writable layer."
+        rootfs_plan.NAME, description="An OCI hook that restores a container's writable layer."
     )
     parser.add_argument(
         "stage",
@@ -41,29 +40,21 @@ def main() -> int:
 
     def work(bundle: Path, state: dict[str, Any]) -> None:
         undo_dir = (arguments.plan or arguments.undo or bundle / ".tardis-undo").resolve()
-        if arguments.stage == "prestart":
-            _prestart(bundle, arguments.checkpoint, undo_dir)
-        elif arguments.plan or arguments.stage == "rollback" or _never_came_up(undo_dir):
+        if arguments.plan:
+            rootfs_plan.follow(arguments.stage, undo_dir)
+        elif arguments.stage == "prestart":
+            started = time.monotonic()
+            _plan_alone(config.read(bundle), arguments.checkpoint.absolute(), undo_dir)
+            container_files.put_in(undo_dir)
+            marks.write(config.read(bundle), marks.Mark(MarkState.RAN))
+            rootfs_plan.report(started)
+        elif arguments.stage == "rollback" or _never_came_up(undo_dir):
             container_files.roll_back(undo_dir)
 
-    return common.run(NAME, arguments.bundle, work)
-
-
-def _prestart(bundle: Path, checkpoint: Path | None, undo_dir: Path) -> None:
-    started = time.monotonic()
-    if checkpoint:
-        _plan_alone(config.read(bundle), checkpoint.absolute(), undo_dir)
-    elif not (plan := read_plan(undo_dir)) or not plan.owner.alive():
-        return
-    container_files.put_in(undo_dir)
-    if checkpoint:
-        marks.write(config.read(bundle), marks.Mark(MarkState.RAN))
-    log.info("restore.files_in", "the checkpoint's files are in place", duration=time.monotonic() - started)
+    return common.run(rootfs_plan.NAME, arguments.bundle, work)
 
 
 def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None:
-    from tardis.checkpoint import checksums, manifest
-
     if not (layer := overlay.locate(bundle.rootfs)):
         raise LayerError(f"{bundle.rootfs} is not an overlay, so it has no writable layer to restore")
     if (found := manifest.load(blobs := store.in_directory(checkpoint))).format != 1:

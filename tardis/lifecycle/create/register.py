@@ -1,0 +1,151 @@
+"""Giving a new container its record, its store, its agent and its job's claim."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+from tardis import log, storage
+from tardis.bundle import binds, engine, job
+from tardis.bundle import options as variables
+from tardis.bundle.config import Bundle
+from tardis.bundle.options import Options
+from tardis.errors import (
+    ClaimError,
+    Reason,
+    RefusedError,
+    StorageError,
+    TardisError,
+)
+from tardis.lifecycle import agent_link, attachment, claims
+from tardis.lifecycle.teardown import retire
+from tardis.linux.process import Deadline, Process
+from tardis.node.context import Node
+from tardis.node.record import Container, Record
+from tardis.runc.call import Runc
+from tardis.storage import policy
+from tardis.storage.base import Reach, Volume
+from tardis.store import open_store
+from tardis.store.deadline import bounded
+
+# How much longer an agent that is still starting gets. The kubelet ends a create after two minutes.
+_SLOW_AGENT = 80
+
+
+class NewContainer(NamedTuple):
+    """An enabled container, as its engine asked for it."""
+
+    container: Container
+    runc: Runc
+    bundle: Bundle
+    options: Options
+    problems: tuple[variables.Problem, ...]
+    is_interchangeable: bool = False
+
+    @property
+    def pod(self) -> job.Pod | None:
+        return job.pod_of(self.bundle.annotations)
+
+    @property
+    def job(self) -> job.Job:
+        return job.identify(self.container.namespace, self.container.id, self.pod, self.options)
+
+
+def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
+    """Like `register`, but a pod of a Kubernetes Job first gets the name of the job that it carries on."""
+    if not (node.kubernetes_jobs and (pod := new.pod)) or new.options.job:
+        return register(new, node)
+    from tardis.lifecycle.create import job_pods
+
+    def named(name: str, *, is_interchangeable: bool = False) -> NewContainer:
+        found = new._replace(options=replace(new.options, job=name), is_interchangeable=is_interchangeable)
+        log.bind(job=found.job)
+        return found
+
+    if not (owner := job_pods.owner(pod, new.bundle, node)):
+        return register(new, node)
+    if owner.completion_index:
+        return register(named(f"{owner.name}.{owner.completion_index}"), node)
+    if storage.reach(volume := _locate(new, node)) is Reach.ONE_AT_A_TIME:
+        hint = "Give the Job `completionMode: Indexed`"
+        raise StorageError("a pod cannot find its predecessor's EBS volume", hint=hint, reason="bad_variable")
+    wait, pool = Deadline(node.claim_wait), open_store(volume.store, node.store_timeout)
+    while True:
+        name = job_pods.interchangeable(owner.name, pod, pool, node)
+        # Another new pod may have chosen the same worker.
+        with contextlib.suppress(*[ClaimError] * bool(wait.left)):
+            return register(named(name, is_interchangeable=True), node)
+        time.sleep(0.2)
+
+
+def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
+    """The container's record, and whether its job has anything to restore. A refusal leaves no record."""
+    state = node.state
+    record = Record(
+        new.container,
+        new.runc,
+        new.bundle.path,
+        _locate(new, node),
+        new.options,
+        new.pod,
+        run=os.urandom(8).hex(),
+        created=time.time(),
+        creator=Process.current(),
+        containerd=engine.containerd_address(),
+        progress_before=0,
+        is_interchangeable=new.is_interchangeable,
+    )
+    retire.release_ended(record.job, node)
+    if state.add(record):
+        raise ClaimError(f"the container {new.container} is already being created")
+    try:
+        attachment.attach(record, node)
+    except RefusedError as error:
+        if storage.reach(record.volume) is Reach.ONE_AT_A_TIME:
+            # It may be attached by now. A retry gets the time to carry on from there.
+            retry = storage.provider(record.volume.kind).attach_time(node)
+            attachment.detach_later(record, node, delay=retry if error.reason == Reason.EBS_PENDING else 0)
+        state.remove(record.container, record.run)
+        raise
+    try:
+        _ensure_agent(record, node)
+        return claims.hold(record, node)
+    except RefusedError:
+        attachment.detach_later(record, node)
+        state.remove(record.container, record.run)
+        raise
+
+
+def _locate(new: NewContainer, node: Node) -> Volume:
+    if fatal := [problem.message for problem in new.problems if problem.fatal]:
+        raise StorageError("; ".join(fatal), reason="bad_variable")
+    if max(map(len, new.job.path.parts)) > 255:
+        raise StorageError("the job's name is too long for a directory", reason="bad_variable")
+
+    def work() -> Volume:
+        volume = storage.provider(storage.kind_for(new.options, node)).locate(new.job, new.options, node)
+        policy.check_out_of_reach(volume, new.bundle, node)
+        if new.options.save_mounts:
+            binds.check_named(new.bundle, new.options.workdir_container_path, new.options.save_mounts)
+        return volume
+
+    where = new.options.networkfs_host_path or new.options.checkpoint_host_path or node.checkpoint_dir
+    return bounded(f"the store {where}", node.store_timeout, work)
+
+
+def _ensure_agent(record: Record, node: Node) -> None:
+    try:
+        agent_link.ensure(node)
+        return
+    except TardisError as error:
+        if not claims.is_shared(record, node):
+            log.failure("agent.unavailable", "exit codes, timers and notices will be missed", error)
+            return
+    try:
+        agent_link.ensure(node, patience=_SLOW_AGENT)
+    except TardisError as error:
+        message = f"nothing would renew the job's claim: {error.message}"
+        raise ClaimError(message, hint=error.hint, reason=error.reason) from None
