@@ -1,4 +1,4 @@
-"""The small JSON files that resources add to a checkpoint. docs/format.md lists them."""
+"""The small JSON files that repairs add to a checkpoint."""
 
 from __future__ import annotations
 

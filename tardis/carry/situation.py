@@ -1,4 +1,4 @@
-"""What a resource is told of the checkpoint or the restore that it takes part in."""
+"""What a check or a repair is told of the checkpoint or the restore that it takes part in."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 from tardis.bundle import binds
 from tardis.bundle.binds import Bind
 from tardis.bundle.config import Bundle
-from tardis.carry import descriptors, processes
-from tardis.carry.descriptors import Descriptor
-from tardis.linux import mounts
+from tardis.linux.descriptors import Descriptor
 from tardis.linux.process import Deadline
+from tardis.linux.survey import Survey
 from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 from tardis.runc.argv import Option
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
 class Saving:
     record: Record
     bundle: Bundle
+    node: Node
     running: Status
     trigger: Trigger
     deadline: Deadline
@@ -42,7 +42,7 @@ class Saving:
     archiver: Callable[[Overlay | Path, str], Listing] | None = None
 
     def archive(self, tree: Overlay | Path, name: str) -> Listing:
-        """Save one of a resource's `trees`. Its listing is then in `images`."""
+        """Save a tree of files. Its listing is then in `images`."""
         from tardis.layer import archive
 
         return self.archiver(tree, name) if self.archiver else archive.save(tree, self.images, name)
@@ -56,23 +56,22 @@ class Saving:
         return binds.of(self.bundle)
 
     @functools.cached_property
-    def mounts(self) -> dict[int, mounts.Mount]:
-        """The container's, by id."""
-        return {each.id: each for each in mounts.table(self.pid)}
+    def survey(self) -> Survey:
+        """The processes that CRIU saves. Every step after the freeze has one that was made after it."""
+        return Survey(self.pid)
 
     @functools.cached_property
-    def descriptors(self) -> list[Descriptor]:
-        """Of all the job's processes. They are read once, so ask only while the job is frozen."""
-        return descriptors.of(processes.tree(self.running))
+    def _binds_by_mount(self) -> dict[int, Bind | None]:
+        points = {id: str(mount.point) for id, mount in self.survey.mounts.items()}
+        return {id: self.binds.get(binds.innermost(point, self.binds) or "") for id, point in points.items()}
 
     def bind_of(self, descriptor: Descriptor) -> Bind | None:
         """The bind mount that an open file is on, or is below."""
-        mount = self.mounts.get(descriptor.mount)
-        return self.binds.get(binds.innermost(str(mount.point), self.binds) or "") if mount else None
+        return self._binds_by_mount.get(descriptor.mount)
 
     def is_made_anew(self, descriptor: Descriptor) -> bool:
         """Whether a restore makes a copy of it, with a new inode number and a new order of names."""
-        if not (mount := self.mounts.get(descriptor.mount)):
+        if not (mount := self.survey.mounts.get(descriptor.mount)):
             return False
         if (bind := self.binds.get(str(mount.point))) and bind.is_saved:
             return True

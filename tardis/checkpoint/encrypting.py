@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tardis.checkpoint import checksums, sealing
 from tardis.checkpoint.keys import Key
-from tardis.checkpoint.manifest import ALGORITHM, Check, Contents, File, Manifest, open_file
+from tardis.checkpoint.manifest import ALGORITHM, Contents, File, Manifest, PackCheck, open_file
 from tardis.checkpoint.packs import index_blob, unpacking
 from tardis.checkpoint.packs.assembly import Assembly
 from tardis.checkpoint.packs.packer import Packer
@@ -46,7 +46,7 @@ def _repack(source: Blobs, found: Manifest, key: Key, target: Blobs) -> _Stored:
     packs = {name: pack for index in indexes for name, pack in index.packs.items()}
     index_name, written = index_blob.write(indexes, key, target)
     tags = target.tags()
-    checks = {name: Check(tags[name], time.time()) for name in packs}
+    checks = {name: PackCheck(tags[name], time.time()) for name in packs}
     packs[index_name] = written
     files = {name: File(size, digest, ALGORITHM, "identity", size) for name, (size, digest) in packs.items()}
     return files, Contents(

@@ -46,7 +46,7 @@ class File:
 
 
 @stored("tag time")
-class Check(NamedTuple):
+class PackCheck(NamedTuple):
     """When a pack was last known to be whole, and what the store then said of it."""
 
     tag: str
@@ -61,7 +61,7 @@ class Contents(NamedTuple):
     index_name: str
     # Of the files that a restore puts together.
     sizes: dict[str, int]
-    checks: dict[str, Check]
+    checks: dict[str, PackCheck]
     # The bytes that it does not share with the checkpoint before it.
     written: int
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from tardis.carry.process import wait_calls
 from tardis.linux import libc, process, ptrace
 from tardis.linux.process import Deadline
-from tardis.linux.ptrace import Place, Tracee
+from tardis.linux.ptrace import Tracee, Whereabouts
 from tardis.runc.status import Status
 
 # How long a thread gets to come to a halt. One that waits for a disk may not.
@@ -52,7 +52,7 @@ class Threads:
                 return
 
     def halted(self) -> list[Tracee]:
-        return [each for each in self.held.values() if each.place == Place.HALTED]
+        return [each for each in self.held.values() if each.place == Whereabouts.HALTED]
 
     def freeze(self) -> None:
         """Freeze the cgroup, and hand the threads over to it."""
@@ -83,8 +83,8 @@ def enter_call(interrupted: Iterable[Tracee]) -> list[Tracee]:
         for each in pending:
             each.run_to_call()
         ptrace.settle(pending, PATIENCE)
-        entered += [each for each in pending if each.place == Place.AT_CALL]
-        pending = [each for each in pending if each.place == Place.HALTED]
+        entered += [each for each in pending if each.place == Whereabouts.AT_CALL]
+        pending = [each for each in pending if each.place == Whereabouts.HALTED]
     return entered
 
 

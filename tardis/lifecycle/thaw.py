@@ -18,7 +18,7 @@ from tardis.carry.process.waits import Wait
 from tardis.errors import Reason, TardisError
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
 from tardis.linux import process, ptrace, worker
-from tardis.linux.ptrace import Place, Tracee
+from tardis.linux.ptrace import Tracee, Whereabouts
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.status import Status
@@ -151,7 +151,7 @@ def _time_out(thread: Tracee, wait: Wait, *, stops: int | None = None) -> None:
     thread.halt()
     ptrace.settle([thread], PATIENCE)
     registers = thread.registers()
-    if thread.place == Place.HALTED and registers and wait_calls.was_interrupted(registers):
+    if thread.place == Whereabouts.HALTED and registers and wait_calls.was_interrupted(registers):
         is_the_same = stops is None or thread.times_blocked() - stops == wait.blocked
         if is_the_same and (registers.ip, registers.orig_ax) == (wait.address, wait.call):
             registers.ax = Call.of(thread.id, wait.call, registers).result_on_timeout()
@@ -172,7 +172,7 @@ def _watch(running: Status, file: Path, watched: list[Wait]) -> None:
                 if waits.read(file) == watched:
                     _time_out(thread := Tracee(first.thread), first, stops=1)
                     thread.release()
-                    if thread.place != Place.GONE:
+                    if thread.place != Whereabouts.GONE:
                         return
         elif first:
             time.sleep(min(max((first.deadline or 0) - now, 0.005), 0.5))

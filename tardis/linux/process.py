@@ -86,6 +86,10 @@ def descendants(pid: int) -> list[int]:
     return found[1:]
 
 
+def tree(pid: int) -> list[int]:
+    return [pid, *descendants(pid)]
+
+
 def threads(pid: int) -> list[int]:
     try:
         return sorted(map(int, os.listdir(f"/proc/{pid}/task")))

@@ -30,7 +30,7 @@ class Registers(ctypes.Structure):
     _fields_ = tuple((name, ctypes.c_long) for name in _REGISTERS.split())
 
 
-class Place(enum.Enum):
+class Whereabouts(enum.Enum):
     RUNNING = enum.auto()
     # On its way out of the kernel, which has yet to decide whether an interrupted call is made again.
     HALTED = enum.auto()
@@ -44,30 +44,30 @@ class Tracee:
 
     def __init__(self, id: int) -> None:
         """One that cannot be traced, such as a zombie or a debugger's, counts as gone."""
-        self.id, self.place, self._is_to_halt = id, Place.RUNNING, False
+        self.id, self.place, self._is_to_halt = id, Whereabouts.RUNNING, False
         # Whether its process is stopped by a signal, as far as its last halt tells.
         self.is_paused = False
         self._ask(_SEIZE, _MARK_SYSCALL_STOPS)
 
     def halt(self) -> None:
         """This interrupts the call that it sleeps in. `settle` waits for the halt."""
-        if self.place != Place.HALTED:
+        if self.place != Whereabouts.HALTED:
             self._halt_after(0)
 
     def run_to_call(self) -> None:
         """Until it enters or leaves a call. If a signal comes first, it halts once that is delivered."""
-        self.place, self._is_to_halt = Place.RUNNING, False
+        self.place, self._is_to_halt = Whereabouts.RUNNING, False
         self._ask(_SYSCALL)
 
     def release(self) -> None:
-        if self.place in (Place.HALTED, Place.AT_CALL):
+        if self.place in (Whereabouts.HALTED, Whereabouts.AT_CALL):
             self._ask(_DETACH)
-            self.place = Place.GONE
+            self.place = Whereabouts.GONE
 
     def registers(self) -> Registers | None:
         """None unless it is stopped, and runs code of x86-64."""
         found = Registers()
-        if self.place in (Place.HALTED, Place.AT_CALL) and os.uname().machine == "x86_64":
+        if self.place in (Whereabouts.HALTED, Whereabouts.AT_CALL) and os.uname().machine == "x86_64":
             self._ask(_GETREGS, ctypes.addressof(found))
         return found if found.cs == _64_BIT_CODE else None
 
@@ -75,7 +75,7 @@ class Tracee:
         self._ask(_SETREGS, ctypes.addressof(registers))
 
     def has_stopped(self) -> bool:
-        if self.place != Place.RUNNING:
+        if self.place != Whereabouts.RUNNING:
             return True
         try:
             changed, status = os.waitpid(self.id, os.WNOHANG | _ALL_CHILDREN)
@@ -84,15 +84,15 @@ class Tracee:
         if not changed:
             return False
         if not os.WIFSTOPPED(status):
-            self.place = Place.GONE
+            self.place = Whereabouts.GONE
         elif status >> 16:
-            self.place, self.is_paused = Place.HALTED, os.WSTOPSIG(status) != signal.SIGTRAP
+            self.place, self.is_paused = Whereabouts.HALTED, os.WSTOPSIG(status) != signal.SIGTRAP
         elif os.WSTOPSIG(status) == _SYSCALL_STOP and not self._is_to_halt:
-            self.place = Place.AT_CALL
+            self.place = Whereabouts.AT_CALL
         else:
-            self.place = Place.AT_CALL
+            self.place = Whereabouts.AT_CALL
             self._halt_after(0 if os.WSTOPSIG(status) == _SYSCALL_STOP else os.WSTOPSIG(status))
-        return self.place != Place.RUNNING
+        return self.place != Whereabouts.RUNNING
 
     def is_asleep(self) -> bool:
         """The kernel shows a call's number only once its thread has left the CPU."""
@@ -106,16 +106,16 @@ class Tracee:
     def _halt_after(self, signal_number: int) -> None:
         self._is_to_halt = True
         self._ask(_INTERRUPT)
-        if self.place == Place.AT_CALL:
-            self.place = Place.RUNNING
+        if self.place == Whereabouts.AT_CALL:
+            self.place = Whereabouts.RUNNING
             self._ask(_CONT, signal_number)
 
     def _ask(self, request: int, data: int = 0) -> None:
-        if self.place != Place.GONE:
+        if self.place != Whereabouts.GONE:
             try:
                 libc.ptrace(request, self.id, 0, data)
             except (ProcessLookupError, PermissionError):
-                self.place = Place.GONE
+                self.place = Whereabouts.GONE
 
 
 def settle(
@@ -127,7 +127,7 @@ def settle(
         if deadline.elapsed > 0.01:
             # Nobody is told of a first thread's end while the others live.
             for each in (each for each in pending if process.state(each.id) == "Z"):
-                each.place = Place.GONE
+                each.place = Whereabouts.GONE
         if not deadline.left:
             return False
         time.sleep(min(0.00005 + deadline.elapsed / 10, 0.01))

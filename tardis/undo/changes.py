@@ -15,7 +15,7 @@ from tardis.undo.names import Event, Slot
 from tardis.undo.opens import Opens
 from tardis.undo.paths import below, join, parent_of
 from tardis.undo.tracker import Tracker
-from tardis.undo.tree import Item, habit
+from tardis.undo.tree import TreeItem, habit
 
 _RECENT, _MAX_RECENT = 2.0, 10_000
 
@@ -27,17 +27,17 @@ class NameChanges:
         self.is_alone = True
         # Files that others have just made, and so are not new when the job opens them.
         self.theirs: dict[str, None] = {}
-        self.on_close: Callable[[Item], None] = lambda _: None
+        self.on_close: Callable[[TreeItem], None] = lambda _: None
         self._outside: set[bytes] = set()
         # Where each directory was that this batch renames or removes.
         self._was_at: dict[bytes, Slot] = {}
         # The names that files have left in this batch.
         self._left: set[tuple[bytes, Slot | None]] = set()
         # The kernel merges a removal into the event that made the name, ahead of what came in between.
-        self._removed_later: dict[Item, None] = {}
+        self._removed_later: dict[TreeItem, None] = {}
         # A new directory is in use before it is watched. These have yet to be read, and those were just now.
-        self._unread: dict[Item, bytes] = {}
-        self._adopted: dict[Item, float] = {}
+        self._unread: dict[TreeItem, bytes] = {}
+        self._adopted: dict[TreeItem, float] = {}
 
     def read(self, events: list[Event] | None = None) -> None:
         began, is_all = self._tracker.now(), events is None
@@ -146,7 +146,7 @@ class NameChanges:
                 if text not in self._tree.habits:
                     self._tracker.log("habit", text)
 
-    def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> Item:
+    def _make(self, path: str, is_directory: bool, handle: bytes = b"") -> TreeItem:
         tracker = self._tracker
         if not ((known := self._tree.find(path)) and known.is_born):
             tracker.log("made", path, is_directory, self._inode(path), False)
@@ -219,7 +219,7 @@ class NameChanges:
         if is_directory:
             tracker.directory(to, event.child)
 
-    def _before_change(self, path: str, is_directory: bool, *, is_certain: bool = True) -> Item:
+    def _before_change(self, path: str, is_directory: bool, *, is_certain: bool = True) -> TreeItem:
         """Have the journal know what it needs to put that name back."""
         tracker, parent = self._tracker, self._tree.reach(parent_of(path))
         tracker.read.pop(path, None)
@@ -227,13 +227,13 @@ class NameChanges:
             tracker.log("made", path, is_directory, 0, False)
         elif not self._tree.find(path) and not is_certain:
             tracker.log("removed", path, is_directory)
-            return Item(parent, "")
+            return TreeItem(parent, "")
         if (item := self._tree.reach(path)).home and item.is_directory and item.facts:
             tracker.log(*tracker.knowledge_of(item))
         tracker.use(parent, is_stale=False)
         return item
 
-    def _whereabouts(self, item: Item) -> str | None:
+    def _whereabouts(self, item: TreeItem) -> str | None:
         """It may have gone to a directory that was too new to be watched."""
         self._adopt()
         for child in (child for each in self._adopted if each.is_there for child in each.children.values()):
@@ -269,7 +269,7 @@ class NameChanges:
         path = item.path if slot[1] == "." else join(item.path, slot[1])
         return None if self._tracker.is_excluded(path) else path
 
-    def _directory(self, handle: bytes, is_wanted: bool) -> Item | None:
+    def _directory(self, handle: bytes, is_wanted: bool) -> TreeItem | None:
         tracker = self._tracker
         if (item := tracker.directories.get(handle)) or not tracker.names.sees_all or handle in self._outside:
             return item

@@ -13,7 +13,7 @@ from tardis.undo.journal import FILES
 from tardis.undo.opens import Open
 from tardis.undo.paths import join, parent_of
 from tardis.undo.tracker import Tracker
-from tardis.undo.tree import SHARED, Attributes, Item, habit
+from tardis.undo.tree import SHARED, Attributes, TreeItem, habit
 
 _EXTENTS = "", "size", "ends", "nothing", "whole"
 _JUST_MADE = 5
@@ -60,7 +60,7 @@ class ContentChanges:
         if flags & (os.O_ACCMODE | os.O_TRUNC) and not (item and item.is_born):
             self._keep(path, found, "size" if flags & (os.O_APPEND | os.O_TRUNC) == os.O_APPEND else "whole")
 
-    def closed(self, item: Item) -> None:
+    def closed(self, item: TreeItem) -> None:
         """No event tells of another node's write. But a file that the job has closed must keep its size."""
         is_last = self._writers[item.inode] == 1 and item.inode in self._appended
         if is_last and (found := self._tracker.volume.stat(item.path)) and found.st_ino == item.inode:
@@ -143,7 +143,7 @@ class ContentChanges:
     def note_shared(self, path: str) -> None:
         self._tracker.log("broken", path, SHARED)
 
-    def _has_changed(self, item: Item) -> bool:
+    def _has_changed(self, item: TreeItem) -> bool:
         if self._changes.is_being_opened(item.inode):
             return False
         found = self._tracker.volume.stat(item.path)
@@ -151,7 +151,7 @@ class ContentChanges:
             found and item.latest and found.st_ino == item.inode and found.st_size != item.latest.size
         )
 
-    def _node(self, path: str, found: os.stat_result, flags: int) -> Item:
+    def _node(self, path: str, found: os.stat_result, flags: int) -> TreeItem:
         """The open is held after O_CREAT has made a file, and before O_TRUNC has emptied one."""
         tracker = self._tracker
         tracker.directory(parent_of(path))

@@ -62,7 +62,7 @@ def flags_of_open(thread: int) -> int:
 
 def held(init: int, in_volume: Callable[[str], str | None]) -> Iterator[Held]:
     """`in_volume` turns a path of the container's into the volume's. A process's cwd counts too."""
-    for pid in init, *process.descendants(init):
+    for pid in process.tree(init):
         for link, flags in _links(pid):
             with contextlib.suppress(OSError):
                 target = os.readlink(link)

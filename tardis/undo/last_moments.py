@@ -14,7 +14,7 @@ from collections.abc import Callable
 from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, HEARTBEAT, Journal
 from tardis.undo.paths import join
-from tardis.undo.tree import Attributes, Item, ItemTree, habit
+from tardis.undo.tree import Attributes, ItemTree, TreeItem, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.
 _EARLIER, _LATER = 0.05, HEARTBEAT + 2
@@ -47,10 +47,10 @@ class LastMoments:
             if is_empty and is_jobs and not self._tree.find(path):
                 self._tree.apply(("made", path, False, found.st_ino, False))
 
-    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[Item]]:
+    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[TreeItem]]:
         """Recent names that the tree lacks, and those of the tree that the volume lacks."""
         news: dict[str, os.stat_result] = {}
-        gone: list[Item] = []
+        gone: list[TreeItem] = []
         for item in [each for each in self._tree.top.walk() if each.is_directory]:
             self._compare(item.path, item, news, gone, pulse)
         return news, gone
@@ -78,7 +78,7 @@ class LastMoments:
                 pulse()
                 self._compare_attributes(item, item.latest)
 
-    def _compare_attributes(self, item: Item, then: Attributes) -> None:
+    def _compare_attributes(self, item: TreeItem, then: Attributes) -> None:
         """The mode and owner of the job's own files are the job's."""
         found = self._volume.stat(item.path)
         is_recent = found and found.st_ino == item.inode and self._since <= found.st_ctime <= self._until
@@ -88,9 +88,9 @@ class LastMoments:
     def _compare(
         self,
         path: str,
-        item: Item | None,
+        item: TreeItem | None,
         news: dict[str, os.stat_result],
-        gone: list[Item],
+        gone: list[TreeItem],
         pulse: Callable[[], None],
     ) -> None:
         if not (itself := self._volume.stat(path)):
@@ -169,13 +169,13 @@ class LastMoments:
         ):
             self._tree.apply(("made", path, is_directory, found.st_ino, False))
 
-    def _moved(self, item: Item, to: str, found: os.stat_result) -> None:
+    def _moved(self, item: TreeItem, to: str, found: os.stat_result) -> None:
         if self._is_jobs("move take", to, found.st_ctime, by_name=False, if_unheard_of=None):
             self._tree.apply(("moved", item.path, to, item.is_directory, item.inode))
         else:
             self._tree.apply(("lost", item.path))
 
-    def _removed(self, item: Item) -> None:
+    def _removed(self, item: TreeItem) -> None:
         """A link's time says when the file lost its other name."""
         found = self._record.stat(f"{FILES}/{item.link}") if item.link else None
         at = found.st_ctime if found else self._since

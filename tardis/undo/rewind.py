@@ -15,7 +15,7 @@ from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, Entry, Journal, UndoRecord
 from tardis.undo.paths import parent_of
 from tardis.undo.steps import Target, Undoing
-from tardis.undo.tree import CHANGES, SHARED, Attributes, Content, Item, ItemTree
+from tardis.undo.tree import CHANGES, SHARED, Attributes, Content, ItemTree, TreeItem
 
 _REPLACED = "somebody else has removed or replaced it"
 # A server's clock is not known more exactly.
@@ -104,7 +104,7 @@ class Rewind:
         if self.undoing.count:
             libc.sync_file_system(self._volume.fd)
 
-    def _check(self, item: Item) -> bool:
+    def _check(self, item: TreeItem) -> bool:
         """Whether it is there and has something to undo. Raises if another has had a hand in it."""
         if item.home and not (item.is_moved or item.written_in or item.has_attributes_changed):
             return False
@@ -123,7 +123,7 @@ class Rewind:
             raise self._refusal(item.path, SHARED)
         return True
 
-    def _take_out(self, items: list[Item]) -> dict[Item, str]:
+    def _take_out(self, items: list[TreeItem]) -> dict[TreeItem, str]:
         """Returns the slot of each that is to go back to where it was."""
         steps, slots = [], {}
         for item in reversed(items):
@@ -138,7 +138,7 @@ class Rewind:
         self.undoing.run(steps)
         return slots
 
-    def _put_back(self, slots: dict[Item, str]) -> None:
+    def _put_back(self, slots: dict[TreeItem, str]) -> None:
         # Somebody else's file that came and went in one of the job's new directories needs that too.
         wanted = {*slots, *self._tree.removed}
         for item in list(wanted):
@@ -156,7 +156,7 @@ class Rewind:
                 steps[path] = "put", slots.get(item) or self._remade(item), path
             self.undoing.run(list(steps.values()))
 
-    def _remade(self, item: Item) -> str:
+    def _remade(self, item: TreeItem) -> str:
         folder, slot = self._record.folder, self.undoing.slot()
         self._confirm()
         if not item.is_directory:
@@ -171,7 +171,7 @@ class Rewind:
 
     def _restore_contents(self) -> None:
         """A file may have several entries. The latest is carried out first."""
-        files: dict[str, list[tuple[Item | None, Content]]] = {}
+        files: dict[str, list[tuple[TreeItem | None, Content]]] = {}
         for item, content in self._tree.contents:
             earlier = files.setdefault(content.link or (item.path if item else ""), [])
             if not earlier or (content.extent != "size" and all(e.extent != "whole" for _, e in earlier)):
@@ -223,7 +223,7 @@ class Rewind:
                 steps.append(("attributes", target, now._replace(mtime=then.mtime), now))
             return steps
 
-    def _restore_attributes(self, items: list[Item]) -> None:
+    def _restore_attributes(self, items: list[TreeItem]) -> None:
         changed = [
             (item.home_path, item.facts) for item in items if item.home and item.has_attributes_changed
         ]

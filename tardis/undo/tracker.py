@@ -13,7 +13,7 @@ from tardis.undo.folder import Folder, unless_gone
 from tardis.undo.journal import FILES, HEARTBEAT, Entry, JournalWriter, UndoRecord
 from tardis.undo.paths import parent_of
 from tardis.undo.place import Site
-from tardis.undo.tree import CHANGES, Attributes, Item, ItemTree
+from tardis.undo.tree import CHANGES, Attributes, ItemTree, TreeItem
 
 # So many of the names that the job has used last are kept through a checkpoint, each file with a link.
 MAX_KEPT = 20_000
@@ -25,14 +25,14 @@ class Tracker:
         self.place, self.record, self.tree = place, UndoRecord(place), ItemTree()
         self.volume, self._pulse = Folder.of(place.root), pulse
         self.names = names.listen(self.volume, is_remote=place.is_remote, is_file=place.volume.is_file)
-        self.directories: dict[bytes, Item] = {}
-        self.handles: dict[Item, bytes] = {}
+        self.directories: dict[bytes, TreeItem] = {}
+        self.handles: dict[TreeItem, bytes] = {}
         # Oldest first: the names that the job has changed or may remove, and the files that it has read.
-        self.used: dict[Item, None] = {}
+        self.used: dict[TreeItem, None] = {}
         self.read: dict[str, None] = {}
         # Those whose facts or link are out of date.
-        self.stale: dict[Item, None] = {}
-        self.doubted: dict[Item, None] = {}
+        self.stale: dict[TreeItem, None] = {}
+        self.doubted: dict[TreeItem, None] = {}
         self.links: dict[int, str] = {}
         # When the events were last read, by the file system's clock.
         self.heard_until = self.now()
@@ -110,10 +110,10 @@ class Tracker:
         if held > _MAX_NAMES or (self.writer and self.writer.size > _MAX_JOURNAL):
             raise OSError("the job has changed too many files since its last checkpoint")
 
-    def knowledge_of(self, item: Item) -> Entry:
+    def knowledge_of(self, item: TreeItem) -> Entry:
         return "known", item.path, item.inode, item.facts, item.link, item.is_own
 
-    def use(self, item: Item, *, is_stale: bool = True) -> None:
+    def use(self, item: TreeItem, *, is_stale: bool = True) -> None:
         for each in item.parent or item, item:
             self.used.pop(each, None)
             self.used[each] = None
@@ -129,7 +129,7 @@ class Tracker:
         if len(self.read) > MAX_KEPT:
             self.read = dict.fromkeys(list(self.read)[MAX_KEPT // 2 :])
 
-    def directory(self, path: str, expected: bytes = b"") -> Item:
+    def directory(self, path: str, expected: bytes = b"") -> TreeItem:
         """Watch it, and those above it. The path may stand for another than the `expected` one by now."""
         item = self.tree.reach(path)
         if item not in self.handles and len(self.handles) < _MAX_DIRECTORIES:
@@ -148,19 +148,19 @@ class Tracker:
                     )
         return item
 
-    def listing(self, item: Item) -> list[tuple[str, bool]] | None:
+    def listing(self, item: TreeItem) -> list[tuple[str, bool]] | None:
         """None if the directory is not where the tree has it, as after a rename that is yet to be heard."""
         with unless_gone(), contextlib.closing(self.volume.folder(item.path)) as directory:
             if item in self.handles and os.fstat(directory.fd).st_ino == item.inode:
                 return directory.entries()
         return None
 
-    def unwatch(self, item: Item) -> None:
+    def unwatch(self, item: TreeItem) -> None:
         for each in item.walk():
             if self.directories.get(handle := self.handles.pop(each, b"")) is each:
                 del self.directories[handle]
 
-    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> Item | None:
+    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> TreeItem | None:
         """Note what is at `path` now. A link keeps a file through its removal."""
         item, found = self.tree.find(path), self.volume.stat(path)
         if item and (not found or item.inode not in (0, found.st_ino)):

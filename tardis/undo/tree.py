@@ -58,7 +58,7 @@ class Content(NamedTuple):
     sample: str
 
 
-class Item:
+class TreeItem:
     __slots__ = (
         "children",
         "facts",
@@ -75,11 +75,11 @@ class Item:
         "written_in",
     )
 
-    def __init__(self, parent: Item | None, name: str, *, is_new: bool = False) -> None:
+    def __init__(self, parent: TreeItem | None, name: str, *, is_new: bool = False) -> None:
         self.parent, self.name = parent, name
         # Where it was at the instant. None for a name that the job has made since.
         self.home = None if is_new else (parent, name)
-        self.children: dict[str, Item] = {}
+        self.children: dict[str, TreeItem] = {}
         # As they were first seen since the instant, and last.
         self.facts: Attributes | None = None
         self.latest: Attributes | None = None
@@ -109,7 +109,7 @@ class Item:
     def is_there(self) -> bool:
         return not self.parent or (self.parent.children.get(self.name) is self and self.parent.is_there)
 
-    def walk(self) -> Iterator[Item]:
+    def walk(self) -> Iterator[TreeItem]:
         """Parents first."""
         waiting = [self]
         while waiting:
@@ -124,7 +124,7 @@ def habit(who: str, verb: str, path: str, *, by_name: bool = True) -> str:
 
 class ItemTree:
     def __init__(self) -> None:
-        self.top = Item(None, "")
+        self.top = TreeItem(None, "")
         self.top.is_directory = True
         self.habits: dict[str, None] = {}
         self.journal = 0
@@ -135,8 +135,8 @@ class ItemTree:
         for item in self.top.walk():
             item.home, item.is_born = (item.parent, item.name), False
             item.written_in, item.has_attributes_changed, item.facts = 0, False, item.latest or item.facts
-        self.removed: list[Item] = []
-        self.contents: list[tuple[Item | None, Content]] = []
+        self.removed: list[TreeItem] = []
+        self.contents: list[tuple[TreeItem | None, Content]] = []
         # Links that have been replaced by copies.
         self.copied: set[str] = set()
         # Why there is no exact undo, by path.
@@ -145,18 +145,18 @@ class ItemTree:
         self.unsure: dict[int, str] = {}
         self.journal += 1
 
-    def find(self, path: str) -> Item | None:
-        item: Item | None = self.top
+    def find(self, path: str) -> TreeItem | None:
+        item: TreeItem | None = self.top
         for name in path.split("/") if path else ():
             item = item and item.children.get(name)
         return item
 
-    def reach(self, path: str) -> Item:
+    def reach(self, path: str) -> TreeItem:
         """A name that has not come up yet was there at the instant, or is somebody else's."""
         item = self.top
         for name in path.split("/") if path else ():
             item.is_directory = True
-            item = item.children.get(name) or item.children.setdefault(name, Item(item, name))
+            item = item.children.get(name) or item.children.setdefault(name, TreeItem(item, name))
         return item
 
     def apply(self, entry: Entry) -> None:
@@ -207,7 +207,7 @@ class ItemTree:
         if not item or item.home or item.is_directory != is_directory:
             self._lose(path)
             parent, name = self.reach(parent_of(path)), path.rpartition("/")[2]
-            item = parent.children[name] = Item(parent, name, is_new=True)
+            item = parent.children[name] = TreeItem(parent, name, is_new=True)
             parent.is_directory = True
         item.is_directory, item.inode = is_directory, inode or item.inode
         if is_born:
@@ -228,7 +228,7 @@ class ItemTree:
         item.is_directory, item.inode = is_directory, item.inode or inode
         parent.children[item.name] = item
 
-    def _remove(self, item: Item) -> None:
+    def _remove(self, item: TreeItem) -> None:
         # The directory was empty, so somebody else has removed what it still has here.
         for child in list(item.children.values()):
             self._lose(child.path)

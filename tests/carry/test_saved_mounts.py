@@ -41,13 +41,17 @@ class Scene:
 
     def save(self, created):
         (images := self.root / "images").mkdir()
-        record, running = (
-            replace(stored.record(self.root), created=created),
-            SimpleNamespace(init=Process.current()),
-        )
-        known = {"record": record, "running": running, "descriptors": [], "leaves_running": True}
+        record = replace(stored.record(self.root), created=created)
+        known = {
+            "record": record,
+            "survey": SimpleNamespace(pids=[os.getpid()], descriptors=[]),
+            "leaves_running": True,
+        }
         known["archive"] = lambda tree, name: archive.save(tree, images, name)
-        SavedMounts().save(SimpleNamespace(binds=binds.of(config.read(self.root)), images=images, **known))
+        bundle, part = config.read(self.root), SavedMounts()
+        part.note(saving := SimpleNamespace(binds=binds.of(bundle), images=images, **known))
+        for name, tree in part.trees(bundle, saving.binds).items():
+            part.save(saving, name, tree)
         owner = Process.current()
         write_plan(
             self.undo, Plan(self.root, images, owner, LayerMode.MERGE, None, None, None, {}, self.lease.id)

@@ -9,18 +9,18 @@ import contextlib
 import os
 import re
 import stat
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log
-from tardis.carry import descriptors, details
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import Descriptor
+from tardis.carry import details
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.errors import Reason, RestoreError
-from tardis.linux import libc, process, worker
+from tardis.linux import worker
+from tardis.linux.descriptors import Descriptor, borrowed
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "databases"
@@ -39,10 +39,10 @@ class Inodes(NamedTuple):
     unproven: tuple[str, ...] = ()
 
 
-class Databases(Resource):
-    def save(self, saving: Saving) -> Mapping[str, object]:
+class Databases(Repair):
+    def note(self, saving: Saving) -> None:
         found, unproven = {}, set()
-        for held in saving.descriptors:
+        for held in saving.survey.descriptors:
             if held.mount < 0 or held.is_deleted or not (saving.is_made_anew(held) or saving.bind_of(held)):
                 continue
             if held.flags & os.O_RDWR and stat.S_ISREG((now := os.stat(held.link)).st_mode):
@@ -55,23 +55,22 @@ class Databases(Resource):
             inodes = {path: each.st_ino for path, each in found.items()}
             devices = {path: each.st_dev for path, each in found.items()}
             details.write(saving.images, _DETAILS, Inodes(inodes, devices, tuple(sorted(unproven))))
-        return {}
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if then := details.read(restoring.images, _DETAILS, Inodes):
             late = RestoreError("one of the job's databases does not answer", reason=Reason.STORAGE_STALLED)
-            for path in worker.bounded(partial(_renumber, pid, then), restoring.node.store_timeout, late):
+            for path in worker.bounded(partial(_renumber, survey, then), restoring.node.store_timeout, late):
                 message = f"{path} is a copy now, and no SQLite was found in the job's memory to be told so"
                 hint = "If SQLite refuses to write to it, have the job open it again"
                 log.warning("restore.database_moved", message, path=path, hint=hint)
 
 
-def _renumber(pid: int, then: Inodes) -> list[str]:
+def _renumber(survey: Survey, then: Inodes) -> list[str]:
     """Returns the databases that have another inode number, which no process was told."""
     from tardis.carry.files import sqlite_memory
 
     holders: dict[tuple[str, int], list[Descriptor]] = {}
-    for held in descriptors.of([pid, *process.descendants(pid)]):
+    for held in survey.descriptors:
         if held.target in then.inodes:
             holders.setdefault((held.target, held.pid), []).append(held)
     moved, told = set(), set(then.unproven)
@@ -88,8 +87,8 @@ def _renumber(pid: int, then: Inodes) -> list[str]:
 
 def _header(held: Descriptor) -> bytes:
     """Read through the job's own descriptor, since opening the file would break a lease on it."""
-    with contextlib.suppress(OSError), open(libc.copy_descriptor(held.pid, held.number), "rb", 0) as file:
-        return os.pread(file.fileno(), len(_MAGIC), 0)
+    with contextlib.suppress(OSError), borrowed(held.pid, held.number) as fd:
+        return os.pread(fd, len(_MAGIC), 0)
     return b""
 
 

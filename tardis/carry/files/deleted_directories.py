@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from tardis.carry import details
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.files import remaps
 from tardis.carry.situation import Restoring, Saving
 from tardis.errors import Reason, TardisError
@@ -37,7 +37,7 @@ class Gone(NamedTuple):
     parents: tuple[str, ...]
 
 
-class DeletedDirectories(Resource):
+class DeletedDirectories(Repair):
     def edit_images(self, saving: Saving) -> None:
         if found := _deleted(saving.images):
             paths, gone = in_root(saving.pid, lambda root: _survey(root, found), saving.deadline.left)
@@ -45,16 +45,19 @@ class DeletedDirectories(Resource):
             if gone:
                 details.write(saving.images, _DETAILS, Gone(tuple(map(os.fsdecode, sorted(gone)))))
 
-    def before_resume(self, restoring: Restoring, pid: int) -> None:
-        def remove(root: Tree) -> None:
-            for path in reversed(then.parents if then else ()):
-                # On a volume somebody else may have made it again, and put files in it.
-                with contextlib.suppress(OSError):
-                    directory, name = root.at(b"." + os.fsencode(path))
-                    os.rmdir(name, dir_fd=directory)
 
-        if then := details.read(restoring.images, _DETAILS, Gone):
-            in_root(pid, remove, restoring.node.store_timeout)
+def remove_parents(restoring: Restoring, pid: int) -> None:
+    """Once CRIU has removed the directories themselves."""
+
+    def remove(root: Tree) -> None:
+        for path in reversed(then.parents if then else ()):
+            # On a volume somebody else may have made it again, and put files in it.
+            with contextlib.suppress(OSError):
+                directory, name = root.at(b"." + os.fsencode(path))
+                os.rmdir(name, dir_fd=directory)
+
+    if then := details.read(restoring.images, _DETAILS, Gone):
+        in_root(pid, remove, restoring.node.store_timeout)
 
 
 def in_root(pid: int, work: Callable[[Tree], T], patience: float) -> T:

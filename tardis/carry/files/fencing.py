@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from pathlib import Path
 
 from tardis import settings, store
 from tardis.carry.files.plan import Plan
@@ -42,11 +41,6 @@ def confirmation(
             asked = now
 
     return confirm
-
-
-def keeping_place(undo_dir: Path, what: str) -> Path:
-    """Where on this node a rollback leaves what it may no longer put back."""
-    return undo_dir.parent.parent / "failures" / f"{what}-{undo_dir.name}"
 
 
 def _resume(lease: LeaseId | None) -> Lease | None:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import Descriptor
+from tardis.carry import blame
+from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.layer import leases
+from tardis.linux.descriptors import Descriptor
 
 _KIND = "file_lease"
 
 
-class FileLeases(Resource):
+class FileLeases(Check, Repair):
     _were_expected = False
 
     def dump_options(self, saving: Saving) -> list[str]:
@@ -28,11 +29,13 @@ class FileLeases(Resource):
             if not os.stat(held.link).st_nlink or (cannot_read and saving.is_made_anew(held)):
                 message = "the job has a write lease on {}, which cannot be read without breaking that"
                 remedy = "Take the lease on a file that has a name, and is open with O_RDWR and no O_DIRECT"
-                yield held.finding(_KIND, Verdict.REFUSED, message, remedy)
+                yield blame.on_holder(held, _KIND, Verdict.REFUSED, message, remedy)
             elif not self._were_expected:
                 message = "the job took a write lease on {} just as the checkpoint began"
-                yield held.finding(_KIND, Verdict.REFUSED, message, "Try again", may_pass=True)
+                yield blame.on_holder(held, _KIND, Verdict.REFUSED, message, "Try again", may_pass=True)
 
 
 def _leased(saving: Saving) -> Iterator[Descriptor]:
-    return (held for held in saving.descriptors if held.mount >= 0 and leases.is_on(held.pid, held.number))
+    return (
+        held for held in saving.survey.descriptors if held.mount >= 0 and leases.is_on(held.pid, held.number)
+    )

@@ -16,7 +16,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from tardis.bundle import binds
-from tardis.carry.base import Resource
+from tardis.carry import blame
+from tardis.carry.base import Check, Repair
 from tardis.carry.files import remaps
 from tardis.carry.files.deleted_directories import in_root
 from tardis.carry.situation import Saving
@@ -35,9 +36,9 @@ _MOST_NAMES = 100_000
 _FIRST_GHOST = 1 << 24
 
 
-class OtherNames(Resource):
+class OtherNames(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        for held in saving.descriptors:
+        for held in saving.survey.descriptors:
             bind = saving.bind_of(held) if held.is_deleted else None
             if not bind or bind.role == binds.Role.PROVIDED or saving.is_made_anew(held):
                 continue
@@ -47,15 +48,15 @@ class OtherNames(Resource):
                     message = (
                         "{} is open, and no other name of it was found: a timed checkpoint is not restored"
                     )
-                    yield held.finding(
-                        "other_name", Verdict.LOST, message, "Open the file by a name that stays"
+                    yield blame.on_holder(
+                        held, "other_name", Verdict.LOST, message, "Open the file by a name that stays"
                     )
 
     def edit_images(self, saving: Saving) -> None:
         linked = {
             each: os.fsencode(f".{top}")
             for each in remaps.read(saving.images)
-            if each.kind == remaps.LINKED and each.mount in saving.mounts
+            if each.kind == remaps.LINKED and each.mount in saving.survey.mounts
             if (top := binds.innermost(os.fsdecode(each.link), saving.binds))
         }
         if linked:

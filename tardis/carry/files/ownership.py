@@ -79,10 +79,8 @@ def _authorship(saving: Saving, point: str, source: Path, tree: Tree, listing: L
 
 def _in_use(point: str, saving: Saving) -> dict[bytes, bool]:
     """The volume's files that the job has open or mapped, and whether it can write to each."""
-    from tardis.carry.processes import tree
-
-    uses = [(os.fsencode(each.target), each.writes) for each in saving.descriptors]
-    for pid in tree(saving.running):
+    uses = [(os.fsencode(each.target), each.writes) for each in saving.survey.descriptors]
+    for pid in saving.survey.pids:
         with contextlib.suppress(OSError):
             rows = (line.split(None, 5) for line in Path(f"/proc/{pid}/maps").read_bytes().split(b"\n"))
             uses += [(row[5], row[1][1::2] == b"ws") for row in rows if row[5:]]

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from tardis import files, log
 from tardis.bundle import binds
-from tardis.bundle.binds import Bind, Role
+from tardis.bundle.binds import Role
 from tardis.bundle.config import Bundle
 from tardis.carry import details
-from tardis.carry.base import Resource
+from tardis.carry.base import Files, Repair
 from tardis.carry.files import fencing
 from tardis.carry.files.plan import Plan
 from tardis.errors import ClaimError, LayerError, Reason
@@ -24,8 +24,8 @@ from tardis.store.model import LeaseId
 
 if TYPE_CHECKING:
     from tardis.carry.situation import Restoring, Saving
-    from tardis.checkpoint.findings import Finding
     from tardis.layer.newer import Newer
+    from tardis.layer.overlay import Overlay
 
 _DETAILS = "mounts"
 _PATIENCE = 60
@@ -38,44 +38,19 @@ class Sources(NamedTuple):
     sources: dict[str, Path]
 
 
-class SavedMounts(Resource):
-    def trees(self, bundle: Bundle) -> Mapping[str, Path]:
-        return {_name(each.destination): each.source for each in binds.saved(bundle)}
+class SavedMounts(Files, Repair):
+    def trees(self, bundle: Bundle, mounted: Mapping[str, binds.Bind]) -> Mapping[str, Path]:
+        return {_name(each.destination): each.source for each in mounted.values() if each.is_saved}
 
-    def inspect(self, saving: Saving) -> Iterator[Finding]:
-        from tardis.carry.descriptors import shorten
-        from tardis.carry.mounts import nested_mounts
-        from tardis.checkpoint.findings import Finding, Verdict
+    def note(self, saving: Saving) -> None:
+        if saved := {each.destination: each.source for each in saving.binds.values() if each.is_saved}:
+            details.write(saving.images, _DETAILS, Sources(saved))
 
-        for bind, point in nested_mounts.writable_below_saved(saving):
-            yield Finding(
-                "nested_mount",
-                Verdict.WRONG,
-                f"the node has mounted {shorten(point)} below the saved volume {shorten(bind.destination)}, "
-                "and its files are neither saved nor wound back",
-                "Mount it in the container as a volume of its own, or make it read-only",
-                shorten(point),
-            )
+    def save(self, saving: Saving, name: str, tree: Overlay | Path) -> None:
+        from tardis.carry.files import ownership
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
-        saved = [each for each in saving.binds.values() if each.is_saved]
-        for bind in saved:
-            _save(bind, saving)
-        if saved:
-            details.write(saving.images, _DETAILS, Sources({each.destination: each.source for each in saved}))
-        return {}
-
-    def must_save_again(self, saving: Saving) -> bool:
-        return (saving.images / "remap-fpath.img").exists() and any(b.is_saved for b in saving.binds.values())
-
-    def save_again(self, saving: Saving) -> None:
-        from tardis.layer import archive
-
-        for bind in (each for each in saving.binds.values() if each.is_saved):
-            if archive.names_changed(
-                bind.source, archive.read_listing(saving.images, _name(bind.destination))
-            ):
-                _save(bind, saving)
+        bind = next(each for each in saving.binds.values() if _name(each.destination) == name)
+        ownership.save(saving, bind.destination, bind.source, name, binds.is_shared(bind))
 
     def namespaces_made(self, restoring: Restoring, pid: int) -> None:
         then = details.read(restoring.images, _DETAILS, Sources)
@@ -102,12 +77,6 @@ class SavedMounts(Resource):
             ownership.put_in(
                 plan, bind.source, _name(bind.destination), undo_dir, binds.is_shared(bind), confirm
             )
-
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        if any(map(binds.is_shared, binds.of(restoring.bundle).values())):
-            from tardis.carry.files import writers
-
-            writers.watch(restoring.record, restoring.bundle, pid)
 
     def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> list[Path | Newer]:
         then, now = (details.read(each, _DETAILS, Sources) for each in (plan.checkpoint, undo_dir))
@@ -168,12 +137,6 @@ def _name(destination: str) -> str:
     return f"mount-{readable}-{zlib.crc32(destination.encode(errors='backslashreplace')):08x}"
 
 
-def _save(bind: Bind, saving: Saving) -> None:
-    from tardis.carry.files import ownership
-
-    ownership.save(saving, bind.destination, bind.source, _name(bind.destination), binds.is_shared(bind))
-
-
 def _roll_back(source: Path, name: str, undo_dir: Path, confirm: Callable[[], None]) -> None:
     from tardis.layer import rollback
 
@@ -184,13 +147,13 @@ def _roll_back(source: Path, name: str, undo_dir: Path, confirm: Callable[[], No
 
 def _abandon(point: str, undo_dir: Path) -> None:
     """What was kept inside the volume stays there, and the job's next container puts it back."""
-    # The record that says that a rollback is due goes first.
+    # The file that says that a rollback is due goes first.
     paths = sorted(
         undo_dir.glob(f"{_name(point)}.*"), key=lambda path: path.suffix in (".json", ".zst", ".taken")
     )
     if not paths:
         return
-    files.make_private_directory(keep_in := fencing.keeping_place(undo_dir, "mounts"))
+    files.make_private_directory(keep_in := undo_dir.parent.parent / "failures" / f"mounts-{undo_dir.name}")
     for path in paths:
         import shutil
 

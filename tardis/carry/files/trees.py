@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from tardis.bundle import binds, config
 from tardis.bundle.config import Bundle
-from tardis.carry.base import Resource
+from tardis.carry.base import Files
 from tardis.carry.files.marks import MarkState
 from tardis.carry.files.plan import LayerMode, Plan
 from tardis.errors import LayerError, Reason
@@ -28,25 +28,17 @@ LAYER, SHM = "layer", "shm"
 _SANDBOXES = re.compile(r".*/(sandboxes/[0-9a-f]{64}|[0-9a-f]{64}/userdata)/shm")
 
 
-class Trees(Resource):
-    def trees(self, bundle: Bundle) -> Mapping[str, Overlay | Path]:
+class Trees(Files):
+    def trees(self, bundle: Bundle, mounted: Mapping[str, binds.Bind]) -> Mapping[str, Overlay | Path]:
         return trees(bundle)
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
-        for name, tree in trees(saving.bundle).items():
-            _save(saving, tree, name)
-        return {}
+    def save(self, saving: Saving, name: str, tree: Overlay | Path) -> None:
+        if isinstance(tree, Path) and _is_a_pods(tree):
+            from tardis.carry.files import ownership
 
-    def must_save_again(self, saving: Saving) -> bool:
-        # CRIU gives a name to some open files that have lost theirs, at any time during the dump.
-        return (saving.images / "remap-fpath.img").exists()
-
-    def save_again(self, saving: Saving) -> None:
-        from tardis.layer import archive
-
-        for name, tree in trees(saving.bundle).items():
-            if archive.names_changed(tree, archive.read_listing(saving.images, name)):
-                _save(saving, tree, name)
+            ownership.save(saving, "/dev/shm", tree, name, True)
+        else:
+            saving.archive(tree, name)
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         from tardis.layer.apply import apply
@@ -87,15 +79,6 @@ class Trees(Resource):
             raise LayerError("the writable layer is not mounted", reason=Reason.LAYER_GONE)
         for name, tree in found.items():
             rollback.roll_back(tree, name, undo_dir)
-
-
-def _save(saving: Saving, tree: Overlay | Path, name: str) -> None:
-    if isinstance(tree, Path) and _is_a_pods(tree):
-        from tardis.carry.files import ownership
-
-        ownership.save(saving, "/dev/shm", tree, name, True)
-    else:
-        saving.archive(tree, name)
 
 
 def _is_a_pods(shm: Path) -> bool:

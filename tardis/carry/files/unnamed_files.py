@@ -18,8 +18,8 @@ from typing import BinaryIO, NamedTuple
 
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
-from tardis.carry import details, edited_images, processes
-from tardis.carry.base import Resource
+from tardis.carry import blame, details, edited_images
+from tardis.carry.base import Check, Repair
 from tardis.carry.files import remaps
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring, Saving
@@ -28,6 +28,7 @@ from tardis.criu import fd_store, image_file
 from tardis.criu.image_file import number
 from tardis.errors import Reason, RestoreError
 from tardis.linux import libc, worker
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "unnamed-files"
@@ -45,15 +46,17 @@ class Unnamed(NamedTuple):
     ghosts: tuple[int, ...]
 
 
-class UnnamedFiles(Resource):
+class UnnamedFiles(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        unnamed = [held for held in saving.descriptors if held.is_deleted and _UNNAMED.fullmatch(held.target)]
+        unnamed = [
+            held for held in saving.survey.descriptors if held.is_deleted and _UNNAMED.fullmatch(held.target)
+        ]
         for held in unnamed[
             _MOST if unnamed and _is_possible(saving.bundle) and _has_one_view(saving) else 0 :
         ][:1]:
             message = "after a restore the job can use the O_TMPFILE {}, but cannot link it to a name"
-            yield held.finding(
-                "unnamed_file", Verdict.NOTE, message, "Write under a name, and rename the file"
+            yield blame.on_holder(
+                held, "unnamed_file", Verdict.NOTE, message, "Write under a name, and rename the file"
             )
 
     def edit_images(self, saving: Saving) -> None:
@@ -103,9 +106,9 @@ class UnnamedFiles(Resource):
         finally:
             os.close(root)
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         def hide() -> None:
-            namespaces.enter(pid, "mnt")
+            namespaces.enter(survey.init, "mnt")
             libc.detach_mount(_POINT)
 
         if self._fds:
@@ -122,7 +125,7 @@ def _is_possible(bundle: Bundle) -> bool:
 
 def _has_one_view(saving: Saving) -> bool:
     found = set()
-    for pid in processes.tree(saving.running):
+    for pid in saving.survey.pids:
         with contextlib.suppress(OSError):  # A zombie has none.
             found.add(os.readlink(f"/proc/{pid}/ns/mnt"))
     return len(found) == 1

@@ -6,21 +6,23 @@ import contextlib
 import os
 import re
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from tardis.bundle import binds
 from tardis.bundle.binds import Bind, Role
-from tardis.carry import descriptors, details
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import Descriptor, shorten
+from tardis.carry import blame, details
+from tardis.carry.base import Check, Repair
+from tardis.carry.blame import shorten
 from tardis.carry.files import writes
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
 from tardis.criu.image_file import Message
 from tardis.errors import Reason, RestoreError
-from tardis.linux import process, worker
+from tardis.linux import worker
+from tardis.linux.descriptors import Descriptor
+from tardis.linux.survey import Survey
 from tardis.records import stored
 from tardis.undo import no_exact_undo
 
@@ -48,14 +50,16 @@ class Opened(NamedTuple):
     files: dict[str, OpenFile]
 
 
-class VolumeFiles(Resource):
+class VolumeFiles(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         for held, bind in _on_unsaved(saving):
             if bind.role in (Role.ANONYMOUS, Role.EMPTY_DIR) and bind.is_writable and bind.source.is_dir():
                 remedy = f"Add {shorten(bind.destination)} to TARDIS_SAVE_MOUNTS"
-                yield held.finding("volume", Verdict.LOST, "{} is open on a volume that is not saved", remedy)
+                yield blame.on_holder(
+                    held, "volume", Verdict.LOST, "{} is open on a volume that is not saved", remedy
+                )
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
+    def note(self, saving: Saving) -> None:
         found, holders = {}, dict[str, list[Descriptor]]()
         for held, _ in _on_unsaved(saving):
             holders.setdefault(held.target, []).append(held)
@@ -69,13 +73,11 @@ class VolumeFiles(Resource):
                 )
         if found:
             details.write(saving.images, _DETAILS, Opened(found))
-        return {}
 
     def edit_images(self, saving: Saving) -> None:
         """CRIU refuses a file whose size has changed. Where that may happen, its check is taken out."""
         checked_here = {os.fsencode(held.target) for held, _ in _on_unsaved(saving)}
-        points = {os.fsencode(b.destination): b for b in saving.binds.values()}
-        holding = {bind for held in saving.descriptors if (bind := saving.bind_of(held))}
+        holding = {bind for held in saving.survey.descriptors if (bind := saving.bind_of(held))}
         if not (checked_here or any(map(_changes_by_itself, holding))):
             return
         provided = set[int | bytes]()
@@ -83,10 +85,8 @@ class VolumeFiles(Resource):
         def change(file: Message) -> Message:
             name = (fields := dict(file))[_NAME]
             assert isinstance(name, bytes)
-            point = max(
-                (each for each in points if (name + b"/").startswith(each + b"/")), key=len, default=b""
-            )
-            if (bind := points.get(point)) and bind.role == Role.PROVIDED:
+            bind = saving.binds.get(binds.innermost(os.fsdecode(name), saving.binds) or "")
+            if bind and bind.role == Role.PROVIDED:
                 provided.add(fields[_ID])
                 name = _DATED.sub(b"/..data", name)
             if name in checked_here or (bind and _changes_by_itself(bind)):
@@ -101,13 +101,13 @@ class VolumeFiles(Resource):
                 remaps, [e for e in entries if dict(image_file.decode(e))[_REMAPPED_ID] not in provided]
             )
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if not (then := details.read(restoring.images, _DETAILS, Opened)):
             return
         late = RestoreError(
             "a volume that the job has files open on does not answer", reason=Reason.STORAGE_STALLED
         )
-        written = worker.bounded(lambda: _written_since(pid, then), restoring.node.store_timeout, late)
+        written = worker.bounded(lambda: _written_since(survey, then), restoring.node.store_timeout, late)
         # Of a checkpoint without undo records, only the work directory's open files can be wound back.
         repeatable = restoring.record.options.repeatable_writes
         for path in written if not writes.is_recorded(restoring.images) else ():
@@ -120,7 +120,7 @@ def _changes_by_itself(bind: Bind) -> bool:
 
 
 def _on_unsaved(saving: Saving) -> Iterator[tuple[Descriptor, Bind]]:
-    for held in saving.descriptors:
+    for held in saving.survey.descriptors:
         bind = saving.bind_of(held)
         if bind and bind.role != Role.PROVIDED and not (saving.is_made_anew(held) or held.is_deleted):
             yield held, bind
@@ -137,9 +137,9 @@ def _ending(path: str, size: int) -> str:
     return ""
 
 
-def _written_since(pid: int, then: Opened) -> list[str]:
+def _written_since(survey: Survey, then: Opened) -> list[str]:
     """Raises RestoreError for a file that has not merely grown."""
-    links, written = {each.target: each.link for each in descriptors.of([pid, *process.descendants(pid)])}, []
+    links, written = {each.target: each.link for each in survey.descriptors}, []
     for path, was in then.files.items():
         worker.pulse()
         if path not in links:

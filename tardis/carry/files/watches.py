@@ -12,17 +12,17 @@ import os
 import re
 import select
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis.carry import details
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import Descriptor, borrowed
-from tardis.carry.processes import by_inner_pid, descriptors, tree
+from tardis.carry import blame, details
+from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
-from tardis.linux import libc, process
+from tardis.linux import libc
+from tardis.linux.descriptors import Descriptor, borrowed, numbers_by_inner_pid
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
@@ -39,34 +39,30 @@ class Unread(NamedTuple):
     unread: dict[str, tuple[int, ...]]
 
 
-class Watches(Resource):
+class Watches(Check, Repair):
     def dump_options(self, saving: Saving) -> list[str]:
-        return [f"irmap-scan-path {place}" for place in search_paths(tree(saving.running))]
+        return [f"irmap-scan-path {place}" for place in search_paths(saving.survey)]
 
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         for held in _with_events(saving, "anon_inode:[fanotify]"):
             message = "the job has not read its fanotify events, which CRIU would drop"
-            yield held.finding("fanotify", Verdict.REFUSED, message, "Have the job read them", may_pass=True)
+            yield blame.on_holder(
+                held, "fanotify", Verdict.REFUSED, message, "Have the job read them", may_pass=True
+            )
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
-        unread: dict[str, tuple[int, ...]] = {}
-        for held in _with_events(saving, "anon_inode:inotify"):
-            pid = str(process.inner_pid(held.pid))
-            unread[pid] = *unread.get(pid, ()), held.number
-        if unread:
+    def note(self, saving: Saving) -> None:
+        if unread := numbers_by_inner_pid(_with_events(saving, "anon_inode:inotify")):
             details.write(saving.images, _DETAILS, Unread(unread))
-        return {}
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if then := details.read(restoring.images, _DETAILS, Unread):
-            pids = by_inner_pid(pid)
             for inner, number in ((key, each) for key, numbers in then.unread.items() for each in numbers):
-                with borrowed(pids[int(inner)], number) as fd:
+                with borrowed(survey.by_inner_pid[int(inner)], number) as fd:
                     overflow(fd, restoring.scratch / "flood")
 
 
 def _with_events(saving: Saving, target: str) -> Iterator[Descriptor]:
-    for held in (each for each in saving.descriptors if each.target == target):
+    for held in (each for each in saving.survey.descriptors if each.target == target):
         with borrowed(held.pid, held.number) as fd:
             (poller := select.poll()).register(fd, select.POLLIN)
             if poller.poll(0):
@@ -92,17 +88,16 @@ def overflow(inotify: int, spare: Path) -> None:
     os.read(inotify, size - _NAMELESS_EVENT)
 
 
-def search_paths(pids: Sequence[int]) -> list[str]:
+def search_paths(survey: Survey) -> list[str]:
     """Where CRIU is to search for watched files, so that it comes to /proc and volumes last.
 
     Only plain names are given: they go into CRIU's configuration, and the last place covers the rest.
     """
-    if not any("notify" in target and target.startswith("anon_inode:") for _, target in descriptors(pids)):
+    if not any("notify" in it.target and it.target.startswith("anon_inode:") for it in survey.descriptors):
         return [_EVERYWHERE]
-    root, places = f"/proc/{pids[0]}/root", list[str]()
+    root, places = f"/proc/{survey.init}/root", list[str]()
     with contextlib.suppress(OSError):
-        table = Path(f"/proc/{pids[0]}/mountinfo").read_text(errors="replace")
-        points = {line.split(" ")[4] for line in table.split("\n") if line}
+        points = {str(each.point) for each in survey.mounts.values()}
         above = {str(parent).rstrip("/") for point in points for parent in Path(point).parents}
         pending = [""]
         for directory in pending:

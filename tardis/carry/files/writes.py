@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -13,8 +13,8 @@ from tardis import log
 from tardis.bundle import edits
 from tardis.bundle.config import Bundle
 from tardis.carry import details
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import shorten
+from tardis.carry.base import Check, Files, Repair
+from tardis.carry.blame import shorten
 from tardis.carry.files import fencing, watchers
 from tardis.carry.files.plan import Plan
 from tardis.checkpoint.findings import Finding, Verdict
@@ -26,7 +26,7 @@ from tardis.node.record import Trigger
 from tardis.records import stored
 from tardis.store.interface import Lease
 from tardis.store.model import LeaseId
-from tardis.undo import REMEDY, link, masks, volumes
+from tardis.undo import REMEDY, link, masks
 from tardis.undo.place import Site
 from tardis.undo.volumes import Marked, Watched
 
@@ -61,35 +61,36 @@ def is_recorded(images: Path) -> bool:
     return (images / f"{_DETAILS}.json").exists()
 
 
-class Writes(Resource):
+class Writes(Check, Repair):
     def __init__(self) -> None:
         self._mark = os.urandom(8).hex()
         self._volumes: list[Watched] = []
         # Why a volume has no watcher, by destination.
         self._problems: dict[str, str] = {}
         self._risks: list[tuple[str, str]] = []
-        # Where the container would see a record.
+        # Where the container would see an undo record.
         self._masks: list[str] = []
 
-    def before_dump(self, saving: Saving) -> None:
-        record, self._node = saving.record, Node.load()
+    def prepare(self, saving: Saving) -> None:
+        """See that each volume has a watcher, and have it link the job's new files."""
+        record, node = saving.record, saving.node
         repeatable, init = record.options.repeatable_writes, saving.running.init
-        for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), self._node):
-            if (state := self._ping(volume)).get("init") != init.pid:
-                if problem := watchers.start(record, volume, init, self._node):
+        for volume in watchers.volumes_of(saving.bundle, repeatable, str(record.job), node):
+            if (state := _ping(volume, node)).get("init") != init.pid:
+                if problem := watchers.start(record, volume, init, node):
                     self._problems[volume.destination] = problem
                     continue
-                state = self._ping(volume)
+                state = _ping(volume, node)
             self._volumes.append(volume)
             self._masks += [volume.shown_as(inside)] if (inside := state.get("inside")) else []
             if saving.leaves_running and saving.trigger != Trigger.CHECK:
                 with contextlib.suppress(CheckpointError):
-                    self._ask(volume, min(saving.deadline.left / 4, _LINKING), "prepare")
+                    _ask(volume, saving.node, min(saving.deadline.left / 4, _LINKING), "prepare")
 
-    def before_freeze(self, saving: Saving) -> None:
+    def ask_for_risks(self, saving: Saving) -> None:
         """A frozen job may have a directory locked that the watcher needs."""
         for volume in self._volumes:
-            answer = self._ask(volume, saving.deadline.left, "risks")
+            answer = _ask(volume, saving.node, saving.deadline.left, "risks")
             self._risks += [(volume.shown_as(path), why) for path, why in answer["risks"]]
 
     def inspect(self, saving: Saving) -> Iterator[Finding]:
@@ -107,19 +108,18 @@ class Writes(Resource):
         finally:
             _cover(saving.pid, self._masks)
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
+    def note(self, saving: Saving) -> None:
         marked = {destination: Marked(problem=why) for destination, why in self._problems.items()}
         for volume in self._volumes if saving.trigger != Trigger.CHECK else ():
             ends = not saving.leaves_running
-            answer = self._ask(volume, saving.deadline.left, "mark", checkpoint=self._mark, ends=ends)
+            answer = _ask(volume, saving.node, saving.deadline.left, "mark", checkpoint=self._mark, ends=ends)
             marked[volume.destination] = Marked(answer["is_recorded"], tuple(answer["own"]))
         details.write(saving.images, _DETAILS, Marks(self._mark, marked))
-        return {}
 
     def make_durable(self, saving: Saving) -> None:
         """What the job wrote before the checkpoint must outlast its node."""
         work = edits.added_workdir(saving.bundle.spec).get("source")
-        written = {each.root for each in self._volumes if self._ping(each).get("is_recorded", True)}
+        written = {each.root for each in self._volumes if _ping(each, saving.node).get("is_recorded", True)}
         for path in written | ({Path(work)} if work and not saving.record.volume.is_bucket else set()):
             try:
                 libc.sync_file_system(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
@@ -129,21 +129,14 @@ class Writes(Resource):
                 raise CheckpointError(f"{path} cannot be written: {error}", reason=reason_of(error)) from None
 
     def committed(self, saving: Saving, kept: int) -> None:
-        if not self._volumes:
-            return
-        fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": self._node.gc_max_age}
+        fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": saving.node.gc_max_age}
         for volume in self._volumes:
-            self._ask(volume, min(saving.deadline.left, 5), "committed", checkpoint=self._mark, **fate)
+            _ask(
+                volume, saving.node, min(saving.deadline.left, 5), "committed", checkpoint=self._mark, **fate
+            )
 
-    @contextlib.contextmanager
-    def during_restore(self, restoring: Restoring) -> Iterator[None]:
-        """The watchers load while CRIU works."""
-        record = restoring.record
-        count = len(volumes.candidates(restoring.bundle, record.options.repeatable_writes))
-        with contextlib.ExitStack() as stack:
-            self._launches = [stack.enter_context(contextlib.closing(link.Launch())) for _ in range(count)]
-            yield
 
+class UndoneWrites(Files):
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
         node, checkpoint = Node.load(), plan.restored
         if not (checkpoint and (found := watchers.volumes_of(bundle, plan.repeatable, checkpoint.job, node))):
@@ -155,7 +148,7 @@ class Writes(Resource):
             if not link.has_ended(volume, node.state_dir, _PREDECESSOR):
                 raise RestoreError(f"the last container still has {volume.destination}", reason=Reason.BUSY)
         journals = (
-            _on(each, None, lambda place, _: journal.UndoRecord(place).next_number()) for each in found
+            _on(each, node, None, lambda place, _: journal.UndoRecord(place).next_number()) for each in found
         )
         details.write(undo_dir, _DETAILS, WoundBack(then.mark, (*found,), (*journals,)), durable=True)
         has_run_on, lease = (
@@ -170,52 +163,53 @@ class Writes(Resource):
             work = partial(
                 restoring.wind_back, then.mark, marked, plan.open_files if is_work else {}, has_run_on
             )
-            if newer := _on(volume, lease, work):
+            if newer := _on(volume, node, lease, work):
                 message = f"the job's writes to {volume.destination} since the checkpoint were undone"
                 log.info("restore.writes_undone", message, path=newer)
-
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        undo_dir = restoring.node.state.plan_link(restoring.record.container)
-        if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
-            return
-        self._node, then = restoring.node, details.read(restoring.images, _DETAILS, Marks)
-        for volume in done.volumes:
-            launch = self._launches.pop() if self._launches else None
-            problem = watchers.start(restoring.record, volume, Process.of(pid), self._node, launch, done.mark)
-            # Its record would otherwise say that the job has not written since.
-            if problem and then and (marked := then.volumes.get(volume.destination)) and not marked.problem:
-                raise RestoreError(
-                    f"{volume.destination} cannot be watched: {problem}", reason=Reason.IO_ERROR
-                )
-            _cover(pid, [volume.shown_as(inside)] if (inside := self._ping(volume).get("inside")) else [])
 
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
             return
         from tardis.undo import restoring
 
-        lease = fencing.lease_for_rollback(plan, held)
+        node, lease = Node.load(), fencing.lease_for_rollback(plan, held)
         for volume, number in zip(done.volumes, done.journals, strict=True):
-            link.has_ended(volume, Node.load().state_dir, _PREDECESSOR)
+            link.has_ended(volume, node.state_dir, _PREDECESSOR)
             # The job's next container does this itself, on whatever node it is.
             with contextlib.suppress(ClaimError, FileNotFoundError):
-                _on(volume, lease, partial(restoring.take_back, number))
+                _on(volume, node, lease, partial(restoring.take_back, number))
 
-    def _ping(self, volume: Watched) -> dict[str, Any]:
-        with contextlib.suppress(CheckpointError):
-            return self._ask(volume, self._node.store_timeout, "ping")
-        return {}
 
-    def _ask(self, volume: Watched, timeout: float, request: str, **fields: object) -> dict[str, Any]:
-        try:
-            answer = link.ask(volume, self._node.state_dir, timeout, request, **fields)
-        except TimeoutError:
-            raise CheckpointError(
-                f"{volume.destination} does not answer", reason=Reason.STORAGE_STALLED
-            ) from None
-        if not answer:
-            raise CheckpointError(f"the watcher of {volume.destination} has ended", reason=Reason.KILLED)
-        return answer
+def watch_again(restoring: Restoring, pid: int, undo_dir: Path, launches: list[link.Launch]) -> None:
+    """Give each volume that was wound back a watcher, before the restored job runs."""
+    if not (done := details.read(undo_dir, _DETAILS, WoundBack)):
+        return
+    node, then = restoring.node, details.read(restoring.images, _DETAILS, Marks)
+    for volume in done.volumes:
+        launch = launches.pop() if launches else None
+        problem = watchers.start(restoring.record, volume, Process.of(pid), node, launch, done.mark)
+        # Its record would otherwise say that the job has not written since.
+        if problem and then and (marked := then.volumes.get(volume.destination)) and not marked.problem:
+            raise RestoreError(f"{volume.destination} cannot be watched: {problem}", reason=Reason.IO_ERROR)
+        _cover(pid, [volume.shown_as(inside)] if (inside := _ping(volume, node).get("inside")) else [])
+
+
+def _ping(volume: Watched, node: Node) -> dict[str, Any]:
+    with contextlib.suppress(CheckpointError):
+        return _ask(volume, node, node.store_timeout, "ping")
+    return {}
+
+
+def _ask(volume: Watched, node: Node, timeout: float, request: str, **fields: object) -> dict[str, Any]:
+    try:
+        answer = link.ask(volume, node.state_dir, timeout, request, **fields)
+    except TimeoutError:
+        raise CheckpointError(
+            f"{volume.destination} does not answer", reason=Reason.STORAGE_STALLED
+        ) from None
+    if not answer:
+        raise CheckpointError(f"the watcher of {volume.destination} has ended", reason=Reason.KILLED)
+    return answer
 
 
 def _cover(pid: int, paths: list[str]) -> None:
@@ -224,9 +218,8 @@ def _cover(pid: int, paths: list[str]) -> None:
             masks.cover(pid, path)
 
 
-def _on(volume: Watched, lease: Lease | None, work: Callable[[Site, Callable[[], None]], T]) -> T:
+def _on(volume: Watched, node: Node, lease: Lease | None, work: Callable[[Site, Callable[[], None]], T]) -> T:
     """Do `work` on a volume, which may stall, for as long as the job is this container's."""
-    node = Node.load()
 
     def run() -> T:
         place = Site(volume, node.state_dir)

@@ -13,15 +13,25 @@ from pathlib import Path
 from tardis import log
 from tardis.bundle import config
 from tardis.bundle.config import Spec
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring, Saving
-from tardis.criu import bind_mounts
+from tardis.criu import image_file
 from tardis.node.context import Node
 
+# Fields of CRIU's mnt.proto.
+_DELETED, _EXTERNAL_KEY = 16, 18
 
-class BindMounts(Resource):
+
+class BindMounts(Repair):
     def edit_images(self, saving: Saving) -> None:
-        bind_mounts.use_new_sources(saving.images)
+        """A ConfigMap's subPath is replaced when it changes. CRIU would then try to create the new source."""
+        for path in saving.images.glob("mountpoints-*.img"):
+            mounts = [image_file.decode(entry) for entry in image_file.read(path)]
+            replaced = [mount for mount in mounts if {_DELETED, _EXTERNAL_KEY} <= dict(mount).keys()]
+            for mount in replaced:
+                mount[:] = [field for field in mount if field[0] != _DELETED]
+            if replaced:
+                image_file.rewrite(path, [image_file.encode(mount) for mount in mounts])
 
     def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:
         return followed(restoring.bundle.path, restoring.node)

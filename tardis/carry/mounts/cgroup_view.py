@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tardis.bundle import config
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring
 from tardis.criu import steering
 
 _SHIM = Path(steering.__file__).with_name("shim.py")
 
 
-class CgroupView(Resource):
+class CgroupView(Repair):
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
         bundle, variables = restoring.bundle, restoring.variables

@@ -11,12 +11,15 @@ from typing import NamedTuple
 from tardis.bundle import binds, config
 from tardis.bundle.binds import Bind
 from tardis.carry import details
-from tardis.carry.base import Resource
+from tardis.carry.base import Check, Repair
+from tardis.carry.blame import shorten
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring, Saving
+from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import steering
 from tardis.errors import Reason, RestoreError
 from tardis.linux import libc, mounts, worker
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "nested-mounts"
@@ -29,7 +32,18 @@ class Nested(NamedTuple):
     points: tuple[str, ...]
 
 
-class NestedMounts(Resource):
+class NestedMounts(Check, Repair):
+    def inspect(self, saving: Saving) -> Iterator[Finding]:
+        """A volume's archive holds nothing of what is mounted below it."""
+        writable = {str(each.point) for each in saving.survey.mounts.values() if each.is_writable}
+        for point in _of_the_node(saving):
+            bind = saving.binds[binds.innermost(point, saving.binds) or ""]
+            if bind.is_saved and point in writable:
+                where = f"{shorten(point)} below the saved volume {shorten(bind.destination)}"
+                message = f"the node has mounted {where}, and its files are neither saved nor wound back"
+                remedy = "Mount it in the container as a volume of its own, or make it read-only"
+                yield Finding("nested_mount", Verdict.WRONG, message, remedy, shorten(point))
+
     def dump_options(self, saving: Saving) -> list[str]:
         options = {
             point: option
@@ -57,12 +71,12 @@ class NestedMounts(Resource):
         restoring.options.extend(filter(None, options))
         yield
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        new = _new_on_this_node(self._below, restoring, pid) if self._below else {}
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
+        new = _new_on_this_node(self._below, restoring, survey) if self._below else {}
 
         def work() -> None:
             clones = {point: libc.clone_mount(source) for point, source in new.items()}
-            namespaces.enter(pid, "mnt")
+            namespaces.enter(survey.init, "mnt")
             # Another user of the volume could have put a link in the way since `_source` looked.
             for point, (_, expected) in self._sources.items():
                 if not os.path.samestat(os.stat(point), expected):
@@ -74,19 +88,10 @@ class NestedMounts(Resource):
             worker.bounded(work, restoring.node.store_timeout, _late())
 
 
-def writable_below_saved(saving: Saving) -> Iterator[tuple[Bind, str]]:
-    """A volume's archive holds nothing of what is mounted below it."""
-    writable = {str(each.point) for each in saving.mounts.values() if each.is_writable}
-    for point in _of_the_node(saving):
-        bind = saving.binds[binds.innermost(point, saving.binds) or ""]
-        if bind.is_saved and point in writable:
-            yield bind, point
-
-
 def _of_the_node(saving: Saving) -> list[str]:
     """Where the container has them. One that the job has mounted itself is CRIU's to save."""
     declared = {config.destination_of(each) for each in saving.bundle.mounts}
-    below = [each for each in saving.mounts.values() if str(each.point) not in declared]
+    below = [each for each in saving.survey.mounts.values() if str(each.point) not in declared]
     below = [each for each in below if binds.innermost(str(each.point), declared) in saving.binds]
     nodes = {point for _, point, _ in _below(saving.binds)} if below else set()
     return [str(each.point) for each in below if str(each.point) in nodes]
@@ -116,7 +121,9 @@ def _below(volumes: Mapping[str, Bind]) -> list[tuple[Bind, str, str]]:
     ]
 
 
-def _new_on_this_node(below: list[tuple[Bind, str, str]], restoring: Restoring, pid: int) -> dict[str, Path]:
+def _new_on_this_node(
+    below: list[tuple[Bind, str, str]], restoring: Restoring, survey: Survey
+) -> dict[str, Path]:
     """Those that a create would show, and the old container did not have."""
     declared = {config.destination_of(each) for each in restoring.bundle.mounts}
     found = {
@@ -126,7 +133,7 @@ def _new_on_this_node(below: list[tuple[Bind, str, str]], restoring: Restoring, 
         and "rro" not in bind.options
         and binds.innermost(point, declared) == bind.destination
     }
-    present = {str(each.point) for each in mounts.table(pid)}
+    present = {str(each.point) for each in survey.mounts.values()}
     # In a volume such as the node's root, the container's own root and its copies are no news.
     own = [str(restoring.bundle.rootfs), str(restoring.record.container.root)]
     return {

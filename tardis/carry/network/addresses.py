@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis.carry import details
-from tardis.carry.base import Resource
-from tardis.carry.network.connections import LISTENING, socket_table
+from tardis.carry import blame, details
+from tardis.carry.base import Check, Repair
+from tardis.carry.network.connections import LISTENING
 from tardis.carry.process.namespaces import has_own_network
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import Reason, RestoreError
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "addresses"
@@ -45,27 +46,27 @@ def forget_tracked_connections(images: Path) -> None:
         tracked.unlink()
 
 
-class Addresses(Resource):
+class Addresses(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         """The node's own address cannot follow a job that shares the node's network."""
-        if has_own_network(saving.pid) or not (held := {each.socket: each for each in saving.descriptors}):
+        if has_own_network(saving.pid) or not (held := saving.survey.sockets):
             return
         from tardis.carry.network.interfaces import own_addresses, parse_end
 
         own, remedy = own_addresses(saving.pid), "Give the container a network of its own, or use 0.0.0.0"
         for protocol in "tcp", "udp":
-            rows = [row for row in socket_table(saving.pid, protocol) if int(row[9]) in held]
+            rows = [row for row in saving.survey.ip_table(protocol) if int(row[9]) in held]
             for row in (each for each in rows if parse_end(each[1])[0] in own):
                 holder, where = held[int(row[9])], "{}:{}".format(*parse_end(row[1]))
                 if protocol == "udp" or row[3] == LISTENING:
                     message = "a socket is bound to the node's address {}, which another node does not have"
-                    yield holder.finding("address", Verdict.LOST, message, remedy, where)
+                    yield blame.on_holder(holder, "address", Verdict.LOST, message, remedy, where)
                 elif any(parse_end(other[1]) == parse_end(row[2]) for other in rows):
                     message = "the job's connection to itself at the node's address {} would come back reset"
-                    yield holder.finding("address", Verdict.LOST, message, remedy, where)
+                    yield blame.on_holder(holder, "address", Verdict.LOST, message, remedy, where)
 
     def edit_images(self, saving: Saving) -> None:
-        if not (any(each.socket for each in saving.descriptors) and has_own_network(saving.pid)):
+        if not (saving.survey.sockets and has_own_network(saving.pid)):
             return
         from tardis.carry.network import socket_images
         from tardis.carry.network.interfaces import own_addresses
@@ -118,9 +119,9 @@ class Addresses(Resource):
         except ValueError as error:
             raise RestoreError(f"the checkpoint is damaged: {error}", reason=Reason.DAMAGED) from None
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if self._kept and (then := used(restoring.images)):
             from tardis.carry.network import translation
 
             listeners = [(each.protocol, each.address, each.port) for each in then.listeners]
-            translation.set_up(pid, self._kept, listeners)
+            translation.set_up(survey.init, self._kept, listeners)

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from tardis.bundle.config import Bundle
 from tardis.carry import details
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring
 from tardis.node.record import Record
 
@@ -18,7 +18,7 @@ def gets_network_at_start(record: Record, bundle: Bundle) -> bool:
     return record.container.namespace == "moby" and bundle.namespaces.get("network") == ""
 
 
-class OnceConnected(Resource, Generic[T]):
+class OnceConnected(Repair, Generic[T]):
     """Calls `connected` before the job runs: at once, or in the call that starts the container."""
 
     # The file in the bundle in which the work waits, and its type.

@@ -5,19 +5,17 @@ from __future__ import annotations
 import contextlib
 import select
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from tardis import log
-from tardis.carry import descriptor_images, edited_images
-from tardis.carry.base import Resource
+from tardis.carry import blame, descriptor_images, edited_images
+from tardis.carry.base import Check, Repair
 from tardis.carry.process.namespaces import has_own_network
-from tardis.carry.processes import descriptors, tree
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, Reason
-from tardis.linux import process
+from tardis.linux.survey import Survey
 
 LISTENING, _CLOSED, _CLOSED_BY_PEER = "0A", "07", "08"
 # CRIU fails if the queue of a connection moves while it reads it. With more, that is too likely.
@@ -26,15 +24,15 @@ _MAX_BUSY_CONNECTIONS, _TRIES_WHEN_BUSY = 8, 3
 _tries = Counter[str]()
 
 
-class Connections(Resource):
+class Connections(Check, Repair):
     """CRIU saves the state of all connections or of none, and must be told which before the freeze."""
 
     _keeps_some = _has_given_up = False
 
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         """CRIU drops a connection that is not accepted yet. If its client has closed, nobody would hear."""
-        held = {str(each.socket): each for each in saving.descriptors if each.socket}
-        rows = socket_table(saving.pid, "tcp") if held and has_own_network(saving.pid) else []
+        held = {str(inode): each for inode, each in saving.survey.sockets.items()}
+        rows = saving.survey.ip_table("tcp") if held and has_own_network(saving.pid) else []
         listeners = {row[1][-4:]: held[row[9]] for row in rows if row[3] == LISTENING and row[9] in held}
         open_ends = {(_host(row[1]), row[1][-4:]) for row in rows if row[9] != "0"}
         for _, local, remote, state, queues, *_, inode in (row[:10] for row in rows):
@@ -45,14 +43,14 @@ class Connections(Resource):
             if is_within and local[-4:] in listeners and (_host(remote), remote[-4:]) not in open_ends:
                 message = "the job has yet to accept what was sent to its {}, and CRIU cannot save that"
                 remedy, port = "Have the job accept its connections", f"port {int(local[-4:], 16)}"
-                yield listeners[local[-4:]].finding(
-                    "unaccepted", Verdict.REFUSED, message, remedy, port, True
+                yield blame.on_holder(
+                    listeners[local[-4:]], "unaccepted", Verdict.REFUSED, message, remedy, port, True
                 )
 
     def dump_options(self, saving: Saving) -> list[str]:
         if saving.keeps_all_tcp:
             return ["tcp-established"]
-        self._choose(connections(tree(saving.running)), saving.record.run)
+        self._choose(connections(saving.survey), saving.record.run)
         return ["tcp-established" if self._keeps_some else "tcp-close", "network-lock skip"]
 
     def _choose(self, found: list[Connection], run: str) -> None:
@@ -73,15 +71,15 @@ class Connections(Resource):
     @contextlib.contextmanager
     def during_dump(self, saving: Saving) -> Iterator[None]:
         self._broken: set[int] = set()
-        if any(each.socket for each in saving.descriptors):
+        if saving.survey.sockets:
             self._look_again(saving)
         yield
 
     def _look_again(self, saving: Saving) -> None:
         from tardis.carry.network import live_sockets
 
-        pids, has_ended_ones = tree(saving.running), False
-        for inode, theirs in live_sockets.tcp(pids):
+        has_ended_ones = False
+        for inode, theirs in live_sockets.tcp(saving.survey):
             if live_sockets.activity(theirs).state == live_sockets.CLOSED:
                 # CRIU drops an error that the job has yet to hear of.
                 if live_sockets.shows(theirs, select.POLLERR):
@@ -90,7 +88,7 @@ class Connections(Resource):
                     has_ended_ones |= live_sockets.has_ended_on_loopback(theirs)
         if self._keeps_some or self._has_given_up or saving.keeps_all_tcp:
             return
-        if has_ended_ones or any(each.on_loopback for each in connections(pids)):
+        if has_ended_ones or any(each.on_loopback for each in connections(saving.survey)):
             _tries.setdefault(saving.record.run, 0)
             message = "the job opened a connection to itself just before it was frozen"
             raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
@@ -106,7 +104,7 @@ class Connections(Resource):
         if self._keeps_some:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
             closed |= socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
-            end_repair(tree(saving.running), closed - self._broken)
+            end_repair(saving.survey, closed - self._broken)
         if any(each.is_torn for each in tcp_streams.pairs(saving.images)):
             message = "data moved on a TCP connection between CRIU's look at one end and at the other"
             raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
@@ -134,18 +132,15 @@ class Connections(Resource):
             socket_images.close(edited_images.directory(restoring), torn)
             socket_images.reopen(edited_images.directory(restoring), settled)
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        pids = [pid, *process.descendants(pid)]
-        if not any(target.startswith("socket:[") for _, target in descriptors(pids)):
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
+        if not survey.sockets:
             return
         import socket
 
         from tardis.carry.network import live_sockets, resets
 
-        resets.reset_closed_connections(pids)
-        for _, holder, number in descriptor_images.holders(
-            restoring.images, [pid, *process.descendants(pid)], self._finished
-        ):
+        resets.reset_closed_connections(survey)
+        for _, holder, number in descriptor_images.holders(restoring.images, survey.pids, self._finished):
             with live_sockets.copy(holder, number) as theirs:
                 if live_sockets.activity(theirs).state != live_sockets.CLOSED:
                     theirs.setsockopt(socket.IPPROTO_TCP, live_sockets.TCP_REPAIR, 0)
@@ -159,10 +154,9 @@ class Connection(NamedTuple):
     busy: bool
 
 
-def connections(pids: Sequence[int]) -> list[Connection]:
-    """The TCP connections of which these processes hold an end."""
-    ours = {target[8:-1] for _, target in descriptors(pids) if target.startswith("socket:[")}
-    rows = [row for row in socket_table(pids[0], "tcp") if row[9] in ours] if ours else []
+def connections(survey: Survey) -> list[Connection]:
+    """The TCP connections of which the job holds an end."""
+    rows = [row for row in survey.ip_table("tcp") if int(row[9]) in survey.sockets] if survey.sockets else []
     ends = {(_host(row[1]), row[1][-4:]) for row in rows}
     return [
         Connection(_is_loopback(row[1]) or (_host(row[2]), row[2][-4:]) in ends, bool(row[4].strip("0:")))
@@ -171,22 +165,13 @@ def connections(pids: Sequence[int]) -> list[Connection]:
     ]
 
 
-def socket_table(pid: int, protocol: str) -> list[list[str]]:
-    """The rows of /proc/net for IPv4 and IPv6."""
-    rows: list[list[str]] = []
-    for table in protocol, f"{protocol}6":
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            rows += map(str.split, Path(f"/proc/{pid}/net/{table}").read_text().splitlines()[1:])
-    return rows
-
-
-def end_repair(pids: Sequence[int], inodes: set[int]) -> None:
+def end_repair(survey: Survey, inodes: set[int]) -> None:
     """Take sockets out of the mode that CRIU leaves them in, in which they close without telling the peer."""
     import socket
 
     from tardis.carry.network import live_sockets
 
-    for inode, theirs in live_sockets.of(pids) if inodes else ():
+    for inode, theirs in live_sockets.of(survey) if inodes else ():
         if inode in inodes:
             with contextlib.suppress(OSError):
                 theirs.setsockopt(socket.IPPROTO_TCP, live_sockets.TCP_REPAIR, 0)

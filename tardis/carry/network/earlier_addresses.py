@@ -15,6 +15,7 @@ from tardis.carry.network import addresses
 from tardis.carry.network.connected import OnceConnected
 from tardis.carry.process.namespaces import has_own_network
 from tardis.carry.situation import Restoring, Saving
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS, _MAX_ADDRESSES = "earlier-addresses", 16
@@ -37,7 +38,6 @@ class EarlierAddresses(OnceConnected[Earlier]):
         if not has_own_network(saving.pid):
             return
         from tardis.carry.network import interfaces
-        from tardis.carry.network.connections import socket_table
 
         own = [each for each, _ in interfaces.with_interfaces(saving.pid)]
         found = [str(each) for each in own if not (each.is_loopback or each.is_link_local)]
@@ -45,8 +45,9 @@ class EarlierAddresses(OnceConnected[Earlier]):
             return
         if len(found) > _MAX_ADDRESSES:
             del found[_MAX_ADDRESSES // 2 : -_MAX_ADDRESSES // 2]
-        has_sockets = any(each.socket for each in saving.descriptors)
-        rows = [*socket_table(saving.pid, "tcp"), *socket_table(saving.pid, "udp")] if has_sockets else []
+        rows = (
+            [*saving.survey.ip_table("tcp"), *saving.survey.ip_table("udp")] if saving.survey.sockets else []
+        )
         ends = [(interfaces.parse_end(row[1])[1], *interfaces.parse_end(row[2])) for row in rows]
         listening = {port for port, _, peer_port in ends if not peer_port}
         reached = {to for port, peer, to in ends if to and port not in listening and peer not in own}
@@ -54,9 +55,9 @@ class EarlierAddresses(OnceConnected[Earlier]):
         details.write(saving.images, _DETAILS, earlier)
         addresses.forget_tracked_connections(saving.images)
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        earlier = details.read(restoring.images, _DETAILS, Earlier) if has_own_network(pid) else None
-        self.once_connected(restoring, earlier, pid)
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
+        earlier = details.read(restoring.images, _DETAILS, Earlier) if has_own_network(survey.init) else None
+        self.once_connected(restoring, earlier, survey.init)
 
     def connected(self, work: Earlier, pid: int) -> None:
         from tardis.carry.network import interfaces, translation

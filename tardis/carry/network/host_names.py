@@ -15,7 +15,7 @@ from typing import NamedTuple
 from tardis import files
 from tardis.bundle.config import Bundle
 from tardis.carry import details
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.network import addresses
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring, Saving
@@ -36,7 +36,7 @@ class Names(NamedTuple):
     names: tuple[str, ...]
 
 
-class HostNames(Resource):
+class HostNames(Repair):
     def edit_images(self, saving: Saving) -> None:
         if not (engines := _engines_file(saving.bundle)) or not namespaces.has_own_network(saving.pid):
             return

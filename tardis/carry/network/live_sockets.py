@@ -11,12 +11,12 @@ import select
 import socket
 import struct
 import termios
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from tardis.carry import processes
 from tardis.carry.network.socket_images import Address
 from tardis.linux import libc
+from tardis.linux.survey import Survey
 
 CLOSED, SYN_SENT, CLOSE_WAIT, LISTENING = 7, 2, 8, 10
 TCP_REPAIR, _SO_PEERNAME = 19, 28
@@ -35,20 +35,16 @@ def copy(pid: int, number: int) -> socket.socket:
     return socket.socket(fileno=libc.copy_descriptor(pid, number))
 
 
-def of(pids: Sequence[int]) -> Iterator[tuple[int, socket.socket]]:
+def of(survey: Survey) -> Iterator[tuple[int, socket.socket]]:
     """Each socket once, with its inode. A copy is closed when the next is asked for."""
-    seen = set()
-    for pid in pids:
-        for link, target in processes.descriptors([pid]):
-            if target.startswith("socket:[") and target not in seen:
-                seen.add(target)
-                if theirs := _copy_if_there(pid, int(os.path.basename(link))):
-                    with theirs:
-                        yield int(target[8:-1]), theirs
+    for inode, held in survey.sockets.items():
+        if theirs := _copy_if_there(held.pid, held.number):
+            with theirs:
+                yield inode, theirs
 
 
-def tcp(pids: Sequence[int]) -> Iterator[tuple[int, socket.socket]]:
-    return ((inode, each) for inode, each in of(pids) if is_tcp(each))
+def tcp(survey: Survey) -> Iterator[tuple[int, socket.socket]]:
+    return ((inode, each) for inode, each in of(survey) if is_tcp(each))
 
 
 def is_tcp(it: socket.socket) -> bool:

@@ -12,13 +12,14 @@ from collections.abc import Sequence
 from tardis.carry.network import live_sockets
 from tardis.carry.network.live_sockets import TCP_REPAIR
 from tardis.linux import netlink
+from tardis.linux.survey import Survey
 
 _OFF_WITHOUT_A_PROBE, _SO_SNDBUFFORCE = -1, 32
 
 
-def reset_closed_connections(pids: Sequence[int]) -> None:
+def reset_closed_connections(survey: Survey) -> None:
     """Those that CRIU has restored as never connected, and shut down."""
-    for _, theirs in live_sockets.tcp(pids):
+    for _, theirs in live_sockets.tcp(survey):
         state = live_sockets.activity(theirs).state
         if state not in (live_sockets.CLOSED, live_sockets.CLOSE_WAIT):
             continue

@@ -7,14 +7,14 @@ import functools
 from collections.abc import Iterator
 
 from tardis import log
-from tardis.carry import descriptor_images, details
+from tardis.carry import blame, descriptor_images, details
+from tardis.carry.base import Check
 from tardis.carry.network.connected import OnceConnected
 from tardis.carry.network.socket_extras import Extras, Placed, PlacedSockets, Saved
-from tardis.carry.processes import tree
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
-from tardis.linux import process
+from tardis.linux.survey import Survey
 
 _DETAILS = "sockets"
 # Fields of CRIU's fdinfo.proto, and of both kinds of socket in it.
@@ -23,36 +23,36 @@ _INET_SOCKET, _UNIX_SOCKET, _ID, _INODE = 4, 16, 1, 2
 _MAX_DATAGRAMS = 32 << 20
 
 
-class SocketState(OnceConnected[PlacedSockets]):
+class SocketState(Check, OnceConnected[PlacedSockets]):
     waiting, kind = "tardis-sockets", PlacedSockets
 
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        if not (held := {each.socket: each for each in saving.descriptors if each.socket}):
+        if not (held := saving.survey.sockets):
             return
         import socket
 
         from tardis.carry.network import datagrams, live_sockets
 
-        for inode, theirs in live_sockets.of(tree(saving.running)):
+        for inode, theirs in live_sockets.of(saving.survey):
             is_unix_datagram = (theirs.family, theirs.type) == (socket.AF_UNIX, socket.SOCK_DGRAM)
-            if is_unix_datagram and inode in held and (sender := datagrams.named_sender(theirs)):
+            if is_unix_datagram and (sender := datagrams.named_sender(theirs)):
                 message = "the job has yet to read a Unix datagram from {}, and CRIU cannot save who sent it"
                 remedy = "Have the job read it, or use a connected socket"
-                yield held[inode].finding(
-                    "unix_socket", Verdict.REFUSED, message, remedy, sender, may_pass=True
+                yield blame.on_holder(
+                    held[inode], "unix_socket", Verdict.REFUSED, message, remedy, sender, may_pass=True
                 )
 
     @contextlib.contextmanager
     def during_dump(self, saving: Saving) -> Iterator[None]:
         """Before CRIU looks, since it changes some of these while it does."""
-        self._saved = tuple(_read(saving)) if any(each.socket for each in saving.descriptors) else ()
+        self._saved = tuple(_read(saving)) if saving.survey.sockets else ()
         yield
 
     def edit_images(self, saving: Saving) -> None:
         if self._saved:
             details.write(saving.images, _DETAILS, Saved(self._saved))
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         work = None
         if saved := details.read(restoring.images, _DETAILS, Saved):
             by_inode = {each.inode: each for each in saved.sockets}
@@ -62,9 +62,9 @@ class SocketState(OnceConnected[PlacedSockets]):
                 for each in image_file.open_files(restoring.images, kind)
             )
             by_id = {each[_ID]: by_inode[each[_INODE]] for each in entries if each[_INODE] in by_inode}
-            holders = descriptor_images.holders(restoring.images, [pid, *process.descendants(pid)], by_id)
+            holders = descriptor_images.holders(restoring.images, survey.pids, by_id)
             work = PlacedSockets(tuple(Placed(holder, number, by_id[id]) for id, holder, number in holders))
-        self.once_connected(restoring, work, pid)
+        self.once_connected(restoring, work, survey.init)
 
     def connected(self, work: PlacedSockets, pid: int) -> None:
         from tardis.carry.network import datagrams, live_sockets, multicast, socket_options
@@ -107,7 +107,7 @@ def _read(saving: Saving) -> Iterator[Extras]:
         _MAX_DATAGRAMS,
     )
     own = functools.cache(lambda: interfaces.own_addresses(saving.pid))
-    for inode, theirs in live_sockets.of(tree(saving.running)):
+    for inode, theirs in live_sockets.of(saving.survey):
         if not (live_sockets.is_ip(theirs) or theirs.family == socket.AF_UNIX):
             continue
         extras = Extras(inode, options.changed(theirs), (), {}, ())

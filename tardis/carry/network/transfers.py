@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 
-from tardis.carry.base import Resource
-from tardis.carry.processes import descriptors, tree
 from tardis.carry.situation import Saving
 from tardis.linux.process import Deadline
+from tardis.linux.survey import Survey
 from tardis.node.record import Trigger
 
 _PATIENCE, _LAST_PATIENCE = 10, 1
@@ -16,25 +14,23 @@ _PATIENCE, _LAST_PATIENCE = 10, 1
 _IDLE = 250
 
 
-class Transfers(Resource):
-    _has_pauses = False
+def await_pause(saving: Saving) -> bool:
+    """True if the checkpoint is a timed one, and the job's transfers have paused."""
+    interval = saving.record.options.checkpoint_interval or 0
+    patience = min(_PATIENCE, interval / 2, saving.deadline.left / 4)
+    return saving.trigger == Trigger.INTERVAL and _await_pause(saving, patience)
 
-    def before_dump(self, saving: Saving) -> None:
-        if saving.trigger == Trigger.INTERVAL:
-            interval = saving.record.options.checkpoint_interval or 0
-            self._has_pauses = _await_pause(saving, min(_PATIENCE, interval / 2, saving.deadline.left / 4))
 
-    def before_freeze(self, saving: Saving) -> None:
-        """The next transfer may have begun while CRIU started."""
-        if self._has_pauses:
-            _await_pause(saving, _LAST_PATIENCE)
+def await_next_pause(saving: Saving) -> None:
+    """The next transfer may have begun while CRIU started."""
+    _await_pause(saving, _LAST_PATIENCE)
 
 
 def _await_pause(saving: Saving, patience: float) -> bool:
     deadline = Deadline(patience)
     while True:
         look = Deadline(0)
-        if not is_under_way(tree(saving.running)):
+        if not is_under_way(Survey(saving.pid)):
             return True
         if not deadline.left:
             return False
@@ -42,14 +38,14 @@ def _await_pause(saving: Saving, patience: float) -> bool:
         time.sleep(min(max(0.005, look.elapsed * 4), deadline.left))
 
 
-def is_under_way(pids: Sequence[int]) -> bool:
-    """Whether data is moving, or waits to be read, on a TCP connection of which these hold only one end."""
-    if not any(target.startswith("socket:[") for _, target in descriptors(pids)):
+def is_under_way(survey: Survey) -> bool:
+    """Whether data is moving, or waits to be read, on a TCP connection to the outside."""
+    if not survey.sockets:
         return False
     from tardis.carry.network import live_sockets
 
     held, active = set(), set()
-    for _, theirs in live_sockets.tcp(pids):
+    for _, theirs in live_sockets.tcp(survey):
         now = live_sockets.activity(theirs)
         if now.state == live_sockets.SYN_SENT:
             return True

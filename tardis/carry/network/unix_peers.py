@@ -14,11 +14,10 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tardis.carry import processes
-from tardis.carry.descriptors import Descriptor
 from tardis.carry.network import live_sockets, resets
 from tardis.carry.situation import Saving
 from tardis.linux import netlink
+from tardis.linux.descriptors import Descriptor
 
 # From the kernel's sock_diag.h and unix_diag.h.
 _SOCK_DIAG, _BY_FAMILY, _ALL_STATES, _SHOW_PEER_AND_WAITING = 4, 20, 0xFFFFFFFF, 0x4 | 0x8
@@ -36,7 +35,7 @@ class _UnixEnd(NamedTuple):
 def out_of_sight(saving: Saving) -> Iterator[tuple[Descriptor, str]]:
     """Each such socket, and the name of its other end."""
     for held, _ in _find(saving):
-        with _copy(held) as theirs:
+        with live_sockets.copy(held.pid, held.number) as theirs:
             yield held, str(theirs.getpeername())
 
 
@@ -46,7 +45,7 @@ def cut_those_out_of_sight(saving: Saving, afterwards: contextlib.ExitStack) -> 
     Yields the inodes of the streams that were shut down.
     """
     for held, end in _find(saving):
-        theirs = afterwards.enter_context(_copy(held))
+        theirs = afterwards.enter_context(live_sockets.copy(held.pid, held.number))
         if end.kind != socket.SOCK_DGRAM:
             if not saving.leaves_running:
                 theirs.shutdown(socket.SHUT_RDWR)
@@ -63,7 +62,7 @@ def with_an_error(saving: Saving) -> set[int]:
     """The inodes of those that were reset, of which the job has yet to hear. CRIU drops that."""
     return {
         inode
-        for inode, theirs in live_sockets.of(processes.tree(saving.running))
+        for inode, theirs in live_sockets.of(saving.survey)
         if theirs.family == socket.AF_UNIX and live_sockets.shows(theirs, select.POLLERR)
     }
 
@@ -71,8 +70,8 @@ def with_an_error(saving: Saving) -> set[int]:
 def _find(saving: Saving) -> Iterator[tuple[Descriptor, _UnixEnd]]:
     ends = _ends(saving.pid)
     waiting = {inode for end in ends.values() for inode in end.waiting}
-    for inode, held in {each.socket: each for each in saving.descriptors}.items():
-        if inode and (end := ends.get(inode)):
+    for inode, held in saving.survey.sockets.items():
+        if end := ends.get(inode):
             is_waiting = end.kind != socket.SOCK_DGRAM and end.is_connected and inode not in waiting
             if end.peer not in ends if end.peer else is_waiting:
                 yield held, end
@@ -97,7 +96,3 @@ def _connect(it: socket.socket, name: str | bytes, peer: int, pid: int) -> bool:
         return True
     resets.disconnect(it)
     return False
-
-
-def _copy(held: Descriptor) -> socket.socket:
-    return live_sockets.copy(held.pid, held.number)

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import files
-from tardis.carry import descriptor_images, details, edited_images
-from tardis.carry.base import Resource
-from tardis.carry.processes import descriptors, tree
+from tardis.carry import blame, descriptor_images, details, edited_images
+from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
 from tardis.criu.image_file import Message
-from tardis.linux import process
+from tardis.linux.survey import Survey
 from tardis.node.record import Trigger
 from tardis.records import stored
 
@@ -38,18 +37,15 @@ class Cut(NamedTuple):
     inodes: tuple[int, ...]
 
 
-class UnixSockets(Resource):
+class UnixSockets(Check, Repair):
     def dump_options(self, saving: Saving) -> list[str]:
         """CRIU looks at these only for a socket whose other end it does not save."""
-        held = {
-            target[8:-1] for _, target in descriptors(tree(saving.running)) if target.startswith("socket:[")
-        }
-        return [f"external unix[{inode}]" for inode in held and held & _listed(saving.pid)]
+        return [f"external unix[{inode}]" for inode in saving.survey.unix_sockets]
 
     @contextlib.contextmanager
     def during_dump(self, saving: Saving) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            if self._holds_any(saving):
+            if saving.survey.unix_sockets:
                 from tardis.carry.network import unix_peers
 
                 _shut_down.update(unix_peers.cut_those_out_of_sight(saving, stack))
@@ -57,7 +53,7 @@ class UnixSockets(Resource):
             yield
 
     def explain(self, saving: Saving) -> Iterator[Finding]:
-        if not self._holds_any(saving):
+        if not saving.survey.unix_sockets:
             return
         from tardis.carry.network import unix_peers
 
@@ -69,10 +65,12 @@ class UnixSockets(Resource):
             "which has not accepted it or is out of the node's reach"
         )
         for held, name in unix_peers.out_of_sight(saving):
-            yield held.finding("unix_socket", verdict, message, "Have the job close it", name, may_pass=True)
+            yield blame.on_holder(
+                held, "unix_socket", verdict, message, "Have the job close it", name, may_pass=True
+            )
 
     def edit_images(self, saving: Saving) -> None:
-        if not self._holds_any(saving):
+        if not saving.survey.unix_sockets:
             return
         sockets = map(dict, image_file.open_files(saving.images, _UNIX_SOCKET))
         saved = {0, *(each[_INODE] for each in sockets if each[_FLAGS] != _EXTERNAL)}
@@ -117,18 +115,12 @@ class UnixSockets(Resource):
             )
             self._unread = _take_packets(edited / _QUEUES, ids)
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        for id, holder, number in descriptor_images.holders(
-            restoring.images, [pid, *process.descendants(pid)], self._unread
-        ):
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
+        for id, holder, number in descriptor_images.holders(restoring.images, survey.pids, self._unread):
             from tardis.carry.network import live_sockets, resets
 
             with live_sockets.copy(holder, number) as theirs:
                 resets.reset_unix(theirs, holder, self._unread[id])
-
-    def _holds_any(self, saving: Saving) -> bool:
-        held = {str(each.socket) for each in saving.descriptors if each.socket}
-        return bool(held and held & _listed(saving.pid))
 
 
 def _take_packets(path: Path, ids: set[int]) -> dict[int, list[bytes]]:
@@ -148,8 +140,3 @@ def _take_packets(path: Path, ids: set[int]) -> dict[int, list[bytes]]:
             kept.append(raw[start:end])
     files.write_atomic(path, b"".join(kept), durable=False)
     return taken
-
-
-def _listed(pid: int) -> set[str]:
-    lines = Path(f"/proc/{pid}/net/unix").read_text(errors="replace").split("\n")[1:]
-    return {words[6] for words in map(str.split, lines) if words[6:]}

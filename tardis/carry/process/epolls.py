@@ -10,14 +10,15 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tardis.carry import descriptor_images, details, processes
-from tardis.carry.base import Resource
+from tardis.carry import blame, descriptor_images, details
+from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import explain, image_file
 from tardis.criu.image_file import Message
 from tardis.errors import RestoreError
 from tardis.linux import libc, worker
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS, _EPOLL = "epolls", "anon_inode:[eventpoll]"
@@ -40,20 +41,20 @@ class TakenOut(NamedTuple):
     watches: tuple[Watch, ...]
 
 
-class SharedEpolls(Resource):
+class SharedEpolls(Check, Repair):
     def explain(self, saving: Saving) -> Iterator[Finding]:
         if not explain.has_said(saving.images / "dump.log", "Dump eventpoll"):
             return
-        open_here = {(each.pid, each.number) for each in saving.descriptors}
-        holders = [each for each in saving.descriptors if each.target == _EPOLL]
+        open_here = {(each.pid, each.number) for each in saving.survey.descriptors}
+        holders = [each for each in saving.survey.descriptors if each.target == _EPOLL]
         lacking = (each for each in holders if any((each.pid, it) not in open_here for it in each.watched()))
         if holder := next(lacking, holders[0] if holders else None):
             message = "an epoll instance watches a file that its process has closed, which CRIU cannot save"
             remedy = "Have the job take a descriptor out of epoll before it closes it"
-            yield holder.finding("epoll", Verdict.REFUSED, message, remedy, may_pass=True)
+            yield blame.on_holder(holder, "epoll", Verdict.REFUSED, message, remedy, may_pass=True)
 
     def edit_images(self, saving: Saving) -> None:
-        if len({each.pid for each in saving.descriptors if each.target == _EPOLL}) < 2:
+        if len({each.pid for each in saving.survey.descriptors if each.target == _EPOLL}) < 2:
             return
         tables, taken = descriptor_images.tables(saving.images), list[Watch]()
         numbers = {pid: {file: number for number, file in table.items()} for pid, table in tables.items()}
@@ -76,9 +77,9 @@ class SharedEpolls(Resource):
         if taken:
             details.write(saving.images, _DETAILS, TakenOut(tuple(taken)))
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if then := details.read(restoring.images, _DETAILS, TakenOut):
-            pids, late = processes.by_inner_pid(pid), RestoreError("epoll did not answer", reason="timeout")
+            pids, late = survey.by_inner_pid, RestoreError("epoll did not answer", reason="timeout")
             worker.bounded(lambda: _add_all(then.watches, pids), 10, late)
 
 

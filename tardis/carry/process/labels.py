@@ -6,12 +6,12 @@ import contextlib
 from collections.abc import Iterator
 
 from tardis.bundle.config import Bundle
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring
 from tardis.runc import argv
 
 
-class Labels(Resource):
+class Labels(Repair):
     def during_restore(self, restoring: Restoring) -> contextlib.AbstractContextManager[None]:
         restoring.flags.extend(flags(restoring.bundle))
         return contextlib.nullcontext()

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from tardis.carry.base import Resource
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring
 from tardis.errors import RestoreError
 from tardis.linux import libc, worker
@@ -20,7 +20,7 @@ _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
 _IFREQ = "16sH22x"
 
 
-class Namespaces(Resource):
+class Namespaces(Repair):
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
         joined = restoring.bundle.namespaces.get("uts")

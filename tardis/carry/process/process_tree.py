@@ -7,8 +7,8 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from tardis.carry import descriptors, processes
-from tardis.carry.base import Resource
+from tardis.carry import blame
+from tardis.carry.base import Check
 from tardis.carry.situation import Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import explain
@@ -36,32 +36,31 @@ class _Kin(NamedTuple):
     session: int
 
 
-class ProcessTree(Resource):
+class ProcessTree(Check):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        pids, namespaces = processes.tree(saving.running), _namespaces(saving.pid)
+        pids, namespaces = saving.survey.pids, _namespaces(saving.pid)
         for pid in pids:
-            yield from _of_process(pid, namespaces)
+            yield from _of_process(pid, saving.survey.threads[pid], namespaces)
         kin = {pid: _kin(pid) for pid in pids}
         for pid in (each for each in pids if not _gets_its_session_back(each, kin, saving.pid)):
             message = "a process was adopted out of its session, which CRIU cannot make again"
             remedy = "Have the daemon stay in the foreground, or let the container's first process adopt it"
-            yield descriptors.about(
+            yield blame.on_process(
                 pid, "adopted", _REFUSED, message, remedy, may_pass=process.state(pid) == "Z"
             )
 
     def explain(self, saving: Saving) -> Iterator[Finding]:
-        holders = [each for each in saving.descriptors if each.target == "/dev/tty"]
+        holders = [each for each in saving.survey.descriptors if each.target == "/dev/tty"]
         if holders and explain.has_said(saving.images / "dump.log", "ctty inheritance detected"):
             message = "the job has {} open on a terminal that several processes share, which CRIU cannot save"
             remedy = "Run the work outside tmux, screen or an interactive shell, or give it pipes"
-            yield holders[0].finding("terminal", _REFUSED, message, remedy)
+            yield blame.on_holder(holders[0], "terminal", _REFUSED, message, remedy)
 
 
-def _of_process(pid: int, namespaces: Mapping[str, str]) -> Iterator[Finding]:
+def _of_process(pid: int, threads: list[int], namespaces: Mapping[str, str]) -> Iterator[Finding]:
     def refused(kind: str, message: str, remedy: str, *, may_pass: bool = False) -> Finding:
-        return descriptors.about(pid, kind, _REFUSED, message, remedy, may_pass=may_pass)
+        return blame.on_process(pid, kind, _REFUSED, message, remedy, may_pass=may_pass)
 
-    threads = process.threads(pid)
     if process.state(pid) == "Z":
         if threads[1:]:
             message = "a process's main thread has ended while its others run, which CRIU cannot save"

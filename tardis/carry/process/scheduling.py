@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis.carry import details, processes
-from tardis.carry.base import Resource
+from tardis.carry import details
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.linux import libc, process
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "scheduling"
@@ -35,23 +36,22 @@ class Schedule(NamedTuple):
     threads: tuple[Scheduled, ...]
 
 
-class Scheduling(Resource):
-    def save(self, saving: Saving) -> Mapping[str, object]:
+class Scheduling(Repair):
+    def note(self, saving: Saving) -> None:
         allowed, found = saving.running.cpus(), []
-        for thread in (each for pid in processes.tree(saving.running) for each in process.threads(pid)):
-            if process.state(thread) != "Z":
+        for thread in (each for threads in saving.survey.threads.values() for each in threads):
+            if process.state(thread) not in ("Z", "X"):
                 cpus, slack = os.sched_getaffinity(thread), int(_slack(thread).read_text())
                 pins = () if cpus >= allowed else tuple(sorted(cpus))
                 found.append(Scheduled(process.inner_pid(thread), pins, libc.io_priority(thread), slack))
         if unusual := tuple(each for each in found if each != Scheduled(each.thread)):
             details.write(saving.images, _DETAILS, Schedule(tuple(sorted(allowed)), unusual))
-        return {}
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if not (then := details.read(restoring.images, _DETAILS, Schedule)):
             return
         used = {cpu for each in then.threads for cpu in each.cpus}
-        cpus, ids = stand_ins(used, then.cpus, os.sched_getaffinity(pid)), processes.by_inner_pid(pid)
+        cpus, ids = stand_ins(used, then.cpus, os.sched_getaffinity(survey.init)), survey.by_inner_pid
         for each in then.threads:
             if each.cpus:
                 os.sched_setaffinity(ids[each.thread], {cpus[cpu] for cpu in each.cpus})

@@ -11,12 +11,12 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from tardis.carry import descriptor_images, descriptors, details, edited_images
-from tardis.carry.base import Resource
-from tardis.carry.descriptors import Descriptor
+from tardis.carry import descriptor_images, details, edited_images
+from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.criu import image_file
 from tardis.linux import process
+from tardis.linux.descriptors import Descriptor, borrowed
 from tardis.records import stored
 
 _DETAILS = "semaphores"
@@ -31,9 +31,9 @@ class Semaphores(NamedTuple):
     files: tuple[int, ...]
 
 
-class EventSemaphores(Resource):
+class EventSemaphores(Repair):
     def edit_images(self, saving: Saving) -> None:
-        found = [each for each in saving.descriptors if each.target == "anon_inode:[eventfd]"]
+        found = [each for each in saving.survey.descriptors if each.target == "anon_inode:[eventfd]"]
         if found := list(filter(_is_semaphore, found)):
             tables = descriptor_images.tables(saving.images)
             ids = {tables[process.inner_pid(each.pid)][each.number] for each in found}
@@ -86,7 +86,7 @@ def _is_semaphore(held: Descriptor) -> bool:
     facts = held.facts()
     if "eventfd-semaphore" in facts:
         return facts["eventfd-semaphore"] == "1"
-    with descriptors.borrowed(held.pid, held.number) as fd:
+    with borrowed(held.pid, held.number) as fd:
         return counts_down_by_one(fd, int(facts["eventfd-count"], 16))
 
 

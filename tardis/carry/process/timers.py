@@ -9,13 +9,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis.carry import descriptors, details, processes
-from tardis.carry.base import Resource
+from tardis.carry import blame, details
+from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
 from tardis.criu.image_file import Message
 from tardis.linux import libc, process
+from tardis.linux.descriptors import borrowed
+from tardis.linux.survey import Survey
 from tardis.records import stored
 
 _DETAILS = "alarms"
@@ -59,38 +61,36 @@ class Alarms(NamedTuple):
     alarms: tuple[Alarm, ...]
 
 
-class Timers(Resource):
+class Timers(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        pids = processes.tree(saving.running)
+        pids = saving.survey.pids
         for pid, timers in ((each, found) for each in pids if (found := _timers(each))):
-            threads = process.threads(pid)
+            threads = saving.survey.threads[pid]
             living = {None, 0, *map(process.inner_pid, [*threads, *pids])}
             if any(each.thread not in (0, *threads) or each.owner not in living for each in timers):
                 message = "a thread or process has ended and left a POSIX timer, which CRIU cannot save"
                 remedy = "Have the job delete a timer before the thread that it is for ends"
-                yield descriptors.about(pid, "timer", Verdict.REFUSED, message, remedy, may_pass=True)
+                yield blame.on_process(pid, "timer", Verdict.REFUSED, message, remedy, may_pass=True)
             elif threads[1:] and any(each.is_on_its_makers_clock and not each.thread for each in timers):
                 message = "a POSIX timer counts the CPU time of a thread, and the kernel does not say which"
                 remedy = "Have the timer signal that thread, or name its clock with pthread_getcpuclockid"
-                yield descriptors.about(pid, "timer", Verdict.REFUSED, message, remedy)
+                yield blame.on_process(pid, "timer", Verdict.REFUSED, message, remedy)
 
-    def save(self, saving: Saving) -> Mapping[str, object]:
+    def note(self, saving: Saving) -> None:
         if alarms := tuple(_alarms(saving)):
             details.write(saving.images, _DETAILS, Alarms(alarms))
-        return {}
 
     def edit_images(self, saving: Saving) -> None:
-        for pid in processes.tree(saving.running):
+        for pid in saving.survey.pids:
             if timers := {each.id: each for each in _timers(pid) if each.thread}:
                 _name_threads(saving.images / f"core-{process.inner_pid(pid)}.img", timers)
-        if any(each.target == "anon_inode:[timerfd]" for each in saving.descriptors):
+        if any(each.target == "anon_inode:[timerfd]" for each in saving.survey.descriptors):
             image_file.edit_files(saving.images, _TIMERFD, _rearmed)
 
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if then := details.read(restoring.images, _DETAILS, Alarms):
-            pids = processes.by_inner_pid(pid)
             for each in then.alarms:
-                with descriptors.borrowed(pids[each.pid], each.descriptor) as fd:
+                with borrowed(survey.by_inner_pid[each.pid], each.descriptor) as fd:
                     libc.set_timerfd(fd, each.flags, each.at, each.period)
 
 
@@ -141,7 +141,7 @@ def _rearmed(timer: Message) -> Message:
 
 
 def _alarms(saving: Saving) -> Iterator[Alarm]:
-    for held in (each for each in saving.descriptors if each.target == "anon_inode:[timerfd]"):
+    for held in (each for each in saving.survey.descriptors if each.target == "anon_inode:[timerfd]"):
         facts = held.facts()
         left, period = (_nanoseconds(facts[key]) for key in ("it_value", "it_interval"))
         flags, is_on_the_wall = int(facts["settime flags"], 8), int(facts["clockid"]) in _WALL_CLOCKS

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from tardis import files
-from tardis.carry import details, processes
-from tardis.carry.base import Resource
+from tardis.carry import details
+from tardis.carry.base import Repair
 from tardis.errors import Reason, RestoreError, TardisError
 from tardis.linux import process
 from tardis.node.context import Node
@@ -20,6 +20,7 @@ from tardis.records import stored
 
 if TYPE_CHECKING:
     from tardis.carry.situation import Restoring
+    from tardis.linux.survey import Survey
     from tardis.node.record import Record
 
 _DETAILS = "waits"
@@ -44,10 +45,10 @@ class Waits(NamedTuple):
     waits: tuple[Wait, ...]
 
 
-class TimedWaits(Resource):
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
+class TimedWaits(Repair):
+    def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         then = details.read(restoring.images, _DETAILS, Waits) or Waits(())
-        ids, ahead = processes.by_inner_pid(pid), _clock_offset(pid)
+        ids, ahead = survey.by_inner_pid if then.waits else {}, _clock_offset(survey.init)
         found = [_moved(each, ids[each.thread], -ahead) for each in then.waits if each.thread in ids]
         write(path(restoring.record, restoring.node), found)
 

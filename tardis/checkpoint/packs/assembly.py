@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis.checkpoint.manifest import ALGORITHM, Check, Contents, File
+from tardis.checkpoint.manifest import ALGORITHM, Contents, File, PackCheck
 from tardis.checkpoint.packs import compaction, index_blob
 from tardis.checkpoint.packs.images import Images
 from tardis.checkpoint.packs.index import Index
@@ -21,7 +21,7 @@ class Base(NamedTuple):
     """The checkpoint that a new one builds on."""
 
     blobs: Blobs
-    checks: dict[str, Check]
+    checks: dict[str, PackCheck]
 
 
 class Assembly:
@@ -67,7 +67,7 @@ class Assembly:
             blobs.remove(unused)
         if self._base and (shared := packs.keys() & old.keys()):
             blobs.share(self._base.blobs, shared)
-        checks = {each: old.get(each) or Check(tags[each], time.time()) for each in packs}
+        checks = {each: old.get(each) or PackCheck(tags[each], time.time()) for each in packs}
         packs[name] = written
         return (
             {

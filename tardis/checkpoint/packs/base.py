@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import xxhash
 
 from tardis import log
-from tardis.checkpoint.manifest import Check, File, Manifest
+from tardis.checkpoint.manifest import File, Manifest, PackCheck
 from tardis.checkpoint.packs import index_blob
 from tardis.checkpoint.packs.sections import Sections
 from tardis.linux import worker
@@ -21,7 +21,7 @@ _CHUNK = 4 << 20
 
 def take_over(
     before: Manifest, blobs: Blobs, sections: Sections, *, in_a_hurry: bool, check_all: bool
-) -> dict[str, Check]:
+) -> dict[str, PackCheck]:
     """Returns the packs that the new checkpoint may use. Raises RestoreError if the index is damaged."""
     assert before.contents
     indexes = index_blob.read(before, sections.key, blobs)
@@ -50,7 +50,8 @@ def take_over(
         index.forget(bad)
         sections.save(index)
     return {
-        name: Check(tags[name], time.time()) if name in due else checks[name] for name in packs.keys() - bad
+        name: PackCheck(tags[name], time.time()) if name in due else checks[name]
+        for name in packs.keys() - bad
     }
 
 

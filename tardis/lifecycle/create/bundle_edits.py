@@ -85,7 +85,7 @@ def _blocks_unsaveable(options: Options, bundle: Bundle, node: Node) -> bool:
 
 
 def _load_restore() -> None:
-    from tardis.carry import registry
+    from tardis.carry import arrival
     from tardis.lifecycle.restore import stages  # noqa: F401
 
-    registry.resources()
+    arrival.preload()

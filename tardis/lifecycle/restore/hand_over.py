@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from tardis import log
-from tardis.carry.base import Resource
-from tardis.carry.files import marks, plan
+from tardis.carry.files import container_files, marks, plan
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.situation import Restoring
 from tardis.lifecycle import agent_link, claims
@@ -30,7 +28,6 @@ from tardis.store.interface import Lease
 def commit(
     pid: int,
     restoring: Restoring,
-    resources: Sequence[Resource],
     selected: Selection,
     armed: ArmedPlan,
     start: StartNeeds,
@@ -43,7 +40,7 @@ def commit(
 
     def on_store() -> None:
         lease.check()
-        if newer := [item for each in resources for item in each.displaced(armed.plan, armed.undo_dir, id)]:
+        if newer := container_files.displaced(armed.plan, armed.undo_dir, id):
             from tardis.lifecycle.restore import wound_back
 
             wound_back.keep(lease, newer, restoring.scratch / "wound-back", node)
@@ -66,8 +63,7 @@ def commit(
     )
     agent_link.watch(node)
     marks.write(restoring.bundle, Mark(MarkState.RAN, id or ""))
-    for resource in resources:
-        resource.settle(armed.plan, armed.undo_dir)
+    container_files.settle(armed.plan, armed.undo_dir)
     plan.disarm(armed.undo_dir)
     return record
 

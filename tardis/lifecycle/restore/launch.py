@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log
 from tardis.bundle import config
 from tardis.bundle.config import Bundle
-from tardis.carry import processes, registry
-from tardis.carry.base import Resource
+from tardis.carry import arrival
 from tardis.carry.network import connected
-from tardis.lifecycle import thaw
-from tardis.linux import mounts
+from tardis.lifecycle import job_commands, thaw
+from tardis.lifecycle.restore import engine_hooks
+from tardis.linux import mounts, process
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.argv import Invocation
@@ -28,11 +27,11 @@ class StartNeeds(NamedTuple):
     is_due: bool
 
 
-def needs(record: Record, bundle: Bundle, original: Invocation, resources: Sequence[Resource]) -> StartNeeds:
+def needs(record: Record, bundle: Bundle, original: Invocation) -> StartNeeds:
     follows = original.subcommand == "create"
     is_held = follows and connected.gets_network_at_start(record, bundle)
     return StartNeeds(
-        follows, is_held, is_held or any(each.acts_at_start(record, bundle) for each in resources)
+        follows, is_held, is_held or bool(record.options.after_restore) or engine_hooks.has_poststart(bundle)
     )
 
 
@@ -42,7 +41,7 @@ def hold(record: Record) -> None:
         if (running := record.status()) and running.cgroup and running.can_freeze():
             # runc has put CRIU into the container's cgroup, and CRIU has yet to finish.
             ours = _own_cgroup_beside(running.cgroup)
-            for pid in {*running.pids()} - {*processes.tree(running)}:
+            for pid in {*running.pids()} - {*process.tree(running.init.pid)}:
                 (ours / "cgroup.procs").write_text(str(pid))
             running.freeze()
 
@@ -55,13 +54,11 @@ def release(record: Record, node: Node) -> None:
 def run(record: Record, node: Node) -> None:
     with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
         try:
-            bundle, all_resources = config.read(record.bundle), registry.resources()
-            for resource in all_resources:
-                resource.before_start(record, bundle)
+            arrival.before_start(record, bundle := config.read(record.bundle))
         finally:
             release(record, node)
-        for resource in all_resources:
-            resource.after_start(record, bundle, node)
+        job_commands.after_restore(record, bundle, node)
+        engine_hooks.run_poststart(record, bundle, node)
 
 
 def _own_cgroup_beside(cgroup: Path) -> Path:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from tardis import log, units
 from tardis.bundle import edits
-from tardis.carry.base import Resource
+from tardis.carry import arrival
 from tardis.carry.files import plan
 from tardis.carry.situation import Restoring
 from tardis.checkpoint.manifest import Manifest
 from tardis.criu import explain, program, steering
 from tardis.errors import Reason, RefusedError, RestoreError
-from tardis.lifecycle.restore import launch
+from tardis.lifecycle.restore import engine_hooks, launch
 from tardis.linux import process
 from tardis.linux.process import Deadline, Process
 from tardis.node import scratch, transitions
@@ -45,7 +45,6 @@ class WaitingJob(NamedTuple):
 
     pid: int
     call: RestoreCall
-    resources: Sequence[Resource]
     gate: steering.Gate
     relay: console.Relay | None
     is_detached: bool
@@ -54,7 +53,6 @@ class WaitingJob(NamedTuple):
 @contextlib.contextmanager
 def restored(
     restoring: Restoring,
-    resources: Sequence[Resource],
     found: Manifest | None,
     undo_dir: Path,
     original: Invocation,
@@ -70,9 +68,7 @@ def restored(
             modified = modified.replacing(argv.option("console-socket", relay.path))
         gate = stack.enter_context(steering.gate(directory, *_GATED))
         restoring.variables["PATH"] = program.search_path(node, directory)
-        with contextlib.ExitStack() as during:
-            for resource in resources:
-                during.enter_context(resource.during_restore(restoring))
+        with arrival.repairing(restoring) as repairs:
             modified = modified.leading(*(each for each in restoring.flags if not original.value(each.name)))
             _configure_criu(restoring, found, gate)
             log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
@@ -89,13 +85,12 @@ def restored(
             node.state.apply(record, transitions.operating, operation)
             under_way = RestoreCall(runc, original, restoring, found, undo_dir, deadline)
             pid = _reach(gate, under_way)
-            for resource in resources:
-                resource.namespaces_made(restoring, pid)
+            arrival.namespaces_made(repairs, restoring, pid)
             gate.open()
             pid = _reach(gate, under_way)
-            for resource in resources:
-                resource.processes_made(restoring, pid)
-        yield WaitingJob(pid, under_way, resources, gate, relay, modified.detached)
+            arrival.processes_made(repairs, restoring, pid)
+            engine_hooks.run_before_start(restoring, pid)
+        yield WaitingJob(pid, under_way, gate, relay, modified.detached)
 
 
 def resume(waiting: WaitingJob, record: Record, *, stay_frozen: bool) -> None:
@@ -103,9 +98,8 @@ def resume(waiting: WaitingJob, record: Record, *, stay_frozen: bool) -> None:
     gate, (runc, original, restoring, _, undo_dir, deadline) = waiting.gate, waiting.call
     gate.open()
     if gate.wait(runc, max(deadline.left, 10)) is not None:
-        for resource in waiting.resources:
-            with log.tolerated("restore.cleanup_failed", "CRIU has left something in the container"):
-                resource.before_resume(restoring, waiting.pid)
+        with log.tolerated("restore.cleanup_failed", "CRIU has left something in the container"):
+            arrival.before_resume(restoring, waiting.pid)
         launch.hold(record)
         gate.open()
         if gate.wait(runc, max(deadline.left, 10)) is not None and not stay_frozen:

@@ -7,7 +7,6 @@ import time
 
 from tardis import log
 from tardis.bundle import config, edits
-from tardis.carry import registry
 from tardis.carry.files import container_files
 from tardis.carry.situation import Restoring
 from tardis.checkpoint import keys
@@ -75,11 +74,11 @@ def _try_next(
         armed = put_in.arm(selected, images, record, bundle, mark, node)
 
         # Restore. CRIU then waits, with processes that are whole and have yet to run.
-        resources, restoring = registry.resources(), Restoring(record, bundle, node, images, directory)
-        start = launch.needs(record, bundle, original, resources)
-        with run.restored(restoring, resources, found, armed.undo_dir, original) as waiting:
+        restoring = Restoring(record, bundle, node, images, directory)
+        start = launch.needs(record, bundle, original)
+        with run.restored(restoring, found, armed.undo_dir, original) as waiting:
             # Hand over: to the store and the agent, and then to the engine.
-            record = hand_over.commit(waiting.pid, restoring, resources, selected, armed, start, failures)
+            record = hand_over.commit(waiting.pid, restoring, selected, armed, start, failures)
             run.resume(waiting, record, stay_frozen=start.is_held)
         hand_over.clear_up(record, original, armed.undo_dir, node)
         if start.is_due and not start.follows:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 from dataclasses import replace
 
+from tardis.carry import departure
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import Reason, TardisError
 from tardis.lifecycle.image_digest import ImageDigest
-from tardis.lifecycle.save import carrying, commit, dump, stages
+from tardis.lifecycle.save import commit, dump, stages
 from tardis.lifecycle.save.request import FreezeClock, Request
 from tardis.lifecycle.save.savers import Sink
 from tardis.linux.process import Deadline
@@ -37,7 +38,7 @@ def checkpoint(
             saver = commit.saver(destination, record, request, job.scratch, node)
             held.callback(saver.close)
             touch_store = True
-            saver.prepare(carrying.trees(job), deadline, job.late)
+            saver.prepare(departure.trees(job.bundle), deadline, job.late)
             # A last checkpoint does not wait for the digest: it takes it at the end, if it is there.
             image = None if request.is_last else digest.result(min(deadline.left / 4, _DIGEST_WAIT))
             draft, logs = stages.describe(job, image), saver.images
@@ -95,7 +96,7 @@ def rehearse(
             dumped = stages.dump(job, criu, frozen, draft)
             criu.finish(frozen, sink.images)
             clock.stop()
-            carrying.refuse_obstacles(frozen)
+            frozen.refuse_obstacles()
             return dumped
     finally:
         stages.release(record, request, node, touch_store=False)

@@ -9,13 +9,10 @@ from pathlib import Path
 
 from tardis import log
 from tardis.bundle import edits
-from tardis.carry import processes
-from tardis.carry.process import timers
+from tardis.carry.departure import Departure
 from tardis.checkpoint import findings, manifest, publish
 from tardis.criu import explain, program, steering
 from tardis.errors import CheckpointError, Reason
-from tardis.lifecycle.save import carrying
-from tardis.lifecycle.save.carrying import Carried
 from tardis.lifecycle.save.savers import Sink
 from tardis.lifecycle.save.subject import Subject
 from tardis.linux import process
@@ -37,10 +34,12 @@ _SIGNS_OF_A_FREEZE = "files.img", "pages-1.img"
 class Dump:
     """Creating it starts runc. Closing the gate before `finish` fails the dump, and the job runs on.
 
-    The methods that wait take the resources' latest view of the job, to explain a failure with.
+    The methods that wait take the job's `Departure`, to explain a failure with.
     """
 
-    def __init__(self, job: Subject, sink: Sink, gate: steering.Gate, options: list[str]) -> None:
+    def __init__(
+        self, job: Subject, sink: Sink, gate: steering.Gate, options: list[str], variables: dict[str, str]
+    ) -> None:
         self._job, self._sink, self._gate, self._at_gate = job, sink, gate, False
         self._output = job.scratch / "runc.out"
         wanted = [*_ALWAYS, *options, *["shell-job"] * job.call.flag("shell-job")]
@@ -48,8 +47,7 @@ class Dump:
         self.options = tuple(option for option in wanted if option in manifest.OPTIONS)
         config = job.node.state.criu_config(job.record.container)
         modified = argv.redirected(job.call, sink.images, leave_running=job.request.leave_running)
-        variables = gate.variables | {"PATH": program.search_path(job.node, job.scratch)}
-        variables |= timers.criu_variables(processes.tree(job.running))
+        variables = gate.variables | variables | {"PATH": program.search_path(job.node, job.scratch)}
         if job.running.criu_config != config:
             # runc did not create this container with our file, and its flags override this variable.
             variables["CRIU_CONFIG_FILE"] = str(config)
@@ -64,10 +62,10 @@ class Dump:
             )
         self.runc = Process.of(self._runc.pid)
 
-    def await_gate(self, carried: Carried) -> None:
+    def await_gate(self, carried: Departure) -> None:
         self._reached(self._job.deadline.left, carried)
 
-    def seize(self, frozen: Carried) -> None:
+    def seize(self, frozen: Departure) -> None:
         """Open the first gate, and return once CRIU has taken the processes over."""
         self._at_gate, sink = False, self._sink
         self._gate.open()
@@ -85,7 +83,7 @@ class Dump:
                 message, hint="See what /etc/criu/default.conf asks of it", reason="unsupported"
             )
 
-    def finish(self, frozen: Carried, logs: Path) -> None:
+    def finish(self, frozen: Departure, logs: Path) -> None:
         """Open the second gate, so that CRIU ends the processes or lets go of them. Its log is in `logs`."""
         self._gate.open()
         if not process.wait_until(lambda: self._runc.poll() is not None, max(self._job.deadline.left, 10)):
@@ -100,7 +98,7 @@ class Dump:
                 return found[1].decode()
         return ""
 
-    def _reached(self, timeout: float, carried: Carried) -> bool:
+    def _reached(self, timeout: float, carried: Departure) -> bool:
         wait = Deadline(timeout)
         while not self._at_gate:
             self._at_gate = self._gate.wait(self._runc, min(wait.left, 0.1)) is not None
@@ -113,17 +111,17 @@ class Dump:
             raise self._job.late
         return self._at_gate
 
-    def _failure(self, carried: Carried, logs: Path) -> CheckpointError:
+    def _failure(self, carried: Departure, logs: Path) -> CheckpointError:
         job = self._job
         hint = keep_log(logs / "dump.log", job.record, job.node)
         said = explain.last_error(self._output) or self._output.read_text(errors="replace").strip()[-500:]
         fallback = said or f"runc checkpoint exited {self._runc.returncode}", Reason.RUNC_FAILED
-        held = processes.descriptor_names(processes.tree(job.running))
+        held = carried.saving.survey.descriptor_names()
         message, reason = explain.failure(logs / "dump.log", held) or fallback
         if reason in explain.UNEXPLAINED:
             message, reason = explain.node_fault(said, logs, settings=job.node) or (message, reason)
         if reason in (Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.CONNECTION_BUSY):
-            explained = carrying.explain(carried)
+            explained = carried.explain()
             if explained or any(each.refuses for each in carried.findings):
                 return findings.refusal(findings.ranked([*explained, *carried.findings]), hint)
         return CheckpointError(message, hint=hint, reason=reason)

@@ -18,7 +18,7 @@ from tardis.errors import CheckpointError, Reason
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
 from tardis.linux import process, ptrace
 from tardis.linux.process import Process
-from tardis.linux.ptrace import Place, Tracee
+from tardis.linux.ptrace import Tracee, Whereabouts
 from tardis.linux.worker import Worker
 from tardis.runc.status import Status
 
@@ -90,7 +90,7 @@ def _halt_forgetful(threads: Threads, known: Mapping[int, Wait]) -> dict[int, fl
     return {
         thread: deadline
         for thread, deadline in deadlines.items()
-        if (held := threads.held[thread]).place == Place.HALTED
+        if (held := threads.held[thread]).place == Whereabouts.HALTED
         and held.times_blocked() == blocked[thread] + 1
     }
 

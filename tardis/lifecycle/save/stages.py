@@ -14,18 +14,17 @@ from typing import Any
 import tardis
 from tardis import log
 from tardis.bundle import config
-from tardis.carry import processes
+from tardis.carry.departure import Departure
 from tardis.carry.files import marks, trees
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.process import waits
-from tardis.carry.registry import resources
+from tardis.carry.situation import Saving
 from tardis.checkpoint import facts
 from tardis.checkpoint.manifest import Manifest
 from tardis.criu import steering
 from tardis.errors import Reason, StorageError
-from tardis.lifecycle import attachment, claims, ending, repair
-from tardis.lifecycle.save import carrying, commit
-from tardis.lifecycle.save.carrying import Carried
+from tardis.lifecycle import attachment, claims, ending, job_commands, repair
+from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.dump import Dump
 from tardis.lifecycle.save.freeze import at_rest
 from tardis.lifecycle.save.request import Request, checkpointable
@@ -51,7 +50,7 @@ def inspect(record: Record, request: Request, deadline: Deadline, node: Node) ->
         record = _claimed(record, node)
     call = request.call or argv.parse([*record.runc.options, "checkpoint", "--", record.container.id])
     directory = scratch.make(record, node)
-    return Subject(record, request, deadline, node, running, bundle, call, directory, resources())
+    return Subject(record, request, deadline, node, running, bundle, call, directory)
 
 
 def describe(job: Subject, image: str | None) -> Manifest:
@@ -76,7 +75,7 @@ def describe(job: Subject, image: str | None) -> Manifest:
     )
 
 
-def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump, Carried]:
+def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump, Departure]:
     """Returns once CRIU waits for its word to stop the processes. The job still runs."""
 
     def is_paused_by_engine() -> bool:
@@ -85,11 +84,11 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
         return paused
 
     gate = held.enter_context(steering.gate(job.scratch, "pre-dump", "post-dump"))
-    carried = carrying.before_dump(job, sink)
+    carried = _prepare(job, sink)
     record = _advance(
         job.record, job.node, step=Step.DUMPING, images=sink.images, was_paused=is_paused_by_engine()
     )
-    criu = Dump(job, sink, gate, carrying.dump_options(carried))
+    criu = Dump(job, sink, gate, *carried.criu_settings())
     record = _advance(record, job.node, runc=criu.runc)
     # While CRIU starts, so that the job is not kept frozen for it.
     from tardis.layer import archive  # noqa: F401
@@ -99,33 +98,33 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
     return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
 
 
-def freeze(job: Subject, criu: Dump, carried: Carried, held: ExitStack) -> Carried:
+def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> Departure:
     """Freeze the container and look for obstacles. Returns once CRIU has taken its processes over."""
-    carrying.before_freeze(carried)
+    carried.before_freeze()
     found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
     waits.add_to_checkpoint(carried.saving.images, job.running.init.pid, found)
-    frozen = carrying.inspect(carried)
+    carried.inspect()
     # A check goes on, to hear what CRIU has to say as well.
-    if job.request.trigger != Trigger.CHECK or any(each.kind in _CRIU_HANGS_ON for each in frozen.findings):
-        carrying.refuse_obstacles(frozen)
-    held.callback(frozen.during_dump.close)
-    carrying.enter_dump(frozen)
-    criu.seize(frozen)
-    return frozen
+    if job.request.trigger != Trigger.CHECK or any(each.kind in _CRIU_HANGS_ON for each in carried.findings):
+        carried.refuse_obstacles()
+    held.callback(carried.end_dump)
+    carried.begin_dump()
+    criu.seize(carried)
+    return carried
 
 
-def dump(job: Subject, criu: Dump, frozen: Carried, draft: Manifest) -> Manifest:
+def dump(job: Subject, criu: Dump, frozen: Departure, draft: Manifest) -> Manifest:
     """Take all that has to be from the same instant as the memory. The job stays frozen."""
-    names = tuple(map(process.name, processes.tree(job.running)))
-    with Worker(lambda: carrying.save(frozen)) as saving:
+    names = tuple(map(process.name, frozen.saving.survey.pids))
+    with Worker(frozen.save) as saving:
         criu.await_gate(frozen)
-        frozen.during_dump.close()
+        frozen.end_dump()
         criu.check_memory()
-        carrying.edit_images(frozen)
-        fields = saving.result(job.deadline.left, job.late)
-    carrying.save_again(frozen)
-    fields |= {"options": criu.options, "findings": frozen.findings}
-    return replace(draft, ran_on=replace(draft.ran_on, criu=criu.version()), processes=names, **fields)
+        frozen.edit_images()
+        saving.result(job.deadline.left, job.late)
+    frozen.save_again()
+    ran_on = replace(draft.ran_on, criu=criu.version())
+    return replace(draft, ran_on=ran_on, processes=names, options=criu.options, findings=frozen.findings)
 
 
 def thaw(record: Record, node: Node) -> Record:
@@ -134,9 +133,9 @@ def thaw(record: Record, node: Node) -> Record:
     return _advance(record, node, step=Step.STORING)
 
 
-def store(job: Subject, saver: Saver, frozen: Carried, dumped: Manifest) -> Manifest:
+def store(job: Subject, saver: Saver, frozen: Departure, dumped: Manifest) -> Manifest:
     """Returns once the draft has the whole dump, and all else that the checkpoint counts on is durable."""
-    with Worker(lambda: carrying.make_durable(frozen)) as syncing:
+    with Worker(frozen.make_durable) as syncing:
         taken = saver.finish(dumped, job.deadline, job.late)
         syncing.result(job.deadline.left, job.late)
     return taken
@@ -148,12 +147,12 @@ def mark_layer(job: Subject, taken: Manifest) -> None:
         marks.write(job.bundle, Mark(MarkState.RAN if taken.left_running else MarkState.SAVED, taken.id))
 
 
-def note_commit(record: Record, frozen: Carried, taken: Manifest, node: Node) -> Record:
-    """Tell the container's record and the resources that `taken` is the current checkpoint."""
+def note_commit(record: Record, frozen: Departure, taken: Manifest, node: Node) -> Record:
+    """Tell the container's record and the volumes' watchers that `taken` is the current checkpoint."""
     record = node.state.apply(
         record, transitions.committed, taken.id, taken.created, ends=not taken.left_running
     )
-    carrying.committed(frozen, commit.earlier_kept(node, shares=True))
+    frozen.committed(commit.earlier_kept(node, shares=True))
     return record
 
 
@@ -162,6 +161,27 @@ def release(record: Record, request: Request, node: Node, *, touch_store: bool) 
     record = repair.after_checkpoint(record, node, touch_store=touch_store, leaving=request.is_last)
     if record.ended_by_checkpoint:
         attachment.detach_later(ending.release_claim(record, node), node)
+
+
+def _prepare(job: Subject, sink: Sink) -> Departure:
+    saving = Saving(
+        job.record,
+        job.bundle,
+        job.node,
+        job.running,
+        job.request.trigger,
+        job.deadline,
+        sink.images,
+        job.scratch,
+        job.request.leave_running,
+        job.call.flag("tcp-established"),
+        sink.archive,
+    )
+    carried = Departure(saving, job.late)
+    carried.await_pause()
+    job_commands.before_checkpoint(saving)
+    carried.prepare()
+    return carried
 
 
 def _advance(record: Record, node: Node, **changes: Any) -> Record:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from tardis.bundle.config import Bundle
-from tardis.carry.base import Resource
 from tardis.errors import CheckpointError
 from tardis.lifecycle.save.request import Request
 from tardis.linux.process import Deadline
@@ -30,7 +28,6 @@ class Subject(NamedTuple):
     # The engine's `runc checkpoint`, or one that stands in for it.
     call: Invocation
     scratch: Path
-    resources: Sequence[Resource]
 
     @property
     def late(self) -> CheckpointError:

@@ -7,15 +7,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from tardis.carry import processes
+from tardis.carry.departure import Departure
+from tardis.carry.situation import Saving
 from tardis.criu import explain, steering
 from tardis.errors import CheckpointError
-from tardis.lifecycle.save import carrying
 from tardis.lifecycle.save.dump import Dump
 from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import Sink
 from tardis.lifecycle.save.subject import Subject
-from tardis.linux.process import Deadline, wait_until
+from tardis.linux.process import Deadline, Process, wait_until
 from tardis.node.record import Trigger
 from tardis.runc import argv
 from tardis.runc.call import Runc
@@ -31,9 +31,8 @@ touch job-ended
 
 
 @pytest.fixture
-def start(tmp_path, node_settings, monkeypatch):
-    """Returns a dump that waits at its first gate, with the resources' view, its images and its gate."""
-    monkeypatch.setattr(processes, "tree", lambda _: [])
+def start(tmp_path, node_settings):
+    """Returns a dump that waits at its first gate, with its departure, its images and its gate."""
 
     def start(dumping):
         sink, script = Sink(tmp_path / "images"), Path(steering.__file__).with_name("action.sh")
@@ -41,13 +40,17 @@ def start(tmp_path, node_settings, monkeypatch):
         runc.chmod(0o700)
         record = replace(stored.record(tmp_path), runc=Runc(runc, ()))
         node_settings.state.directory(record.container).mkdir(parents=True)
-        running, bundle = SimpleNamespace(criu_config=None), SimpleNamespace(spec={})
+        running, bundle = SimpleNamespace(criu_config=None, init=Process.current()), SimpleNamespace(spec={})
         asked = Request(Trigger.MANUAL, 60), Deadline(60)
         job = Subject(
-            record, *asked, node_settings, running, bundle, argv.parse(["checkpoint", "tc"]), tmp_path, []
+            record, *asked, node_settings, running, bundle, argv.parse(["checkpoint", "tc"]), tmp_path
         )
         gate = held.enter_context(steering.gate(tmp_path, "pre-dump", "post-dump"))
-        criu, carried = Dump(job, sink, gate, []), carrying.before_dump(job, sink)
+        where = sink.images, tmp_path
+        saving = Saving(
+            record, bundle, node_settings, running, Trigger.MANUAL, job.deadline, *where, False, False
+        )
+        criu, carried = Dump(job, sink, gate, [], {}), Departure(saving, job.late)
         criu.await_gate(carried)
         return criu, carried, sink.images, gate
 

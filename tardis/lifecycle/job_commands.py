@@ -9,35 +9,31 @@ from pathlib import Path
 
 from tardis import log
 from tardis.bundle.config import Bundle
-from tardis.carry.base import Resource
 from tardis.carry.situation import Saving
 from tardis.errors import TardisError, reason_of
 from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 
 
-class JobHooks(Resource):
-    def before_dump(self, saving: Saving) -> None:
-        if command := saving.record.options.before_checkpoint:
-            # Most of a notice's time is the checkpoint's.
-            timeout = min(saving.record.options.hook_timeout, saving.deadline.left / 4)
-            told = f"TARDIS_TRIGGER={saving.trigger}", f"TARDIS_LEAVE_RUNNING={saving.leaves_running:d}"
-            with _running(saving):
-                where = saving.record, saving.bundle, timeout, saving.scratch
-                _run("TARDIS_BEFORE_CHECKPOINT", command, *where, *told)
+def before_checkpoint(saving: Saving) -> None:
+    if command := saving.record.options.before_checkpoint:
+        # Most of a notice's time is the checkpoint's.
+        timeout = min(saving.record.options.hook_timeout, saving.deadline.left / 4)
+        told = f"TARDIS_TRIGGER={saving.trigger}", f"TARDIS_LEAVE_RUNNING={saving.leaves_running:d}"
+        with _running(saving):
+            where = saving.record, saving.bundle, timeout, saving.scratch
+            _run("TARDIS_BEFORE_CHECKPOINT", command, *where, *told)
 
-    def acts_at_start(self, record: Record, bundle: Bundle) -> bool:
-        return bool(record.options.after_restore)
 
-    def after_start(self, record: Record, bundle: Bundle, node: Node) -> None:
-        if command := record.options.after_restore:
-            scratch = node.state.directory(record.container)
-            _run("TARDIS_AFTER_RESTORE", command, record, bundle, record.options.hook_timeout, scratch)
+def after_restore(record: Record, bundle: Bundle, node: Node) -> None:
+    if command := record.options.after_restore:
+        scratch = node.state.directory(record.container)
+        _run("TARDIS_AFTER_RESTORE", command, record, bundle, record.options.hook_timeout, scratch)
 
 
 @contextlib.contextmanager
 def _running(saving: Saving) -> Iterator[None]:
-    """containerd pauses a container for its checkpoint. Any other pause is the user's, and fails the hook."""
+    """containerd pauses a container for its checkpoint. Any other pause is the user's, and is left on."""
     if is_paused := saving.trigger == Trigger.ENGINE and saving.running.paused():
         saving.running.thaw()
     try:

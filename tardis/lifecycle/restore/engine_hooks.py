@@ -8,7 +8,6 @@ from pathlib import Path
 
 from tardis import log
 from tardis.bundle.config import Bundle, Spec
-from tardis.carry.base import Resource
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring
 from tardis.errors import Reason, RestoreError, TardisError
@@ -20,24 +19,26 @@ from tardis.node.record import Record
 _PATIENCE = 60
 
 
-class EngineHooks(Resource):
-    def processes_made(self, restoring: Restoring, pid: int) -> None:
-        for stage, run in ("createContainer", _beside_root), ("startContainer", _inside):
-            for hook in _hooks(restoring.bundle, stage):
-                try:
-                    run(hook, restoring, pid)
-                except (TardisError, OSError) as error:
-                    message = f"the {stage} hook {hook['path']} failed: {error}"
-                    raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
+def run_before_start(restoring: Restoring, pid: int) -> None:
+    """Once the processes are whole, and before they run. A failure fails the restore."""
+    for stage, run in ("createContainer", _beside_root), ("startContainer", _inside):
+        for hook in _hooks(restoring.bundle, stage):
+            try:
+                run(hook, restoring, pid)
+            except (TardisError, OSError) as error:
+                message = f"the {stage} hook {hook['path']} failed: {error}"
+                raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
 
-    def acts_at_start(self, record: Record, bundle: Bundle) -> bool:
-        return bool(_hooks(bundle, "poststart"))
 
-    def after_start(self, record: Record, bundle: Bundle, node: Node) -> None:
-        scratch = node.state.directory(record.container)
-        for hook in _hooks(bundle, "poststart"):
-            with log.tolerated("hook.failed", f"the poststart hook {hook['path']} failed"):
-                _run(hook, _state("running", record, bundle, record.init.pid if record.init else 0), scratch)
+def has_poststart(bundle: Bundle) -> bool:
+    return bool(_hooks(bundle, "poststart"))
+
+
+def run_poststart(record: Record, bundle: Bundle, node: Node) -> None:
+    scratch = node.state.directory(record.container)
+    for hook in _hooks(bundle, "poststart"):
+        with log.tolerated("hook.failed", f"the poststart hook {hook['path']} failed"):
+            _run(hook, _state("running", record, bundle, record.init.pid if record.init else 0), scratch)
 
 
 def _hooks(bundle: Bundle, stage: str) -> list[Spec]:
