@@ -100,14 +100,16 @@ def test_each_obstacle_is_foretold_and_none_ends_the_job_or_replaces_its_checkpo
         assert (found[kind]["process"], found[kind]["pid"]) == ("python3", 1)
     wait_for(lambda: f'tardis_job_at_risk{{tardis_job="moby/{name}"}} 1' in metrics(node), "the metric")
 
-    for holding in "thread_file", "half_listing", "message_queue", "netlink_reply", "many_pipes":
+    held = {holding: found[kind]["message"] for holding, (kind, _) in OBSTACLES.items()}
+    while held:
         done = node.run("tardis", "checkpoint", name, check=False)
         assert done.returncode and "CRIU said" not in done.stderr
-        assert found[OBSTACLES[holding][0]]["message"] in done.stderr or "lists" in done.stderr
-        it.job.do(f"release('{holding}')")
+        [named] = [holding for holding, message in held.items() if message in done.stderr]
+        del held[named]
+        assert (f"lists {len(held)} more" in done.stderr) == bool(held)
+        it.job.do(f"release('{named}')")
     assert (it.job.token(), generations(node, name, namespace="moby")) == (it.token, ["gen-1"])
 
-    it.job.do("release('multipath_or_plain'); release('ring_or_none')")
     assert "would survive" in check(node, name, code=0)
     it.save()
     it.kill()
