@@ -16,6 +16,8 @@ from integration.testbed.node import CommandError, wait_for
 
 # What a command may meet on a node that is dying, or whose engine is.
 COLLATERAL = CommandError, TestbedError, OSError, ValueError
+# On a busy machine, faults at a fixed rate would let no restore finish, and so would test none.
+FAULTS_PER_RESTORE = 20
 
 
 class Storm:
@@ -28,10 +30,13 @@ class Storm:
         }
 
     def run(self, count: int) -> None:
+        """Until `count` faults in all have hit."""
+        self._over.clear()
         with ThreadPoolExecutor(len(JOBS) + 12) as pool:
             running = [pool.submit(self._orchestrate, job) for job in JOBS]
             try:
                 while self.hits.total() < count:
+                    wait_for(self._keeps_up, "a job to be restored in a lull", 180)
                     [kind] = self.random.choices(list(self.WEIGHTS), list(self.WEIGHTS.values()))
                     member, dice = self.random.choice(self.fleet.members), random.Random(self.random.random())
                     running.append(pool.submit(self._strike, kind, member, dice))
@@ -44,9 +49,12 @@ class Storm:
         for each in running:
             each.result()
 
+    def _keeps_up(self) -> bool:
+        return self.fleet.restores() >= self.hits.total() // FAULTS_PER_RESTORE
+
     def _orchestrate(self, job: str) -> None:
         """Keeps the job running, moves it, and now and then asks for a second copy."""
-        dice = random.Random(f"{self._seed} {job}")
+        dice = random.Random(f"{self._seed} {job} {self.hits.total()}")
         while not self._over.wait(dice.uniform(0.2, 2)):
             here, there = dice.sample(self.fleet.members, 2)
             choice = dice.random()

@@ -162,6 +162,14 @@ class Fleet(contextlib.AbstractContextManager):
             (line for member in self.members for line in member.log()), key=lambda line: line["time"]
         )
 
+    def restores(self) -> int:
+        """How many containers have begun to beat with an earlier one's token."""
+        tokens = []
+        for path in self.beats.iterdir():
+            with path.open() as file:
+                tokens += file.readline().split()[:1]
+        return len(tokens) - len({*tokens})
+
     def create(self, job: str, member: Member) -> str | None:
         """Returns the new container's id, if it was created."""
         id = f"{job}-{next(self._numbers)}"
