@@ -55,13 +55,13 @@ class Tries(Scene):
         retire._count_crash(replace(self.record, **fields | changes), self.lease)
 
     @contextlib.contextmanager
-    def _restored(self, restoring, resources, found, *_):
+    def _restored(self, restoring, found, *_):
         self.tried.append(found.id)
         if found.id in self.outcomes:
             raise RestoreError("it failed", reason=self.outcomes[found.id])
         yield SimpleNamespace(pid=1, call=SimpleNamespace(runc=found.id))
 
-    def _commit(self, pid, restoring, resources, selected, armed, start, failures):
+    def _commit(self, pid, restoring, selected, armed, start, failures):
         hand_over.update_head(self.lease, selected, failures, self.settings)
         return restoring.record
 
