@@ -110,7 +110,7 @@ class Parts(Protocol):
     def repeat(self, path: bytes, inodes: members.Inodes) -> int | None:
         """Add a file that is known not to have changed, and return its bytes. None if it has to be read."""
 
-    def add(self, member: tar.Member, chunks: Iterable[bytes]) -> None: ...
+    def add(self, member: tar.TarMember, chunks: Iterable[bytes]) -> None: ...
 
     def end(self, chunks: Iterable[bytes]) -> None:
         """These make up the last part."""
@@ -158,7 +158,7 @@ class Compressed:
     def repeat(self, path: bytes, inodes: members.Inodes) -> None:
         return None
 
-    def add(self, member: tar.Member, chunks: Iterable[bytes]) -> None:
+    def add(self, member: tar.TarMember, chunks: Iterable[bytes]) -> None:
         if self._members >= PART_MEMBERS or self._bytes + member.stored > PART_BYTES:
             self._cut()
         self._members += 1
@@ -215,7 +215,7 @@ def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
         try:
             files.append(path)
             if not stat.S_IFMT(member.mode):
-                links.append(tar.Member(path, 0, 0, 0, 0, 0, member.link, 0, {}, None))
+                links.append(tar.TarMember(path, 0, 0, 0, 0, 0, member.link, 0, {}, None))
                 continue
             if stat.S_ISSOCK(member.mode):
                 sockets.append(path)

@@ -39,7 +39,7 @@ class Aside:
         self._confirm, self._lock = confirm, threading.Lock()
         self.moved: list[bytes] = []
         # Each as it was, with its number.
-        self.mended: dict[bytes, tuple[int, tar.Member]] = {}
+        self.mended: dict[bytes, tuple[int, tar.TarMember]] = {}
         # The files that a rollback has to leave alone although their directories are replaced.
         self.spared: set[bytes] = set()
         # These are known only to the process that applies.
@@ -56,7 +56,7 @@ class Aside:
             self._index.unlink(missing_ok=True)
             files.remove_tree(self.directory)
 
-    def examine(self, tree: Tree, wanted: tar.Member, data: tar.ReadAt) -> None:
+    def examine(self, tree: Tree, wanted: tar.TarMember, data: tar.ReadAt) -> None:
         """Copy what mending a file would overwrite. Threads call this, and it changes nothing in the tree."""
         if not stat.S_ISREG(wanted.mode):
             return
@@ -80,7 +80,7 @@ class Aside:
             self.alike.add(wanted.path)
 
     def _copy_differences(
-        self, number: int, fd: int, was: tar.Member, wanted: tar.Member, data: tar.ReadAt
+        self, number: int, fd: int, was: tar.TarMember, wanted: tar.TarMember, data: tar.ReadAt
     ) -> bool:
         differs, loses, start, end = was.size != wanted.size, was.size > wanted.size, 0, -1
         for offset, old, _ in mend.differences(fd, wanted, data):
@@ -137,7 +137,7 @@ class Aside:
         self.moved, self.spared = [*map(_path, value["moved"])], {*map(_path, value["spared"])}
         for number, path, mode, uid, gid, mtime, size, named in value["mended"]:
             xattrs = {bytes.fromhex(key): bytes.fromhex(item) for key, item in named.items()}
-            was = tar.Member(_path(path), mode, uid, gid, mtime, size, b"", 0, xattrs, None)
+            was = tar.TarMember(_path(path), mode, uid, gid, mtime, size, b"", 0, xattrs, None)
             self.mended[was.path] = int(number), was
 
     def take_out(self, tree: Tree) -> None:
@@ -162,7 +162,7 @@ class Aside:
                         self._confirm()
                         os.ftruncate(fd, offset)
 
-    def write(self, tree: Tree, member: tar.Member, data: tar.ReadAt) -> None:
+    def write(self, tree: Tree, member: tar.TarMember, data: tar.ReadAt) -> None:
         """As `member.write`, but in place where `examine` has prepared for that."""
         if member.path not in self.mended:
             members.write(tree, member, data)
@@ -199,7 +199,7 @@ class Aside:
                     directory, name = tree.at(path)
                     os.rename(str(number), name, src_dir_fd=aside, dst_dir_fd=directory)
 
-    def _unmend(self, tree: Tree, was: tar.Member, pieces: Collection[tuple[int, str]]) -> None:
+    def _unmend(self, tree: Tree, was: tar.TarMember, pieces: Collection[tuple[int, str]]) -> None:
         found = tree.lstat(was.path)
         changed = pieces or (found and found.st_size != was.size)
         with mend.opened(tree, was.path, os.O_RDWR if changed else os.O_RDONLY) as fd:

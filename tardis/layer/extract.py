@@ -11,7 +11,7 @@ from tardis import files
 from tardis.layer import member as members
 from tardis.layer.failure import explained
 from tardis.layer.listing import ROOT, Listing, archive_path, read_listing
-from tardis.layer.tar import Member
+from tardis.layer.tar import TarMember
 from tardis.layer.tree import Tree
 from tardis.layer.unpack import check_size, unpack
 
@@ -19,7 +19,7 @@ from tardis.layer.unpack import check_size, unpack
 def extract(directory: Path, name: str, target: Path) -> Listing:
     """Owners, xattrs and set-id bits are dropped, and a device becomes an empty file."""
 
-    def harmless(member: Member) -> Member:
+    def harmless(member: TarMember) -> TarMember:
         kind = stat.S_IFMT(member.mode)
         kind = stat.S_IFREG if kind in (stat.S_IFCHR, stat.S_IFBLK) else kind
         mode = (

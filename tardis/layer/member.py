@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from tardis.layer import leases, tar
 from tardis.layer.failure import shown
-from tardis.layer.tar import Member
+from tardis.layer.tar import TarMember
 from tardis.layer.tree import Tree, by_descriptor, xattr_names
 
 CHUNK = 1 << 20
@@ -26,7 +26,7 @@ _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 Inodes = dict[tuple[int, int], bytes]
 
 
-def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
+def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[TarMember, int]:
     """Describe `path`, and open it: the caller closes the descriptor.
 
     `inodes` remembers the files with several names, so that each later name becomes a hard link.
@@ -58,13 +58,13 @@ def read(tree: Tree, path: bytes, inodes: Inodes) -> tuple[Member, int]:
         elif found.st_blocks * 512 < size and borrowed is None:  # A seek would move its holder's position.
             extents = _extents(fd, size)
         uid, gid, mtime = found.st_uid, found.st_gid, found.st_mtime_ns
-        return Member(path, mode, uid, gid, mtime, size, link, found.st_rdev, xattrs, extents), fd
+        return TarMember(path, mode, uid, gid, mtime, size, link, found.st_rdev, xattrs, extents), fd
     except BaseException:
         os.close(fd)
         raise
 
 
-def content(member: Member, fd: int) -> Iterator[bytes]:
+def content(member: TarMember, fd: int) -> Iterator[bytes]:
     """The data of a file that `read` opened."""
     for offset, length in spans(member):
         missing = length
@@ -97,7 +97,7 @@ def copy(source: Tree, target: Tree, path: bytes, inodes: Inodes) -> None:
         os.close(fd)
 
 
-def write(tree: Tree, member: Member, data: tar.ReadAt) -> None:
+def write(tree: Tree, member: TarMember, data: tar.ReadAt) -> None:
     """Put `member` in place of whatever has its name. A directory must exist, and keeps its content."""
     try:
         if stat.S_ISREG(member.mode):
@@ -122,7 +122,7 @@ def _replaced(path: bytes) -> FileNotFoundError:
     return FileNotFoundError(errno.ENOENT, "it was replaced while it was read", path)
 
 
-def _write_file(tree: Tree, member: Member, data: tar.ReadAt) -> None:
+def _write_file(tree: Tree, member: TarMember, data: tar.ReadAt) -> None:
     directory, name = tree.at(member.path)
     try:
         fd = os.open(name, _CREATE, member.mode & 0o777, dir_fd=directory)
@@ -147,7 +147,7 @@ def _write_file(tree: Tree, member: Member, data: tar.ReadAt) -> None:
         os.close(fd)
 
 
-def _write_special(tree: Tree, member: Member) -> None:
+def _write_special(tree: Tree, member: TarMember) -> None:
     tree.remove(member.path)
     directory, name = tree.at(member.path)
     if stat.S_ISLNK(member.mode):
@@ -157,7 +157,7 @@ def _write_special(tree: Tree, member: Member) -> None:
     _set_attributes_by_name(tree, member)
 
 
-def _write_link(tree: Tree, member: Member) -> None:
+def _write_link(tree: Tree, member: TarMember) -> None:
     tree.remove(member.path)
     source, first = tree.at(member.link)
     source = os.dup(source)
@@ -168,7 +168,7 @@ def _write_link(tree: Tree, member: Member) -> None:
         os.close(source)
 
 
-def _set_attributes_by_name(tree: Tree, member: Member) -> None:
+def _set_attributes_by_name(tree: Tree, member: TarMember) -> None:
     directory, name = tree.at(member.path)
     fd = os.open(name, _PIN, dir_fd=directory)
     try:
@@ -179,7 +179,7 @@ def _set_attributes_by_name(tree: Tree, member: Member) -> None:
         os.close(fd)
 
 
-def set_attributes(target: int | bytes, member: Member, *, bare: bool) -> None:
+def set_attributes(target: int | bytes, member: TarMember, *, bare: bool) -> None:
     """Change only what differs: any change copies a file of the image up. `bare` means it has no xattrs."""
     found = os.stat(target)
     changed = found.st_uid != member.uid or found.st_gid != member.gid
@@ -203,7 +203,7 @@ def _xattrs(target: int | bytes) -> dict[bytes, bytes]:
     return {name: os.getxattr(target, name) for name in names if not name.startswith(FOREIGN_XATTRS)}
 
 
-def spans(member: Member) -> Iterable[tuple[int, int]]:
+def spans(member: TarMember) -> Iterable[tuple[int, int]]:
     if member.extents is None:
         return ((0, member.size),)
     return zip(member.extents[::2], member.extents[1::2], strict=True)

@@ -29,7 +29,7 @@ def opened(tree: Tree, path: bytes, flags: int) -> Iterator[int]:
         yield fd
 
 
-def differences(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple[int, bytes, bytes]]:
+def differences(fd: int, member: tar.TarMember, data: tar.ReadAt) -> Iterator[tuple[int, bytes, bytes]]:
     """Each block of the member that the file does not have: its offset, the file's bytes and the member's."""
     for offset, wanted in _content(fd, member, data):
         if (present := os.pread(fd, len(wanted), offset)) != wanted:
@@ -44,7 +44,7 @@ def stretches(fd: int, start: int, end: int, most: int) -> Iterator[tuple[int, i
         yield from ((at, min(most, stop - at)) for at in range(first, stop, most))
 
 
-def _content(fd: int, member: tar.Member, data: tar.ReadAt) -> Iterator[tuple[int, bytes]]:
+def _content(fd: int, member: tar.TarMember, data: tar.ReadAt) -> Iterator[tuple[int, bytes]]:
     """The member's data, and zeros wherever it has a hole and the file has none."""
     end = 0
     for offset, length in (*members.spans(member), (member.size, 0)):

@@ -14,16 +14,16 @@ from collections.abc import Iterable
 
 from tardis.layer import member as members
 from tardis.layer.listing import ROOT, parent
-from tardis.layer.tar import Member
+from tardis.layer.tar import TarMember
 from tardis.layer.tree import GONE, Tree
 
 # CRIU makes this for a moment, to mount a tmpfs on that has other mounts below it, as /dev has.
 _CRIUS = re.compile(rb"\.(/tmp)?/cr-tmpfs\.[0-9A-Za-z]{6}")
 
 
-def directories(tree: Tree, paths: Iterable[bytes]) -> dict[bytes, Member]:
+def directories(tree: Tree, paths: Iterable[bytes]) -> dict[bytes, TarMember]:
     """Those that are still there, by path. Parents come first, here as in `paths`."""
-    found: dict[bytes, Member] = {}
+    found: dict[bytes, TarMember] = {}
     for path in paths:
         if path == ROOT or parent(path) in found:
             with contextlib.suppress(*GONE):
@@ -35,7 +35,7 @@ def directories(tree: Tree, paths: Iterable[bytes]) -> dict[bytes, Member]:
     return found
 
 
-def file(tree: Tree, path: bytes, inodes: members.Inodes) -> tuple[Member, int] | None:
+def file(tree: Tree, path: bytes, inodes: members.Inodes) -> tuple[TarMember, int] | None:
     """As `member.read`, for a name that was no directory."""
     opened = _read(tree, path, inodes)
     if opened and stat.S_ISDIR(opened[0].mode):
@@ -44,7 +44,7 @@ def file(tree: Tree, path: bytes, inodes: members.Inodes) -> tuple[Member, int] 
     return opened
 
 
-def content(member: Member, fd: int) -> tuple[Member, Iterable[bytes]]:
+def content(member: TarMember, fd: int) -> tuple[TarMember, Iterable[bytes]]:
     """A small file is read at once, so that its member has the size of what was really there."""
     if member.extents is not None or member.size > members.CHUNK:
         return member, members.content(member, fd)
@@ -54,7 +54,7 @@ def content(member: Member, fd: int) -> tuple[Member, Iterable[bytes]]:
     return member, (data,)
 
 
-def _read(tree: Tree, path: bytes, inodes: members.Inodes) -> tuple[Member, int] | None:
+def _read(tree: Tree, path: bytes, inodes: members.Inodes) -> tuple[TarMember, int] | None:
     try:
         return members.read(tree, path, inodes)
     except GONE:

@@ -44,7 +44,7 @@ _XATTR = b"SCHILY.xattr."
 _SHORT, _LONG = 8**7, 8**11
 
 
-class Member(NamedTuple):
+class TarMember(NamedTuple):
     """One name in a tree. A `mode` without a type stands for a hard link to `link`."""
 
     path: bytes
@@ -67,7 +67,7 @@ def padding(size: int) -> int:
     return -size % BLOCK
 
 
-def encode(member: Member) -> bytes:
+def encode(member: TarMember) -> bytes:
     """All that goes before the member's data."""
     path, mode, uid, gid, mtime, size, link, device, xattrs, extents = member
     seconds, fraction = divmod(abs(mtime), 10**9)
@@ -98,7 +98,7 @@ def encode(member: Member) -> bytes:
     return b"".join((_pax_block(len(records)), records, bytes(padding(len(records))), block, holes))
 
 
-def decode(read: Read, *, skip_zeros: bool = False) -> Member | None:
+def decode(read: Read, *, skip_zeros: bool = False) -> TarMember | None:
     """The next member, with `read` left at its data. None at the end of a part or of the archive."""
     block = read(BLOCK)
     while skip_zeros and block == _ZEROS:
@@ -125,7 +125,7 @@ def decode(read: Read, *, skip_zeros: bool = False) -> Member | None:
     if size and kind != stat.S_IFREG:
         raise ValueError(f"{shown(path)} has data and is not a file")
     seconds, _, fraction = records.get(b"mtime", b"").partition(b".")
-    return Member(
+    return TarMember(
         path,
         kind | int(mode[:-1], 8) & 0o7777,
         _number(records[b"uid"]) if b"uid" in records else _number(uid[:-1], 8),

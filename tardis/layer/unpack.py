@@ -21,7 +21,7 @@ from tardis.layer.tree import Tree
 
 MAX_WINDOW = 8 << 20
 MAX_THREADS = 4
-Write = Callable[[Tree, tar.Member, tar.ReadAt], None]
+Write = Callable[[Tree, tar.TarMember, tar.ReadAt], None]
 
 
 def check_size(archive: int, listing: Listing) -> None:
@@ -126,7 +126,7 @@ class _Unpacking:
         except zstandard.ZstdError as error:
             raise ValueError(f"the archive is damaged: {error}") from error
 
-    def _admit(self, member: tar.Member, stored: int, last: bool) -> None:
+    def _admit(self, member: tar.TarMember, stored: int, last: bool) -> None:
         kind = stat.S_IFMT(member.mode)
         expected = self.directories if kind == stat.S_IFDIR else self.files
         with self.lock:
@@ -143,7 +143,7 @@ class _Unpacking:
             if name.startswith(members.FOREIGN_XATTRS):
                 raise ValueError(f"{shown(member.path)} has the reserved xattr {shown(name)}")
 
-    def _wants(self, member: tar.Member, wanted: Callable[[bytes], bool]) -> bool:
+    def _wants(self, member: tar.TarMember, wanted: Callable[[bytes], bool]) -> bool:
         if member.path in self.spared:
             return False
         # A file that is written anew must get its other names back too, and their directories their times.

@@ -23,7 +23,7 @@ def members(draw):
     size = draw(st.integers(0, 1 << 44)) if kind == stat.S_IFREG else 0
     edges = sorted(draw(st.lists(st.integers(0, size), max_size=9))) if size else []
     extents = [n for start, end in zip(edges[::2], edges[1::2], strict=False) for n in (start, end - start)]
-    return tar.Member(
+    return tar.TarMember(
         b"./" + draw(names),
         kind | draw(st.integers(0, 0o7777)),
         draw(st.integers(0, 2**32 - 2)),

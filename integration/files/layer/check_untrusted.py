@@ -14,7 +14,7 @@ from tardis.layer import listing, tar
 
 def member(path, kind=stat.S_IFREG, link="", **fields):
     data = b"x" * (kind == stat.S_IFREG)
-    made = tar.Member(os.fsencode(path), kind | 0o777, 7, 7, 7, len(data), os.fsencode(link), 0, {}, None)
+    made = tar.TarMember(os.fsencode(path), kind | 0o777, 7, 7, 7, len(data), os.fsencode(link), 0, {}, None)
     return tar.encode(made._replace(**fields)) + data + bytes(tar.padding(len(data)))
 
 

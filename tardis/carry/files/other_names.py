@@ -48,9 +48,8 @@ class OtherNames(Check, Repair):
                     message = (
                         "{} is open, and no other name of it was found: a timed checkpoint is not restored"
                     )
-                    yield blame.on_holder(
-                        held, "other_name", Verdict.LOST, message, "Open the file by a name that stays"
-                    )
+                    remedy = "Open the file by a name that stays"
+                    yield blame.on_holder(held, "other_name", Verdict.LOST, message, remedy)
 
     def edit_images(self, saving: Saving) -> None:
         linked = {

@@ -48,16 +48,12 @@ class Unnamed(NamedTuple):
 
 class UnnamedFiles(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
-        unnamed = [
-            held for held in saving.survey.descriptors if held.is_deleted and _UNNAMED.fullmatch(held.target)
-        ]
-        for held in unnamed[
-            _MOST if unnamed and _is_possible(saving.bundle) and _has_one_view(saving) else 0 :
-        ][:1]:
+        unnamed = [it for it in saving.survey.descriptors if it.is_deleted and _UNNAMED.fullmatch(it.target)]
+        carried = _MOST if unnamed and _is_possible(saving.bundle) and _has_one_view(saving) else 0
+        if len(unnamed) > carried:
             message = "after a restore the job can use the O_TMPFILE {}, but cannot link it to a name"
-            yield blame.on_holder(
-                held, "unnamed_file", Verdict.NOTE, message, "Write under a name, and rename the file"
-            )
+            remedy = "Write under a name, and rename the file"
+            yield blame.on_holder(unnamed[carried], "unnamed_file", Verdict.NOTE, message, remedy)
 
     def edit_images(self, saving: Saving) -> None:
         found = [each for each in remaps.read(saving.images) if each.kind == remaps.GHOST]
@@ -71,11 +67,8 @@ class UnnamedFiles(Check, Repair):
     @contextlib.contextmanager
     def during_restore(self, restoring: Restoring) -> Iterator[None]:
         then = details.read(restoring.images, _DETAILS, Unnamed) if _is_possible(restoring.bundle) else None
-        self._remaps = [
-            each
-            for each in (remaps.read(restoring.images) if then else ())
-            if then and each.kind == remaps.GHOST and each.target in then.ghosts
-        ]
+        found = remaps.read(restoring.images) if then else ()
+        self._remaps = [it for it in found if then and it.kind == remaps.GHOST and it.target in then.ghosts]
         with contextlib.ExitStack() as stack:
             # The files cannot be made yet. These keep their numbers free.
             self._fds = {
@@ -112,7 +105,8 @@ class UnnamedFiles(Check, Repair):
             libc.detach_mount(_POINT)
 
         if self._fds:
-            worker.bounded(hide, 10, _late())
+            late = RestoreError("the container's mounts could not be entered", reason="timeout")
+            worker.bounded(hide, 10, late)
 
 
 def _is_possible(bundle: Bundle) -> bool:
@@ -187,7 +181,3 @@ def _copy(image: BinaryIO, fd: int, offset: int, length: int) -> None:
         if len(data := image.read(size := min(member.CHUNK, offset + length - at))) < size:
             raise RestoreError("the image of a deleted file is cut short", reason=Reason.DAMAGED)
         member.put(fd, data, at)
-
-
-def _late() -> RestoreError:
-    return RestoreError("the container's mounts could not be entered", reason="timeout")

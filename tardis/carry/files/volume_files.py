@@ -14,7 +14,7 @@ from tardis.bundle.binds import Bind, Role
 from tardis.carry import blame, details
 from tardis.carry.base import Check, Repair
 from tardis.carry.blame import shorten
-from tardis.carry.files import writes
+from tardis.carry.files import remaps, writes
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.criu import image_file
@@ -27,8 +27,8 @@ from tardis.records import stored
 from tardis.undo import no_exact_undo
 
 _DETAILS = "volume-files"
-# Fields of CRIU's fdinfo.proto, regfile.proto and remap-file-path.proto.
-_REGULAR_FILE, _ID, _NAME, _SIZE, _REMAPPED_ID = 3, 1, 6, 8, 1
+# Fields of CRIU's fdinfo.proto and regfile.proto.
+_REGULAR_FILE, _ID, _NAME, _SIZE = 3, 1, 6, 8
 # The kubelet keeps a volume's files in a directory that it names by the time, and links ..data to it.
 _DATED = re.compile(rb"/\.\.\d{4}(_\d\d){5}\.\d+(?=/|$)")
 _SAMPLE = 4096
@@ -55,9 +55,8 @@ class VolumeFiles(Check, Repair):
         for held, bind in _on_unsaved(saving):
             if bind.role in (Role.ANONYMOUS, Role.EMPTY_DIR) and bind.is_writable and bind.source.is_dir():
                 remedy = f"Add {shorten(bind.destination)} to TARDIS_SAVE_MOUNTS"
-                yield blame.on_holder(
-                    held, "volume", Verdict.LOST, "{} is open on a volume that is not saved", remedy
-                )
+                message = "{} is open on a volume that is not saved"
+                yield blame.on_holder(held, "volume", Verdict.LOST, message, remedy)
 
     def note(self, saving: Saving) -> None:
         found, holders = {}, dict[str, list[Descriptor]]()
@@ -80,14 +79,14 @@ class VolumeFiles(Check, Repair):
         holding = {bind for held in saving.survey.descriptors if (bind := saving.bind_of(held))}
         if not (checked_here or any(map(_changes_by_itself, holding))):
             return
-        provided = set[int | bytes]()
+        provided = set[int]()
 
         def change(file: Message) -> Message:
-            name = (fields := dict(file))[_NAME]
+            name = dict(file)[_NAME]
             assert isinstance(name, bytes)
             bind = saving.binds.get(binds.innermost(os.fsdecode(name), saving.binds) or "")
             if bind and bind.role == Role.PROVIDED:
-                provided.add(fields[_ID])
+                provided.add(image_file.number(file, _ID))
                 name = _DATED.sub(b"/..data", name)
             if name in checked_here or (bind and _changes_by_itself(bind)):
                 return image_file.updated(file, {_NAME: name, _SIZE: None})
@@ -95,11 +94,8 @@ class VolumeFiles(Check, Repair):
 
         image_file.edit_files(saving.images, _REGULAR_FILE, change)
         # A token that has been replaced is a deleted file. The job gets the new container's.
-        if (remaps := saving.images / "remap-fpath.img").exists():
-            entries = image_file.read(remaps)
-            image_file.rewrite(
-                remaps, [e for e in entries if dict(image_file.decode(e))[_REMAPPED_ID] not in provided]
-            )
+        if (saving.images / remaps.IMAGE).exists():
+            remaps.replace(saving.images, provided, {})
 
     def processes_made(self, restoring: Restoring, survey: Survey) -> None:
         if not (then := details.read(restoring.images, _DETAILS, Opened)):

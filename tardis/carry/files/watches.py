@@ -46,9 +46,8 @@ class Watches(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         for held in _with_events(saving, "anon_inode:[fanotify]"):
             message = "the job has not read its fanotify events, which CRIU would drop"
-            yield blame.on_holder(
-                held, "fanotify", Verdict.REFUSED, message, "Have the job read them", may_pass=True
-            )
+            remedy = "Have the job read them"
+            yield blame.on_holder(held, "fanotify", Verdict.REFUSED, message, remedy, may_pass=True)
 
     def note(self, saving: Saving) -> None:
         if unread := numbers_by_inner_pid(_with_events(saving, "anon_inode:inotify")):

@@ -131,9 +131,8 @@ class Writes(Check, Repair):
     def committed(self, saving: Saving, kept: int) -> None:
         fate = {"ends": not saving.leaves_running, "kept": kept, "max_age": saving.node.gc_max_age}
         for volume in self._volumes:
-            _ask(
-                volume, saving.node, min(saving.deadline.left, 5), "committed", checkpoint=self._mark, **fate
-            )
+            timeout = min(saving.deadline.left, 5)
+            _ask(volume, saving.node, timeout, "committed", checkpoint=self._mark, **fate)
 
 
 class UndoneWrites(Files):

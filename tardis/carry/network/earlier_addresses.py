@@ -45,9 +45,8 @@ class EarlierAddresses(OnceConnected[Earlier]):
             return
         if len(found) > _MAX_ADDRESSES:
             del found[_MAX_ADDRESSES // 2 : -_MAX_ADDRESSES // 2]
-        rows = (
-            [*saving.survey.ip_table("tcp"), *saving.survey.ip_table("udp")] if saving.survey.sockets else []
-        )
+        survey = saving.survey
+        rows = [*survey.ip_table("tcp"), *survey.ip_table("udp")] if survey.sockets else []
         ends = [(interfaces.parse_end(row[1])[1], *interfaces.parse_end(row[2])) for row in rows]
         listening = {port for port, _, peer_port in ends if not peer_port}
         reached = {to for port, peer, to in ends if to and port not in listening and peer not in own}

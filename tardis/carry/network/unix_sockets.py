@@ -65,9 +65,8 @@ class UnixSockets(Check, Repair):
             "which has not accepted it or is out of the node's reach"
         )
         for held, name in unix_peers.out_of_sight(saving):
-            yield blame.on_holder(
-                held, "unix_socket", verdict, message, "Have the job close it", name, may_pass=True
-            )
+            remedy = "Have the job close it"
+            yield blame.on_holder(held, "unix_socket", verdict, message, remedy, name, may_pass=True)
 
     def edit_images(self, saving: Saving) -> None:
         if not saving.survey.unix_sockets:

@@ -55,9 +55,8 @@ class Unsaveable(Check):
         if len(pipes) > _MAX_PIPES:
             message = f"the job reads from {{}}, and CRIU can save {_MAX_PIPES}"
             holder = pipes.popitem()[1]
-            yield blame.on_holder(
-                holder, "pipes", _REFUSED, message, "Have the job use fewer", f"{len(pipes) + 1} pipes"
-            )
+            remedy = "Have the job use fewer"
+            yield blame.on_holder(holder, "pipes", _REFUSED, message, remedy, f"{len(pipes) + 1} pipes")
 
 
 def _file(held: Descriptor, saving: Saving) -> Iterator[Finding]:
@@ -71,22 +70,19 @@ def _file(held: Descriptor, saving: Saving) -> Iterator[Finding]:
         number = os.major(found.st_rdev), os.minor(found.st_rdev)
         is_known = number[0] in _KNOWN_MAJORS or number in _KNOWN_DEVICES
         if stat.S_ISBLK(found.st_mode) or (stat.S_ISCHR(found.st_mode) and not is_known):
-            yield blame.on_holder(
-                held, "device", _REFUSED, explain.device_in_use(shorten(held.target)), _CLOSE
-            )
+            message = explain.device_in_use(shorten(held.target))
+            yield blame.on_holder(held, "device", _REFUSED, message, _CLOSE)
 
 
 def _socket(held: Descriptor, unread: set[str], unix: set[int]) -> Iterator[Finding]:
     protocol = os.getxattr(held.link, "system.sockprotoname")
     if protocol.startswith(b"MPTCP"):
-        yield blame.on_holder(
-            held, "mptcp", _REFUSED, "the job uses multipath TCP, which CRIU cannot save", _BLOCK
-        )
+        message = "the job uses multipath TCP, which CRIU cannot save"
+        yield blame.on_holder(held, "mptcp", _REFUSED, message, _BLOCK)
     elif str(held.socket) in unread:
         message = "the job has not read what the kernel sent to its netlink {}, and CRIU cannot save that"
-        yield blame.on_holder(
-            held, "netlink", _REFUSED, message, "Have the job read or close that socket", may_pass=True
-        )
+        remedy = "Have the job read or close that socket"
+        yield blame.on_holder(held, "netlink", _REFUSED, message, remedy, may_pass=True)
     elif protocol.startswith(b"UNIX") and held.socket not in unix:
         message = "the job's Unix {} is of another network namespace, as when a client outside has connected"
         yield blame.on_holder(held, "unix_socket", _REFUSED, message, _CLOSE, may_pass=True)

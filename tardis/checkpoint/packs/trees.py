@@ -102,7 +102,7 @@ class _Parts:
             self._stamp = 0
         return None
 
-    def add(self, member: tar.Member, chunks: Iterable[bytes]) -> None:
+    def add(self, member: tar.TarMember, chunks: Iterable[bytes]) -> None:
         header, position = tar.encode(member), self._begin(member.stored)
         gap = _ZEROS[: -len(header) % PAGE if member.stored >= _LARGE else 0]
         self._write(member.path, position, (gap, header), chunks, self._stamp, member.stored)

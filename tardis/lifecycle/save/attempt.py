@@ -45,20 +45,20 @@ def checkpoint(
             try:
                 # Freeze.
                 record, criu, carried = stages.start_criu(job, saver, held)
-                frozen = stages.freeze(job, criu, carried, held)
+                stages.freeze(job, criu, carried, held)
                 clock.start()
 
                 # Dump. A job that is to end is in a hurry. One that is to run on gets the cores back first.
                 if not request.leave_running:
                     saver.start_storing()
-                dumped = stages.dump(job, criu, frozen, draft)
+                dumped = stages.dump(job, criu, carried, draft)
                 if request.leave_running:
-                    criu.finish(frozen, logs)
+                    criu.finish(carried, logs)
                     clock.stop()
                     record = stages.thaw(record, node)
 
                 # Store.
-                taken = stages.store(job, saver, frozen, dumped)
+                taken = stages.store(job, saver, carried, dumped)
                 if request.is_last:
                     image = digest.result(min(deadline.left / 4, _LAST_DIGEST_WAIT))
                     taken = replace(taken, ran_on=replace(taken.ran_on, image=image))
@@ -66,11 +66,11 @@ def checkpoint(
                 # Commit.
                 stages.mark_layer(job, taken)
                 entry, logs = commit.commit(destination, taken, saver.images, job.record, node)
-                record = stages.note_commit(record, frozen, taken, node)
+                record = stages.note_commit(record, carried, taken, node)
 
                 # Release.
                 if not request.leave_running:
-                    criu.finish(frozen, logs)
+                    criu.finish(carried, logs)
                     clock.stop()
                 return saver.add_log(taken, entry, logs)
             finally:
@@ -91,12 +91,12 @@ def rehearse(
             job = stages.inspect(record, request, deadline, node)
             sink, draft = Sink(job.scratch / "images"), stages.describe(job, None)
             record, criu, carried = stages.start_criu(job, sink, held)
-            frozen = stages.freeze(job, criu, carried, held)
+            stages.freeze(job, criu, carried, held)
             clock.start()
-            dumped = stages.dump(job, criu, frozen, draft)
-            criu.finish(frozen, sink.images)
+            dumped = stages.dump(job, criu, carried, draft)
+            criu.finish(carried, sink.images)
             clock.stop()
-            frozen.refuse_obstacles()
+            carried.refuse_obstacles()
             return dumped
     finally:
         stages.release(record, request, node, touch_store=False)

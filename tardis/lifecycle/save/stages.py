@@ -98,7 +98,7 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
     return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
 
 
-def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> Departure:
+def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> None:
     """Freeze the container and look for obstacles. Returns once CRIU has taken its processes over."""
     carried.before_freeze()
     found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
@@ -110,7 +110,6 @@ def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> Dep
     held.callback(carried.end_dump)
     carried.begin_dump()
     criu.seize(carried)
-    return carried
 
 
 def dump(job: Subject, criu: Dump, frozen: Departure, draft: Manifest) -> Manifest:
