@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from tardis import last_good, units
 from tardis.errors import SettingsError, near_miss, nearest
 
 DEFAULT_FILE = "/etc/tardis/config.toml"
-# What web pages and word processors make of spaces and quotes.
-_PASTED = str.maketrans("\u00a0\u201c\u201d", ' ""')
 # With the default in place of one of these, a job's data could go elsewhere, or a refused request through.
 GUARDS = (
     *("allowed_host_paths", "checkpoint_dir", "work_dir", "state_dir"),
@@ -26,85 +23,96 @@ GUARDS = (
 )
 
 
-class Problem(str):
-    """A sentence about a mistake in the file."""
+class Mistake(NamedTuple):
+    """Something that is wrong in the file."""
 
+    message: str
     # The keys that it may have cost their values.
-    keys: tuple[str, ...] = GUARDS
+    keys: tuple[str, ...]
     # Those keys have their last good values, and not their defaults.
-    is_covered = False
+    is_covered: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Durations are seconds and sizes are bytes. docs/settings.md explains each key."""
+    """Durations are seconds and sizes are bytes."""
 
     runc: Path | None = None
+    criu: Path | None = None
     ctr: Path | None = None
+    oci_schema: Path | None = None
+
     checkpoint_dir: Path = Path("/var/lib/tardis/checkpoint")
     work_dir: Path = Path("/var/lib/tardis/work")
     state_dir: Path = Path("/var/lib/tardis/state")
-    log_file: Path = Path("/var/log/tardis/tardis.log")
-    log_level: str = "info"
-    log_all_calls: bool = False
     allowed_host_paths: tuple[Path, ...] | None = None
-    oci_schema: Path | None = None
+    store_url: str | None = None
+    allowed_store_urls: tuple[str, ...] = ()
+    store_env_file: Path | None = None
+
+    encryption_key_file: Path | None = None
+    allow_unencrypted: bool = False
+    # In seconds since 1970.
+    allow_unencrypted_until: float | None = None
+
+    checkpoint_format: int = 2
     compression: str = "auto"
+    concurrent_checkpoints: int | None = None
+    keep_checkpoints: int | None = None
+    gc_max_age: float | None = None
+    gc_max_size: int | None = None
+
     checkpoint_timeout: float = 600
     stop_timeout: float = 110
     restore_timeout: float | None = None
     store_timeout: float = 30
     claim_wait: float = 45
     claim_lease: float = 30
+
+    log_file: Path = Path("/var/log/tardis/tardis.log")
+    log_level: str = "info"
+    log_all_calls: bool = False
+    metrics_address: str = "127.0.0.1:9479"
+
     cloud: str = "none"
     metadata_url: str | None = None
-    metrics_address: str = "127.0.0.1:9479"
-    gc_max_age: float | None = None
-    gc_max_size: int | None = None
     managed_ebs: bool | None = None
     ebs_cluster: str = "default"
     ebs_max_size: int = 500 * units.GIB
     ebs_wait: float = 90
     ec2_url: str | None = None
 
-    # Not a key: the mistakes that were found in the file. Such a key keeps its last good value.
-    problems: tuple[str, ...] = ()
-
-    # Later keys go here, so that the arguments above keep their positions.
-    concurrent_checkpoints: int | None = None
-    checkpoint_format: int = 2
-    keep_checkpoints: int | None = None
-    encryption_key_file: Path | None = None
-    allow_unencrypted: bool = False
-    # In seconds since 1970.
-    allow_unencrypted_until: float | None = None
-    store_url: str | None = None
-    allowed_store_urls: tuple[str, ...] = ()
-    store_env_file: Path | None = None
-    criu: Path | None = None
     kubernetes_jobs: bool = False
     # Container variables and their values, which `bundle/options.py` checks.
     defaults: tuple[tuple[str, str], ...] = ()
 
+    # Not a key, but what is wrong in the file.
+    mistakes: tuple[Mistake, ...] = ()
+
+    @property
+    def problems(self) -> list[str]:
+        """What to tell the operator of the mistakes."""
+        return [each.message for each in self.mistakes]
+
+    def problems_with(self, *keys: str) -> list[str]:
+        return [each.message for each in self.mistakes if {*each.keys} & {*keys}]
+
     def check(self) -> Self:
-        if self.problems:
-            raise SettingsError("; ".join(self.problems))
-        return self
+        return self._refuse(self.problems)
 
     def check_guards(self, *also: str) -> Self:
         """For what is yet to begin. Raises for mistakes that may concern GUARDS, or the keys `also`."""
-        if grave := self.problems_with(*GUARDS, *also):
-            raise SettingsError("; ".join(grave))
-        return self
+        return self._refuse(self.problems_with(*GUARDS, *also))
 
     def check_only(self, *keys: str) -> Self:
         """For a job that may be running. Raises only if a mistake has left one of `keys` with its default."""
-        if grave := [each for each in self.problems_with(*keys) if not getattr(each, "is_covered", False)]:
-            raise SettingsError("; ".join(grave))
-        return self
+        uncovered = (each for each in self.mistakes if not each.is_covered)
+        return self._refuse([each.message for each in uncovered if {*each.keys} & {*keys}])
 
-    def problems_with(self, *keys: str) -> list[str]:
-        return [each for each in self.problems if {*getattr(each, "keys", GUARDS)} & {*keys}]
+    def _refuse(self, problems: list[str]) -> Self:
+        if problems:
+            raise SettingsError("; ".join(problems))
+        return self
 
 
 def _count(value: object) -> int:
@@ -212,12 +220,11 @@ def file() -> Path:
 
 def load() -> Settings:
     """Never raises: the wrapper needs the keys that are right even to report the ones that are wrong."""
-    values, problems = _values(file())
-    if problems and (good := _last_good_values()) is not None:
-        for problem in problems:
-            problem.is_covered = True
-            values = {key: good[key] for key in problem.keys if key in good} | values
-    return Settings(**values, problems=tuple(problems))
+    values, mistakes = _values(file())
+    if mistakes and (good := _last_good_values()) is not None:
+        values = {key: good[key] for each in mistakes for key in each.keys if key in good} | values
+        mistakes = [each._replace(is_covered=True) for each in mistakes]
+    return Settings(**values, mistakes=tuple(mistakes))
 
 
 def load_last_good() -> Settings:
@@ -227,70 +234,71 @@ def load_last_good() -> Settings:
 def keep_if_good(has_mistakes: Callable[[Settings], object]) -> None:
     """Make the file the last good one, unless it has a mistake of its own or one that the caller finds."""
     content = file().read_bytes() if file().exists() else b""
-    values, problems = _values(file(), content)
-    if not (problems or has_mistakes(Settings(**values))):
+    values, mistakes = _values(file(), content)
+    if not (mistakes or has_mistakes(Settings(**values))):
         last_good.keep(file(), content)
 
 
 def _last_good_values() -> dict[str, Any] | None:
-    values, problems = _values(last_good.copy_of(file()))
-    return None if problems else values
+    values, mistakes = _values(last_good.copy_of(file()))
+    return None if mistakes else values
 
 
-def _values(path: Path, content: bytes | None = None) -> tuple[dict[str, Any], list[Problem]]:
+def _values(path: Path, content: bytes | None = None) -> tuple[dict[str, Any], list[Mistake]]:
     try:
-        table, problems = _read(path, path.read_bytes() if content is None else content)
+        table = _toml(path.read_bytes() if content is None else content)
     except (OSError, ValueError, RecursionError) as error:
         if isinstance(error, FileNotFoundError) and str(path) == DEFAULT_FILE:
             return {}, []
-        problem = Problem(f"{path}: {getattr(error, 'strerror', None) or error}")
-        problem.keys = tuple(PARSERS)
-        return {}, [problem]
-    values: dict[str, Any] = {}
+        return {}, [Mistake(f"{path}: {getattr(error, 'strerror', None) or error}", tuple(PARSERS))]
+    values, mistakes = {}, []
     for key, value in table.items():
-        if key in PARSERS:
-            try:
-                values[key] = PARSERS[key](value)
-            except ValueError as error:
-                message = f"{path}: {key} = {units.without_secrets(repr(value))}: {error}"
-                problems.append(_problem(message, key, *(value if isinstance(value, dict) else ())))
-        elif isinstance(value, dict):
-            message = (
-                f"{path}: [{key}]: settings have no tables but [defaults]; put its keys at the top level"
-            )
-            problems.append(_problem(message, key, *value))
-        else:
-            message = f"{path}: unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}?"
-            problems.append(_problem(message, key))
-    return values, problems
+        try:
+            values[key] = _parse(key, value)
+        except ValueError as error:
+            typed: Mapping[str, object] = {key: value, **(value if isinstance(value, dict) else {})}
+            meant = (_meant(*each) for each in typed.items())
+            mistakes.append(Mistake(f"{path}: {error}", tuple(filter(None, meant))))
+    return values, mistakes
 
 
-def _problem(message: str, *typed: str) -> Problem:
-    problem = Problem(message)
-    typed = tuple("defaults" if key.upper().startswith("TARDIS_") else key for key in typed)
-    problem.keys = tuple(filter(None, (near_miss(key[:64], list(PARSERS), 0.6) for key in typed)))
-    return problem
-
-
-def _read(path: Path, raw: bytes) -> tuple[dict[str, Any], list[Problem]]:
-    """The file's keys, and its lines of the form `key = value` that are not TOML, which are left out."""
+def _toml(content: bytes) -> dict[str, Any]:
     import tomllib
 
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
-    lines, problems = text.rstrip().split("\n"), list[Problem]()
-    while True:
+    try:
+        return tomllib.loads(text := content.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        number = error.object.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {number} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
+        raise ValueError(
+            f"{error} in {units.without_secrets(line.strip())[:200]!a}; "
+            'write key = "value" on a line of its own, with plain quotes and spaces, in UTF-8'
+        ) from None
+
+
+def _parse(key: str, value: object) -> object:
+    if key in PARSERS:
         try:
-            return tomllib.loads(text := "\n".join(lines)), problems
-        except tomllib.TOMLDecodeError as error:
-            with contextlib.suppress(tomllib.TOMLDecodeError):
-                return tomllib.loads(text.translate(_PASTED)), problems
-            where = re.search(r"line (\d+)", str(error))
-            line = lines[at := int(where[1]) - 1 if where else -1].strip()
-            message = f'{error} in {units.without_secrets(line)!r}; write key = "value", with the quotes'
-            # A list or a string that was never closed has swallowed other lines.
-            key = re.match(r"([\w-]+)\s*[=:]", line)
-            if not key or len(problems) > len(PARSERS):
-                raise ValueError(message) from error
-            problems.append(_problem(f"{path}: {message}", key[1]))
-            lines[at] = ""
+            return PARSERS[key](value)
+        except ValueError as error:
+            raise ValueError(f"{key} = {units.without_secrets(repr(value))}: {error}") from None
+    if isinstance(value, dict):
+        raise ValueError(f"[{key}]: settings have no tables but [defaults]; put its keys at the top level")
+    raise ValueError(f"unknown key {key!r}; did you mean {nearest(key, list(PARSERS))}? If not, remove it")
+
+
+def _meant(typed: str, value: object) -> str | None:
+    """The key that `typed` may stand for: one of nearly that name, or a similar one that takes the value."""
+    if typed.upper().startswith("TARDIS_"):
+        return "defaults"
+    if close := near_miss(typed[:64], list(PARSERS), 0.8):
+        return close
+    takers = []
+    for key, parse in PARSERS.items():
+        with contextlib.suppress(ValueError):
+            parse(value)
+            takers.append(key)
+    return near_miss(typed[:64], takers, 0.6)

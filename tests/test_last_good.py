@@ -38,12 +38,13 @@ def write(tmp_path, monkeypatch):
         ("[defaults]", "[default]"),
         ("encryption_key_file", "encryption_keyfile"),
         ('"/state"', "/state"),
+        ('"/state"', "\u201c/state\u201d"),
         ('state_dir = "/state"\n', '[defaults]\nstate_dir = "/state"\n'),
     ],
 )
 def test_running_jobs_keep_the_last_good_values_and_creates_are_refused(write, slip):
     good, found = write(GOOD), write(GOOD.replace(*slip))
-    assert found.problems and vars(found) | {"problems": ()} == vars(good)
+    assert found.problems and vars(found) | {"mistakes": ()} == vars(good)
     found.check_only("encryption_key_file", "state_dir")
     with pytest.raises(SettingsError):
         found.check_guards()

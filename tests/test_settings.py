@@ -26,8 +26,8 @@ def load(tmp_path, monkeypatch):
     return load
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_a_file_from_any_editor(load, encoding, newline):
     found = load(
         f'# café{newline}checkpoint_dir = "/my store/"{newline}claim_wait = 5'.encode(encoding)
@@ -64,8 +64,21 @@ def test_a_mistake_is_named_with_its_file(load, tmp_path, text, said):
     assert problem.startswith(f"{tmp_path}/config.toml: ") and said in problem
 
 
-def test_a_line_pasted_from_a_web_page(load):
-    assert load("cloud =\u00a0\u201caws\u201d").check().cloud == "aws"
+@pytest.mark.parametrize(
+    ("raw", "said"),
+    [
+        ('cloud = "aws"'.encode("utf-16"), "line 1 is not UTF-8; save the file as UTF-8"),
+        ('cloud = "aws"\n# café'.encode("latin-1"), "line 2 is not UTF-8"),
+        ("\ncloud = \u201caws\u201d", r"line 2, column 9) in 'cloud = \u201caws\u201d'; write key"),
+        ('cloud =\u00a0"aws"', r"""in 'cloud =\xa0"aws"'; write key"""),
+        ('cloud = "aws"\nallowed_host_paths = ["/mnt"\n', """in 'allowed_host_paths = ["/mnt"'"""),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_refused_whole_with_the_cause(load, raw, said):
+    found = load(raw)
+    assert found.cloud == "none"
+    with pytest.raises(SettingsError, match=re.escape(said)):
+        found.check_guards()
 
 
 def test_a_mistake_leaves_the_other_keys(load):
@@ -76,9 +89,11 @@ def test_a_mistake_leaves_the_other_keys(load):
     ("text", "is_guard"),
     [
         ('log_levl = "debug"', False),
-        ("log_level = debug", False),
+        ("log_level = debug", True),
         ('compression = "alway"', False),
         ('owner = "team"', False),
+        ("checkpoint_style = 1", False),
+        ('chekpoint_dir = "mnt"', True),
         ('alowed_host_paths = ["/mnt"]', True),
         ('allowed_paths = ["/mnt"]', True),
         ('allowed_host_paths = ["mnt"]', True),
@@ -214,7 +229,7 @@ def test_the_charts_schema_knows_every_variable_and_setting():
 def test_the_reference_lists_every_name_and_no_other():
     listed = set(re.findall(r"^\| `(\w+)` \|", DOCS.read_text(), re.MULTILINE))
     assert listed == settings.PARSERS.keys() | options.PARSERS.keys()
-    assert settings.PARSERS.keys() == {field.name for field in fields(settings.Settings)} - {"problems"}
+    assert settings.PARSERS.keys() == {field.name for field in fields(settings.Settings)} - {"mistakes"}
 
 
 def test_the_reference_has_the_real_defaults():
