@@ -1,3 +1,3 @@
 """Tardis: a runc replacement that lets a container outlive its machine."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

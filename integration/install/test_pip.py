@@ -129,7 +129,8 @@ def test_an_installation_runs_the_main_job_and_an_upgrade_breaks_nothing(made, i
 
         put_in(node, installer, python, wheel(made, "next"))
         assert NEXT in node.run("tardis", "--version").stdout
-        # The agent from before the upgrade goes on taking checkpoints, by the new code.
+        # The agent notices by itself, and goes on taking checkpoints.
+        wait_for(lambda: NEXT in node.log(event="agent.started")[-1]["message"], "a new agent")
         manifest = f"{STORE}/default/timed/manifest.json"
 
         def is_by_new_code():
@@ -147,6 +148,6 @@ def test_an_installation_runs_the_main_job_and_an_upgrade_breaks_nothing(made, i
             containerd.wait_stopped(id)
             assert containerd.remove(id) == code
         assert not node.path(f"{STORE}/default/.jobs/restored").exists()
-        assert len(node.log(event="agent.started")) == 1
+        assert len(node.log(event="agent.started")) == 2
         # A timed checkpoint may fail while pip has the files out, or be cut off by the removal above.
         assert [line for line in complaints(node) if line.get("container") != "timed"] == []

@@ -65,7 +65,7 @@ def test_jobs_outlive_a_real_systemds_shutdown():
         system.run("systemctl", "restart", UNIT)
         assert saved(machine) == {}
 
-        # A DaemonSet's agent takes over like this. The unit must still act at shutdown.
+        # A newer agent takes over like this. The unit must still act at shutdown.
         system.run("systemd-run", "tardis", "agent", "--replace")
         state = ["systemctl", "show", "--value", "--property=SubState", UNIT]
         wait_for(lambda: system.run(*state).stdout == "exited\n", "the unit's agent to give way", 300)

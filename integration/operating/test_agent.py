@@ -1,9 +1,10 @@
-"""The agent: one per node, there when it is needed, and back after a restart of itself or of containerd."""
+"""The agent: one per node, there when it is needed, and back after a restart or an upgrade."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import tardis
 from integration.scenes import STATE, STORE, agent_pid, checkpoint
 from integration.testbed.containerd import Containerd
 from integration.testbed.node import wait_for
@@ -101,3 +102,49 @@ def test_many_containers_at_once(fresh_node, count):
     assert len(fresh_node.log(event="agent.started")) == 1
     assert [line for line in fresh_node.log() if line["level"] != "INFO"] == []
     assert not list(fresh_node.path(f"{STATE}/containers").iterdir())
+
+
+def replace_files(node, text):
+    [package] = node.path("/opt/tardis/lib").glob("python3*/site-packages/tardis")
+    (package / "new").write_text(text)
+    (package / "new").replace(package / "__init__.py")
+
+
+def test_it_restarts_by_itself_once_newly_installed_code_loads(fresh_node):
+    node, containerd = fresh_node, Containerd(fresh_node).start()
+    token = containerd.start_job("job", {"TARDIS_CHECKPOINT_INTERVAL": "2s"}).token()
+    pid = agent_pid(node)
+    replace_files(node, "open('/tmp/tried', 'w'); raise SystemExit('half installed')")
+    wait_for(node.path("/tmp/tried").exists, "a try of the broken code")
+    replace_files(node, "__version__ = '99'")
+    wait_for(lambda: "Tardis 99" in node.log(event="agent.started")[-1]["message"], "the new code")
+    taken = len(node.log("job", "checkpoint.succeeded"))
+    wait_for(lambda: len(node.log("job", "checkpoint.succeeded")) > taken + 1, "timed checkpoints")
+    assert [line["pid"] for line in node.log(event="agent.started")] == [pid, pid]
+    assert containerd.job("job").token() == token
+    assert finishes(containerd, "job") == "ctr"
+
+
+@pytest.mark.parametrize("by", ["create", "install"])
+def test_one_of_another_version_is_replaced_and_no_claim_lapses(fresh_node, by):
+    node, containerd = fresh_node, Containerd(fresh_node).start()
+    node.sh("mkdir /mnt/shared")
+    node.configure(claim_lease=15)
+    token = containerd.start_job("job", {"TARDIS_NETWORKFS_HOST_PATH": "/mnt/shared"}).token()
+    script = "import tardis; tardis.__version__ = '0.1.0'; from tardis.cli.main import main; main()"
+    old = node.spawn("/opt/tardis/bin/python", "-c", script, "agent", "--replace")
+    wait_for(lambda: "Tardis 0.1.0" in node.log(event="agent.started")[-1]["message"], "the old agent")
+
+    if by == "create":
+        containerd.start_job("next")
+    else:
+        assert "Restarted the agent" in node.run("tardis", "install", "--engine=podman").stdout
+
+    assert old.wait() == 0
+    assert f"Tardis {tardis.__version__} " in node.log(event="agent.started")[-1]["message"]
+    stamp = node.path("/run/containerd/runc/default/.tardis+renewed-job")
+    renewed = stamp.stat().st_mtime
+    wait_for(lambda: stamp.stat().st_mtime > renewed, "a renewal by the new agent")
+    assert containerd.job("job").token() == token
+    assert [line for line in node.log() if line["level"] != "INFO"] == []
+    assert finishes(containerd, "job") == "ctr"

@@ -32,7 +32,7 @@ _PROBATION = 300
 
 
 @dataclass
-class _Plan:
+class _Schedule:
     checkpoint_at: float
     digested: bool = False
     ended_at: float | None = None
@@ -46,7 +46,7 @@ class _Plan:
 
 class Chores:
     def __init__(self) -> None:
-        self._plans: dict[str, _Plan] = {}
+        self._plans: dict[str, _Schedule] = {}
         self._housekeeper: subprocess.Popen[bytes] | None = None
         self._housekeeping_at = time.monotonic() + 600
         self._limits: object = None, None
@@ -62,7 +62,7 @@ class Chores:
                 del self._plans[run]
         for record in records:
             if record.run not in self._plans:
-                self._plans[record.run] = _Plan(now + first_delay(record))
+                self._plans[record.run] = _Schedule(now + first_delay(record))
         for record in (each for each in records if (each.stop_lapses_at or math.inf) < time.time()):
             with contextlib.suppress(TardisError, OSError):
                 node.state.apply(record, transitions.stop_lapsed, time.time())
@@ -74,7 +74,7 @@ class Chores:
             self._attend(record, self._plans[record.run], node, doomed, now)
         self._keep_house(node, now)
 
-    def _attend(self, record: Record, plan: _Plan, node: Node, doomed: bool, now: float) -> None:
+    def _attend(self, record: Record, plan: _Schedule, node: Node, doomed: bool, now: float) -> None:
         interval = record.options.checkpoint_interval
         if plan.child:
             if interval and plan.action == "checkpoint":
@@ -110,17 +110,17 @@ class Chores:
                 self._start(record, plan, now, "digest")
 
     @staticmethod
-    def _has_lost_a_watcher(record: Record, plan: _Plan, node: Node, now: float) -> bool:
+    def _has_lost_a_watcher(record: Record, plan: _Schedule, node: Node, now: float) -> bool:
         plan.look_at = now + _WATCHERS_EVERY
         return bool(watchers.killed(record, node))
 
-    def _retrying(self, record: Record, plan: _Plan, action: str, now: float) -> None:
+    def _retrying(self, record: Record, plan: _Schedule, action: str, now: float) -> None:
         if now >= plan.retry_at and sum(bool(each.child) for each in self._plans.values()) < _MAX_TASKS:
             plan.tries += 1
             plan.retry_at = now + min(2 ** min(plan.tries, 8) / 2, _RETRY)
             self._start(record, plan, now, action)
 
-    def _start(self, record: Record, plan: _Plan, now: float, action: str, *arguments: object) -> None:
+    def _start(self, record: Record, plan: _Schedule, now: float, action: str, *arguments: object) -> None:
         plan.action, plan.started_at = action, now
         plan.child = task.start(record, action, *arguments)
 

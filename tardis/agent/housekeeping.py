@@ -15,7 +15,7 @@ from tardis.carry.files.plan import read_plan
 from tardis.checkpoint import keys
 from tardis.errors import ClaimError, LayerError, SettingsError, TardisError
 from tardis.layer import image
-from tardis.lifecycle import attachment
+from tardis.lifecycle import agent_link, attachment
 from tardis.node import scratch
 from tardis.node.context import Node
 from tardis.storage import ebs
@@ -145,6 +145,9 @@ def main() -> int:
     signal.signal(signal.SIGALRM, _time_is_up)
     signal.alarm(DEADLINE)
     try:
+        # The agent that started this round may be of a release whose files have since been replaced.
+        if agent_link.other_version(node):
+            agent_link.ensure(node)
         keep_house(node)
     except Exception as error:
         log.failure("housekeeping.failed", "the round was given up", error)

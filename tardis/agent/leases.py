@@ -28,7 +28,7 @@ class _Held:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        # An earlier release left no stamp, so its claim is taken to have half of its time gone.
+        # Without a stamp, the claim is taken to have half of its time gone.
         self._before = claims.last_renewal(record) or renewal.clock() - record.lease * _FREEZE_AFTER / 2
         lease = store.resume(record.lease_id, timeout=None)
         self.renewer = lease.keep_alive(record.lease, partial(claims.note_renewal, record))

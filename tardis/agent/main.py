@@ -21,29 +21,32 @@ from tardis.agent.left_behind import LeftBehind
 from tardis.agent.metrics import Metrics
 from tardis.agent.notices import Notices
 from tardis.agent.roster import Roster
+from tardis.agent.upgrade import Upgrade, stamp
 from tardis.bundle import options
 from tardis.lifecycle import agent_link
 from tardis.node.context import Node
 
 
 def serve(*, replace: bool) -> int:
-    """Run until told to stop. Returns at once, with 0, if the node has an agent and `replace` is off."""
+    """Run until told to stop. Without `replace`, an agent of this version stays, and this returns 0."""
     os.environ.pop(log.CALL_VARIABLE, None)
     node = Node.load()
     log.setup(node, "agent")
-    with server.sole_agent(node, replace=replace) as listener:
-        if listener:
-            try:
-                Agent(node, listener).run()
-            except Exception as error:
-                log.failure("agent.crashed", "the agent ends", error)
-                return agent_link.CRASHED
+    upgrade = Upgrade()
+    with server.sole_agent(node, replace=replace or bool(agent_link.other_version(node))) as listener:
+        try:
+            is_outdated = listener and Agent(node, listener, upgrade).run()
+        except Exception as error:
+            log.failure("agent.crashed", "the agent ends", error)
+            return agent_link.CRASHED
+    if is_outdated:
+        upgrade.restart()
     return 0
 
 
 class Agent:
-    def __init__(self, node: Node, listener: socket.socket) -> None:
-        self._node, self._settings_stamp = node, _stamp()
+    def __init__(self, node: Node, listener: socket.socket, upgrade: Upgrade) -> None:
+        self._node, self._settings_stamp, self._upgrade = node, stamp(node_settings.file()), upgrade
         self._selector = selectors.DefaultSelector()
         state = node.state
         self._roster = Roster(state)
@@ -54,7 +57,8 @@ class Agent:
         self._server = server.Server(listener, self._selector, self._answer)
         self._stopping = False
 
-    def run(self) -> None:
+    def run(self) -> bool:
+        """True if it has stopped to make way for newly installed code."""
         wake, waker = socket.socketpair()
         waker.setblocking(False)
         signal.set_wakeup_fd(waker.fileno(), warn_on_full_buffer=False)
@@ -68,13 +72,17 @@ class Agent:
         with contextlib.closing(self._exits):
             while not self._stopping and agent_link.socket_path(self._node).exists():
                 self._tick()
+                if self._upgrade.is_ready() and not (self._server.waiting or self._exits.waiting):
+                    log.info("agent.stopped", "Tardis was installed anew, so the agent restarts")
+                    return True
                 for key, _ in self._selector.select(self._pause()):
                     key.data()
         log.info("agent.stopped", "the agent was told to stop")
+        return False
 
     def _tick(self) -> None:
-        if (stamp := _stamp()) != self._settings_stamp:
-            self._settings_stamp, fresh = stamp, Node.load()
+        if (now := stamp(node_settings.file())) != self._settings_stamp:
+            self._settings_stamp, fresh = now, Node.load()
             if fresh.state_dir == self._node.state_dir:
                 self._node = fresh
                 self._apply_settings()
@@ -112,14 +120,6 @@ class Agent:
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
-
-
-def _stamp() -> tuple[int, ...] | None:
-    try:
-        found = node_settings.file().stat()
-    except OSError:
-        return None
-    return found.st_ino, found.st_mtime_ns, found.st_size
 
 
 def _tell_systemd(message: bytes) -> None:

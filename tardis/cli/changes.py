@@ -27,7 +27,7 @@ def explained() -> Iterator[None]:
         raise host.InstallError(f"{path}: {error.strerror}" if path else str(error), hint=hint) from None
 
 
-def describe(planned: plan.Plan, dry_run: bool) -> None:
+def describe(planned: plan.InstallPlan, dry_run: bool) -> None:
     for note in planned.notes:
         _say(note, err=True)
     if not planned.changes:
@@ -37,7 +37,7 @@ def describe(planned: plan.Plan, dry_run: bool) -> None:
             _say(line, _COLOURS.get(line[:1]))
 
 
-def make(planned: plan.Plan) -> None:
+def make(planned: plan.InstallPlan) -> None:
     # First, so that a run that is cut short is still followed by a restart in the next.
     services.mark_stale(change.engine for change in planned.changes)
     plan.apply(host.ROOT, planned)
@@ -48,7 +48,7 @@ def make(planned: plan.Plan) -> None:
         services.reload_units()
 
 
-def tell_engines(planned: plan.Plan, restart: bool) -> None:
+def tell_engines(planned: plan.InstallPlan, restart: bool) -> None:
     changed = {change.engine for change in planned.changes}
     for engine in services.stale():
         if restart and services.systemd_runs():

@@ -11,7 +11,7 @@ import click
 
 from tardis import log, units
 from tardis.cli import doctor_checks, jobs
-from tardis.cli.doctor_checks import FAILED, OK, WARNING, Finding
+from tardis.cli.doctor_checks import FAILED, OK, WARNING, Diagnosis
 from tardis.node.context import Node
 
 _JSON_VERSION = 1
@@ -30,24 +30,24 @@ def command(as_json: bool, store: str | None = None) -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         # So that the trial's container is removed on the way out.
         signal.signal(number, lambda number, _frame: sys.exit(128 + number))
-    findings, node, subject = [], Node.load(), "The bucket" if store else "This node"
+    diagnoses, node, subject = [], Node.load(), "The bucket" if store else "This node"
     if store and not isinstance(url := jobs.store_at(store, node), str):
         raise click.UsageError("--store takes a bucket's URL.")
-    for finding in [doctor_checks.bucket(str(url), node)] if store else doctor_checks.examine(node):
-        findings.append(finding)
+    for diagnosis in [doctor_checks.bucket(str(url), node)] if store else doctor_checks.examine(node):
+        diagnoses.append(diagnosis)
         if not as_json:
-            _show(finding)
-    failed = list(dict.fromkeys(finding.check for finding in findings if finding.status == FAILED))
+            _show(diagnosis)
+    failed = list(dict.fromkeys(diagnosis.check for diagnosis in diagnoses if diagnosis.status == FAILED))
     if as_json:
-        checks = [{k: log.plain(v) for k, v in dataclasses.asdict(each).items()} for each in findings]
+        checks = [{k: log.plain(v) for k, v in dataclasses.asdict(each).items()} for each in diagnoses]
         click.echo(json.dumps({"version": _JSON_VERSION, "ok": not failed, "checks": checks}, indent=2))
     else:
         click.echo(f"\n{subject} is not ready: {', '.join(failed)}." if failed else f"\n{subject} is ready.")
     raise SystemExit(1 if failed else 0)
 
 
-def _show(finding: Finding) -> None:
-    status = click.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
-    click.echo(f"{status} {finding.check:<13}{units.show_text(finding.message)}")
-    if finding.remedy:
-        click.echo(f"{'':<22}{units.show_text(finding.remedy)}.")
+def _show(diagnosis: Diagnosis) -> None:
+    status = click.style(f"{diagnosis.status:<8}", fg=_COLOURS[diagnosis.status])
+    click.echo(f"{status} {diagnosis.check:<13}{units.show_text(diagnosis.message)}")
+    if diagnosis.remedy:
+        click.echo(f"{'':<22}{units.show_text(diagnosis.remedy)}.")

@@ -37,23 +37,23 @@ _NEWER_CRIU = "Run `criu check`, and look at /etc/criu/*.conf. A current kernel 
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     check: str
     status: str
     message: str
     remedy: str = ""
 
 
-def examine(node: Node) -> Iterator[Finding]:
+def examine(node: Node) -> Iterator[Diagnosis]:
     yield from _settings(node)
     programs = [_runc(node), _criu(node)]
     yield from programs
     if os.geteuid() != 0:
-        yield Finding("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
+        yield Diagnosis("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
         return
-    if all(finding.status != FAILED for finding in programs):
+    if all(diagnosis.status != FAILED for diagnosis in programs):
         yield _trial(node)
-    checks: dict[str, Callable[[Node], Iterator[Finding]]] = {
+    checks: dict[str, Callable[[Node], Iterator[Diagnosis]]] = {
         "node": _node,
         "store": _stores,
         "encryption": _keys,
@@ -65,78 +65,82 @@ def examine(node: Node) -> Iterator[Finding]:
         try:
             yield from check(node)
         except (TardisError, OSError) as error:
-            yield Finding(name, FAILED, f"it could not be checked: {error}", "Put that right and try again")
+            yield Diagnosis(name, FAILED, f"it could not be checked: {error}", "Put that right and try again")
 
 
-def _settings(node: Node) -> Iterator[Finding]:
+def _settings(node: Node) -> Iterator[Diagnosis]:
     file = node_settings.file()
     for problem in node.problems:
-        yield Finding("settings", FAILED, problem, "Correct it: until then, that key has its default")
+        yield Diagnosis(
+            "settings", FAILED, problem, "Correct it: until then, what it concerns keeps its last good value"
+        )
     for mistake in (mistakes := options.mistakes_in_defaults(node)):
-        yield Finding(
+        yield Diagnosis(
             "settings", FAILED, mistake.message, "Correct it: until then, no enabled container starts"
         )
     if not (node.problems or mistakes):
-        yield Finding("settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}")
+        yield Diagnosis(
+            "settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}"
+        )
 
 
-def _runc(node: Node) -> Finding:
+def _runc(node: Node) -> Diagnosis:
     try:
         runc = binary.find(node.runc)
     except TardisError as error:
-        return Finding("runc", FAILED, error.message, error.hint)
+        return Diagnosis("runc", FAILED, error.message, error.hint)
     remedy = f"Install runc, or correct `runc` in {node_settings.file()}"
     if node.runc and runc != node.runc:
-        return Finding("runc", WARNING, f"{node.runc} is not a real runc, so {runc} is used", remedy)
+        return Diagnosis("runc", WARNING, f"{node.runc} is not a real runc, so {runc} is used", remedy)
     return _program("runc", runc, remedy)
 
 
-def _criu(node: Node) -> Finding:
+def _criu(node: Node) -> Diagnosis:
     if fault := program.fault(node):
-        return Finding("criu", FAILED, fault.message, fault.hint)
+        return Diagnosis("criu", FAILED, fault.message, fault.hint)
     return _program("criu", program.find(node) or Path("criu"), program.REMEDY)
 
 
-def _program(name: str, path: Path, remedy: str) -> Finding:
+def _program(name: str, path: Path, remedy: str) -> Diagnosis:
     try:
         done = subprocess.run(
             [path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=30
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        return Finding(name, FAILED, f"{path} does not run: {error}", remedy)
+        return Diagnosis(name, FAILED, f"{path} does not run: {error}", remedy)
     if done.returncode or not (version := re.search(r"[0-9]+\.[0-9]\S*", done.stdout)):
         said = done.stderr.strip()[-300:] or f"exit code {done.returncode}"
-        return Finding(name, FAILED, f"{path} does not give its version: {said}", remedy)
-    return Finding(name, OK, f"{version[0]} at {path}")
+        return Diagnosis(name, FAILED, f"{path} does not give its version: {said}", remedy)
+    return Diagnosis(name, OK, f"{version[0]} at {path}")
 
 
-def _trial(node: Node) -> Finding:
+def _trial(node: Node) -> Diagnosis:
     try:
         doctor_trial.run(node)
     except (TardisError, OSError) as error:
         message, remedy = (error.message, error.hint) if isinstance(error, TardisError) else (str(error), "")
-        return Finding("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
-    return Finding(
+        return Diagnosis("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
+    return Diagnosis(
         "checkpoint", OK, "a process was checkpointed, and came back with its memory and its files"
     )
 
 
-def _node(node: Node) -> Iterator[Finding]:
+def _node(node: Node) -> Iterator[Diagnosis]:
     capabilities = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
     if capabilities and not int(capabilities[1], 16) >> _CAP_SYS_RESOURCE & 1:
         message = "root lacks CAP_SYS_RESOURCE here, so CRIU can save only processes that run as root"
-        yield Finding("node", WARNING, message, "Give the engine that capability, or run jobs as root")
+        yield Diagnosis("node", WARNING, message, "Give the engine that capability, or run jobs as root")
     kernel = tuple(map(int, re.findall(r"[0-9]+", os.uname().release)[:2]))
     if kernel < (6, 15) and "podman" in engines.installed(host.ROOT):
         message = "before Linux 6.15, Podman's exit codes can be missed: a finished job keeps its checkpoint"
-        yield Finding("node", WARNING, message, "Remove such a checkpoint with `tardis rm`")
+        yield Diagnosis("node", WARNING, message, "Remove such a checkpoint with `tardis rm`")
     if node_fate.is_doomed(node):
         message = "this node has had its preemption notice, and starts no more enabled containers"
         remedy = f"If the node is to stay after all, remove {node_fate.doomed_file(node)}"
-        yield Finding("node", FAILED, message, remedy)
+        yield Diagnosis("node", FAILED, message, remedy)
 
 
-def _stores(node: Node) -> Iterator[Finding]:
+def _stores(node: Node) -> Iterator[Diagnosis]:
     """Ours are made when they are first needed. The others are the operator's, and may be mounts."""
     ours = [node.checkpoint_dir, node.work_dir, node.state_dir]
     used = bounded("the state directory", node.store_timeout, lambda: known_stores.resolved(node))
@@ -148,49 +152,49 @@ def _stores(node: Node) -> Iterator[Finding]:
             continue
         probe = functools.partial(_store, path, path in ours, path in allowed, node)
         try:
-            if finding := bounded(path, node.store_timeout, probe):
-                yield finding
+            if diagnosis := bounded(path, node.store_timeout, probe):
+                yield diagnosis
         except TardisError as error:
             remedy = error.hint or "Make it a directory that root can write to, with free space"
-            yield Finding("store", FAILED, error.message, remedy)
+            yield Diagnosis("store", FAILED, error.message, remedy)
 
 
-def bucket(url: str, node: Node, otherwise: str = FAILED) -> Finding:
+def bucket(url: str, node: Node, otherwise: str = FAILED) -> Diagnosis:
     from tardis.store.bucket.root import BucketStore
 
     try:
         BucketStore(url, node.store_timeout).prove()
     except TardisError as error:
-        return Finding("store", otherwise, error.message, error.hint)
-    return Finding("store", OK, f"{url} took a write, let one of a race win, and gave that back")
+        return Diagnosis("store", otherwise, error.message, error.hint)
+    return Diagnosis("store", OK, f"{url} took a write, let one of a race win, and gave that back")
 
 
-def _keys(node: Node) -> Iterator[Finding]:
+def _keys(node: Node) -> Iterator[Diagnosis]:
     try:
         keys.require_for(next(filter(None, [node.store_url, *node.allowed_store_urls]), None), node)
         if key := keys.load(node).for_writing:
-            yield Finding("encryption", OK, f"checkpoints are encrypted with the key {key.id}")
+            yield Diagnosis("encryption", OK, f"checkpoints are encrypted with the key {key.id}")
         if node.allow_unencrypted or keys.is_changing_over(node):
             message = "checkpoints in the clear are restored, so whoever can write to a store is root here"
             remedy = "Give every node a key, run `tardis encrypt --all`, and stop allowing them"
-            yield Finding("encryption", WARNING, message, remedy)
+            yield Diagnosis("encryption", WARNING, message, remedy)
     except keys.EncryptionError as error:
-        yield Finding("encryption", FAILED, error.message, error.hint)
+        yield Diagnosis("encryption", FAILED, error.message, error.hint)
 
 
-def _store(path: Path, is_ours: bool, is_allowed: bool, node: Node) -> Finding | None:
+def _store(path: Path, is_ours: bool, is_allowed: bool, node: Node) -> Diagnosis | None:
     if not is_ours and not path.exists():
         message = f"{path}, of allowed_host_paths, does not exist"
-        return Finding("store", WARNING, message, "Mount it or make it") if is_allowed else None
+        return Diagnosis("store", WARNING, message, "Mount it or make it") if is_allowed else None
     directory = _try_writing(path)
     kind, free = mounts.holding(directory).type, shutil.disk_usage(directory).free
     message = f"{path} can be written: {units.show_size(free)} free on {kind}"
     if kind in ("tmpfs", "ramfs") and path != node.state_dir:
-        return Finding("store", WARNING, f"{message}, which a reboot empties", "Put it on a disk")
+        return Diagnosis("store", WARNING, f"{message}, which a reboot empties", "Put it on a disk")
     if free < _LITTLE_SPACE:
         remedy = "Free some space: a checkpoint takes as much as the job's memory and new files"
-        return Finding("store", WARNING, message, remedy)
-    return Finding("store", OK, message)
+        return Diagnosis("store", WARNING, message, remedy)
+    return Diagnosis("store", OK, message)
 
 
 def _try_writing(path: Path) -> Path:
@@ -203,7 +207,7 @@ def _try_writing(path: Path) -> Path:
     return directory
 
 
-def _log(node: Node) -> Iterator[Finding]:
+def _log(node: Node) -> Iterator[Diagnosis]:
     def probe() -> None:
         if node.log_file.exists():
             os.close(os.open(node.log_file, os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK | os.O_NOCTTY))
@@ -212,48 +216,49 @@ def _log(node: Node) -> Iterator[Finding]:
 
     try:
         bounded(node.log_file, node.store_timeout, probe)
-        yield Finding("log", OK, f"{node.log_file} can be written")
+        yield Diagnosis("log", OK, f"{node.log_file} can be written")
     except TardisError as error:
-        yield Finding("log", FAILED, error.message, "Make it writable, or change `log_file`")
+        yield Diagnosis("log", FAILED, error.message, "Make it writable, or change `log_file`")
 
 
-def _agent(node: Node) -> Iterator[Finding]:
+def _agent(node: Node) -> Iterator[Diagnosis]:
     managed = services.has_agent_unit()
     remedy = "Run `systemctl restart tardis-agent`" if managed else "Run `tardis agent` as a service"
     if answer := agent_link.ask(node, "ping"):
         if (version := answer.get("version")) == tardis.__version__:
-            yield Finding("agent", OK, f"it answers, as process {answer.get('pid')}")
+            yield Diagnosis("agent", OK, f"it answers, as process {answer.get('pid')}")
         else:
-            yield Finding("agent", WARNING, f"it is version {version}, not {tardis.__version__}", remedy)
+            message = f"it is version {version}, not {tardis.__version__}, and may take no checkpoints"
+            yield Diagnosis("agent", FAILED, message, "Run `tardis install`, which restarts it")
     elif running := [record for record in node.state.records() if record.alive()]:
         jobs = ", ".join(sorted(str(record.job) for record in running)[:5])
-        yield Finding("agent", FAILED, f"none answers, so nothing watches {jobs}", remedy)
+        yield Diagnosis("agent", FAILED, f"none answers, so nothing watches {jobs}", remedy)
     else:
-        yield Finding("agent", WARNING, "none answers; the first enabled container starts one", remedy)
+        yield Diagnosis("agent", WARNING, "none answers; the first enabled container starts one", remedy)
 
 
-def _registration(_settings: Node) -> Iterator[Finding]:
+def _registration(_settings: Node) -> Iterator[Diagnosis]:
     found, stale = engines.registrations(), services.stale()
     first = shutil.which("runc", path=binary.search_path())
     is_runc = bool(first) and binary.find(None) != Path(first or "")
     if is_runc:
-        yield Finding("registration", OK, f"{first} is Tardis, for every engine that looks for runc there")
+        yield Diagnosis("registration", OK, f"{first} is Tardis, for every engine that looks for runc there")
     elif not found:
-        yield Finding("registration", OK, "no engine that needs it is installed")
+        yield Diagnosis("registration", OK, "no engine that needs it is installed")
     # A node may well have an engine that is not meant to use Tardis.
     lacking = WARNING if is_runc or any(each.registered for each in found) else FAILED
     for each in found:
         install = f"Run `tardis install --engine {each.engine}`"
         if not each.registered:
-            yield Finding("registration", lacking, f"{each.engine}: no runtime in {each.file}", install)
+            yield Diagnosis("registration", lacking, f"{each.engine}: no runtime in {each.file}", install)
         elif not os.access(host.WRAPPER, os.X_OK):
-            yield Finding("registration", FAILED, f"{each.engine}: {host.WRAPPER} is missing", install)
+            yield Diagnosis("registration", FAILED, f"{each.engine}: {host.WRAPPER} is missing", install)
         elif each.engine in stale and _predates(each):
             message = f"{each.engine}: it may not have read {each.file} since that changed"
             remedy = f"Have it do so: {services.how_to_refresh(each.engine)}"
-            yield Finding("registration", WARNING, message, remedy)
+            yield Diagnosis("registration", WARNING, message, remedy)
         else:
-            yield Finding("registration", OK, f"{each.engine}: the runtime is in {each.file}")
+            yield Diagnosis("registration", OK, f"{each.engine}: the runtime is in {each.file}")
 
 
 def _predates(registration: engines.Registration) -> bool:

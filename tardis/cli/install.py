@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import click
 
-from tardis import settings
+from tardis import units
 from tardis.checkpoint import keys
 from tardis.cli import changes
 from tardis.install import host, plan, services
 from tardis.install.engines import ENGINES
+from tardis.lifecycle import agent_link
+from tardis.node.context import Node
 
 
 @click.command("install")
@@ -29,15 +31,28 @@ def command(engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
     """Set this node up: the runtime in each engine, the agent, log rotation.
 
     Your own settings and comments stay. It is safe to repeat, and `tardis uninstall` undoes it.
+    An agent of another version is always restarted.
     """
+    node = Node.load()
     with changes.explained():
-        node = settings.load().check()
-        keys.require_for(node.store_url, node)
-        planned = plan.install(host.ROOT, host.scripts_directory(), node, engines)
-        changes.describe(planned, dry_run)
-        if dry_run:
-            return
-        changes.make(planned)
-        if services.has_agent_unit():
-            services.agent("restart" if restart else "start")
-        changes.tell_engines(planned, restart)
+        try:
+            _install(node, engines, dry_run, restart)
+        finally:
+            # Also after a refusal: the files under that agent are gone, and it can take no checkpoint.
+            if not dry_run and (version := agent_link.other_version(node)):
+                if services.has_agent_unit():
+                    services.agent("restart")
+                agent_link.ensure(node)
+                click.echo(f"Restarted the agent, which was of version {units.show_text(version)}.")
+
+
+def _install(node: Node, engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
+    keys.require_for(node.check().store_url, node)
+    planned = plan.install(host.ROOT, host.scripts_directory(), node, engines)
+    changes.describe(planned, dry_run)
+    if dry_run:
+        return
+    changes.make(planned)
+    if services.has_agent_unit():
+        services.agent("restart" if restart else "start")
+    changes.tell_engines(planned, restart)

@@ -12,7 +12,7 @@ from pathlib import Path
 from tardis.install import engines, host, podman, record, templates
 from tardis.install.engines import ENGINES, Editor
 from tardis.install.host import Content, InstallError, Link
-from tardis.install.record import Entry, Record
+from tardis.install.record import Receipt, ReceiptLine
 from tardis.settings import Settings
 
 UNITS = "etc/systemd/system"
@@ -32,13 +32,13 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Plan:
+class InstallPlan:
     changes: list[Change]
     notes: list[str]
-    record: Record
+    record: Receipt
 
 
-def install(root: Path, scripts: Path, settings: Settings, only: Sequence[str] = ()) -> Plan:
+def install(root: Path, scripts: Path, settings: Settings, only: Sequence[str] = ()) -> InstallPlan:
     """`scripts` is the directory that holds this installation's tardis and tardis-runc."""
     old, present = record.load(root), engines.installed(root)
     if missing := [name for name in only if name not in present]:
@@ -75,10 +75,10 @@ def install(root: Path, scripts: Path, settings: Settings, only: Sequence[str] =
     entries = {step.path: _entry(step, old.entries.get(step.path)) for step in steps}
     changes = [step for step in steps if step.before != step.after]
     directories = {parent for change in changes for parent in change.path.parents if not parent.exists()}
-    return Plan(changes, notes, Record(old.entries | entries, old.directories | directories))
+    return InstallPlan(changes, notes, Receipt(old.entries | entries, old.directories | directories))
 
 
-def uninstall(root: Path, scripts: Path, settings: Settings) -> Plan:
+def uninstall(root: Path, scripts: Path, settings: Settings) -> InstallPlan:
     old = record.load(root)
     changes, notes = [], []
     for path, entry in reversed((old.entries or _guess_entries(root, scripts, settings)).items()):
@@ -94,10 +94,10 @@ def uninstall(root: Path, scripts: Path, settings: Settings) -> Plan:
                 notes.append(f"{path} is left as it is: it is not what Tardis wrote.")
         if restored != current:
             changes.append(Change(path, current, restored, entry.engine))
-    return Plan(changes, notes, Record({}, old.directories))
+    return InstallPlan(changes, notes, Receipt({}, old.directories))
 
 
-def apply(root: Path, plan: Plan) -> None:
+def apply(root: Path, plan: InstallPlan) -> None:
     """If this is cut short, either command can be run again: the record outlasts every change in it."""
     if plan.record.entries:
         record.save(root, plan.record)
@@ -144,7 +144,7 @@ def _other_owner(scripts: Path) -> Path | None:
     )
 
 
-def _may_replace(path: Path, current: Content, wanted: Content, entry: Entry | None) -> bool:
+def _may_replace(path: Path, current: Content, wanted: Content, entry: ReceiptLine | None) -> bool:
     if current in (None, wanted) or (entry and current == entry.written):
         return True
     # The link of an earlier installation, say in another virtual environment.
@@ -155,7 +155,7 @@ def _is_tardis_link(path: Path) -> bool:
     return path.name == "tardis-runc" or not path.exists() or _real(path).with_name("tardis-runc").exists()
 
 
-def _entry(step: Change, old: Entry | None) -> Entry:
+def _entry(step: Change, old: ReceiptLine | None) -> ReceiptLine:
     editor = _editor(step.engine)
     if old is None:
         original = step.before
@@ -165,10 +165,10 @@ def _entry(step: Change, old: Entry | None) -> Entry:
         original = editor.remove(step.before)  # The user has edited the file since.
     else:
         original = step.before
-    return Entry(step.engine, original, step.after)
+    return ReceiptLine(step.engine, original, step.after)
 
 
-def _unregistered(root: Path, entry: Entry, current: Content, editor: Editor) -> Content:
+def _unregistered(root: Path, entry: ReceiptLine, current: Content, editor: Editor) -> Content:
     if not _was_registered(entry) and editor.is_default(root):
         raise ValueError(f"{host.RUNTIME} is the default runtime; make another one the default")
     if current == entry.written:
@@ -176,17 +176,17 @@ def _unregistered(root: Path, entry: Entry, current: Content, editor: Editor) ->
     return editor.remove(current) if isinstance(current, str) and not _was_registered(entry) else current
 
 
-def _was_registered(entry: Entry) -> bool:
+def _was_registered(entry: ReceiptLine) -> bool:
     return isinstance(entry.original, str) and ENGINES[entry.engine].is_registered(entry.original)
 
 
-def _guess_entries(root: Path, scripts: Path, settings: Settings) -> dict[Path, Entry]:
+def _guess_entries(root: Path, scripts: Path, settings: Settings) -> dict[Path, ReceiptLine]:
     """Without a record, ours is what install would write today."""
     own = _own_files(root, scripts, settings, list(ENGINES))
-    entries = {path: Entry(engine, None, wanted) for path, wanted, engine in own}
+    entries = {path: ReceiptLine(engine, None, wanted) for path, wanted, engine in own}
     for found in engines.registrations(root):
         if found.registered and _editor(found.engine):
-            entries[_real(found.file)] = Entry(found.engine, None, None)
+            entries[_real(found.file)] = ReceiptLine(found.engine, None, None)
     return entries
 
 

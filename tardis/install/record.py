@@ -15,36 +15,36 @@ VERSION = 1
 
 
 @dataclass(frozen=True)
-class Entry:
+class ReceiptLine:
     engine: str
     original: Content
     written: Content
 
 
 @dataclass(frozen=True)
-class Record:
-    entries: dict[Path, Entry] = field(default_factory=dict)
+class Receipt:
+    entries: dict[Path, ReceiptLine] = field(default_factory=dict)
     directories: frozenset[Path] = frozenset()
 
 
-def load(root: Path) -> Record:
+def load(root: Path) -> Receipt:
     try:
         stored = files.read_json(root / FILE, limit=64 << 20)
         if stored["version"] != VERSION:
             raise InstallError(f"{root / FILE} was written by a newer Tardis", hint="Use that version")
         entries = {
-            Path(path): Entry(entry["engine"], _decode(entry["original"]), _decode(entry["written"]))
+            Path(path): ReceiptLine(entry["engine"], _decode(entry["original"]), _decode(entry["written"]))
             for path, entry in stored["entries"].items()
         }
-        return Record(entries, frozenset(map(Path, stored["directories"])))
+        return Receipt(entries, frozenset(map(Path, stored["directories"])))
     except FileNotFoundError:
-        return Record()
+        return Receipt()
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         hint = "Delete it: uninstall then still removes what is plainly Tardis's"
         raise InstallError(f"{root / FILE} is damaged ({error})", hint=hint) from None
 
 
-def save(root: Path, record: Record) -> None:
+def save(root: Path, record: Receipt) -> None:
     if not record.entries:
         (root / FILE).unlink(missing_ok=True)
         return

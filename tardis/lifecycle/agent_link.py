@@ -1,4 +1,4 @@
-"""Talking to the node's agent, and starting one if there is none."""
+"""Talking to the node's agent, and starting one if there is none of this version."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import tardis
 from tardis import files, log
 from tardis.errors import TardisError
 from tardis.linux import process
@@ -50,17 +51,28 @@ def ask(node: Node, request: str, timeout: float = 5, **fields: object) -> dict[
         return None
 
 
-def ensure(node: Node, request: str = "ping", patience: float = 15) -> None:
-    """Have an agent answer `request`. After `watch` it will not miss the exit of any recorded container.
+def other_version(node: Node) -> str | None:
+    """The version of the node's agent, if one answers and is not of this version."""
+    version = (ask(node, "ping") or {}).get("version")
+    return None if version == tardis.__version__ else version
+
+
+def ensure(node: Node, patience: float = 15) -> None:
+    """Have an agent of this version answer. It takes over from one of another version.
 
     An agent that is starting, or is busy, gets `patience` seconds. One that cannot start is not waited for.
     """
+    _wait_for_answer(node, "ping", patience, version=tardis.__version__)
+
+
+def _wait_for_answer(node: Node, request: str, patience: float, version: str | None = None) -> None:
     deadline, starts = process.Deadline(patience), 0
-    while not ask(node, request):
-        starts += not _is_listening(node) and _start_keeper(node)
+    while not (answer := ask(node, request)) or version not in (None, answer.get("version")):
+        starts += bool(answer or not _is_listening(node)) and _start_keeper(node)
         if starts > _MAX_STARTS or not deadline.left:
             hint = "Run `tardis agent` by hand to see why"
-            raise TardisError("the agent does not answer", hint=hint, reason="agent_unavailable")
+            cause = f"is still of version {answer.get('version')}" if answer else "does not answer"
+            raise TardisError(f"the agent {cause}", hint=hint, reason="agent_unavailable")
         time.sleep(min(0.02 + deadline.elapsed / 20, 0.5))
 
 
@@ -73,7 +85,8 @@ def _is_listening(node: Node) -> bool:
 def _start_keeper(node: Node) -> bool:
     """False if there is one already: a keeper and its agent inherit the lock that is taken here."""
     files.make_private_directory(node.state_dir / "locks")
-    with (node.state_dir / "locks" / "agent-keeper").open("ab") as lock:
+    # Another version's keeper ends only once this one's agent has taken over.
+    with (node.state_dir / "locks" / f"agent-keeper-{tardis.__version__}").open("ab") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -95,8 +108,9 @@ def _start_keeper(node: Node) -> bool:
 
 
 def watch(node: Node) -> None:
+    """After this, an agent will not miss the exit of any recorded container."""
     with log.tolerated("agent.unavailable", "the container's exit code may be missed"):
-        ensure(node, "watch")
+        _wait_for_answer(node, "watch", 15)
 
 
 def count(node: Node, operation: str, outcome: str, **fields: object) -> None:

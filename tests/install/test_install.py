@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from tardis.cli import install, uninstall
 from tardis.errors import TardisError
 from tardis.install import containerd, docker, host, podman, record, registrations
+from tardis.lifecycle import agent_link
 
 CONTAINERD = "version = 3\n# Ours.\n[debug]\nlevel = 'info'\n"
 DOCKER = '{"debug": true}\n'
@@ -27,6 +28,10 @@ def put(path, text, mode=0o644):
     path.chmod(mode)
 
 
+def configure(root, text=""):
+    put(root.parent / "settings.toml", f'state_dir = "{root.parent}/state"\n{text}')
+
+
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     root = tmp_path / "root"
@@ -36,7 +41,7 @@ def root(tmp_path, monkeypatch):
         put(root / "opt/venv/bin" / name, "", 0o755)
     put(root / containerd.FILE, CONTAINERD)
     put(root / docker.FILE, DOCKER, 0o600)
-    put(tmp_path / "settings.toml", "")
+    configure(root)
     (root / "var/lib/tardis").mkdir(parents=True)
     monkeypatch.setattr(host, "ROOT", root)
     monkeypatch.setattr(sys, "argv", [str(root / "opt/venv/bin/tardis")])
@@ -146,9 +151,40 @@ def test_one_bad_file_means_no_change_at_all(root):
 
 
 def test_bad_settings_are_refused(root):
-    put(root.parent / "settings.toml", 'logfile = "/x"')
+    configure(root, 'logfile = "/x"')
     with pytest.raises(TardisError, match="did you mean log_file"):
         run(install)
+
+
+def test_a_bucket_without_a_key_is_refused(root):
+    before = snapshot(root)
+    configure(root, 'store_url = "s3://jobs"')
+    with pytest.raises(TardisError, match=r"s3://jobs.*key"):
+        run(install)
+    assert snapshot(root) == before
+    configure(root, 'store_url = "s3://jobs"\nallow_unencrypted = true')
+    assert "Created" in run(install)
+
+
+def test_an_agent_of_another_version_is_restarted_even_if_the_settings_are_refused(root, monkeypatch):
+    run(install)
+    calls(root)
+    ensured = []
+    monkeypatch.setattr(agent_link, "ask", lambda *_: {"version": "0.1.0"})
+    monkeypatch.setattr(agent_link, "ensure", ensured.append)
+    run(install, "--dry-run")
+    assert (calls(root), ensured) == ([], [])
+
+    assert "which was of version 0.1.0" in run(install)
+    assert calls(root)[-1] == "restart tardis-agent.service"
+    configure(root, "no_longer_a_key = 1")
+    with pytest.raises(TardisError, match="unknown key"):
+        run(install)
+    assert calls(root) == ["restart tardis-agent.service"]
+    monkeypatch.setenv("SYSTEM", "offline")
+    configure(root)
+    run(install)
+    assert (calls(root), len(ensured)) == ([], 3)
 
 
 @pytest.mark.parametrize("install_again", [False, True])

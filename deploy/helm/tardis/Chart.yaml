@@ -2,6 +2,7 @@ apiVersion: v2
 name: tardis
 description: Pods that outlive their node, with their memory and files
 type: application
-version: 0.1.0
-appVersion: "0.1.0"
+# Both are tardis.__version__, as a test checks. appVersion is the image's tag.
+version: 0.2.0
+appVersion: "0.2.0"
 kubeVersion: ">=1.30.0-0"
