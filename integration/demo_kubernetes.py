@@ -3,7 +3,7 @@
 import sys
 
 from integration.testbed import bucket, cluster_programs
-from integration.testbed.cache import TestbedError
+from integration.testbed.cache import BuildError
 from integration.testbed.cluster import Cluster
 from integration.testbed.host import CommandError
 
@@ -23,7 +23,7 @@ def main() -> int:
             )
             cluster.install_chart()
             return drain(cluster)
-    except (TestbedError, CommandError, TimeoutError) as error:
+    except (BuildError, CommandError, TimeoutError) as error:
         print(f"demo: {error}", file=sys.stderr)
         return 1
 

@@ -1,6 +1,6 @@
 """`./run package`: Tardis with its Python and its CRIU, as a tarball and as the DaemonSet's image.
 
-It is made from Debian's packages, conda-forge's and PyPI's. Each part is kept in the testbed's cache.
+It is made from Debian's packages, conda-forge's and PyPI's. Each part is kept in a cache.
 """
 
 from pathlib import Path

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import tardis
 from deploy.package import archives
-from integration.testbed.cache import TestbedError
-from integration.testbed.host import CommandError
+from deploy.package.cache import BuildError
 
 
 def main(arguments: list[str]) -> int:
@@ -20,7 +19,7 @@ def main(arguments: list[str]) -> int:
         directory.mkdir(parents=True, exist_ok=True)
         print(shutil.copyfile(archives.tarball(), directory / f"tardis-{name}.tar.gz"))
         print(shutil.copyfile(archives.image(), directory / f"tardis-node-{name}.image.tar"))
-    except (TestbedError, CommandError, OSError) as error:
+    except (BuildError, OSError) as error:
         print(f"package: {error}", file=sys.stderr)
         return 1
     return 0

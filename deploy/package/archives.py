@@ -4,12 +4,22 @@ import shutil
 from pathlib import Path
 
 import tardis
-from deploy.package import criu, python
-from integration.testbed import cache, images
-from integration.testbed.cache import CHECKOUT
-from integration.testbed.docker_archive import write_archive
+from deploy.package import cache, criu, python
+from deploy.package.docker_archive import write_archive
 
-SCRIPT = CHECKOUT / "deploy/kubernetes/tardis-node"
+SCRIPT = Path(__file__).with_name("tardis-node")
+# Makes the image's own files in the working directory, from BusyBox and the script.
+_OWN_FILES = """
+mkdir -p usr/bin usr/local/bin etc root
+ln -s usr/bin bin
+mkdir -m 1777 tmp
+echo root:x:0:0::/root:/bin/sh >etc/passwd
+echo root:x:0: >etc/group
+install -m 755 "$1" usr/bin
+for applet in $("$1" --list); do [ "$applet" = busybox ] || ln -s busybox "usr/bin/$applet"; done
+install -m 755 "$2" usr/local/bin
+tar --owner=0 --group=0 --numeric-owner -cf ../own.tar *
+"""
 
 
 def layers(build: str = "") -> list[Path]:
@@ -31,14 +41,13 @@ def tarball() -> Path:
 
 def image(build: str = "") -> Path:
     """Its own programs are BusyBox's. It only copies the rest to the host, and runs it there."""
-    below = [*images.get("busybox").layers, *layers(build)]
+    above, busybox = layers(build), criu.root() / "usr/bin/busybox"
 
     def make(directory: Path) -> None:
-        (programs := directory / "usr/local/bin").mkdir(parents=True)
-        shutil.copyfile(SCRIPT, programs / SCRIPT.name).chmod(0o755)
-        cache.run_tool("tar", "-C", directory, "-cf", directory / "script.tar", "usr")
+        (top := directory / "files").mkdir()
+        cache.run_tool("env", "-C", top, "sh", "-ec", f"umask 022{_OWN_FILES}", "sh", busybox, SCRIPT)
         names = [f"tardis-node:{tag}" for tag in (tardis.__version__, "latest")]
-        settings = {"Env": [images.PATH], "Cmd": [SCRIPT.name]}
-        write_archive(names, [*below, directory / "script.tar"], settings, directory / "image.tar")
+        settings = {"Env": ["PATH=/usr/local/bin:/usr/bin"], "Cmd": [SCRIPT.name]}
+        write_archive(names, [directory / "own.tar", *above], settings, directory / "image.tar")
 
-    return cache.cached("image", (below, SCRIPT.read_text()), make) / "image.tar"
+    return cache.cached("image", (above, busybox, _OWN_FILES, SCRIPT.read_text()), make) / "image.tar"

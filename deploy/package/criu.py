@@ -3,11 +3,10 @@
 import re
 from pathlib import Path
 
-from deploy.package import INSIDE, PREFIX, python
-from integration.testbed import cache, debian
-from integration.testbed.node import builder
+from deploy.package import INSIDE, PREFIX, cache, debian, python
 from tardis.criu.page_server import KNOWN_VERSIONS
 
+PACKAGES = ["busybox-static", "criu", "iproute2", "patchelf"]
 HOME = PREFIX / "criu"
 LAUNCHER = f"""\
 #!/bin/sh
@@ -20,30 +19,21 @@ The image also has busybox-static. `apt-get source NAME=VERSION` gets the source
 
 """
 GATHER = f"""
-mkdir -p /var/lib/apt/lists/partial /out{HOME}/{{bin,lib,plugins}} /tmp/debs
-cd /tmp/debs
-apt-get -qq update
-apt-get -qq download patchelf
-dpkg-deb --extract patchelf_*.deb /tmp/patchelf
+mkdir -p /mnt{HOME}/{{bin,lib,plugins}}
 programs=$(command -v criu tar gzip ip)
 libraries=$(ldd $programs | grep -oP '/\\S+(?= \\(0x)' | sort -u)
-cp -L $programs /out{HOME}/bin
-cp -L $libraries /out{HOME}/lib
-loader=$(basename /out{HOME}/lib/ld-linux*)
-for program in /out{HOME}/bin/*; do
-  /tmp/patchelf/usr/bin/patchelf --set-interpreter {HOME}/lib/$loader $program
-  /tmp/patchelf/usr/bin/patchelf --force-rpath --set-rpath {HOME}/lib $program
+cp -L $programs /mnt{HOME}/bin
+cp -L $libraries /mnt{HOME}/lib
+loader=$(basename /mnt{HOME}/lib/ld-linux*)
+for program in /mnt{HOME}/bin/*; do
+  patchelf --set-interpreter {HOME}/lib/$loader $program
+  patchelf --force-rpath --set-rpath {HOME}/lib $program
 done
 
-notices=/out{PREFIX}/licences/debian
+notices=/mnt{PREFIX}/licences/debian
 mkdir -p $notices
 packages=$(dpkg-query --search $(realpath $programs $libraries /usr/bin/busybox) | cut -d: -f1 | sort -u)
-# Some packages' notices are links to those of another one of the same source.
-for package in $packages gcc-$(dpkg-query -Wf '${{Version}}' libgcc-s1 | grep -oP '^\\d+')-base; do
-  apt-get -qq download $package
-  dpkg-deb --extract ${{package}}_*.deb /tmp/files
-done
-for package in $packages; do cp -L /tmp/files/usr/share/doc/$package/copyright $notices/$package; done
+for package in $packages; do cp -L /usr/share/doc/$package/copyright $notices/$package; done
 cp -rL /usr/share/common-licenses $notices
 {{ printf %s "$NOTICE"; dpkg-query --show $packages; }} >$notices/README
 """
@@ -53,22 +43,31 @@ def check_version(status: str) -> None:
     """`status` is dpkg's file. With any other CRIU, a job's memory would go through the node's disk."""
     found = re.search(r"^Package: criu\n(?:.+\n)*?Version: (?:\d+:)?(.+)-[^-\n]+$", status, re.MULTILINE)
     if not found or found[1] not in KNOWN_VERSIONS:
-        raise cache.TestbedError(
+        raise cache.BuildError(
             f"Debian {debian.SUITE} has CRIU {found[1] if found else 'in no version'}, and the package needs "
             f"{' or '.join(KNOWN_VERSIONS)}. Test the page server against it, and add it to KNOWN_VERSIONS "
             "in tardis/criu/page_server.py"
         )
 
 
+def root() -> Path:
+    """The Debian that CRIU and BusyBox are taken from. It is shared: never write to it."""
+
+    def build(target: Path) -> None:
+        debian.install(debian.SUITE, target, PACKAGES, with_docs=True)
+
+    return cache.cached("package-debian", (debian.SUITE, PACKAGES), build)
+
+
 def layer() -> Path:
-    check_version((debian.root() / "var/lib/dpkg/status").read_text())
+    check_version((root() / "var/lib/dpkg/status").read_text())
 
     def build(directory: Path) -> None:
-        with builder({directory: "/out"}) as node:
-            cache.run_tool("cp", "-a", debian.root() / "var/lib/dpkg", node.path("/var/lib/dpkg"))
-            node.sh(GATHER, env={"NOTICE": NOTICE}, timeout=900)
+        enter = 'mount --bind "$0" "$1/mnt" && exec chroot "$@"'
+        gather = "env", "-i", "PATH=/usr/sbin:/usr/bin", f"NOTICE={NOTICE}", "bash", "-ec", GATHER
+        cache.run_tool("unshare", "--mount", "sh", "-c", enter, directory, root(), *gather)
         (launcher := directory / INSIDE / "criu/criu").write_text(LAUNCHER)
         launcher.chmod(0o755)
         python.pack(directory)
 
-    return cache.cached("package-criu", (debian.root(), GATHER, LAUNCHER, NOTICE), build) / "layer.tar"
+    return cache.cached("package-criu", (root(), GATHER, LAUNCHER, NOTICE), build) / "layer.tar"

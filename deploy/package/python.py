@@ -4,11 +4,11 @@ import json
 import os
 import platform
 import shutil
+import tomllib
 from pathlib import Path
 
-from deploy.package import INSIDE, PREFIX
-from integration.testbed import cache, conda, install
-from integration.testbed.cache import CHECKOUT
+from deploy.package import INSIDE, PREFIX, cache, conda
+from deploy.package.cache import CHECKOUT
 
 VERSION = "3.14"
 LIBRARY = f"lib/python{VERSION}"
@@ -35,6 +35,14 @@ _AWS_SERVICES = "ec2", "sts", "sso", "sso-oidc", "signin"
 _SOURCES = "pyproject.toml", "README.md", "tardis", "hooks", "schemas"
 
 
+def runtime_requirements() -> list[str]:
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    extras = (
+        each for name, some in project["optional-dependencies"].items() if name != "dev" for each in some
+    )
+    return sorted([*project["dependencies"], *extras])
+
+
 def runtime_layer() -> Path:
     def build(directory: Path) -> None:
         top = shutil.copytree(_environment(), directory / INSIDE, symlinks=True)
@@ -48,7 +56,7 @@ def runtime_layer() -> Path:
             cache.remove(path)
         platforms = [f"--platform={each}_{platform.machine()}" for each in _PLATFORMS]
         packages = top / LIBRARY / "site-packages"
-        _pip("--only-binary=:all:", *platforms, f"--target={packages}", *install.runtime_requirements())
+        _pip("--only-binary=:all:", *platforms, f"--target={packages}", *runtime_requirements())
         services = [each for each in packages.glob("botocore/data/*/") if each.is_dir()]
         cache.run_tool(
             "rm", "-rf", packages / "bin", *(each for each in services if each.name not in _AWS_SERVICES)
@@ -56,7 +64,7 @@ def runtime_layer() -> Path:
         _python("-m", "compileall", "-qq", "-j0", top / LIBRARY)
         pack(directory)
 
-    inputs = _environment(), install.runtime_requirements(), _PLATFORMS, _UNUSED, _AWS_SERVICES
+    inputs = _environment(), runtime_requirements(), _PLATFORMS, _UNUSED, _AWS_SERVICES
     return cache.cached("package-runtime", inputs, build) / "layer.tar"
 
 

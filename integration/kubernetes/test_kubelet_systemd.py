@@ -4,7 +4,7 @@ import pytest
 
 from integration.kubernetes_scenes import counting, name_of
 from integration.testbed import images, workloads
-from integration.testbed.cluster import DEPLOY
+from integration.testbed.cluster import CHART
 from integration.testbed.machine_cluster import MachineCluster
 
 COUNT = "read token </proc/sys/kernel/random/uuid; n=0; while :; do echo $token $n; n=$((n+1)); sleep 2; done"
@@ -22,8 +22,10 @@ def test_a_drain_moves_a_pod_into_its_new_cgroup():
         "resources": {"limits": {"memory": "200Mi"}},
     }
     with MachineCluster() as cluster:
-        cluster.kubectl("label", "nodes", "a", "b", "tardis=enabled")
-        cluster.kubectl("apply", "-f", f"{DEPLOY}/runtimeclass.yaml")
+        cluster.kubectl("label", "nodes", "a", "b", "tardis/ready=true")
+        only = "--show-only=templates/runtimeclass.yaml", "--set=store.url=s3://unused"
+        runtime_class = cluster.helm("template", "tardis", CHART, "--kube-version=1.34.0", *only).stdout
+        cluster.kubectl("apply", "--filename=-", input=runtime_class)
         with cluster.only("a"):
             cluster.apply(manifest)
             [old], before = counting(cluster, "count", "a", timeout=600)

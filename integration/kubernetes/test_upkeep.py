@@ -1,4 +1,4 @@
-"""The plain manifests over time: upgrades, changed settings, failed probes, and the loss of a node."""
+"""The chart over time: upgrades, changed settings, failed probes, and the loss of a node."""
 
 import json
 
@@ -7,40 +7,38 @@ import pytest
 from integration import kubernetes_scenes as scenes
 from integration.kubernetes_scenes import config_of, id_of, logged, start, stored, wait_for_restart
 from integration.testbed import workloads
-from integration.testbed.cluster import CONTAINERD, DEPLOY
+from integration.testbed.cluster import CONTAINERD, STORE
 
 pytestmark = [pytest.mark.slow, scenes.PATIENCE]
+
+
+def values(**settings):
+    return {"nodeSelector": {"tardis": "enabled"}, "settings": {"allowed_host_paths": [STORE], **settings}}
 
 
 @pytest.fixture
 def cluster():
     with scenes.started() as cluster:
+        cluster.kubectl("label", "nodes", *cluster.workers, "tardis=enabled")
+        cluster.install_chart(**values())
         yield cluster
 
 
-def apply_with(cluster, settings):
-    cluster.control.sh(
-        f"mkdir -p /tmp/deploy; cp {DEPLOY}/* /tmp/deploy; cat >>/tmp/deploy/config.toml", input=settings
-    )
-    cluster.kubectl("apply", "-k", "/tmp/deploy")
-
-
 def test_the_daemonset_is_upgraded_and_removed_under_a_running_job(cluster):
-    cluster.install_tardis()
     node, job = cluster.workers["a"], cluster.job("set")
     start(cluster, workloads.stateful_set("set"))
     token, build = job.token(), node.path("/opt/tardis-node/build-id").read_text()
 
-    apply_with(cluster, "log_al_calls = true\n")
-    cluster.wait(
-        lambda: "did you mean log_all_calls" in json.dumps(cluster.pods("-n", "tardis")), "a refusal"
-    )
-    assert not any(
-        "log_al" in it.path("/etc/tardis/config.toml").read_text() for it in cluster.workers.values()
-    )
-
     cluster.load_node_image("next")
-    apply_with(cluster, "log_all_calls = true\n")
+    cluster.helm_install(**values(log_all_calls="perhaps"))
+    cluster.wait(lambda: "log_all_calls = 'perhaps'" in json.dumps(cluster.pods("-n", "tardis")), "a refusal")
+    workers = cluster.workers.values()
+    assert not any("log_all" in it.path("/etc/tardis/config.toml").read_text() for it in workers)
+    # The node that refused has the new files by now, and so must have a new agent.
+    [upgraded] = [it for it in workers if it.path("/opt/tardis-node/build-id").read_text() != build]
+    assert "try-restart tardis-agent.service" in upgraded.path("/var/log/systemctl.log").read_text()
+
+    cluster.helm_install(**values(log_all_calls=True))
     cluster.wait_for_daemonset()
     assert node.path("/opt/tardis-node/build-id").read_text() != build
     calls = node.path("/var/log/systemctl.log").read_text().splitlines()
@@ -68,8 +66,8 @@ def test_the_daemonset_is_upgraded_and_removed_under_a_running_job(cluster):
 
 
 def test_a_job_outlives_a_failed_probe_and_its_node(cluster):
-    cluster.install_tardis()
-    container = workloads.named_by_pod("set", TARDIS_CHECKPOINT_INTERVAL="10s")
+    # Under any other TARDIS_RESTORE, a failed probe gives a fresh process.
+    container = workloads.named_by_pod("set", TARDIS_CHECKPOINT_INTERVAL="10s", TARDIS_RESTORE="required")
     probe = {
         "exec": {"command": ["sh", "-c", "! rm /control/set/sick"]},
         "periodSeconds": 1,

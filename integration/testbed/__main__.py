@@ -3,10 +3,10 @@
 import sys
 
 from integration.testbed import images, node
-from integration.testbed.cache import TestbedError
+from integration.testbed.cache import BuildError
 
 try:
     node.venv_layer()
     images.get("python")
-except (TestbedError, node.CommandError) as error:
+except (BuildError, node.CommandError) as error:
     sys.exit(f"testbed: {error}")

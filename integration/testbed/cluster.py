@@ -23,7 +23,6 @@ ADDRESSES = {"control": "10.77.0.1", "a": "10.77.0.2", "b": "10.77.0.3"}
 STORE = "/mnt/tardis"
 SCRATCH = "/mnt/scratch"
 KUBECONFIG = "/root/.kube/config"
-DEPLOY = "/src/deploy/kubernetes"
 CHART = "/src/deploy/helm/tardis"
 
 # Every move meets both awkward sandboxes: one with no process.env at all, and one that seems to opt in.
@@ -94,7 +93,7 @@ SUPERVISE_CONTAINERD = "while :; do containerd & echo $! >/run/containerd.pid; w
 
 
 class Cluster:
-    """A context manager. The workers start without Tardis, for `install_chart` or `install_tardis` to add.
+    """A context manager. The workers start without Tardis, for `install_chart` to add.
 
     With `shared`, every node sees the host's `store` at STORE, as it would a network file system, and
     `scratch` at SCRATCH.
@@ -128,13 +127,6 @@ class Cluster:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
-
-    def install_tardis(self) -> None:
-        """By the plain manifests."""
-        self.load_node_image()
-        self.kubectl("label", "nodes", *self.workers, "tardis=enabled")
-        self.kubectl("apply", "-k", DEPLOY)
-        self.wait_for_daemonset()
 
     def install_chart(self, **values: object) -> None:
         self.load_node_image()
@@ -249,7 +241,6 @@ class Cluster:
             ["get", "nodes,pods", "--all-namespaces", "--output=wide"],
             ["get", "events", "--all-namespaces", "--field-selector=type=Warning"],
             ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=install"],
-            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=agent"],
             ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=reporter"],
         ]
         return "\n".join(self.kubectl(*command, check=False).stdout[-4000:] for command in commands)

@@ -3,13 +3,11 @@
 from pathlib import Path
 
 from deploy.package import archives
+from deploy.package.docker_archive import write_archive
 from integration.testbed import bucket, cache, conda, images
-from integration.testbed.cache import CHECKOUT
-from integration.testbed.docker_archive import write_archive
 
 PACKAGES = ["kubernetes-server=1.34", "kubernetes-node=1.34", "kubernetes-client=1.34", "etcd"]
 PROGRAMS = ["etcd", "kube-apiserver", "kube-controller-manager", "kube-scheduler", "kubelet", "kubectl"]
-DEPLOY = CHECKOUT / "deploy/kubernetes"
 
 
 def prepare() -> None:

@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
+from deploy.package.python import runtime_requirements
 from integration.testbed import cache, debian
 from integration.testbed.cache import CHECKOUT
 
@@ -21,14 +22,6 @@ sys.exit({function}())
 
 def _pyproject() -> dict:
     return tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
-
-
-def runtime_requirements() -> list[str]:
-    project = _pyproject()["project"]
-    extras = (
-        each for name, some in project["optional-dependencies"].items() if name != "dev" for each in some
-    )
-    return sorted([*project["dependencies"], *extras])
 
 
 def build_venv(run: Callable[..., object]) -> None:

@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+from deploy.package.debian import extract
+from deploy.package.python import runtime_requirements
 from integration.testbed import cache, debian, install
 from integration.testbed.node import builder
 
@@ -15,14 +17,14 @@ WHEELS = PREFIX / "wheels"
 
 def layer() -> Path:
     """A layer for a node, with PYTHON and WHEELS."""
-    requirements = ["pip", "setuptools", *install.runtime_requirements()]
+    requirements = ["pip", "setuptools", *runtime_requirements()]
 
     def build(target: Path) -> None:
         prefix = target / PREFIX.relative_to("/")
         with tempfile.TemporaryDirectory(dir=target) as scratch:
             Path(scratch).chmod(0o755)
             root = Path(scratch, "root")
-            debian._mmdebstrap(SUITE, root, "extract", [f"python{VERSION}-venv"], "/" / debian.KEYRING)
+            extract(SUITE, root, [f"python{VERSION}-venv"])
             for part in ("bin", "lib"):
                 (prefix / part).mkdir(parents=True)
                 (root / "usr" / part / PYTHON.name).rename(prefix / part / PYTHON.name)

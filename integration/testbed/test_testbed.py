@@ -226,8 +226,9 @@ with Node(tardis=False) as node:
 def test_a_node_works_on_a_host_with_cgroup_v2():
     with Rack() as rack:
         host = rack.boot("host")
-        for file in filter(Path.is_file, (cache.CHECKOUT / "integration/testbed").iterdir()):
-            host.write(f"/run/src/integration/testbed/{file.name}", file.read_bytes())
+        for folder in "integration/testbed", "deploy/package":
+            for file in filter(Path.is_file, (cache.CHECKOUT / folder).iterdir()):
+                host.write(f"/run/src/{folder}/{file.name}", file.read_bytes())
         script = """
             mount --mkdir --bind --make-private / /run/root
             cd /sys/fs/cgroup

@@ -1,14 +1,14 @@
-"""Kubernetes objects that run the standard job, cut from the example Job so that they test its settings."""
+"""Kubernetes objects that run the standard job, most of them cut from indexed-job.yaml."""
 
 import yaml
 
+from integration.testbed.cache import CHECKOUT
 from integration.testbed.cluster import SCRATCH
-from integration.testbed.cluster_programs import DEPLOY
 from integration.testbed.job import COMMAND, CONTROL
 
 
 def example() -> dict:
-    return yaml.safe_load((DEPLOY / "example-job.yaml").read_text())
+    return yaml.safe_load((CHECKOUT / "integration/testbed/indexed-job.yaml").read_text())
 
 
 def container(handle: str, name: str = "worker", **variables: str | None) -> dict:
@@ -59,7 +59,7 @@ def _template(name: str, containers: list[dict], **spec: object) -> dict:
 
 def plain_job(name: str, workers: int = 1, env: dict | None = None, **spec: object) -> dict:
     """The chart's example, which has nothing of Tardis's but the runtime class and TARDIS_ENABLE."""
-    manifest = yaml.safe_load((DEPLOY.parent / "helm/example-job.yaml").read_text())
+    manifest = yaml.safe_load((CHECKOUT / "deploy/helm/example-job.yaml").read_text())
     manifest["spec"] |= {"completions": workers, "parallelism": workers, **spec}
     [worker] = manifest["spec"]["template"]["spec"]["containers"]
     worker["env"] += [{"name": key, "value": value} for key, value in (env or {}).items()]

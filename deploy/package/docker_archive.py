@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import platform
 import tarfile
 from pathlib import Path
 
-from integration.testbed import images
+ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 
 
 def write_archive(names: list[str], layers: list[Path], settings: dict, target: Path) -> Path:
@@ -15,7 +16,7 @@ def write_archive(names: list[str], layers: list[Path], settings: dict, target: 
         with layer.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     config = {
-        "architecture": images.ARCHITECTURE,
+        "architecture": ARCHITECTURE,
         "os": "linux",
         "config": settings,
         "rootfs": {"type": "layers", "diff_ids": [f"sha256:{digest}" for digest in digests]},

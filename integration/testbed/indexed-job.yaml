@@ -1,4 +1,4 @@
-# Two workers that count for ten minutes. Drain a node, and they count on from where they were.
+# A Job that spells out all that the chart would give it by default, and keeps its checkpoints in a directory.
 apiVersion: batch/v1
 kind: Job
 metadata:
