@@ -55,7 +55,6 @@ class Settings:
     # In seconds since 1970.
     allow_unencrypted_until: float | None = None
 
-    checkpoint_format: int = 2
     compression: str = "auto"
     concurrent_checkpoints: int | None = None
     keep_checkpoints: int | None = None
@@ -200,7 +199,6 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "ebs_max_size": units.size,
     "ebs_wait": units.duration,
     "ec2_url": _url,
-    "checkpoint_format": lambda value: int(units.choice(str(value), ["1", "2"])),
     "keep_checkpoints": _count,
     "encryption_key_file": _path,
     "allow_unencrypted": units.switch,

@@ -23,7 +23,7 @@ def test_a_drain_moves_a_pod_into_its_new_cgroup():
     }
     with MachineCluster() as cluster:
         cluster.kubectl("label", "nodes", "a", "b", "tardis/ready=true")
-        only = "--show-only=templates/runtimeclass.yaml", "--set=store.url=s3://unused"
+        only = "--show-only=templates/runtimeclass.yaml", "--set=settings.checkpoint_dir=/unused"
         runtime_class = cluster.helm("template", "tardis", CHART, "--kube-version=1.34.0", *only).stdout
         cluster.kubectl("apply", "--filename=-", input=runtime_class)
         with cluster.only("a"):

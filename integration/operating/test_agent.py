@@ -146,5 +146,5 @@ def test_one_of_another_version_is_replaced_and_no_claim_lapses(fresh_node, by):
     renewed = stamp.stat().st_mtime
     wait_for(lambda: stamp.stat().st_mtime > renewed, "a renewal by the new agent")
     assert containerd.job("job").token() == token
-    assert [line for line in node.log() if line["level"] != "INFO"] == []
+    assert [line["event"] for line in node.log() if line["level"] != "INFO"] == ["storage.not_network"]
     assert finishes(containerd, "job") == "ctr"

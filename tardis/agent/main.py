@@ -116,7 +116,7 @@ class Agent:
             return self._notices.look_again(float(request.get("since", 0)))
         elif request.get("request") == "stop":
             self._stop()
-        return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time(), "buckets": True}
+        return {"pid": os.getpid(), "version": tardis.__version__, "time": time.time()}
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
