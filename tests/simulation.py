@@ -19,7 +19,7 @@ from tardis.criu import pagemaps, program
 from tardis.errors import CheckpointError, RestoreError
 from tardis.layer.apply import apply
 from tardis.lifecycle import claims
-from tardis.lifecycle.save.commit import Generation
+from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.request import Request
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
@@ -86,8 +86,8 @@ class Simulation:
     def checkpoint(self, trigger=Trigger.INTERVAL):
         scratch, deadline = Path(tempfile.mkdtemp(dir=self.root)), Deadline(120)
         request = Request(trigger, 120, leave_running=trigger == Trigger.INTERVAL)
-        with contextlib.closing(Generation(self.record, request, scratch, self.settings)) as generation:
-            saver = generation.saver
+        to = commit.begin(self.record, self.settings)
+        with contextlib.closing(commit.saver(to, self.record, request, scratch, self.settings)) as saver:
             saver.prepare({"layer": self.tree}, deadline, LATE)
             with saver.starting_criu() as (_, inherited):
                 if inherited:
@@ -98,7 +98,8 @@ class Simulation:
             Worker(lambda: saver.archive(self.tree, "layer")).result(120, LATE)
             draft = replace(manifest.of_files(stored.JOB, self.record.run), processes=("secret-command",))
             self.states[draft.id] = {p: dict(pages) for p, pages in self.memory.items()}, files_in(self.tree)
-            generation.commit(taken := saver.finish(draft, deadline, LATE))
+            taken = saver.finish(draft, deadline, LATE)
+            commit.commit(to, taken, saver.images, self.record, self.settings)
         self.record = replace(self.record, checkpoint=taken.id)
         files.remove_tree(scratch)
         self.store.purge()

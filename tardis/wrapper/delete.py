@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from tardis import log
-from tardis.lifecycle.teardown import repair, retire
+from tardis.lifecycle import repair
+from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
 from tardis.runc import call
 from tardis.wrapper.context import Context

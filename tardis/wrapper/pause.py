@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from tardis.lifecycle.teardown import repair
+from tardis.lifecycle import repair
 from tardis.wrapper.context import Context
 
 

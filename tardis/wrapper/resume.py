@@ -10,7 +10,7 @@ from tardis.wrapper.context import Context
 def handle(context: Context) -> int:
     record = context.record()
     if record.operation:
-        from tardis.lifecycle.teardown import repair
+        from tardis.lifecycle import repair
 
         # A CRIU that outlived its caller would freeze the container again when it gives up.
         record = repair.await_dump(record, context.node)

@@ -26,8 +26,8 @@ def handle(context: Context) -> int:
 
 
 def _launch(record: Record, context: Context) -> None:
+    from tardis.lifecycle import repair
     from tardis.lifecycle.restore import launch
-    from tardis.lifecycle.teardown import repair
 
     # A thaw must not come in the middle of a dump.
     record = repair.await_dump(record, context.node)

@@ -5,7 +5,7 @@ import pytest
 from tardis.bundle import config, edits
 from tardis.carry.files import container_files, plan
 from tardis.carry.files.plan import LayerMode
-from tardis.lifecycle.teardown import repair
+from tardis.lifecycle import repair
 from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import OperationKind, Phase

@@ -9,7 +9,7 @@ from tardis import files, log
 from tardis.bundle import binds
 from tardis.bundle.config import Bundle
 from tardis.errors import TardisError
-from tardis.lifecycle.teardown import repair
+from tardis.lifecycle import repair
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.storage import directories

@@ -12,11 +12,11 @@ from tardis.bundle.config import Bundle
 from tardis.carry.files import container_files, marks
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.errors import ClaimError, Reason, RefusedError, TardisError
-from tardis.lifecycle import claims
+from tardis.lifecycle import claims, repair
 from tardis.lifecycle.create import fresh_files
 from tardis.lifecycle.create.register import NewContainer
 from tardis.lifecycle.create.supervise import never_fatal
-from tardis.lifecycle.teardown import repair, retire
+from tardis.lifecycle.teardown import retire
 from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.context import Node

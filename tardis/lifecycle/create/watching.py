@@ -1,4 +1,4 @@
-"""The watchers' part in a fresh start and in a job's end. Their code is loaded only if there are any."""
+"""The watchers' part in a fresh start. Their code is loaded only if there are any."""
 
 from __future__ import annotations
 
@@ -22,11 +22,3 @@ def begin(record: Record, init: Process, node: Node) -> None:
             from tardis.carry.files import writers
 
             writers.watch(record, bundle, init.pid)
-
-
-def clear_away(record: Record, node: Node) -> None:
-    """The job has finished, so its undo records go. Call with its claim."""
-    if any((node.state_dir / "watchers").glob("*.json")):
-        from tardis.carry.files import watchers
-
-        watchers.clear_away(record, node)

@@ -12,11 +12,10 @@ from tardis.carry.situation import Restoring
 from tardis.checkpoint import keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import RefusedError, RestoreError, TardisError, reason_of
-from tardis.lifecycle import agent_link
+from tardis.lifecycle import agent_link, repair
 from tardis.lifecycle.image_digest import ImageDigest
 from tardis.lifecycle.restore import fetch, hand_over, launch, matching, put_in, run, selection, verdicts
 from tardis.lifecycle.restore.verdicts import Failures
-from tardis.lifecycle.teardown import repair
 from tardis.linux.process import Process
 from tardis.node import scratch, transitions
 from tardis.node.context import Node

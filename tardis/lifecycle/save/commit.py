@@ -111,13 +111,3 @@ def _fate_of_previous(
     is_good = job_store.read(previous, manifest.load_if_usable) is not None
     why = "a container that did not come from it took another"
     return Note.now(why, reason="superseded", left_behind=is_good), None
-
-
-class Generation:
-    """`begin`, `saver` and `commit` in one, for tests/simulation.py."""
-
-    def __init__(self, record: Record, request: Request, scratch: Path, node: Node) -> None:
-        to = begin(record, node)
-        self.saver = saver(to, record, request, scratch, node)
-        self.close = self.saver.close
-        self.commit = lambda taken: commit(to, taken, self.saver.images, record, node)

@@ -1,3 +1,1 @@
 """A container's end."""
-
-from tardis.lifecycle import repair as repair

@@ -152,6 +152,3 @@ def _how_it_ended(record: Record) -> str:
     else:
         how = "its exit code is not known" if record.exit_code is None else f"it exited {record.exit_code}"
     return f"the job has not finished, so any checkpoint stays: {how}"
-
-
-_count_crash = ending.count_crash

@@ -10,7 +10,7 @@ import pytest
 from tardis.agent import chores
 from tardis.bundle.job import Pod
 from tardis.errors import RefusedError, RestoreError
-from tardis.lifecycle import restarts
+from tardis.lifecycle import ending, restarts
 from tardis.lifecycle.restore import hand_over, put_in, run
 from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Process
@@ -52,7 +52,7 @@ class Tries(Scene):
         """A container that was restored from `id` ends."""
         now = time.time()
         fields = {"checkpoint": id, "restored_at": now - seconds, "exited_at": now, "exit_code": code}
-        retire._count_crash(replace(self.record, **fields | changes), self.lease)
+        ending.count_crash(replace(self.record, **fields | changes), self.lease)
 
     @contextlib.contextmanager
     def _restored(self, restoring, found, *_):
