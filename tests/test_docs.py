@@ -29,3 +29,18 @@ def test_links(page):
 def test_the_readme_leads_to_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def mentioned(page):
+    return set(re.findall(r"`([^`\s]+)`", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)))
+
+
+@pytest.mark.parametrize("page", PAGES[2:], ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_source_files_that_a_page_names_exist(page):
+    tops = "tardis", "hooks", "schemas", "deploy", "tools", "tests", "integration"
+    sources = [f"/{path.relative_to(ROOT)}" for top in tops for path in (ROOT / top).rglob("*.py")]
+    modules = {name for name in mentioned(page) if re.fullmatch(r"[\w/]+\.py", name)}
+    assert [name for name in modules if not any(each.endswith(f"/{name}") for each in sources)] == []
+    paths = {name for name in mentioned(page) if re.fullmatch(rf"({'|'.join(tops)})/[\w/.-]*", name)}
+    labels = {"tardis/", "tardis/not-ready"}
+    assert [name for name in paths - labels if not any((top / name).exists() for top in (ROOT, ROOT / "tardis"))] == []
