@@ -23,7 +23,7 @@ _TO_NEXT_VALUE = rb'(?s)(?:[^"\[{,]++|"(?:[^"\\]++|\\.)*+")*+[\[{,]'
 
 
 class LimitError(ValueError):
-    """The input is past one of the limits that docs/security.md states."""
+    """The input is past one of the limits that docs/internals/format.md states."""
 
 
 def write_atomic(path: Path, data: bytes, *, mode: int = 0o600, durable: bool = True) -> None:

@@ -43,4 +43,6 @@ def test_the_source_files_that_a_page_names_exist(page):
     assert [name for name in modules if not any(each.endswith(f"/{name}") for each in sources)] == []
     paths = {name for name in mentioned(page) if re.fullmatch(rf"({'|'.join(tops)})/[\w/.-]*", name)}
     labels = {"tardis/", "tardis/not-ready"}
-    assert [name for name in paths - labels if not any((top / name).exists() for top in (ROOT, ROOT / "tardis"))] == []
+    assert [
+        name for name in paths - labels if not any((top / name).exists() for top in (ROOT, ROOT / "tardis"))
+    ] == []

@@ -12,7 +12,7 @@ PARTS = reference.parts()
 
 @pytest.mark.parametrize("page", reference.PAGES, ids=lambda page: page.name)
 def test_the_page_is_up_to_date(page):
-    assert page.read_text() == reference.filled(page.read_text(), PARTS), "Run python -m tools.reference"
+    assert page.read_text() == reference.filled(page.read_text(), PARTS), "Run ./run docs"
 
 
 def test_every_part_is_on_one_page():

@@ -13,7 +13,8 @@ from tardis import settings, units
 from tardis.bundle import config, options
 from tardis.errors import SettingsError
 
-DOCS = Path(__file__).parent.parent / "docs" / "settings.md"
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs/reference/settings.md"
 
 
 @pytest.fixture
@@ -214,7 +215,7 @@ def test_a_mistake_that_could_lose_a_default_or_a_bucket_is_grave(load, text):
 
 
 def test_the_charts_schema_knows_every_variable_and_setting():
-    schema = json.loads((DOCS.parents[1] / "deploy/helm/tardis/values.schema.json").read_text())["properties"]
+    schema = json.loads((ROOT / "deploy/helm/tardis/values.schema.json").read_text())["properties"]
     own_values = {
         "defaults",
         "store_url",

@@ -1,4 +1,4 @@
-"""Fills in the generated parts of docs/reference/ from the source: `python -m tools.reference`.
+"""Fills in the generated parts of docs/reference/ from the source: `./run docs`.
 
 A part lies between `<!-- generated: NAME -->` and `<!-- end -->`. The text around it is written by hand.
 """
@@ -29,6 +29,7 @@ def parts() -> dict[str, str]:
     events = log["properties"]["event"]
     return {
         "variables": _options("Variable", schema("variables")),
+        "settings": _options("Key", schema("settings")),
         "fields": _fields(log),
         "events": _table(
             ["Event", "Meaning"], ((each, events["meta:enum"][each]) for each in events["enum"])

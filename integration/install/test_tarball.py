@@ -15,9 +15,8 @@ from integration.testbed.docker import CONFIG
 from integration.testbed.node import Node, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
-BUILD, *INSTALL = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL)[
-    0
-].splitlines()
+README = (CHECKOUT / "README.md").read_text()
+BUILD, *INSTALL = re.search(r"## Install\n.*?```sh\n(.*?)```", README, re.DOTALL)[1].splitlines()
 PRELUDE = 'sudo() { "$@"; }; cd /mnt/clone; '
 
 

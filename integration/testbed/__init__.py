@@ -1,1 +1,1 @@
-"""Throwaway nodes with real runc, CRIU and engines. See docs/testing.md."""
+"""Throwaway nodes with real runc, CRIU and engines. See docs/internals/testing.md."""

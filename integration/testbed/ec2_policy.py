@@ -1,11 +1,11 @@
-"""The IAM policy in docs/ebs.md, and as much of IAM's evaluation as it needs."""
+"""The IAM policy in docs/storage.md, and as much of IAM's evaluation as it needs."""
 
 import fnmatch
 import json
 import re
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs/ebs.md"
+PAGE = Path(__file__).parents[2] / "docs/storage.md"
 
 
 def documented():

@@ -35,7 +35,8 @@ class _Jobs(Collector):
             return GaugeMetricFamily(name, meaning, labels=["tardis_job"])
 
         age = gauge(
-            "tardis_checkpoint_age_seconds", "Since a running job's last checkpoint, or else its start."
+            "tardis_checkpoint_age_seconds",
+            "Seconds since a running job's last checkpoint, or else its start.",
         )
         interval = gauge("tardis_checkpoint_interval_seconds", "A running job's TARDIS_CHECKPOINT_INTERVAL.")
         frozen = gauge("tardis_job_frozen", "1 while a job is frozen because its claim cannot be renewed.")
@@ -50,7 +51,8 @@ class _Jobs(Collector):
             if record.options.checkpoint_interval:
                 interval.add_metric([name], record.options.checkpoint_interval)
         behind = gauge(
-            "tardis_job_left_behind", "1 while a stored job has a run with more progress set aside."
+            "tardis_job_left_behind",
+            "1 while a job has a set-aside checkpoint with more progress than it has now.",
         )
         for name in {log.plain(str(job)) for job in self._left_behind()}:
             behind.add_metric([name], 1)
@@ -66,9 +68,17 @@ class Metrics:
         labels = ["outcome", "reason"]
         self._counts = {
             "checkpoint": Counter(
-                "tardis_checkpoints", "Checkpoints.", [*labels, "trigger"], registry=registry
+                "tardis_checkpoints",
+                "Checkpoints that succeeded or failed.",
+                [*labels, "trigger"],
+                registry=registry,
             ),
-            "restore": Counter("tardis_restores", "Restores.", labels, registry=registry),
+            "restore": Counter(
+                "tardis_restores",
+                "Restores that succeeded, failed or were skipped.",
+                labels,
+                registry=registry,
+            ),
         }
         self._seconds, self._bytes = {}, {}
         for kind in self._counts:

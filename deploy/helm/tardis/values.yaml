@@ -31,7 +31,7 @@ defaults:
   TARDIS_CHECKPOINT_INTERVAL: 10m
   TARDIS_RESTORE: patient
 
-# Any other node settings. See docs/settings.md.
+# Any other node settings. See docs/reference/settings.md.
 settings:
   # A Job that is deleted leaves its checkpoints behind.
   gc_max_age: 30d

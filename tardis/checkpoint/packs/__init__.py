@@ -1,1 +1,1 @@
-"""Format 2: files as rows of pages, in packs that a job's checkpoints share. See docs/format.md."""
+"""Format 2: files as rows of pages, in packs that checkpoints share. See docs/internals/format.md."""
