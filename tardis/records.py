@@ -6,7 +6,6 @@ Defining a dataclass takes five times as long as a named tuple, and every runc c
 from __future__ import annotations
 
 import dataclasses
-import enum
 import functools
 import types
 import typing
@@ -56,7 +55,7 @@ def dump(value: object) -> Any:
         return {key: dump(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [dump(item) for item in value]
-    return str(value) if isinstance(value, Path | enum.StrEnum) else value
+    return str(value) if isinstance(value, Path | str) else value
 
 
 def load(kind: type[T], value: object) -> T:
@@ -68,8 +67,6 @@ def load(kind: type[T], value: object) -> T:
 def _load(kind: Any, value: object, where: str) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        if arguments == (Path, str):
-            return _load(Path if str(value).startswith("/") else str, value, where)
         return None if value is None else _load(arguments[0], value, where)
     if origin is tuple and isinstance(value, list):
         return tuple(_load(arguments[0], item, where) for item in value)
@@ -82,10 +79,8 @@ def _load(kind: Any, value: object, where: str) -> Any:
             return kind(**fields)
         except TypeError:
             raise ValueError(f"{where} lacks a required key") from None
-    if isinstance(kind, enum.EnumType) and isinstance(value, str):
+    if isinstance(kind, type) and issubclass(kind, Path | str) and isinstance(value, str):
         return kind(value)
-    if kind is Path and isinstance(value, str):
-        return Path(value)
     if type(value) is kind or (kind is float and type(value) is int):
         return value
     raise ValueError(f"{where} has the wrong type")

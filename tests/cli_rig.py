@@ -76,7 +76,7 @@ class Rig:
         dump.mkdir()
         (dump / "pages-1.img").write_bytes(os.urandom(size))
         (dump / "inventory.img").write_bytes(b"inventory")
-        generation, then = store.begin(claim.fence), time.time() - age
+        generation, then = store.begin(claim.staging), time.time() - age
         listed = publish.publish(dump, in_directory(generation), compress, lambda: True)
         facts = claim.run, store.job, claim.run, then, "a", "0", "manual", False, (), FACTS, ("sleep",), {}
         made = replace(manifest.Manifest(*facts, listed), **changes)
@@ -85,7 +85,7 @@ class Rig:
             generation = generation.rename(store.home / generation.name)
             notes.write(generation, Note.now("the command differs", reason="mismatch"), None)
         else:
-            generation = store.commit(generation, claim.fence)
+            generation = store.commit(generation, claim.staging)
         os.utime(
             generation.with_suffix(".aside") if aside else store.link, (then, then), follow_symlinks=False
         )

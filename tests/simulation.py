@@ -69,8 +69,8 @@ class Simulation:
     def take_over(self):
         run = os.urandom(8).hex()
         self.lease = self.store.acquire(stored.holder(run, 600), lambda _: False, 0, 0)[0]
-        volume = replace(self.record.volume, store=self.store.base)
-        self.record = replace(self.record, volume=volume, epoch=self.lease.id.epoch, run=run, shared=True)
+        storage = replace(self.record.storage, store=self.store.base)
+        self.record = replace(self.record, storage=storage, epoch=self.lease.id.epoch, run=run, shared=True)
 
     def page(self):
         return self.random.choice([self.random.randbytes(PAGE), self.random.randbytes(PAGE // 16) * 16])

@@ -11,9 +11,9 @@ from tardis.checkpoint import facts, manifest, publish
 from tardis.linux.process import Process
 from tardis.node.record import Container, Record
 from tardis.runc.call import Runc
-from tardis.storage.base import Volume
+from tardis.storage.base import JobStorage
 from tardis.store import in_directory
-from tardis.store.model import Holder
+from tardis.store.model import Holder, Location
 
 JOB = Job("default", "job")
 IMAGES = {
@@ -57,12 +57,12 @@ def holder(run, lease=0.2):
 
 
 def record(root, id="tc"):
-    volume = Volume("local", JOB, root / "store", root / "work")
+    storage = JobStorage("local", JOB, Location(root / "store"), root / "work")
     return Record(
         Container(root / "default", id),
         Runc(Path("/runc"), ()),
         root,
-        volume,
+        storage,
         Options(),
         None,
         "1",

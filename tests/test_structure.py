@@ -57,7 +57,7 @@ def knowledge_of_the_layout(source):
 def test_only_the_store_knows_its_layout():
     outside = {*ROOT.glob("tardis/**/*.py"), *ROOT.glob("hooks/*.py")} - {*ROOT.glob("tardis/store/**/*.py")}
     assert [(path.name, each) for path in outside for each in knowledge_of_the_layout(path.read_text())] == []
-    for breach in "from tardis.store.posix import layout", "x / f'gen-{n}'", "record.volume.store / name":
+    for breach in "from tardis.store.posix import layout", "x / f'gen-{n}'", "record.storage.store / name":
         assert list(knowledge_of_the_layout(breach))
 
 

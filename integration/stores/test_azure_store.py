@@ -13,6 +13,7 @@ from tardis import settings
 from tardis import store as stores
 from tardis.errors import StorageError
 from tardis.store.bucket import access
+from tardis.store.deadline import on_store
 from tests import stored
 from tests.conftest import node_settings  # noqa: F401
 from tests.simulation import Simulation, key_file
@@ -86,4 +87,4 @@ def test_incremental_checkpoints_restore_and_leave_no_garbage(rig, tmp_path, mon
     assert [made.restores(each) for each in made.entries()] == [True, True]
     made.finish()
     made.store.purge()
-    assert made.store.together(lambda: list(made.store.objects.below("_data"))) == []
+    assert on_store(made.store, lambda: list(made.store.objects.below("_data"))) == []

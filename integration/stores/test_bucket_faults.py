@@ -12,6 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from integration.stores.test_bucket_store import (
+    proxy,  # noqa: F401
     rig,  # noqa: F401
 )
 from integration.testbed import bucket as buckets
@@ -24,6 +25,7 @@ from tardis.cli.main import main
 from tardis.errors import ClaimError, StorageError
 from tardis.linux.process import wait_until
 from tardis.store.bucket import access, blobs
+from tardis.store.deadline import on_store
 from tardis.store.model import KEPT, Kind
 from tests import stored
 from tests.checkpoint.test_encryption import check_all_is_encrypted
@@ -85,7 +87,7 @@ def test_a_head_that_is_gone_or_out_of_date_ends_no_lease_and_frees_no_data(rig,
     for change in ("-XDELETE",), ("-XPUT", "--data-binary", earlier):
         buckets.request(rig.bucket.node, key, *change)
         job.purge()
-        assert (job.together(outcome), len(rig.data())) == ((None, "storage_missing"), 2)
+        assert (on_store(job, outcome), len(rig.data())) == ((None, "storage_missing"), 2)
 
 
 @pytest.mark.parametrize("size", [0, 70, 127, 5 << 20])
@@ -107,18 +109,18 @@ def test_a_head_that_is_cut_or_huge_is_listed_and_can_be_removed(rig, job, size)
 
 
 def test_an_object_past_its_limit_is_not_downloaded(rig, job):
-    job.together(lambda: job.objects.put("huge", bytes(16 << 20)) or None)
+    on_store(job, lambda: job.objects.put("huge", bytes(16 << 20)) or None)
     with rig.proxy.fault("narrow", rate=1 << 10):
-        assert stores.open_job(rig.base, stored.JOB, 5).together(
-            lambda: job.objects.get("huge", 1 << 20)[:2]
+        assert on_store(
+            stores.open_job(rig.base, stored.JOB, 5), lambda: job.objects.get("huge", 1 << 20)[:2]
         ) == (None, 16 << 20)
 
 
 def test_a_transfer_that_gets_on_may_take_longer_than_any_timeout(rig, job):
-    job.together(lambda: job.objects.put("large", bytes(4 << 20)))
+    on_store(job, lambda: job.objects.put("large", bytes(4 << 20)))
     impatient = stores.open_job(rig.base, stored.JOB, 2)
     with rig.proxy.fault("narrow", rate=1 << 20):
-        assert impatient.together(lambda: len(impatient.objects.get_range("large", 0, 4 << 20))) == 4 << 20
+        assert on_store(impatient, lambda: len(impatient.objects.get_range("large", 0, 4 << 20))) == 4 << 20
 
 
 def test_the_processes_of_a_node_share_a_narrow_link(rig):
@@ -133,7 +135,7 @@ def test_the_processes_of_a_node_share_a_narrow_link(rig):
             with ThreadPoolExecutor(16) as pool:
                 return all(pool.map(one, (f"{number}/{each}" for each in range(16))))
 
-        sys.exit(not store.together(work))
+        sys.exit(not on_store(store, work))
 
     with rig.proxy.fault("narrow", rate=8 << 20):
         nodes = [multiprocessing.get_context("fork").Process(target=transfer, args=[n]) for n in range(4)]
@@ -203,8 +205,8 @@ def test_the_instance_is_asked_once_past_any_proxy_and_its_hiccups_fail_nothing(
     def signature():
         """The proxy echoes it."""
         with rig.proxy.fault("status", status=400, code="Echo"), pytest.raises(RuntimeError) as raised:
-            store.together(
-                lambda: store.objects.check_settings() or access.current(store.base, 5).client.get("x")
+            on_store(
+                store, lambda: store.objects.check_settings() or access.current(store.base, 5).client.get("x")
             )
         return str(raised.value)
 

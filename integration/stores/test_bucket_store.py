@@ -27,6 +27,7 @@ from tests.store.test_contract import (
     content,
     draft,
     job,  # noqa: F401
+    save_files,
 )
 
 globals().update({name: test for name, test in vars(contract).items() if name.startswith("test_")})
@@ -94,7 +95,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_at_the_start_of_every_step_changes_nothing(rig, job, tmp_path, fault):  # noqa: F811
+def test_a_fault_at_the_start_of_every_step_changes_nothing(rig, job, fault):  # noqa: F811
     def step(call, *arguments, **options):
         with (
             rig.proxy.fault(**{"match": "^PUT"} | FAULTS[fault], times=2),
@@ -102,11 +103,10 @@ def test_a_fault_at_the_start_of_every_step_changes_nothing(rig, job, tmp_path, 
         ):
             return call(*arguments, **options)
 
-    (tmp_path / "large").write_bytes(b"newer")
     lease = step(acquire, job, "a", lease=600)
     for number in range(3):
         step(lease.commit, step(draft, lease, b"%d" % number * 99), keep=KEPT if number < 2 else None)
-    step(lease.save_files, [tmp_path / "large"])
+    step(save_files, lease, b"newer")
     step(lease.set_aside, NOTE)
     step(lease.release)
     step(job.purge)
@@ -139,6 +139,15 @@ def test_a_commit_that_arrives_after_a_takeover_is_refused_by_the_server(rig, jo
 def test_a_request_that_hangs_is_sent_again_in_time(rig):
     with rig.proxy.fault("stall", times=1):
         stores.open_job(rig.base, stored.JOB, 10).prepare()
+    stalled, again, *_ = (each.split() for each in rig.proxy.requests() if rig.prefix in each)
+    assert stalled == [*again[:2], "stall"] and "stall" not in again
+
+
+def test_creates_spread_their_probes_over_many_keys(rig, job):  # noqa: F811
+    for _ in range(11):
+        job.prepare()
+    # Twelve draws from 256 keys hit fewer than five with a chance below one in a billion.
+    assert len({key for key in rig.bucket.keys(rig.prefix) if key.startswith("_probe/")}) >= 5
 
 
 def test_what_a_dead_node_left_half_uploaded_is_collected_and_a_live_draft_is_not(rig, job):  # noqa: F811

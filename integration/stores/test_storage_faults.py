@@ -41,19 +41,21 @@ def test_a_second_checkpoint_on_a_full_disk_leaves_the_first(containerd, node, n
     assert not job.ask("'ballast' in dir()")
 
 
-def test_a_store_with_no_byte_left_still_restores(containerd, node, name, small_store):
+def test_a_store_with_no_byte_left_refuses_a_create_and_loses_nothing(containerd, node, name, small_store):
     env = {"TARDIS_CHECKPOINT_HOST_PATH": small_store}
     token = containerd.start_job(name, env).token()
     checkpoint(containerd, name)
+    wait_for(lambda: not any(node.path(small_store).glob("*/.jobs/.trash-*")), "the space to be freed")
+    # ext4 refuses a large write while it still has blocks, so small files take the rest.
+    crumb = "dd if=/dev/zero of=crumb$n bs=1k count=1 conv=fsync status=none"
     node.sh(
-        f"cat /dev/zero >{small_store}/filler; sync; cat /dev/zero >>{small_store}/filler || true",
-        check=False,
+        f"cd {small_store}; cat /dev/zero >filler || sync filler; n=0; while {crumb}; do n=$((n+1)); done"
     )
-    if (made := create(containerd, name, env)).returncode:
-        assert "No space left" in made.stderr
-        node.run("rm", f"{small_store}/filler")
-        containerd.start_job(name, env)
-    assert containerd.job(name).token() == token
+    made = create(containerd, name, env)
+    assert made.returncode and "No space left" in made.stderr, made.stderr
+    # Room for the claim is all that a restore needs.
+    node.run("truncate", "--size=-64K", f"{small_store}/filler")
+    assert containerd.start_job(name, env).token() == token
 
 
 def test_a_read_only_store(containerd, node, name):

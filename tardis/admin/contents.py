@@ -18,7 +18,8 @@ from tardis.errors import (
 )
 from tardis.layer import listing
 from tardis.layer.listing import Listing
-from tardis.store.interface import Blobs, JobStore
+from tardis.store.blobs import Blobs
+from tardis.store.interface import JobStore
 from tardis.store.model import (
     MAX_CRASHES,
     Kind,
@@ -34,7 +35,7 @@ class Obstacle:
 
 
 @dataclass(frozen=True)
-class Contents:
+class Examined:
     manifest: Manifest | None
     # None if the root file system was not an overlay.
     layer: Listing | None
@@ -60,7 +61,7 @@ def check(store: JobStore, item: Item, keys: Keys) -> None:
     store.read(item, work)
 
 
-def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys = NO_KEYS) -> Contents:
+def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys = NO_KEYS) -> Examined:
     store, found, layer, obstacles = summary.store, None, None, []
     try:
         if item.problem:
@@ -82,7 +83,7 @@ def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys = NO_KEY
     elif item.kind == Kind.CURRENT and summary.crashes >= MAX_CRASHES:
         message = f"the last {summary.crashes} restores crashed"
         obstacles.append(Obstacle(reason="crash_loop", message=message))
-    return Contents(found, layer, tuple(obstacles))
+    return Examined(found, layer, tuple(obstacles))
 
 
 def _listing(found: Manifest, keys: Keys, blobs: Blobs) -> Listing:

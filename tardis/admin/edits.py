@@ -27,7 +27,9 @@ from tardis.lifecycle.teardown import retire
 from tardis.linux import worker
 from tardis.node import known_stores
 from tardis.node.context import Node
-from tardis.store.interface import Blobs, JobStore, Lease, Named
+from tardis.store.blobs import Blobs
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import JobStore, Lease, Named
 from tardis.store.model import (
     MAX_CRASHES,
     MAX_FAILURES,
@@ -79,7 +81,8 @@ def remove(
             lease.write_history(History(removed=trace if is_kept else None))
         return chosen
 
-    def beside_holder(held: ClaimError) -> list[Item]:
+    @with_deadline
+    def beside_holder(store: JobStore, held: ClaimError) -> list[Item]:
         now = inventory.status_of(store, node)
         chosen = pick(replace(now, held=True))
         if not (now.holder and now.holder.container and all(is_settled(item) for item in chosen)):
@@ -94,7 +97,7 @@ def remove(
             return with_lease(store, found.summary, node, under_claim)
         except ClaimError as error:
             held = error
-        return store.together(lambda: beside_holder(held))
+        return beside_holder(store, held)
 
 
 def _trace(reason: str) -> Note:
@@ -233,17 +236,18 @@ def with_lease(
     seen: Summary | None,
     node: Node,
     work: Callable[[Lease], T],
-    keep: int | None = None,
+    fd: int | None = None,
 ) -> T:
-    """Raises ClaimError, which names the holder, unless the job is free."""
+    """Raises ClaimError, which names the holder, unless the job is free. `work` may use `fd`."""
     with contextlib.suppress(PermissionError):
         retire.release_ended(store.job, node)
 
-    def run() -> T:
+    @with_deadline
+    def run(store: JobStore, *, fd: int | None) -> T:
         with _held(store, seen, node) as lease:
             return work(lease)
 
-    return store.together(run, keep)
+    return run(store, fd=fd)
 
 
 @contextlib.contextmanager
@@ -251,7 +255,9 @@ def _held(store: JobStore, seen: Summary | None, node: Node) -> Iterator[Lease]:
     def lives(other: Holder) -> bool | None:
         known = inventory.lives(other, store, node)
         # The lease is counted from the inventory, so that many dead holders are waited for only once.
-        watched = seen and time.monotonic() - seen.seen_at > other.lease and store.claim() == seen.claim
+        watched = (
+            seen and time.monotonic() - seen.seen_at > other.lease_seconds and store.claim() == seen.claim
+        )
         return False if known is None and watched else known
 
     me = claims.holder(os.urandom(8).hex(), node)
@@ -260,7 +266,7 @@ def _held(store: JobStore, seen: Summary | None, node: Node) -> Iterator[Lease]:
         lease, before = store.acquire(me, lives, wait=0, grace=0, borrow=True)
     except ClaimError as error:
         raise ClaimError(error.message, hint="Stop it, or wait for it to end") from None
-    renewer = lease.keep_alive(me.lease)
+    renewer = lease.keep_alive(me.lease_seconds)
     try:
         # A create waits for a holder that is on its way out.
         lease.announce(ClaimPhase.LEAVING)

@@ -18,7 +18,8 @@ from tardis.errors import CheckpointError, ClaimError, RestoreError
 from tardis.lifecycle.save import batch
 from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.store.interface import Blobs, JobStore, Lease
+from tardis.store.blobs import Blobs
+from tardis.store.interface import JobStore, Lease
 from tardis.store.model import Entry, Kind
 
 

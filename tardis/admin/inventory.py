@@ -14,8 +14,8 @@ from tardis.errors import (
 from tardis.lifecycle import claims
 from tardis.node import known_stores
 from tardis.node.context import Node
-from tardis.store.deadline import bounded
-from tardis.store.interface import JobStore
+from tardis.store.deadline import bounded, with_deadline
+from tardis.store.interface import JobStore, Store
 from tardis.store.model import (
     ClaimPhase,
     Holder,
@@ -50,7 +50,7 @@ class JobStatus:
     def state(self) -> str:
         summary, holder = self.summary, self.holder
         phase = summary.claim.phase if summary.claim else ClaimPhase.RUNNING
-        if self.held is None and summary.silence > (holder.lease if holder else 0) + _CACHED_FOR:
+        if self.held is None and summary.silence > (holder.lease_seconds if holder else 0) + _CACHED_FOR:
             return "silent"
         if self.held is not False:
             return "busy" if holder and not holder.container else _PHASES.get(phase, "running")
@@ -85,9 +85,10 @@ def take(
     found = Inventory()
     for base in [only] if only else _known_stores(node, found.failures):
         try:
-            if chore and not stores.open_store(base, node.store_timeout).take_turn(*chore):
+            store = stores.open_store(base, node.store_timeout)
+            if chore and not store.take_turn(*chore):
                 continue
-            names, jobs = _read(base, wanted, node)
+            names, jobs = _read(store, wanted, node)
         except StorageError as error:
             found.failures.append(error)
         else:
@@ -109,14 +110,11 @@ def lives(other: Holder, store: JobStore, node: Node) -> bool | None:
     return claims.lives(other, claims.holder("", node), store.is_shared(), False, node)
 
 
-def _read(base: Location, wanted: Callable[[Job], bool], node: Node) -> tuple[list[Job], list[JobStatus]]:
-    def work() -> tuple[list[Job], list[JobStatus]]:
-        present = store.jobs()
-        chosen = [each for each in present if wanted(each.job)]
-        return [each.job for each in present], store.each(lambda each: status_of(each, node), chosen)
-
-    store = stores.open_store(base, node.store_timeout)
-    return store.together(work)
+@with_deadline
+def _read(store: Store, wanted: Callable[[Job], bool], node: Node) -> tuple[list[Job], list[JobStatus]]:
+    present = store.jobs()
+    chosen = [each for each in present if wanted(each.job)]
+    return [each.job for each in present], store.each(lambda each: status_of(each, node), chosen)
 
 
 def _known_stores(node: Node, failures: list[StorageError]) -> list[Location]:
@@ -126,4 +124,4 @@ def _known_stores(node: Node, failures: list[StorageError]) -> list[Location]:
     except StorageError as error:
         # Only resolving the default store's path can stall.
         failures.append(error)
-        return [base for base in known_stores.used(node) if base != node.checkpoint_dir]
+        return [base for base in known_stores.used(node) if base != Location(node.checkpoint_dir)]

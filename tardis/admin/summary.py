@@ -16,7 +16,9 @@ from tardis.errors import (
     TardisError,
     reason_of,
 )
-from tardis.store.interface import Blobs, JobStore
+from tardis.store.blobs import Blobs
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import JobStore
 from tardis.store.model import (
     ClaimState,
     Entry,
@@ -110,24 +112,22 @@ def freed_by(item: Item, among: Iterable[Item]) -> int:
     return size_of([item, *others]) - size_of(others)
 
 
+@with_deadline
 def summarise(store: JobStore) -> Summary:
-    def work() -> Summary:
-        head = store.head()
-        aside = sorted((_item(store, entry) for entry in head.aside), key=lambda item: item.since)
-        current = [_item(store, each) for each in (head.current, *reversed(head.kept)) if each]
-        items = *current, *reversed(aside), *(_item(store, entry) for entry in reversed(head.saved))
-        return Summary(
-            store,
-            items,
-            head.claim,
-            head.silence,
-            time.monotonic(),
-            head.history.crashes,
-            head.obstruction,
-            None if head.current else head.history.removed,
-        )
-
-    return store.together(work)
+    head = store.head()
+    aside = sorted((_item(store, entry) for entry in head.aside), key=lambda item: item.since)
+    current = [_item(store, each) for each in (head.current, *reversed(head.kept)) if each]
+    items = *current, *reversed(aside), *(_item(store, entry) for entry in reversed(head.saved))
+    return Summary(
+        store,
+        items,
+        head.claim,
+        head.silence,
+        time.monotonic(),
+        head.history.crashes,
+        head.obstruction,
+        None if head.current else head.history.removed,
+    )
 
 
 def following(

@@ -54,7 +54,7 @@ def _empty_trash(node: Node) -> None:
 def _drop_old_fetches(node: Node) -> None:
     """Those of a job that was given up here, or went to another node."""
     busy = {
-        scratch.fetched(each.job, each.volume.store, node) for each in node.state.records() if each.operation
+        scratch.fetched(each.job, each.storage.store, node) for each in node.state.records() if each.operation
     }
     for home in set(_older_than(_KEEP_FETCHED, node.state_dir / "fetched")) - busy:
         if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):
@@ -88,9 +88,9 @@ def _prune_digests(node: Node) -> None:
 
 
 def _detach(node: Node) -> None:
-    for volume in ebs.maybe_attached(node):
-        with log.about(job=volume.job):
-            attachment.detach(volume, node)
+    for storage in ebs.maybe_attached(node):
+        with log.about(job=storage.job):
+            attachment.detach(storage, node)
 
 
 def _expire(node: Node) -> None:

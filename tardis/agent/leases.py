@@ -29,9 +29,11 @@ class _Held:
     def __init__(self, record: Record) -> None:
         self._record = record
         # Without a stamp, the claim is taken to have half of its time gone.
-        self._before = claims.last_renewal(record) or renewal.clock() - record.lease * _FREEZE_AFTER / 2
+        self._before = (
+            claims.last_renewal(record) or renewal.clock() - record.lease_seconds * _FREEZE_AFTER / 2
+        )
         lease = store.resume(record.lease_id, timeout=None)
-        self.renewer = lease.keep_alive(record.lease, partial(claims.note_renewal, record))
+        self.renewer = lease.keep_alive(record.lease_seconds, partial(claims.note_renewal, record))
         # This agent has frozen the container, whether or not its record could be made to say so.
         self.froze = False
 
@@ -40,7 +42,7 @@ class _Held:
         silence = renewal.clock() - (self.renewer.renewed_at or self._before)
         # Where the claim is not to be seen, another node would not wait for it.
         is_missing = bool((failure := self.renewer.failure) and failure.reason == Reason.STORAGE_MISSING)
-        return self._record.shared and (is_missing or silence > self._record.lease * _FREEZE_AFTER)
+        return self._record.shared and (is_missing or silence > self._record.lease_seconds * _FREEZE_AFTER)
 
     @property
     def lost(self) -> bool:
@@ -97,7 +99,9 @@ class Leases:
             if not record.fenced:
                 is_paused = dump.was_paused if dump else running.paused() and not held.froze
                 self._state.apply(record, transitions.fenced, is_paused=is_paused)
-                cause = held.renewer.failure or stalled(record.volume.store, record.lease * _FREEZE_AFTER)
+                cause = held.renewer.failure or stalled(
+                    record.storage.store, record.lease_seconds * _FREEZE_AFTER
+                )
                 log.failure(
                     "claim.frozen", "the job's claim cannot be renewed, so the container is frozen", cause
                 )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
-from pathlib import Path
 
 from tardis import store
 from tardis.bundle.job import Job
@@ -31,7 +30,7 @@ class _Scanner(threading.Thread):
         self.jobs: list[Job] = []
 
     def run(self) -> None:
-        every = _EVERY_IN_BUCKET if isinstance(self._base, str) else _EVERY
+        every = _EVERY_IN_BUCKET if self._base.is_bucket else _EVERY
         while True:
             began = time.thread_time()
             with contextlib.suppress(StorageError):
@@ -39,10 +38,10 @@ class _Scanner(threading.Thread):
             time.sleep(min(max((time.thread_time() - began) * _REST, every), _LONGEST_REST))
 
     def _present(self) -> list[JobStore]:
-        if isinstance(self._base, Path):
+        if not self._base.is_bucket:
             return store.open_store(self._base, timeout=None).jobs()
         # Each request costs money, so each node asks only about its own jobs.
-        ours = {each.job for each in self._state.records() if each.volume.store == self._base}
+        ours = {each.job for each in self._state.records() if each.storage.store == self._base}
         return [store.open_job(self._base, job, timeout=None) for job in ours]
 
 
@@ -55,7 +54,7 @@ class LeftBehind:
         if time.monotonic() < self._next_look:
             return
         self._next_look = time.monotonic() + _EVERY
-        for base in {node.checkpoint_dir, *known_stores.used(node)} - self._scanners.keys():
+        for base in {Location(node.checkpoint_dir), *known_stores.used(node)} - self._scanners.keys():
             self._scanners[base] = _Scanner(base, node)
             self._scanners[base].start()
 

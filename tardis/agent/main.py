@@ -97,7 +97,7 @@ class Agent:
     def _pause(self) -> float:
         if self._server.waiting or self._exits.waiting:
             return 0.02
-        return min(1, *(record.lease / 10 for record in self._roster.records if record.shared), 1)
+        return min(1, *(record.lease_seconds / 10 for record in self._roster.records if record.shared), 1)
 
     def _apply_settings(self) -> None:
         log.setup(self._node, "agent")

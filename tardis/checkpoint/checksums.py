@@ -13,7 +13,7 @@ import zstandard
 from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged, open_file, size_of
 from tardis.errors import Reason, RestoreError
 from tardis.linux import worker
-from tardis.store.interface import Blobs, NotABlobError
+from tardis.store.blobs import Blobs, NotABlobError
 
 _CHUNK = 1 << 20
 _SUCCESS = b"Dumping finished successfully"

@@ -15,8 +15,7 @@ from tardis.checkpoint.packs import index_blob, unpacking
 from tardis.checkpoint.packs.assembly import Assembly
 from tardis.checkpoint.packs.packer import Packer
 from tardis.checkpoint.packs.sections import Sections
-from tardis.store.interface import Blobs
-from tardis.store.writing import copy_stream
+from tardis.store.blobs import Blobs, copy_stream
 
 _Stored = tuple[dict[str, File], Contents]
 

@@ -10,6 +10,7 @@ import contextlib
 import os
 import resource
 import select
+import shutil
 import tarfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -24,7 +25,7 @@ from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged
 from tardis.errors import Reason, RestoreError, TardisError, reason_of
 from tardis.linux import worker
 from tardis.linux.process import Deadline
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 _BLOCK = tarfile.BLOCKSIZE
 _CHUNK = 1 << 20
@@ -83,7 +84,7 @@ class Reader:
     def unpack_into(self, blobs: Blobs) -> None:
         """Fill the empty `blobs`, durably, or raise. Every byte is checked."""
         expected = _members(self.manifest)
-        if (free := blobs.free_space()) is not None and self.manifest.size > free:
+        if blobs.directory and self.manifest.size > (free := shutil.disk_usage(blobs.directory).free):
             needed, left = units.show_size(self.manifest.size), units.show_size(free)
             raise TardisError(
                 f"the checkpoint needs {needed}, and the store has {left}", reason=Reason.DISK_FULL

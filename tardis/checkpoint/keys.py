@@ -86,9 +86,13 @@ def missing(what: str) -> EncryptionError:
     )
 
 
-def require_for(store: Location | None, settings: Settings) -> None:
+def require_for(store: str | None, settings: Settings) -> None:
     """Without a key, whoever reads a bucket has the jobs' secrets, and whoever writes to it is root here."""
-    if isinstance(store, str) and not (settings.encryption_key_file or settings.allow_unencrypted):
+    if (
+        store
+        and Location(store).is_bucket
+        and not (settings.encryption_key_file or settings.allow_unencrypted)
+    ):
         raise missing(f"the bucket {store}")
 
 

@@ -17,7 +17,7 @@ from tardis.checkpoint.facts import Facts
 from tardis.checkpoint.findings import Finding
 from tardis.errors import Reason, RestoreError
 from tardis.records import stored
-from tardis.store.interface import Blobs, NotABlobError
+from tardis.store.blobs import Blobs, NotABlobError
 
 # The newest format that this release reads.
 VERSION = 2

@@ -15,7 +15,7 @@ from tardis.checkpoint import exports, manifest, publish, reading, sealing
 from tardis.checkpoint.keys import Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.layer import archive
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 
 def checkpoint(

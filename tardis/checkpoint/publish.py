@@ -15,7 +15,7 @@ import xxhash
 from tardis import compression, files
 from tardis.checkpoint.manifest import ALGORITHM, SUFFIXES, File
 from tardis.linux import worker
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 from tardis.write_back import WriteBack
 
 # CRIU still writes these after the commit.

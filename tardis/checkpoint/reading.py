@@ -9,7 +9,7 @@ from tardis.bundle.job import Job
 from tardis.checkpoint import checksums, manifest, sealing
 from tardis.checkpoint.keys import Keys
 from tardis.checkpoint.manifest import Manifest
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 
 def open_manifest(blobs: Blobs, job: Job, keys: Keys, *, is_foreign: bool = False) -> Manifest | None:

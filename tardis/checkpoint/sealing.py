@@ -11,7 +11,7 @@ from tardis.checkpoint import manifest as manifests
 from tardis.checkpoint.keys import SALT_SIZE, Key, Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import CheckpointError, RestoreError
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 # Each salt seals one message.
 _PURPOSE, _NONCE = b"manifest", bytes(12)

@@ -31,9 +31,9 @@ def command(as_json: bool, store: str | None = None) -> None:
         # So that the trial's container is removed on the way out.
         signal.signal(number, lambda number, _frame: sys.exit(128 + number))
     diagnoses, node, subject = [], Node.load(), "The bucket" if store else "This node"
-    if store and not isinstance(url := jobs.store_at(store, node), str):
+    if store and not (url := jobs.store_at(store, node)).is_bucket:
         raise click.UsageError("--store takes a bucket's URL.")
-    for diagnosis in [doctor_checks.bucket(str(url), node)] if store else doctor_checks.examine(node):
+    for diagnosis in [doctor_checks.bucket(url, node)] if store else doctor_checks.examine(node):
         diagnoses.append(diagnosis)
         if not as_json:
             _show(diagnosis)

@@ -29,6 +29,7 @@ from tardis.node import known_stores
 from tardis.node.context import Node
 from tardis.runc import binary
 from tardis.store.deadline import bounded
+from tardis.store.model import Location
 
 OK, WARNING, FAILED = "ok", "warning", "failed"
 _CAP_SYS_RESOURCE = 24
@@ -145,11 +146,12 @@ def _stores(node: Node) -> Iterator[Diagnosis]:
     ours = [node.checkpoint_dir, node.work_dir, node.state_dir]
     used = bounded("the state directory", node.store_timeout, lambda: known_stores.resolved(node))
     allowed = node.allowed_host_paths or ()
-    for path in dict.fromkeys([*ours, *allowed, *used[1:]]):
-        if isinstance(path, str):
+    for base in dict.fromkeys(map(Location, [*ours, *allowed, *used[1:]])):
+        if base.is_bucket:
             # One that a container once named may have gone since.
-            yield bucket(path, node, FAILED if path == node.store_url else WARNING)
+            yield bucket(base, node, FAILED if base == node.store_url else WARNING)
             continue
+        path = base.directory
         probe = functools.partial(_store, path, path in ours, path in allowed, node)
         try:
             if diagnosis := bounded(path, node.store_timeout, probe):
@@ -159,7 +161,7 @@ def _stores(node: Node) -> Iterator[Diagnosis]:
             yield Diagnosis("store", FAILED, error.message, remedy)
 
 
-def bucket(url: str, node: Node, otherwise: str = FAILED) -> Diagnosis:
+def bucket(url: Location, node: Node, otherwise: str = FAILED) -> Diagnosis:
     from tardis.store.bucket.root import BucketStore
 
     try:

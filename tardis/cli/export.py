@@ -17,7 +17,9 @@ from tardis.checkpoint import exports, keys, manifest, plain_exports
 from tardis.checkpoint.manifest import Manifest
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import JobStore
 
 
 @click.command("export")
@@ -46,7 +48,8 @@ def command(
 
     node_keys = keys.load(node)._replace(allow_unencrypted=True) if plain else keys.NO_KEYS
 
-    def work(fd: int, scratch: Path) -> tuple[Manifest, Path | None]:
+    @with_deadline
+    def write(source: JobStore, scratch: Path, *, fd: int) -> tuple[Manifest, Path | None]:
         has_begun = False
 
         def begin() -> None:
@@ -56,16 +59,16 @@ def command(
         def export(each: Item) -> Manifest:
             def read(blobs: Blobs) -> Manifest:
                 if not each.kind.is_checkpoint:
-                    return plain_exports.files(blobs, job.store.job, node_keys, scratch, fd, begin)
+                    return plain_exports.files(blobs, source.job, node_keys, scratch, fd, begin)
                 if not manifest.load_unless_plain(blobs, each.is_foreign):
                     raise TardisError(
                         f"{each.path} was made by plain runc", hint="Copy that directory instead"
                     )
                 if plain:
-                    return plain_exports.checkpoint(blobs, job.store.job, node_keys, scratch, fd, begin)
+                    return plain_exports.checkpoint(blobs, source.job, node_keys, scratch, fd, begin)
                 return exports.export(blobs, fd, begin)
 
-            return job.store.read(each, read)
+            return source.read(each, read)
 
         def start_over() -> bool:
             """What has gone down a pipe cannot be taken back."""
@@ -73,12 +76,12 @@ def command(
                 os.ftruncate(fd, os.lseek(fd, 0, os.SEEK_SET))
             return can_rewind or not has_begun
 
-        exported = following(job.store, item, export, start_over)
-        return exported, storage.work_directory_beside(job.store.base, job.store.job, node)
+        exported = following(source, item, export, start_over)
+        return exported, storage.work_directory_beside(source.base, source.job, node)
 
     with contextlib.ExitStack() as stack:
         fd, scratch = stack.enter_context(_destination(file, force)), stack.enter_context(jobs.scratch(plain))
-        found, work_directory = job.store.together(lambda: work(fd, scratch), keep=fd)
+        found, work_directory = write(job.store, scratch, fd=fd)
     size, created = (found.size, found.created) if item.kind.is_checkpoint else (item.size, item.created)
     output.note(f"exported {job.store.job}: {units.show_size(size)}, {output.age(created)} old")
     if work_directory:

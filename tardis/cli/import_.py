@@ -36,9 +36,8 @@ def command(
         raise click.UsageError("Name a file, or pipe one in.")
     node = jobs.begin(changes=True)
     if (store := node.store_url if store is None else store) is None:
-        base: Location = bounded(
-            f"the store {node.checkpoint_dir}", node.store_timeout, node.checkpoint_dir.resolve
-        )
+        where = f"the store {node.checkpoint_dir}"
+        base = Location(bounded(where, node.store_timeout, node.checkpoint_dir.resolve))
     else:
         base = jobs.store_at(store, node, must_exist=False)
     with (
@@ -48,7 +47,7 @@ def command(
         source = exports.Reader(stream.fileno(), node.checkpoint_timeout)
         target = open_job(base, _job(name, source.manifest.job), node.store_timeout)
         displaced = edits.import_(source, target, set_aside, node, scratch if encrypt else None)
-    manifest, set_aside_for_it = source.manifest, list(map(os.path.basename, displaced))
+    manifest, set_aside_for_it = source.manifest, [os.path.basename(each) for each in displaced]
     if as_json:
         result = {"job": str(target.job), "store": base, "id": manifest.id, "bytes": manifest.size}
         output.as_json({**result, "set_aside": set_aside_for_it})

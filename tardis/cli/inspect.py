@@ -5,20 +5,21 @@ from __future__ import annotations
 import collections
 import os
 import shlex
-from functools import partial
 
 import click
 
 from tardis import records, units
 from tardis.admin import contents
-from tardis.admin.contents import Contents, Obstacle
+from tardis.admin.contents import Examined, Obstacle
 from tardis.admin.inventory import JobStatus
-from tardis.admin.summary import Item, following, freed_by, summarise
+from tardis.admin.summary import Item, Summary, following, freed_by, summarise
 from tardis.checkpoint import findings, keys
 from tardis.checkpoint.findings import Finding
 from tardis.checkpoint.keys import Keys
 from tardis.cli import exits, jobs, output
 from tardis.layer.listing import Listing
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import JobStore
 
 _SHOWN = 20
 
@@ -40,11 +41,10 @@ def command(
     node = jobs.begin(changes=False)
     [job] = jobs.find([name], store, node, to_change=False)
     if item := jobs.checkpoint_of(job, generation):
-        read_all = not quick
-        item, found = job.store.together(partial(_examine, job, item, read_all, keys.load(node)))
+        item, found = _examine(job.store, job.summary, item, not quick, keys.load(node))
     else:
         message = job.summary.problem or "the job has no current checkpoint"
-        found = Contents(None, None, (Obstacle(reason="not_found", message=message),))
+        found = Examined(None, None, (Obstacle(reason="not_found", message=message),))
     obstacles = list(found.obstacles)
     if job.state == "finished" and not generation:
         obstacles.append(Obstacle(reason="finished", message="the job has finished"))
@@ -57,14 +57,17 @@ def command(
     raise SystemExit(exits.UNUSABLE if obstacles else 0)
 
 
-def _examine(job: JobStatus, item: Item, read_all: bool, node_keys: Keys) -> tuple[Item, Contents]:
-    def examine(each: Item) -> tuple[Item, Contents]:
-        found = contents.examine(job.summary, each, read_all=read_all, keys=node_keys)
-        if found.obstacles and not any(each.same_as(now) for now in summarise(job.store).items):
+@with_deadline
+def _examine(
+    store: JobStore, summary: Summary, item: Item, read_all: bool, node_keys: Keys
+) -> tuple[Item, Examined]:
+    def examine(each: Item) -> tuple[Item, Examined]:
+        found = contents.examine(summary, each, read_all=read_all, keys=node_keys)
+        if found.obstacles and not any(each.same_as(now) for now in summarise(store).items):
             raise FileNotFoundError(each.path)
         return each, found
 
-    return following(job.store, item, examine)
+    return following(store, item, examine)
 
 
 def _changes(layer: Listing) -> dict[str, list[str]]:
@@ -72,7 +75,7 @@ def _changes(layer: Listing) -> dict[str, list[str]]:
     return {kind: sorted(os.fsdecode(path[1:]) for path in paths) for kind, paths in kinds.items()}
 
 
-def _describe(item: Item, found: Contents) -> dict[str, object]:
+def _describe(item: Item, found: Examined) -> dict[str, object]:
     described = jobs.describe_item(item)
     if manifest := found.manifest:
         ran_on = vars(manifest.ran_on) | {"variables": sorted(manifest.ran_on.variables)}
@@ -83,7 +86,7 @@ def _describe(item: Item, found: Contents) -> dict[str, object]:
     return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
 
 
-def _show(job: JobStatus, item: Item | None, found: Contents, all_files: bool) -> None:
+def _show(job: JobStatus, item: Item | None, found: Examined, all_files: bool) -> None:
     facts: dict[str, object] = {"Job": job.store.job, "State": job.state, "Held by": job.holder}
     facts["Path"] = item.path if item else job.store.location
     if manifest := found.manifest:

@@ -61,12 +61,12 @@ def store_at(typed: str, node: Node, *, must_exist: bool = True) -> Location:
     """Also takes the value of TARDIS_NETWORKFS_HOST_PATH, whose store is one level down."""
     if "://" in typed:
         try:
-            return units.store_url(typed)
+            return Location(units.store_url(typed))
         except ValueError as error:
             raise StorageError(
                 f"--store {units.without_secrets(typed)}: {error}", reason="path_refused"
             ) from None
-    return posix.locate(typed, node.store_timeout, must_exist=must_exist)
+    return Location(posix.locate(typed, node.store_timeout, must_exist=must_exist))
 
 
 def look_around(store: str | None, node: Node, wanted: Callable[[Job], bool] | None = None) -> Inventory:

@@ -26,7 +26,7 @@ def command(name: str, generation: str | None, store: str | None, as_json: bool)
     node = jobs.begin(changes=True)
     [job] = jobs.find([name], store, node, to_change=True)
     item, displaced = edits.recover(job, generation, node)
-    set_aside = list(map(os.path.basename, displaced))
+    set_aside = [os.path.basename(each) for each in displaced]
     if as_json:
         output.as_json({"job": str(job.store.job), "recovered": item and item.name, "set_aside": set_aside})
     elif item:

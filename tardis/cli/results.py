@@ -13,7 +13,7 @@ from tardis.checkpoint.packs.loose_files import TREE
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.layer import extract
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 from tardis.store.model import Kind
 
 

@@ -14,7 +14,7 @@ _MENDED_BY = {"claim.frozen": "claim.thawed"}
 
 
 @dataclass(frozen=True)
-class Finding:
+class Happening:
     time: str
     outcome: str
     # Both are None if all went well.
@@ -23,7 +23,7 @@ class Finding:
     hint: str | None = None
 
 
-def findings(lines: list[Line]) -> list[Finding]:
+def happenings(lines: list[Line]) -> list[Happening]:
     """Oldest first: the last time that the job lost its progress, its last start, and any trouble since."""
     starts = [index for index, line in enumerate(lines) if _is_start(line)]
     found = []
@@ -38,8 +38,10 @@ def findings(lines: list[Line]) -> list[Finding]:
     return found
 
 
-def left_behind(time: str, cause: str) -> Finding:
-    return Finding(time, "The job has not caught up with an earlier run.", reason="left_behind", cause=cause)
+def left_behind(time: str, cause: str) -> Happening:
+    return Happening(
+        time, "The job has not caught up with an earlier run.", reason="left_behind", cause=cause
+    )
 
 
 def _is_start(line: Line) -> bool:
@@ -57,10 +59,10 @@ def _lost_progress(lines: list[Line], index: int) -> bool:
     return lines[index]["event"] == "job.fresh_start" and bool(_in_call(lines, index, "restore.failed"))
 
 
-def _start(lines: list[Line], index: int) -> Finding:
+def _start(lines: list[Line], index: int) -> Happening:
     line = lines[index]
     if line["event"] == "restore.succeeded":
-        return Finding(line["time"], "The job carried on from its checkpoint.")
+        return Happening(line["time"], "The job carried on from its checkpoint.")
     if line["event"] == "create.refused":
         return _from_line(line, "The job's container was not created.", line)
     if line["event"] == "call.fallback":
@@ -69,7 +71,7 @@ def _start(lines: list[Line], index: int) -> Finding:
     if failed := _in_call(lines, index, "restore.failed"):
         return _from_line(line, outcome, failed)
     reason, cause, hint = _why_no_checkpoint(lines[:index], line)
-    return Finding(line["time"], outcome, reason, cause, hint)
+    return Happening(line["time"], outcome, reason, cause, hint)
 
 
 def _why_no_checkpoint(before: list[Line], start: Line) -> tuple[str, str, str | None]:
@@ -96,7 +98,7 @@ def _why_no_checkpoint(before: list[Line], start: Line) -> tuple[str, str, str |
     return _because(reason="first_start", cause=cause)
 
 
-def _trouble(lines: list[Line], start: int) -> Finding | None:
+def _trouble(lines: list[Line], start: int) -> Happening | None:
     """The last error since the start that nothing has mended. A mistaken variable is logged just before."""
     mistake = _in_call(lines, start, "variable.invalid") if start >= 0 else None
     later: set[str] = set()
@@ -123,9 +125,9 @@ def _head(line: Line) -> str:
     return head if colon and line["event"] != "variable.invalid" else "something went wrong"
 
 
-def _from_line(at: Line, outcome: str, why: Line) -> Finding:
+def _from_line(at: Line, outcome: str, why: Line) -> Happening:
     cause = str(why["message"]).removeprefix(f"{_head(why)}: ")
-    return Finding(at["time"], outcome, str(why.get("reason", "error")), cause, why.get("hint"))
+    return Happening(at["time"], outcome, str(why.get("reason", "error")), cause, why.get("hint"))
 
 
 def _blame(line: Line, lead: str) -> tuple[str, str, str | None]:

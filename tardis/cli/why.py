@@ -14,7 +14,7 @@ from tardis import log, units
 from tardis.checkpoint import left_behind
 from tardis.cli import jobs, log_files, output, remedies, story
 from tardis.cli.log_files import Line
-from tardis.cli.story import Finding
+from tardis.cli.story import Happening
 from tardis.errors import TardisError
 from tardis.node.context import Node
 
@@ -46,7 +46,7 @@ def command(
     node = jobs.begin(changes=False)
     sources = logs or (node.log_file,)
     job, lines = _lines_of(log.plain(name), sources, everything)
-    found = story.findings([line for line in lines if line["event"] not in _NODE_EVENTS])
+    found = story.happenings([line for line in lines if line["event"] not in _NODE_EVENTS])
     if store or not logs:
         stored = _left_behind(job, store, node)
         job = _job_named(job, set(stored)) or job
@@ -138,9 +138,9 @@ def _job_named(name: str, fitting: set[str]) -> str | None:
     return next(iter(found), None)
 
 
-def _left_behind(name: str, store: str | None, node: Node) -> dict[str, list[Finding]]:
+def _left_behind(name: str, store: str | None, node: Node) -> dict[str, list[Happening]]:
     """By job. The store knows this whichever node it happened on, and knows whether it still holds."""
-    found: dict[str, list[Finding]] = {}
+    found: dict[str, list[Happening]] = {}
     for job in jobs.look_around(store, node, lambda job: name in set.union(*jobs.spellings(job))).jobs:
         for item in job.summary.left_behind:
             cause = left_behind.describe(item.name, item.left_behind_on or "", item.note or "")
@@ -183,5 +183,5 @@ def _when(moment: str) -> str:
     return f"{moment[:19]}Z"
 
 
-def _remedy(finding: Finding, job: str) -> str | None:
+def _remedy(finding: Happening, job: str) -> str | None:
     return finding.reason and remedies.remedy(finding.reason).replace(" JOB", f" {shlex.quote(job)}")

@@ -22,6 +22,7 @@ from tardis.runc import status
 from tardis.storage import directories
 from tardis.storage.base import Reach
 from tardis.store import renewal
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Lease
 from tardis.store.model import (
     ClaimPhase,
@@ -34,7 +35,7 @@ _GRACE = 3
 
 
 def store_of(record: Record, node: Node) -> JobStore:
-    return store.open_job(record.volume.store, record.job, node.store_timeout)
+    return store.open_job(record.storage.store, record.job, node.store_timeout)
 
 
 def lease_of(record: Record, node: Node) -> Lease:
@@ -71,46 +72,48 @@ def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, node: Node) 
 
 def is_shared(record: Record, node: Node) -> bool:
     """Whether other nodes can reach the container's store."""
-    return storage.reach(record.volume) is Reach.ALL_AT_ONCE or store_of(record, node).is_shared()
+    return storage.reach(record.storage) is Reach.ALL_AT_ONCE or store_of(record, node).is_shared()
 
 
 def hold(record: Record, node: Node) -> tuple[Record, bool]:
     """Get the job's claim. Also says whether the job has anything to restore."""
-    job_store, me = store_of(record, node), holder(record.run, node, record)
-    # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
-    grace = node.claim_wait if record.pod and not record.is_interchangeable else _GRACE
-
-    def work() -> tuple[int, bool, bool, float]:
-        job_store.head().current_or_refuse()
-        shared, exclusive = is_shared(record, node), storage.reach(record.volume) is Reach.ONE_AT_A_TIME
-        with succession.taking_turns(record, job_store, me, node) as may_go:
-            lease, before = job_store.acquire(
-                me,
-                lambda other: lives(other, me, shared, exclusive, node),
-                node.claim_wait,
-                grace if may_go else _GRACE,
-            )
-        if before and before.phase == ClaimPhase.FINISHED:
-            remove_finished(lease)
-        left_behind.warn(head := job_store.head())
-        any_checkpoint = bool(head.current or head.aside or head.history.removed)
-        if (
-            shared
-            and any_checkpoint
-            and not record.volume.is_bucket
-            and record.options.workdir_container_path
-        ):
-            directories.revalidate_work(record.volume)
-        renewed = renewal.clock()
-        lease.confirm()
-        return lease.id.epoch, shared, any_checkpoint, renewed
-
-    epoch, shared, any_checkpoint, renewed = job_store.together(work)
+    me = holder(record.run, node, record)
+    epoch, shared, any_checkpoint, renewed = _acquire(store_of(record, node), record, me, node)
     if shared:
         record.container.renewal_stamp.touch(0o600)
         note_renewal(record, renewed)
-    record = node.state.apply(record, transitions.claimed, epoch, me.lease, shared=shared)
+    record = node.state.apply(record, transitions.claimed, epoch, me.lease_seconds, shared=shared)
     return record, any_checkpoint
+
+
+@with_deadline
+def _acquire(job_store: JobStore, record: Record, me: Holder, node: Node) -> tuple[int, bool, bool, float]:
+    """The epoch, whether the store is shared, whether it has a checkpoint, and when the claim was renewed."""
+    # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
+    grace = node.claim_wait if record.pod and not record.is_interchangeable else _GRACE
+    job_store.head().current_or_refuse()
+    shared, exclusive = is_shared(record, node), storage.reach(record.storage) is Reach.ONE_AT_A_TIME
+    with succession.taking_turns(record, job_store, me, node) as may_go:
+        lease, before = job_store.acquire(
+            me,
+            lambda other: lives(other, me, shared, exclusive, node),
+            node.claim_wait,
+            grace if may_go else _GRACE,
+        )
+    if before and before.phase == ClaimPhase.FINISHED:
+        remove_finished(lease)
+    left_behind.warn(head := job_store.head())
+    any_checkpoint = bool(head.current or head.aside or head.history.removed)
+    if (
+        shared
+        and any_checkpoint
+        and not record.storage.store.is_bucket
+        and record.options.workdir_container_path
+    ):
+        directories.revalidate_work(record.storage)
+    renewed = renewal.clock()
+    lease.confirm()
+    return lease.id.epoch, shared, any_checkpoint, renewed
 
 
 def note_renewal(record: Record, moment: float) -> None:

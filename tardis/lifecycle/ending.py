@@ -13,27 +13,17 @@ from tardis.lifecycle import claims, results
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import NO_MANIFEST, Record
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Lease
 from tardis.store.model import CRASH_WINDOW, ClaimPhase
 
 
 def release_claim(record: Record, node: Node) -> Record:
     """Let another container have the job. Call with the exclusive lock of one that has ended."""
-    lease = claims.lease_of(record, node)
-
-    def work() -> None:
-        if lease.is_held():
-            count_crash(record, lease)
-            results.settle(record, lease, node)
-            if record.finished:
-                left_behind.catch_up(lease, math.inf)
-            finished = record.finished and has_our_checkpoint(record, lease.store)
-            lease.announce(ClaimPhase.FINISHED if finished else ClaimPhase.RELEASED)
-
     if not record.holds_claim:
         return record
     try:
-        lease.store.together(work)
+        _release(claims.lease_of(record, node), record, node)
     except (TardisError, OSError) as error:
         if results.are_due(record):
             log.failure(
@@ -42,6 +32,17 @@ def release_claim(record: Record, node: Node) -> Record:
             return record
         log.failure("claim.release_failed", "the claim is left to expire", error)
     return node.state.apply(record, transitions.released)
+
+
+@with_deadline
+def _release(lease: Lease, record: Record, node: Node) -> None:
+    if lease.is_held():
+        count_crash(record, lease)
+        results.settle(record, lease, node)
+        if record.finished:
+            left_behind.catch_up(lease, math.inf)
+        finished = record.finished and has_our_checkpoint(record, lease.store)
+        lease.announce(ClaimPhase.FINISHED if finished else ClaimPhase.RELEASED)
 
 
 def has_our_checkpoint(record: Record, store: JobStore) -> bool:

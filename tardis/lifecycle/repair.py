@@ -16,6 +16,8 @@ from tardis.node import scratch, transitions
 from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step
 from tardis.runc import call, status
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import Lease
 from tardis.store.model import ClaimPhase
 
 # A CRIU that finds its gate closed fails by itself and leaves the job intact, which beats killing it.
@@ -92,21 +94,22 @@ def after_checkpoint(
         with contextlib.suppress(ConfigError), log.tolerated("layer.mark_failed", "the layer was not marked"):
             marks.write(config.read(record.bundle), Mark(MarkState.RAN, record.checkpoint or ""))
 
-    def tidy_store() -> None:
-        if lease.is_held():
-            lease.abandon()
-            is_leaving = leaving or record.stop_requested or not running
-            lease.announce(ClaimPhase.LEAVING if is_leaving else ClaimPhase.RUNNING)
-
-    lease = claims.lease_of(record, node)
     # A checkpoint that ended the container has tidied up, and its claim is released next.
     if touch_store and (running or not record.ended_by_checkpoint):
         with log.tolerated("storage.cleanup_failed", "an unfinished checkpoint was left on the store"):
-            lease.store.together(tidy_store)
+            is_leaving = leaving or record.stop_requested or not running
+            _tidy_store(claims.lease_of(record, node), is_leaving=is_leaving)
     scratch.clear(record, node)
     if running and touch_store:
         attachment.purge_later(record, node)
     return state.apply(record, transitions.checkpoint_ended, runs_on=bool(running))
+
+
+@with_deadline
+def _tidy_store(lease: Lease, *, is_leaving: bool) -> None:
+    if lease.is_held():
+        lease.abandon()
+        lease.announce(ClaimPhase.LEAVING if is_leaving else ClaimPhase.RUNNING)
 
 
 def after_restore(record: Record, node: Node) -> Record:

@@ -14,7 +14,7 @@ from tardis.store.model import ClaimPhase, Kind
 def are_due(record: Record) -> bool:
     """Whether the job has finished, and has yet to put the files that it keeps on its store."""
     wanted = record.finished and record.options.workdir_cleanup == "keep"
-    return wanted and record.holds_claim and _is_on_node(record) and any(record.volume.work.glob("*"))
+    return wanted and record.holds_claim and _is_on_node(record) and any(record.storage.work.glob("*"))
 
 
 def settle(record: Record, lease: Lease, node: Node) -> None:
@@ -24,12 +24,12 @@ def settle(record: Record, lease: Lease, node: Node) -> None:
 
         lease.announce(ClaimPhase.LEAVING)
         key, scratch = keys.for_saving(node), node.state.scratch(record.container)
-        entry = loose_files.save(lease, Kind.RESULTS, key, scratch, tree=record.volume.work)
+        entry = loose_files.save(lease, Kind.RESULTS, key, scratch, tree=record.storage.work)
         files.remove_tree(scratch)
         log.info("results.stored", "`tardis results` fetches the work directory", path=entry.location)
     if _is_on_node(record) and (record.finished or record.ended_by_checkpoint):
-        directories.retire_work(record.volume, delete=True)
+        directories.retire_work(record.storage, delete=True)
 
 
 def _is_on_node(record: Record) -> bool:
-    return record.volume.is_bucket and bool(record.options.workdir_container_path)
+    return record.storage.store.is_bucket and bool(record.options.workdir_container_path)

@@ -33,7 +33,7 @@ def applies_to(record: Record) -> bool:
 
 def requests(record: Record, timeout: float | None) -> JobStore:
     """No container's name has a plus in it, so this is no pod's job."""
-    return store.open_job(record.volume.store, Job(record.job.namespace, f"{record.job.name}+next"), timeout)
+    return store.open_job(record.storage.store, Job(record.job.namespace, f"{record.job.name}+next"), timeout)
 
 
 def replaces(new: Holder | None, old: Holder | None) -> bool:

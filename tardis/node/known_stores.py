@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 import zlib
-from pathlib import Path
 
 from tardis import files
 from tardis.settings import Settings
@@ -14,14 +13,14 @@ from tardis.store.model import Location
 
 def resolved(settings: Settings) -> list[Location]:
     """The node's own stores, and every other that a container on it has used. Call from a worker."""
-    return list(dict.fromkeys([settings.checkpoint_dir.resolve(), *used(settings)]))
+    return list(dict.fromkeys([Location(settings.checkpoint_dir.resolve()), *used(settings)]))
 
 
 def used(settings: Settings) -> list[Location]:
     """With the node's bucket. This touches none of them."""
     targets = map(os.readlink, sorted((settings.state_dir / "stores").glob("*")))
     names = dict.fromkeys([*filter(None, [settings.store_url]), *targets])
-    return [Path(each) if each.startswith("/") else each for each in names]
+    return list(map(Location, names))
 
 
 def remember(base: Location, settings: Settings) -> None:

@@ -16,7 +16,7 @@ from tardis.linux.process import Process
 from tardis.records import stored
 from tardis.runc import status
 from tardis.runc.call import Runc
-from tardis.storage.base import Volume
+from tardis.storage.base import JobStorage
 from tardis.store.model import LeaseId
 
 # In place of a checkpoint's id: the container was restored from the output of plain runc, which has none.
@@ -139,14 +139,15 @@ class Operation:
     "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
     "is_on_probation",
     skip_resume="ended_by_checkpoint",
-    detached="volume_returned",
+    volume="storage",
+    lease="lease_seconds",
 )
 @dataclass(frozen=True)
 class Record:
     container: Container
     runc: Runc
     bundle: Path
-    volume: Volume
+    storage: JobStorage
     options: Options
     pod: Pod | None
     # Tells this container from earlier ones of the same id or job.
@@ -156,7 +157,7 @@ class Record:
     containerd: str | None = None
     # Of the job's claim. 0 until it is held.
     epoch: int = 0
-    lease: float = 0
+    lease_seconds: float = 0
     # Whether other nodes can reach the store.
     shared: bool = False
     init: Process | None = None
@@ -176,8 +177,8 @@ class Record:
     exit_code: int | None = None
     exited_at: float | None = None
     released: bool = False
-    # The job's volume is being detached, or has been.
-    volume_returned: bool = False
+    # The job's storage is being detached, or has been.
+    detached: bool = False
     # It was paused when the agent fenced it, and is to stay so afterwards.
     stays_paused: bool = False
     # Seconds for which the job had run before this container. None if its checkpoint did not say.
@@ -201,11 +202,11 @@ class Record:
 
     @property
     def job(self) -> Job:
-        return self.volume.job
+        return self.storage.job
 
     @property
     def lease_id(self) -> LeaseId:
-        return LeaseId(self.volume.store, self.job, self.epoch, self.run)
+        return LeaseId(self.storage.store, self.job, self.epoch, self.run)
 
     @property
     def phase(self) -> Phase:

@@ -128,7 +128,7 @@ class State:
     def job_lock(
         self, job: Job, timeout: float, busy: TardisError
     ) -> contextlib.AbstractContextManager[None]:
-        """Held while the job's volume is attached or detached."""
+        """Held while the job's storage is attached or detached."""
         return files.locked(self._stripe("job", bytes(job.path), 4096), timeout, busy)
 
     def node_id(self) -> str:

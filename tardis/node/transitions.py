@@ -11,8 +11,8 @@ from tardis.linux.process import Process
 from tardis.node.record import NO_MANIFEST, Operation, Record
 
 
-def claimed(record: Record, epoch: int, lease: float, *, shared: bool) -> Record:
-    return replace(record, epoch=epoch, lease=lease, shared=shared, released=False)
+def claimed(record: Record, epoch: int, lease_seconds: float, *, shared: bool) -> Record:
+    return replace(record, epoch=epoch, lease_seconds=lease_seconds, shared=shared, released=False)
 
 
 def held_to(record: Record, cpu_baseline: str | None) -> Record:
@@ -149,5 +149,5 @@ def released(record: Record) -> Record:
     return replace(record, released=True)
 
 
-def volume_returned(record: Record) -> Record:
-    return replace(record, volume_returned=True)
+def detached(record: Record) -> Record:
+    return replace(record, detached=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.settings import Settings
-from tardis.storage.base import Provider, Reach, Volume
+from tardis.storage.base import JobStorage, Provider, Reach
 from tardis.store.model import Location
 
 
@@ -28,16 +28,15 @@ def provider(kind: str) -> Provider:
     return typing.cast(Provider, importlib.import_module(f"{__name__}.{kind}"))
 
 
-def reach(volume: Volume) -> Reach:
-    return provider(volume.kind).REACH
+def reach(storage: JobStorage) -> Reach:
+    return provider(storage.kind).REACH
 
 
 def work_directory_beside(base: Location, job: Job, settings: Settings) -> Path | None:
     """The work directory of a job of which only the store is known. Call from a worker."""
-    if isinstance(base, str):
+    if base.is_bucket:
         return None
-    places = [settings.work_dir] * (base == settings.checkpoint_dir.resolve()) + [
-        base / ".work",
-        base.parent / "work",
-    ]
+    store = base.directory
+    places = [settings.work_dir] * (store == settings.checkpoint_dir.resolve())
+    places += [store / ".work", store.parent / "work"]
     return next((path for place in places if (path := place / job.path).is_dir()), None)

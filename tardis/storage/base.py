@@ -16,7 +16,7 @@ from tardis.store.model import Location
 
 @stored("kind job store work")
 @dataclass(frozen=True)
-class Volume:
+class JobStorage:
     """Where one job's data is on this node, while it is attached."""
 
     kind: str
@@ -24,19 +24,9 @@ class Volume:
     store: Location
     work: Path
 
-    @property
-    def is_bucket(self) -> bool:
-        return isinstance(self.store, str)
-
-    @property
-    def directory(self) -> Path:
-        """The store, for the kinds of volume that have it in a directory."""
-        assert isinstance(self.store, Path)
-        return self.store
-
 
 class Reach(enum.Enum):
-    """Which nodes can use a volume."""
+    """Which nodes can use a job's storage."""
 
     THIS_NODE = enum.auto()
     ALL_AT_ONCE = enum.auto()
@@ -51,14 +41,14 @@ class Provider(Protocol):
 
     REACH: Reach
 
-    def locate(self, job: Job, options: Options, settings: Settings) -> Volume:
+    def locate(self, job: Job, options: Options, settings: Settings) -> JobStorage:
         """Say where the job's data will be, or refuse the request. Changes nothing."""
 
     def attach_time(self, settings: Settings) -> float:
-        """How long one create may wait for the volume, beyond store_timeout."""
+        """How long one create may wait for the storage, beyond store_timeout."""
 
-    def attach(self, volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-        """Make the volume's paths usable, before a create. `wait` is what is left of `attach_time`."""
+    def attach(self, storage: JobStorage, options: Options, settings: Settings, wait: float) -> None:
+        """Make the storage's paths usable, before a create. `wait` is what is left of `attach_time`."""
 
-    def detach(self, volume: Volume, settings: Settings) -> None:
-        """Let another node have the volume: no container of the job runs here any more."""
+    def detach(self, storage: JobStorage, settings: Settings) -> None:
+        """Let another node have the storage: no container of the job runs here any more."""

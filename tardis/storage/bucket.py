@@ -8,12 +8,13 @@ from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.errors import StorageError
 from tardis.settings import Settings
-from tardis.storage.base import Reach, Volume
+from tardis.storage.base import JobStorage, Reach
+from tardis.store.model import Location
 
 REACH = Reach.ALL_AT_ONCE
 
 
-def locate(job: Job, options: Options, settings: Settings) -> Volume:
+def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
     url = options.store_url or settings.store_url or ""
     if url != settings.store_url and not any(
         f"{url}/".startswith(f"{it}/") for it in settings.allowed_store_urls
@@ -25,16 +26,16 @@ def locate(job: Job, options: Options, settings: Settings) -> Volume:
         )
     # Jobs of one name in two stores are two jobs.
     home = settings.work_dir.resolve() / ".buckets" / f"{zlib.crc32(url.encode()):08x}"
-    return Volume("bucket", job, url, home / job.path)
+    return JobStorage("bucket", job, Location(url), home / job.path)
 
 
 def attach_time(settings: Settings) -> float:
     return 0
 
 
-def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
+def attach(storage: JobStorage, options: Options, settings: Settings, wait: float) -> None:
     """There is nothing to mount."""
 
 
-def detach(volume: Volume, settings: Settings) -> None:
+def detach(storage: JobStorage, settings: Settings) -> None:
     """Every node has it all the time. The job's claim keeps them apart."""

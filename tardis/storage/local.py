@@ -7,25 +7,27 @@ from tardis.bundle.job import Job
 from tardis.bundle.options import Options
 from tardis.settings import Settings
 from tardis.storage import policy
-from tardis.storage.base import Reach, Volume
+from tardis.storage.base import JobStorage, Reach
+from tardis.store.model import Location
 
 REACH = Reach.THIS_NODE
 
 
-def locate(job: Job, options: Options, settings: Settings) -> Volume:
+def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
     if not options.checkpoint_host_path:
-        return Volume("local", job, settings.checkpoint_dir.resolve(), settings.work_dir.resolve() / job.path)
+        base = settings.checkpoint_dir.resolve()
+        return JobStorage("local", job, Location(base), settings.work_dir.resolve() / job.path)
     base = policy.resolve("TARDIS_CHECKPOINT_HOST_PATH", options.checkpoint_host_path, job, settings)
-    return Volume("local", job, base, base / ".work" / job.path)
+    return JobStorage("local", job, Location(base), base / ".work" / job.path)
 
 
 def attach_time(settings: Settings) -> float:
     return 0
 
 
-def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    files.make_private_directory(volume.directory)
+def attach(storage: JobStorage, options: Options, settings: Settings, wait: float) -> None:
+    files.make_private_directory(storage.store.directory)
 
 
-def detach(volume: Volume, settings: Settings) -> None:
+def detach(storage: JobStorage, settings: Settings) -> None:
     """The directory stays where it is."""

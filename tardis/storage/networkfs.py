@@ -11,7 +11,8 @@ from tardis.errors import Reason, StorageError
 from tardis.linux import mounts
 from tardis.settings import Settings
 from tardis.storage import policy
-from tardis.storage.base import Reach, Volume
+from tardis.storage.base import JobStorage, Reach
+from tardis.store.model import Location
 from tardis.trusted import make_trusted
 
 REACH = Reach.ALL_AT_ONCE
@@ -21,17 +22,17 @@ def is_network_mount(path: Path) -> bool:
     return mounts.holding(path).is_network
 
 
-def locate(job: Job, options: Options, settings: Settings) -> Volume:
+def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
     base = policy.resolve("TARDIS_NETWORKFS_HOST_PATH", options.networkfs_host_path or "", job, settings)
-    return Volume("networkfs", job, base / "checkpoint", base / "work" / job.path)
+    return JobStorage("networkfs", job, Location(base / "checkpoint"), base / "work" / job.path)
 
 
 def attach_time(settings: Settings) -> float:
     return 0
 
 
-def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    base = volume.directory.parent
+def attach(storage: JobStorage, options: Options, settings: Settings, wait: float) -> None:
+    base = storage.store.directory.parent
     files.revalidate(base.parent, base)
     if not base.is_dir():
         raise StorageError(
@@ -45,8 +46,8 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
             f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
             "not a network file system: checkpoints there may die with this node",
         )
-    make_trusted(volume.directory)
+    make_trusted(storage.store.directory)
 
 
-def detach(volume: Volume, settings: Settings) -> None:
+def detach(storage: JobStorage, settings: Settings) -> None:
     """Every node has it all the time. The job's claim keeps them apart."""

@@ -10,12 +10,12 @@ import os
 import sys
 from pathlib import Path
 
-from tardis import storage
 from tardis.bundle import config, edits
 from tardis.bundle.job import KUBERNETES, Job
 from tardis.errors import StorageError
 from tardis.settings import Settings
-from tardis.storage.base import Reach, Volume
+from tardis.storage import reach
+from tardis.storage.base import JobStorage, Reach
 from tardis.store import posix
 
 # In the directory above all work directories, whose content is the containers' own.
@@ -63,18 +63,18 @@ def _objection(path: Path, job: Job, settings: Settings) -> str | None:
     return None
 
 
-def check_out_of_reach(volume: Volume, bundle: config.Bundle, settings: Settings) -> None:
+def check_out_of_reach(storage: JobStorage, bundle: config.Bundle, settings: Settings) -> None:
     """Refuse a store, named by a variable, that the container can write to."""
-    if volume.is_bucket or storage.reach(volume) is Reach.ONE_AT_A_TIME:
+    if storage.store.is_bucket or reach(storage) is Reach.ONE_AT_A_TIME:
         return
-    if volume.store == settings.checkpoint_dir.resolve():
+    if storage.store.directory == settings.checkpoint_dir.resolve():
         return
     ours = edits.added_workdir(bundle.spec).get("source")
     binds = [
         m for m in bundle.mounts if config.is_bind(m) and config.is_writable(m) and m.get("source") != ours
     ]
-    reach = {Path(os.path.realpath(bundle.path / m.get("source", ""))): m["destination"] for m in binds}
-    checkpoints = posix.reach_of(volume.directory, volume.job)
-    for source, destination in (reach | {bundle.rootfs: "/"}).items():
+    sources = {Path(os.path.realpath(bundle.path / m.get("source", ""))): m["destination"] for m in binds}
+    checkpoints = posix.reach_of(storage.store.directory, storage.job)
+    for source, destination in (sources | {bundle.rootfs: "/"}).items():
         if checkpoints.is_relative_to(source) or source.is_relative_to(checkpoints):
-            raise _refusal(str(volume.store), f"the container can write to it, through its {destination}")
+            raise _refusal(storage.store, f"the container can write to it, through its {destination}")

@@ -9,19 +9,21 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tardis.store.model import LeaseId, Location
+
 # The rootfs hook needs only `model`, so a kind of store is loaded when one is opened.
 if TYPE_CHECKING:
     from tardis.bundle.job import Job
-    from tardis.store.interface import Blobs, JobStore, Lease, Store
-    from tardis.store.model import LeaseId, Location
+    from tardis.store.blobs import Blobs
+    from tardis.store.interface import JobStore, Lease, Store
 
 
-def open_store(base: Location, timeout: float | None) -> Store:
+def open_store(base: Location | Path, timeout: float | None) -> Store:
     """The store at `base`. A call fails once it has made no progress for `timeout` seconds.
 
     Only a thread that nobody waits for may pass None, and then it must: a thread cannot fork a worker.
     """
-    if isinstance(base, str):
+    if (base := Location(base)).is_bucket:
         from tardis.store.bucket.root import BucketStore
 
         return BucketStore(base, timeout)
@@ -30,14 +32,14 @@ def open_store(base: Location, timeout: float | None) -> Store:
     return PosixStore(base, timeout)
 
 
-def open_job(base: Location, job: Job, timeout: float | None) -> JobStore:
-    if isinstance(base, str):
+def open_job(base: Location | Path, job: Job, timeout: float | None) -> JobStore:
+    if (base := Location(base)).is_bucket:
         from tardis.store.bucket.job import BucketJobStore
 
         return BucketJobStore(base, timeout, job)
     from tardis.store.posix.job import PosixJobStore
 
-    return PosixJobStore(job, base, timeout)
+    return PosixJobStore(base, timeout, job)
 
 
 def resume(lease: LeaseId, timeout: float | None) -> Lease:

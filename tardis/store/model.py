@@ -14,8 +14,19 @@ from tardis.errors import ClaimError, StorageError
 from tardis.linux.process import Process
 from tardis.records import stored
 
-# A directory, or a URL in a bucket.
-Location = Path | str
+
+class Location(str):
+    """Where a store or one of its entries is, as shown and stored: an absolute path, or a bucket's URL."""
+
+    @property
+    def is_bucket(self) -> bool:
+        return not self.startswith("/")
+
+    @property
+    def directory(self) -> Path:
+        """Only for one that is no bucket."""
+        assert not self.is_bucket
+        return Path(self)
 
 
 class ClaimPhase(enum.StrEnum):
@@ -29,15 +40,15 @@ class ClaimPhase(enum.StrEnum):
     FINISHED = "finished"
 
 
-@stored("run host node process lease root container pod pod_created")
+@stored("run host node process lease root container pod pod_created", lease="lease_seconds")
 @dataclass(frozen=True)
 class Holder:
     run: str
     host: str
     node: str
     process: Process
-    # Seconds for which the claim outlasts its last renewal.
-    lease: float
+    # For how long the claim outlasts its last renewal.
+    lease_seconds: float
     # runc's root and the container's id. Both are empty for a `tardis` command.
     root: str = ""
     container: str = ""
@@ -50,8 +61,7 @@ class Holder:
         return f"{who}{f' of pod {self.pod}' if self.pod else ''} on {self.host}"
 
 
-@dataclass(frozen=True)
-class ClaimState:
+class ClaimState(NamedTuple):
     """A claim as it was at one moment."""
 
     epoch: int

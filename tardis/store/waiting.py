@@ -1,6 +1,6 @@
 """Waiting for a job's claim, on any kind of store.
 
-A holder is called dead once its beat has stood still for a whole lease, by the clock of whoever watches it:
+A holder is called dead once its beat has stood still for `lease_seconds`, by the clock of whoever watches it:
 no time is ever compared between nodes.
 """
 
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from tardis import log
 from tardis.bundle.job import Job
@@ -19,23 +19,20 @@ from tardis.store.model import ClaimPhase, ClaimState, Holder
 T = TypeVar("T")
 
 
-class Patience(NamedTuple):
-    # For a holder that is on its way out, and for one that is known to run on.
-    wait: float
-    grace: float
-    poll: float
-
-
 def for_claim(
     job: Job,
     look: Callable[[], ClaimState | None],
     take: Callable[[ClaimState | None], T | None],
     me: Holder,
     lives: Callable[[Holder], bool | None],
-    patience: Patience,
+    wait: float,
+    grace: float,
+    poll: float,
 ) -> tuple[T, ClaimState | None]:
-    """What `take` gave, and the claim that it replaced. It gives None if the claim is no longer as seen."""
-    wait, grace, poll = patience
+    """What `take` gave, and the claim that it replaced. It gives None if the claim is no longer as seen.
+
+    `wait` is for a holder that is on its way out, and `grace` for one that is known to run on.
+    """
     start = time.monotonic()
     last, still_since, beats, told = None, start, False, False
     while True:
@@ -46,14 +43,14 @@ def for_claim(
             beats, still_since = bool(seen and last), now
         last = seen
         known = lives(seen.holder) if seen and seen.holder and not seen.free else None
-        lease = seen.holder.lease if seen and seen.holder else me.lease
-        expired = known is None and asked - still_since > lease
+        lasts = (seen.holder if seen and seen.holder else me).lease_seconds
+        expired = known is None and asked - still_since > lasts
         if not seen or seen.free or known is False or expired:
             if taken := take(seen):
                 if seen and expired and not seen.free:
                     log.warning("claim.expired", f"took the job over from {seen.holder}, which fell silent")
                 return taken, seen
-            if now - start > wait + lease:
+            if now - start > wait + lasts:
                 raise ClaimError(f"the claim on the job {job} keeps changing hands")
         elif (known or beats) and now - start > (
             min(grace, wait) if seen.phase == ClaimPhase.RUNNING else wait

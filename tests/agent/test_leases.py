@@ -39,7 +39,9 @@ class Rig:
         monkeypatch.setattr(leases, "Process", SimpleNamespace(of=lambda _: process))
         monkeypatch.setattr(renewal, "clock", lambda: self.now)
         monkeypatch.setattr(Record, "status", lambda _: running)
-        self._first = replace(stored.record(root), epoch=1, lease=LEASE, shared=True, init=Process.current())
+        self._first = replace(
+            stored.record(root), epoch=1, lease_seconds=LEASE, shared=True, init=Process.current()
+        )
         self.state.add(self._first)
         self._first.container.renewal_stamp.touch()
         claims.note_renewal(self._first, START)

@@ -18,6 +18,7 @@ from tardis.errors import ClaimError
 from tardis.layer import archive
 from tardis.lifecycle.create import fresh_files
 from tardis.linux.process import Process, boot_id
+from tardis.store.model import Location
 from tests import stored
 
 
@@ -98,7 +99,9 @@ def test_a_fresh_run_gets_no_work_directory_that_a_crash_left(tmp_path, node_set
     write(work := Scene(tmp_path, "none").volume, results="stale")
     record = stored.record(tmp_path)
     options = replace(record.options, workdir_container_path="/work")
-    record = replace(record, options=options, volume=replace(record.volume, store="s3://bucket", work=work))
+    record = replace(
+        record, options=options, storage=replace(record.storage, store=Location("s3://bucket"), work=work)
+    )
     fresh_files.prepare(record, config.read(tmp_path), node_settings)
     [kept] = (node_settings.state_dir / "failures").iterdir()
     assert (read(work), read(kept)) == ({}, {"results": "stale"})

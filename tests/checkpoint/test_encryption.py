@@ -34,7 +34,7 @@ def job(tmp_path, monkeypatch, node_settings):
 
 
 def rewrite(job, /, **changes):
-    blobs = in_directory(job.entries()[0].location)
+    blobs = in_directory(job.entries()[0].location.directory)
     blobs.put(manifest.NAME, manifest.encode(replace(manifest.load(blobs), **changes)))
 
 
@@ -42,7 +42,7 @@ def rewrite(job, /, **changes):
 def test_nothing_is_readable_in_the_store(job, encrypted):
     job.settings = job.settings if encrypted else replace(job.settings, encryption_key_file=None)
     job.checkpoint()
-    everything = b"".join(path.read_bytes() for path in job.store.base.rglob("*") if path.is_file())
+    everything = b"".join(path.read_bytes() for path in job.store.base.directory.rglob("*") if path.is_file())
     assert [b"secret-memory" in everything, b"secret-command" in everything] == [not encrypted] * 2
     assert not (encrypted and b"secret" in everything) and job.restores(job.entries()[0])
 
@@ -71,12 +71,14 @@ def test_an_unencrypted_checkpoint_is_refused_unless_the_fleet_is_changing_over(
     job.settings = replace(keyed, allow_unencrypted=True)
     assert job.restores(job.entries()[0])
     job.checkpoint()
-    assert b"secret" not in b"".join(p.read_bytes() for p in job.store.base.rglob("*") if p.is_file())
+    assert b"secret" not in b"".join(
+        p.read_bytes() for p in job.store.base.directory.rglob("*") if p.is_file()
+    )
 
 
 def test_what_is_forged_altered_or_another_jobs_is_refused(job):
     taken, ours = job.checkpoint(), keys.load(job.settings)
-    blobs = in_directory(job.entries()[0].location)
+    blobs = in_directory(job.entries()[0].location.directory)
     original = manifest.load_bytes(blobs)
     with pytest.raises(RestoreError, match="another job"):
         reading.open_manifest(blobs, Job("default", "other"), ours)
@@ -94,7 +96,7 @@ def test_what_is_forged_altered_or_another_jobs_is_refused(job):
 def test_a_frame_does_not_rest_on_its_checksum(job, monkeypatch):
     monkeypatch.setattr("xxhash.xxh3_64_intdigest", lambda _: 0)
     job.checkpoint()
-    for pack in job.entries()[0].location.glob("pack-*"):
+    for pack in job.entries()[0].location.directory.glob("pack-*"):
         pack.write_bytes(bytes([(raw := pack.read_bytes())[0] ^ 1]) + raw[1:])
     assert "altered" in job.refusal().message
 
@@ -170,11 +172,13 @@ def check_all_is_encrypted(job):
 
 def test_what_was_stored_in_the_clear_is_encrypted_and_keeps_its_place(job):
     check_all_is_encrypted(job)
-    assert b"secret" not in b"".join(p.read_bytes() for p in job.store.base.rglob("*") if p.is_file())
+    assert b"secret" not in b"".join(
+        p.read_bytes() for p in job.store.base.directory.rglob("*") if p.is_file()
+    )
 
 
 def test_a_damaged_checkpoint_is_not_vouched_for_and_the_others_are_encrypted(job):
-    for pack in stored_in_the_clear(job).aside[0].location.glob("pack-*"):
+    for pack in stored_in_the_clear(job).aside[0].location.directory.glob("pack-*"):
         pack.write_bytes(b"x")
     with pytest.raises(RestoreError, match="gen-1 of default/job stays in the clear"):
         encrypt(job)
@@ -185,7 +189,7 @@ def test_a_damaged_checkpoint_is_not_vouched_for_and_the_others_are_encrypted(jo
 def test_a_node_restores_and_encrypts_what_is_in_the_clear_only_until_its_time(job, left):
     stored_in_the_clear(job)
     job.settings = replace(
-        job.settings, allow_unencrypted_until=time.time() + left, checkpoint_dir=job.store.base
+        job.settings, allow_unencrypted_until=time.time() + left, checkpoint_dir=job.store.base.directory
     )
     assert job.restores(job.entries()[0]) if left > 0 else job.refusal(EncryptionError)
     housekeeping.keep_house(job.settings)
@@ -216,7 +220,7 @@ def test_verify_reads_each_pack_once_and_checks_each_pages_hash(job, monkeypatch
     job.memory[1] = {1: page}
     job.fill(2, 1500)
     taken, reads, read = job.checkpoint(), [], DirectoryBlobs.open
-    blobs, node_keys = in_directory(job.entries()[0].location), keys.load(job.settings)
+    blobs, node_keys = in_directory(job.entries()[0].location.directory), keys.load(job.settings)
     monkeypatch.setattr(DirectoryBlobs, "open", lambda self, name: reads.append(name) or read(self, name))
     reading.verify(blobs, taken, node_keys)
     assert sorted(reads) == sorted(taken.files) and len(reads) > 3

@@ -73,7 +73,7 @@ def test_a_buckets_head_of_the_first_format_opens():
     found = head.decode(raw)
     assert (found.current.name, found.claim.holder.container, found.history.crashes) == ("gen-2", "train", 1)
     assert {*keys(json.loads(raw))} <= {*keys(json.loads(head.encode(found)))}
-    assert len(head.encode(head.State("f" * 16, 10**15, 10**15))) in head.TOMBSTONE_SIZES
+    assert len(head.encode(head.HeadContent("f" * 16, 10**15, 10**15))) in head.TOMBSTONE_SIZES
 
 
 def keys(value, prefix=""):

@@ -35,7 +35,7 @@ def rig(tmp_path, monkeypatch):
 
 @contextlib.contextmanager
 def running_elsewhere(rig, name, clock_error=0):
-    claim, done = rig.hold(name, **ELSEWHERE, lease=5), threading.Event()
+    claim, done = rig.hold(name, **ELSEWHERE, lease_seconds=5), threading.Event()
 
     def renew():
         claim.renew()
@@ -242,7 +242,7 @@ def test_gc_gives_a_silent_node_an_hour(rig):
         rig.save(name, age=9 * DAY)
         backdate(rig.hold(name, **ELSEWHERE), silence)
     claim = rig.hold("cut-off", **ELSEWHERE)
-    claim.store.begin(claim.fence)
+    claim.store.begin(claim.staging)
     backdate(claim, 2 * DAY)
     rig.run("gc", "--max-age=1d")
     assert sorted(os.listdir(rig.base / "default/.jobs")) == ["dead", "frozen"]

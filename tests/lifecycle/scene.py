@@ -48,7 +48,7 @@ class Scene:
 
         self.lease.write(draft := self.lease.begin(), fill)
         location = self.lease.commit(draft, keep=keep).location
-        [memory] = location.glob("pages-1.img*" if self.format == 1 else "pack-*")
+        [memory] = location.directory.glob("pages-1.img*" if self.format == 1 else "pack-*")
         return memory
 
     def select(self, mark=None):

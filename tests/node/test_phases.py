@@ -16,7 +16,7 @@ from tests import stored
 ME = Process.current()
 # Each transition, with its arguments.
 STEPS = {
-    "claimed": partial(transitions.claimed, epoch=1, lease=60, shared=True),
+    "claimed": partial(transitions.claimed, epoch=1, lease_seconds=60, shared=True),
     "held_to": partial(transitions.held_to, cpu_baseline="x86-64-v2"),
     "started": partial(transitions.started, init=ME),
     "restoring": partial(transitions.operating, operation=Operation(OperationKind.RESTORE, ME)),
@@ -60,7 +60,7 @@ LIVES = [
     ("claimed started fenced unfenced", Phase.RUNNING, "holds_claim has_process"),
     ("claimed started fenced claim_lost", Phase.ENDING, "has_process was_asked_to_end"),
     ("claimed started exited", Phase.EXITED, "holds_claim finished"),
-    ("claimed started exited released volume_returned", Phase.RELEASED, "finished"),
+    ("claimed started exited released detached", Phase.RELEASED, "finished"),
 ]
 
 

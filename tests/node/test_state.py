@@ -19,7 +19,7 @@ FLAGS = [
     "stop_requested",
     "fenced",
     "released",
-    "volume_returned",
+    "detached",
     "shared",
 ]
 

@@ -16,7 +16,7 @@ from tardis.errors import StorageError
 from tardis.settings import Settings
 from tardis.storage import ebs
 from tardis.storage.ebs import content, holdings, orphans
-from tardis.storage.ebs.holdings import Owner, Resource
+from tardis.storage.ebs.holdings import Holding, VolumeOwner
 
 JOB, POD = Job("default", "job"), Job("k8s.io", "ns_pod_main")
 OPTIONS = Options(enable_managed_ebs=True, managed_ebs_size_gb=20)
@@ -36,7 +36,7 @@ def node(tmp_path):
 def test_locate_names_the_paths_and_changes_nothing(node, tmp_path):
     volume = ebs.locate(Job("default", "../x"), OPTIONS, node())
     point = tmp_path / "ebs/default/%2E.%2Fx"
-    assert (volume.store, volume.work) == (point / "checkpoint", point / "work/default/%2E.%2Fx")
+    assert (volume.store.directory, volume.work) == (point / "checkpoint", point / "work/default/%2E.%2Fx")
     assert list(tmp_path.iterdir()) == []
 
 
@@ -85,20 +85,24 @@ def test_the_policy_allows_the_calls_in_the_source_and_no_others():
 
 
 def test_the_key_of_a_job_never_changes():
-    assert Owner("default", JOB).key == "7ca7952ea94b563fb8f2d505c1b6dd722c9f9b89"
+    assert VolumeOwner("default", JOB).key == "7ca7952ea94b563fb8f2d505c1b6dd722c9f9b89"
 
 
 def test_the_longest_name_fits_the_tags_and_comes_back():
     job = Job("n" * 255, "é" * 42)
-    tags = Owner("c" * 100, job).tags()
+    tags = VolumeOwner("c" * 100, job).tags()
     assert max(map(len, tags.values())) <= 256
-    assert Resource("vol-1", "available", 1, 0, tags).job == job
+    assert Holding("vol-1", "available", 1, 0, tags).job == job
 
 
 def made(id, use, source=None):
     """Resources are as old as the digit in their id."""
-    tags = Owner("default", JOB).tags() | (holdings.descent(*source) if source else {}) | {holdings.USE: use}
-    return Resource(id, "available", 1, int(id[-1]), tags)
+    tags = (
+        VolumeOwner("default", JOB).tags()
+        | (holdings.descent(*source) if source else {})
+        | {holdings.USE: use}
+    )
+    return Holding(id, "available", 1, int(id[-1]), tags)
 
 
 FIRST = "vol-1", "a"
@@ -138,7 +142,7 @@ def test_two_volumes_with_data_are_left_to_the_operator():
 
 def test_a_newer_format_is_refused():
     with pytest.raises(StorageError, match="has format '2'"):
-        holdings.arrange(JOB, [Resource("vol-1", "available", 1, 0, {holdings.FORMAT: "2"})])
+        holdings.arrange(JOB, [Holding("vol-1", "available", 1, 0, {holdings.FORMAT: "2"})])
 
 
 @pytest.mark.parametrize(
@@ -162,7 +166,7 @@ def test_a_newer_format_is_refused():
 )
 def test_only_what_tardis_threw_away_counts_as_nothing(node, path, holds):
     volume = ebs.locate(JOB, OPTIONS, node())
-    point = volume.store.parent
+    point = volume.store.directory.parent
     for directory in "lost+found", HOME, "work/default/job", path.rpartition("/")[0]:
         (point / directory).mkdir(parents=True, exist_ok=True)
     (point / path).touch()

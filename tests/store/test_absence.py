@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-from dataclasses import replace
 
 import pytest
 
@@ -88,7 +87,7 @@ def test_a_claim_is_lost_only_once_the_store_shows_that(rig):
 
 
 def test_a_network_store_that_is_not_mounted_is_refused(rig, monkeypatch):
-    local = replace(mounts.holding(rig.root), type="ext4")
+    local = mounts.holding(rig.root)._replace(type="ext4")
     monkeypatch.setattr(network_stores, "FSTAB", fstab := rig.root / "fstab")
     monkeypatch.setattr(mounts, "holding", lambda _: local)
     store = rig.root / "net work/checkpoint"
@@ -96,7 +95,7 @@ def test_a_network_store_that_is_not_mounted_is_refused(rig, monkeypatch):
     fstab.write_text(f"# a comment\nserver:/ {rig.root}/net\\040work nfs4 nofail 0 0\n")
     with pytest.raises(StorageError, match="net work, which is not mounted"):
         network_stores.check_mounted(store, rig.settings)
-    monkeypatch.setattr(mounts, "holding", lambda _: replace(local, type="nfs4", point=store.parent))
+    monkeypatch.setattr(mounts, "holding", lambda _: local._replace(type="nfs4", point=store.parent))
     network_stores.check_mounted(store, rig.settings)
     fstab.unlink()
     monkeypatch.setattr(mounts, "holding", lambda _: local)

@@ -11,7 +11,7 @@ from tardis.carry.files import container_files
 from tardis.carry.files.plan import LayerMode, Plan, Restored, write_plan
 from tardis.errors import ClaimError
 from tardis.linux.process import Process
-from tardis.store.model import ClaimPhase, LeaseId
+from tardis.store.model import ClaimPhase, LeaseId, Location
 from tardis.store.posix import claim as claims
 from tardis.store.posix.layout import Layout
 from tests import stored
@@ -27,9 +27,9 @@ def acquire(store, run, lives=None, wait=0.1, lease=0.2):
 
 
 def commit(claim):
-    generation = claim.store.begin(claim.fence)
+    generation = claim.store.begin(claim.staging)
     stored.generation(generation, claim.store.base.parent / "dump")
-    return claim.store.commit(generation, claim.fence)
+    return claim.store.commit(generation, claim.staging)
 
 
 def test_a_holder_that_beats_is_never_taken_over(store):
@@ -52,11 +52,11 @@ def test_a_holder_that_beats_is_never_taken_over(store):
 def test_a_silent_holder_can_no_longer_commit_or_withdraw(store):
     old = acquire(store, "a")
     commit(old)
-    unfinished = store.begin(old.fence)
+    unfinished = store.begin(old.staging)
     newest = commit(acquire(store, "b"))
     with pytest.raises(ClaimError, match="taken over by container c-b"):
         old.renew()
-    for late in (lambda: store.commit(unfinished, old.fence)), (lambda: store.withdraw(old.fence)):
+    for late in (lambda: store.commit(unfinished, old.staging)), (lambda: store.withdraw(old.staging)):
         with pytest.raises(FileNotFoundError):
             late()
     assert store.current() == newest
@@ -74,9 +74,9 @@ def test_a_commit_that_was_cut_off_before_the_link_is_dropped(store, monkeypatch
     claim = acquire(store, "a")
     first = commit(claim)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        generation = store.begin(claim.fence)
+        generation = store.begin(claim.staging)
         patch.setattr("tardis.files.sync", lambda _: 1 / 0)
-        store.commit(generation, claim.fence)
+        store.commit(generation, claim.staging)
     assert len(store.generations()) == 2
     acquire(store, "b", lives=False)
     assert (store.current(), store.generations()) == (first, [first])
@@ -118,7 +118,7 @@ def test_each_race_of_eight_has_one_winner(store):
 
 
 def id_of(claim):
-    return LeaseId(claim.store.base, claim.store.job, claim.epoch, claim.run)
+    return LeaseId(Location(claim.store.base), claim.store.job, claim.epoch, claim.run)
 
 
 def cut_tail(store, tmp_path):

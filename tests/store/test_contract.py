@@ -5,7 +5,6 @@ import io
 import multiprocessing
 import os
 import time
-from pathlib import Path
 
 import pytest
 
@@ -123,9 +122,13 @@ def test_what_is_set_aside_can_come_back_or_go(job):
     assert (back.kind, job.head().current, job.head().aside) == (Kind.CURRENT, None, ())
 
 
-def test_saved_files_and_the_history_outlast_the_lease(job, tmp_path):
-    (tmp_path / "large").write_bytes(b"newer")
-    (lease := acquire(job, "a")).save_files([tmp_path / "large"])
+def save_files(lease, data):
+    lease.write(made := lease.begin(Kind.SAVED), lambda blobs: blobs.put("large", data))
+    return lease.file(made, Kind.SAVED)
+
+
+def test_saved_files_and_the_history_outlast_the_lease(job):
+    save_files(lease := acquire(job, "a"), b"newer")
     lease.write_history(History("ab", 2))
     lease.release()
     [saved] = job.head().saved
@@ -224,7 +227,7 @@ def test_nothing_that_a_late_holder_does_has_any_effect(job):
         lambda: old.annotate(before.aside[0], Note("late")),
         lambda: old.remove(current),
         lambda: old.remove(before.aside[0]),
-        lambda: old.save_files([Path(__file__)]),
+        lambda: save_files(old, b"late"),
         lambda: old.write_history(History("late")),
         lambda: old.announce(ClaimPhase.FINISHED),
         old.abandon,
@@ -278,7 +281,7 @@ def test_every_call_gives_up_on_a_store_that_stalls(rig, job):
         lambda: lease.set_aside(NOTE),
         lambda: lease.annotate(entry, NOTE),
         lambda: lease.remove(entry),
-        lambda: lease.save_files([]),
+        lambda: lease.file(made, Kind.SAVED),
         lambda: lease.write_history(History("ab")),
     ]
     with rig.stalled():

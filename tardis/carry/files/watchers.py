@@ -57,7 +57,7 @@ def start(
         (n.volume.key, n.run) == (volume.key, record.run) for _, n in _read_notes(node, record.job)
     )
     files.make_private_directory(notes := _notes(node))
-    details.write(notes, volume.key, WatcherNote(volume, record.volume.store, record.job, record.run))
+    details.write(notes, volume.key, WatcherNote(volume, record.storage.store, record.job, record.run))
     has_lapsed = was_watched and not mark and bool(record.checkpoint)
     return (launch or link.Launch()).watch(volume, init, mark, node.store_timeout, has_lapsed=has_lapsed)
 
@@ -89,7 +89,7 @@ def replace_killed(record: Record, node: Node) -> None:
 
 def clear_away(record: Record, node: Node) -> None:
     for path, note in _read_notes(node, record.job):
-        if (note.job, note.store) == (record.job, record.volume.store):
+        if (note.job, note.store) == (record.job, record.storage.store):
             with log.tolerated("storage.cleanup_failed", f"the undo record of {note.volume.root} was left"):
                 link.has_ended(note.volume, node.state_dir, 1)
                 _remove(path, note, node)

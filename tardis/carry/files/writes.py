@@ -120,7 +120,7 @@ class Writes(Check, Repair):
         """What the job wrote before the checkpoint must outlast its node."""
         work = edits.added_workdir(saving.bundle.spec).get("source")
         written = {each.root for each in self._volumes if _ping(each, saving.node).get("is_recorded", True)}
-        for path in written | ({Path(work)} if work and not saving.record.volume.is_bucket else set()):
+        for path in written | ({Path(work)} if work and not saving.record.storage.store.is_bucket else set()):
             try:
                 libc.sync_file_system(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
             except PermissionError:

@@ -14,7 +14,7 @@ from tardis.checkpoint.packs.images import Images
 from tardis.checkpoint.packs.index import Index
 from tardis.checkpoint.packs.pages import Writer
 from tardis.checkpoint.packs.sections import IMAGES, Sections, Spool
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 
 class Base(NamedTuple):

@@ -12,7 +12,7 @@ from tardis.checkpoint.manifest import File, Manifest, PackCheck
 from tardis.checkpoint.packs import index_blob
 from tardis.checkpoint.packs.sections import Sections
 from tardis.linux import worker
-from tardis.store.interface import Blobs, NotABlobError
+from tardis.store.blobs import Blobs, NotABlobError
 
 # Each checkpoint that can spare the time reads this share of the packs again, or at least so many bytes.
 _SHARE, _AT_LEAST = 16, 64 << 20

@@ -11,7 +11,7 @@ from tardis.checkpoint.packs.frames import PAGE
 from tardis.checkpoint.packs.index import Index
 from tardis.checkpoint.packs.packer import Packer
 from tardis.checkpoint.packs.pages import Frames
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 # Stored bytes for each live one. The rest of "twice" is for what only an older checkpoint still has.
 USUAL, IN_A_HURRY = 1.3, 2.0

@@ -10,7 +10,7 @@ import zstandard
 
 from tardis import compression
 from tardis.checkpoint.keys import SALT_SIZE, Key
-from tardis.store.interface import Bytes
+from tardis.store.blobs import Bytes
 
 PAGE = 4096
 PAGES = 256

@@ -23,7 +23,7 @@ from tardis import files, records
 from tardis.checkpoint.packs import frames
 from tardis.checkpoint.packs.frames import PAGE, PAGES, pages_in
 from tardis.records import stored
-from tardis.store.interface import Bytes
+from tardis.store.blobs import Bytes
 
 HASH_SIZE = 16
 SLOT_BITS = 8

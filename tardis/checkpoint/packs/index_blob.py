@@ -15,7 +15,7 @@ from tardis.checkpoint.packs import index as indexes
 from tardis.checkpoint.packs.frames import Codec
 from tardis.checkpoint.packs.index import Index, Pack
 from tardis.linux import worker
-from tardis.store.interface import Blobs, Bytes
+from tardis.store.blobs import Blobs, Bytes
 
 # Before each frame: its size as it is stored, and once it is decoded.
 _SIZES = struct.Struct("<II")

@@ -14,7 +14,8 @@ from tardis.checkpoint.packs.assembly import Assembly
 from tardis.checkpoint.packs.sections import Sections
 from tardis.layer.newer import Newer
 from tardis.layer.stamps import Stamps
-from tardis.store.interface import Blobs, Lease
+from tardis.store.blobs import Blobs
+from tardis.store.interface import Lease
 from tardis.store.model import Entry, Kind
 
 # The name of the archive of `tree`.

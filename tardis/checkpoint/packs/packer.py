@@ -12,7 +12,7 @@ from tardis.checkpoint.keys import Key
 from tardis.checkpoint.packs.frames import PAGE, Codec
 from tardis.checkpoint.packs.index import Frame, Index, Pack
 from tardis.linux import worker
-from tardis.store.interface import Blobs, Bytes
+from tardis.store.blobs import Blobs, Bytes
 
 # A pack is a sixteenth of its section, so that rewriting one never adds much to the store.
 _SMALLEST, _LARGEST, _SHARE = 2 << 20, 16 << 20, 16

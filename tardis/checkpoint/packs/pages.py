@@ -15,7 +15,7 @@ from xxhash import xxh3_64_intdigest, xxh3_128_digest
 from tardis.checkpoint.packs.frames import PAGE, PAGES, SIZE
 from tardis.checkpoint.packs.index import HASH_SIZE, LOST, MAX_PAGES, SLOT_BITS, ZERO, Index
 from tardis.errors import CheckpointError
-from tardis.store.interface import Bytes
+from tardis.store.blobs import Bytes
 
 # Pages that are expected to be as before: where they are in the buffer, their old position, and how many.
 Span = tuple[int, int, int]

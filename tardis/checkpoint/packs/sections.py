@@ -19,7 +19,7 @@ from tardis.checkpoint.packs.index import Index
 from tardis.checkpoint.packs.packer import Packer
 from tardis.errors import CheckpointError, reason_of
 from tardis.linux import worker
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 IMAGES = "images"
 # A spool leaves this much of the node's disk, and half of the rest, to everything else.

@@ -21,7 +21,7 @@ from tardis.layer.listing import ROOT, Changes, Listing, archive_path, write_lis
 from tardis.layer.overlay import Overlay
 from tardis.layer.stamps import Stamps
 from tardis.layer.tree import Tree
-from tardis.store.interface import Bytes
+from tardis.store.blobs import Bytes
 
 _ZEROS = memoryview(bytes(PAGE))
 # Content from this size on begins at a whole page itself, so that a longer header does not move it.

@@ -22,7 +22,7 @@ from tardis.checkpoint.packs.frames import PAGE, PAGES, Codec, pages_in
 from tardis.checkpoint.packs.index import SLOT_BITS, ZERO, Frame, Index
 from tardis.errors import RestoreError, reason_of
 from tardis.linux import worker
-from tardis.store.interface import Blobs, NotABlobError
+from tardis.store.blobs import Blobs, NotABlobError
 
 T = TypeVar("T")
 # Frames of one pack that are read in one request, by number.

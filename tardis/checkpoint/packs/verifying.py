@@ -15,7 +15,7 @@ from tardis.checkpoint.manifest import Manifest, damaged
 from tardis.checkpoint.packs import index_blob, unpacking
 from tardis.checkpoint.packs.frames import PAGE
 from tardis.checkpoint.packs.index import HASH_SIZE, ZERO, Frame, Index
-from tardis.store.interface import Blobs
+from tardis.store.blobs import Blobs
 
 _READERS = 4
 

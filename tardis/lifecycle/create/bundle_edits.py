@@ -34,12 +34,14 @@ def prepare(record: Record, bundle: Bundle, any_checkpoint: bool, node: Node) ->
     def change(spec: Spec) -> None:
         nonlocal replaced_cwd
         if destination:
-            replaced_cwd = edits.add_workdir(spec, record.volume.work, destination)
+            replaced_cwd = edits.add_workdir(spec, record.storage.work, destination)
         else:
             edits.remove_workdir(spec)
         if record.options.cpu_baseline:
             cpu.hold(spec, record.options.cpu_baseline)
-        binds.choose(spec, record.options.save_mounts, destination if record.volume.is_bucket else None)
+        binds.choose(
+            spec, record.options.save_mounts, destination if record.storage.store.is_bucket else None
+        )
         edits.use_criu_config(spec, criu_config)
         (seccomp.block_unsaveable if blocks else seccomp.remove_added_profile)(spec)
         if any_checkpoint:
@@ -68,9 +70,9 @@ def prepare(record: Record, bundle: Bundle, any_checkpoint: bool, node: Node) ->
             raise StorageError(f"the work directory cannot be mounted: {error}") from error
         raise
     if destination:
-        make = partial(directories.make_work, record.volume, *bundle.host_user())
-        bounded(f"the store {record.volume.store}", node.store_timeout, make)
-        log.info("workdir.mounted", f"the work directory is at {destination}", path=record.volume.work)
+        make = partial(directories.make_work, record.storage, *bundle.host_user())
+        bounded(f"the store {record.storage.store}", node.store_timeout, make)
+        log.info("workdir.mounted", f"the work directory is at {destination}", path=record.storage.work)
     if blocks:
         log.info("container.seccomp_added", "io_uring and multipath TCP, which CRIU cannot save, are refused")
     if replaced_cwd:

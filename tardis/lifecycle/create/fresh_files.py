@@ -23,7 +23,11 @@ def prepare(record: Record, bundle: Bundle, node: Node) -> None:
             saved_mounts.recover(bundle)
         except (TardisError, OSError) as error:
             raise repair.not_rolled_back(error) from error
-    if record.volume.is_bucket and record.options.workdir_container_path and os.listdir(record.volume.work):
+    if (
+        record.storage.store.is_bucket
+        and record.options.workdir_container_path
+        and os.listdir(record.storage.work)
+    ):
         _renew_work(record, bundle, node)
 
 
@@ -32,13 +36,13 @@ def _renew_work(record: Record, bundle: Bundle, node: Node) -> None:
     kept = node.state_dir / "failures" / f"work-{record.run}"
     with contextlib.suppress(OSError):  # It may be on another disk.
         files.make_private_directory(kept.parent)
-        record.volume.work.rename(kept)
+        record.storage.work.rename(kept)
         os.utime(kept)
-    directories.retire_work(record.volume, delete=True)
-    directories.make_work(record.volume, *bundle.host_user())
+    directories.retire_work(record.storage, delete=True)
+    directories.make_work(record.storage, *bundle.host_user())
     fate = f"are in {kept} for a week" if kept.exists() else "were removed"
     log.warning("workdir.stale", f"the files that an earlier run left in the work directory {fate}")
     if not kept.exists():
         from tardis.linux import worker
 
-        worker.in_background(lambda: directories.purge_work(record.volume), 3600)
+        worker.in_background(lambda: directories.purge_work(record.storage), 3600)

@@ -17,6 +17,7 @@ from tardis.errors import ClaimError, RefusedError
 from tardis.lifecycle import claims, engine_notes
 from tardis.linux.process import Deadline
 from tardis.node.context import Node
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Store
 from tardis.store.model import ClaimPhase, Head, Holder
 
@@ -68,11 +69,12 @@ def interchangeable(group: str, pod: Pod, store: Store, node: Node) -> str:
     def lives(other: Holder) -> bool | None:
         return claims.lives(other, me, True, False, node)
 
-    def work() -> Job | None:
+    @with_deadline
+    def look(store: Store) -> Job | None:
         workers = [each for each in store.jobs() if parts(each.job)[1:] == (pod.container,)]
         return _orphan(store, workers, ours, lives, Deadline(node.claim_wait))
 
-    orphan = store.together(work)
+    orphan = look(store)
     return parts(orphan)[0] if orphan else f"{group}.w{os.urandom(4).hex()}"
 
 
@@ -88,7 +90,7 @@ def _orphan(
                 continue
             has_beaten = first_beats.setdefault(worker.job, claim.beat) != claim.beat
             is_alive = not claim.free and (lives(claim.holder) if not has_beaten else True)
-            if is_alive is False or (is_alive is None and wait.elapsed > claim.holder.lease):
+            if is_alive is False or (is_alive is None and wait.elapsed > claim.holder.lease_seconds):
                 # At random, so that pods that start together seldom want the same one.
                 free += [(claim.holder.pod == pod, random.random(), worker.job)] * _has_work(head)
             elif not is_alive or claim.phase != ClaimPhase.RUNNING:

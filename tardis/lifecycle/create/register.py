@@ -27,7 +27,7 @@ from tardis.node.context import Node
 from tardis.node.record import Container, Record
 from tardis.runc.call import Runc
 from tardis.storage import policy
-from tardis.storage.base import Reach, Volume
+from tardis.storage.base import JobStorage, Reach
 from tardis.store import open_store
 from tardis.store.deadline import bounded
 
@@ -69,10 +69,10 @@ def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
         return register(new, node)
     if owner.completion_index:
         return register(named(f"{owner.name}.{owner.completion_index}"), node)
-    if storage.reach(volume := _locate(new, node)) is Reach.ONE_AT_A_TIME:
+    if storage.reach(place := _locate(new, node)) is Reach.ONE_AT_A_TIME:
         hint = "Give the Job `completionMode: Indexed`"
         raise StorageError("a pod cannot find its predecessor's EBS volume", hint=hint, reason="bad_variable")
-    wait, pool = Deadline(node.claim_wait), open_store(volume.store, node.store_timeout)
+    wait, pool = Deadline(node.claim_wait), open_store(place.store, node.store_timeout)
     while True:
         name = job_pods.interchangeable(owner.name, pod, pool, node)
         # Another new pod may have chosen the same worker.
@@ -104,9 +104,9 @@ def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
     try:
         attachment.attach(record, node)
     except RefusedError as error:
-        if storage.reach(record.volume) is Reach.ONE_AT_A_TIME:
+        if storage.reach(record.storage) is Reach.ONE_AT_A_TIME:
             # It may be attached by now. A retry gets the time to carry on from there.
-            retry = storage.provider(record.volume.kind).attach_time(node)
+            retry = storage.provider(record.storage.kind).attach_time(node)
             attachment.detach_later(record, node, delay=retry if error.reason == Reason.EBS_PENDING else 0)
         state.remove(record.container, record.run)
         raise
@@ -119,18 +119,18 @@ def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
         raise
 
 
-def _locate(new: NewContainer, node: Node) -> Volume:
+def _locate(new: NewContainer, node: Node) -> JobStorage:
     if fatal := [problem.message for problem in new.problems if problem.fatal]:
         raise StorageError("; ".join(fatal), reason="bad_variable")
     if max(map(len, new.job.path.parts)) > 255:
         raise StorageError("the job's name is too long for a directory", reason="bad_variable")
 
-    def work() -> Volume:
-        volume = storage.provider(storage.kind_for(new.options, node)).locate(new.job, new.options, node)
-        policy.check_out_of_reach(volume, new.bundle, node)
+    def work() -> JobStorage:
+        place = storage.provider(storage.kind_for(new.options, node)).locate(new.job, new.options, node)
+        policy.check_out_of_reach(place, new.bundle, node)
         if new.options.save_mounts:
             binds.check_named(new.bundle, new.options.workdir_container_path, new.options.save_mounts)
-        return volume
+        return place
 
     where = new.options.networkfs_host_path or new.options.checkpoint_host_path or node.checkpoint_dir
     return bounded(f"the store {where}", node.store_timeout, work)

@@ -75,7 +75,7 @@ def afresh(record: Record, bundle: Bundle, original: Invocation, any_checkpoint:
         claims.lease_of(record, node).confirm()
     fresh_files.prepare(record, config.read(record.bundle), node)
     _mark_as_run(record, bundle)
-    log.info("job.fresh_start", "the job starts from the beginning", path=record.volume.store)
+    log.info("job.fresh_start", "the job starts from the beginning", path=record.storage.store)
     level = record.options.cpu_baseline
     return node.state.apply(record, transitions.held_to, level) if level else record
 

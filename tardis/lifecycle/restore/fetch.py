@@ -12,6 +12,7 @@ from tardis.lifecycle import claims
 from tardis.lifecycle.restore.selection import Selection
 from tardis.node.context import Node
 from tardis.node.record import Record
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore
 from tardis.store.model import Kind
 
@@ -29,7 +30,7 @@ def images(
         directory = fetch_packs.fetch(store, entry, found, node_keys.find(found.key), node)
     else:
         may_stay = not (is_mapped or record.shared) and entry.kind == Kind.CURRENT
-        directory = store.together(lambda: _plain(store, selected, copy, may_stay, node))
+        directory = _plain(store, selected, copy, may_stay, node)
     if is_mapped:  # The directory above it stays private.
         directory.chmod(0o711)
         for image in directory.glob("*.img"):
@@ -37,6 +38,7 @@ def images(
     return directory
 
 
+@with_deadline
 def _plain(store: JobStore, selected: Selection, copy: Path, may_stay: bool, node: Node) -> Path:
     found = selected.manifest
     encoded = found and any(file.encoding != "identity" for file in found.files.values())

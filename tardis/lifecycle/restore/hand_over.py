@@ -22,6 +22,7 @@ from tardis.node import scratch, transitions
 from tardis.node.context import Node
 from tardis.node.record import NO_MANIFEST, Record
 from tardis.runc.argv import Invocation
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease
 
 
@@ -36,9 +37,9 @@ def commit(
     """Make the restore final, so that a crash no longer rolls it back. Returns the container's new record."""
     record, node, found = restoring.record, restoring.node, selected.manifest
     id, taken, progress = (found.id, found.created, found.progress) if found else (None, None, None)
-    lease = claims.lease_of(record, node)
 
-    def on_store() -> None:
+    @with_deadline
+    def settle(lease: Lease) -> None:
         lease.check()
         if newer := container_files.displaced(armed.plan, armed.undo_dir, id):
             from tardis.lifecycle.restore import wound_back
@@ -47,7 +48,7 @@ def commit(
         update_head(lease, selected, failures, node)
         lease.confirm()
 
-    lease.store.together(on_store)
+    settle(claims.lease_of(record, node))
     if found and found.ran_on.baseline:
         node.state.apply(record, transitions.held_to, found.ran_on.baseline)
     record = node.state.apply(
@@ -90,5 +91,5 @@ def clear_up(record: Record, original: Invocation, undo_dir: Path, node: Node) -
                 shutil.copy(node.state.scratch(record.container) / "restore.log", original.value("work-path"))
         node.state.plan_link(record.container).unlink()
         scratch.clear(record, node, undo_dir)
-        scratch.drop_fetched(record.job, record.volume.store, node)
+        scratch.drop_fetched(record.job, record.storage.store, node)
         node.state.apply(record, transitions.operation_ended)

@@ -36,7 +36,7 @@ def arm(
         selected.layer,
         layer.upper if layer else None,
         mark,
-        record.volume.work if record.options.workdir_container_path else None,
+        record.storage.work if record.options.workdir_container_path else None,
         found.open_files if found else {},
         record.lease_id,
         repeatable=record.options.repeatable_writes,

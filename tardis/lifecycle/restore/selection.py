@@ -18,6 +18,7 @@ from tardis.lifecycle.restore.verdicts import Failures, next_kept
 from tardis.linux import process
 from tardis.node.context import Node
 from tardis.node.record import Record
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease
 from tardis.store.model import CRASH_WINDOW, MAX_CRASHES, MAX_FAILURES, Entry, Head, History, Note
 
@@ -43,24 +44,22 @@ class Selection(NamedTuple):
 
 def find(record: Record, failures: Failures, node_keys: Keys, node: Node) -> Candidate | None:
     """The current checkpoint, or after `failures` the next kept one. None if the job has no checkpoint."""
-    lease = claims.lease_of(record, node)
+    return _look(claims.lease_of(record, node), record, failures, node_keys)
 
-    def look() -> Candidate | None:
-        head = lease.store.head()
-        if not (entry := next_kept(head, failures) if failures else _current(head, record.options, lease)):
-            if failures:
-                raise manifest.damaged("the one before it has been removed")
-            return None
-        try:
-            _check_history(head.history, record.options, failures)
-            opened = partial(
-                reading.open_manifest, job=record.job, keys=node_keys, is_foreign=entry.is_foreign
-            )
-            return Candidate(head, entry, lease.store.read(entry, opened))
-        except RestoreError as error:
-            return Candidate(head, entry, error)
 
-    return lease.store.together(look)
+@with_deadline
+def _look(lease: Lease, record: Record, failures: Failures, node_keys: Keys) -> Candidate | None:
+    head = lease.store.head()
+    if not (entry := next_kept(head, failures) if failures else _current(head, record.options, lease)):
+        if failures:
+            raise manifest.damaged("the one before it has been removed")
+        return None
+    try:
+        _check_history(head.history, record.options, failures)
+        opened = partial(reading.open_manifest, job=record.job, keys=node_keys, is_foreign=entry.is_foreign)
+        return Candidate(head, entry, lease.store.read(entry, opened))
+    except RestoreError as error:
+        return Candidate(head, entry, error)
 
 
 def accept(

@@ -39,7 +39,7 @@ def restore(record: Record, original: Invocation, node: Node) -> subprocess.Pope
         if runc:
             return runc
         repair.after_restore(operating, node)
-        scratch.drop_fetched(record.job, record.volume.store, node)
+        scratch.drop_fetched(record.job, record.storage.store, node)
         failures |= failure
         if not (failure and verdicts.try_earlier(record, failures, policy, node)):
             break

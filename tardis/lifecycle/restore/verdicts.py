@@ -13,6 +13,7 @@ from tardis.lifecycle import agent_link, claims, restarts
 from tardis.lifecycle.restore.matching import WrongMachineError
 from tardis.node.context import Node
 from tardis.node.record import Record
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease
 from tardis.store.model import MAX_FAILURES, Entry, Head, History, Note
 
@@ -65,7 +66,7 @@ def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> 
         raise RefusedError(message, hint=first.hint, reason=first.reason)
     _report(first, "the job starts afresh", node)
     if not isinstance(first, NewerFormatError):
-        lease.store.together(lambda: _set_aside(lease, first, node))
+        _set_aside(lease, first, node)
     restarts.forget(record, node)
     return False
 
@@ -109,6 +110,7 @@ def _report(error: RestoreError, consequence: str, node: Node) -> None:
     log.failure("restore.failed", consequence, error)
 
 
+@with_deadline
 def _set_aside(lease: Lease, error: RestoreError, node: Node) -> None:
     if error.reason == Reason.RESTARTED:
         _thin_out(lease)

@@ -12,9 +12,9 @@ from tardis.layer import archive, listing
 from tardis.layer.failure import writing_to
 from tardis.layer.newer import Newer
 from tardis.node.context import Node
-from tardis.store.interface import Blobs, Lease
+from tardis.store.blobs import Blobs, copy_files
+from tardis.store.interface import Lease
 from tardis.store.model import Entry, Kind
-from tardis.store.writing import copy_files
 
 
 def keep(lease: Lease, items: Sequence[Path | Newer], scratch: Path, node: Node) -> None:

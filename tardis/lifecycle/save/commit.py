@@ -14,6 +14,7 @@ from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import PlainSaver, Saver
 from tardis.node.context import Node
 from tardis.node.record import Record
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease
 from tardis.store.model import KEPT, ClaimPhase, Draft, Entry, Note
 
@@ -41,20 +42,23 @@ class Destination(NamedTuple):
 def begin(record: Record, node: Node) -> Destination:
     """Make a draft, and set the claim's phase to checkpointing."""
     lease, key = claims.lease_of(record, node), keys.for_saving(node)
-
-    def work() -> tuple[Draft, Path | None, tuple[Entry, Manifest] | None]:
-        draft = lease.begin(phase=ClaimPhase.CHECKPOINTING)
-        # CRIU must never write files across a network while the job is frozen.
-        local = None if record.shared else lease.local_directory(draft, node.state_dir)
-        current = lease.store.head().current
-        found = current and lease.store.read(current, manifest.load_if_usable)
-        return draft, local, (current, found) if current and found else None
-
-    draft, local, before = lease.store.together(work)
+    draft, local, before = _begin(lease, record, node)
     if before and before[1].key:
         # Only a job that has been in the clear since before keys were required may stay so.
-        keys.require_for(record.volume.store, node)
+        keys.require_for(record.storage.store, node)
     return Destination(lease, draft, key, local, before)
+
+
+@with_deadline
+def _begin(
+    lease: Lease, record: Record, node: Node
+) -> tuple[Draft, Path | None, tuple[Entry, Manifest] | None]:
+    draft = lease.begin(phase=ClaimPhase.CHECKPOINTING)
+    # CRIU must never write files across a network while the job is frozen.
+    local = None if record.shared else lease.local_directory(draft, node.state_dir)
+    current = lease.store.head().current
+    found = current and lease.store.read(current, manifest.load_if_usable)
+    return draft, local, (current, found) if current and found else None
 
 
 def saver(to: Destination, record: Record, request: Request, scratch: Path, node: Node) -> Saver:
@@ -76,9 +80,9 @@ def saver(to: Destination, record: Record, request: Request, scratch: Path, node
 
 def commit(to: Destination, taken: Manifest, images: Path, record: Record, node: Node) -> tuple[Entry, Path]:
     """Make the draft the current one. Also returns where `images` is, which moves if it was the draft."""
-    lease = to.lease
 
-    def work() -> tuple[Entry, Path | None]:
+    @with_deadline
+    def work(lease: Lease) -> tuple[Entry, Path | None]:
         lease.write(to.draft, lambda blobs: sealing.put(taken, to.key, blobs))
         note, count = _fate_of_previous(to, taken, record, node)
         entry = lease.commit(to.draft, keep=note, most_kept=count)
@@ -88,7 +92,7 @@ def commit(to: Destination, taken: Manifest, images: Path, record: Record, node:
         left_behind.catch_up(lease, taken.progress)
         return entry, lease.store.read(entry, lambda blobs: blobs.directory) if images == to.local else None
 
-    entry, moved_to = lease.store.together(work)
+    entry, moved_to = work(to.lease)
     return entry, moved_to or images
 
 

@@ -25,7 +25,8 @@ from tardis.lifecycle.save.savers import Saver, SharedFlag
 from tardis.linux import worker
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
-from tardis.store.interface import Blobs, Lease
+from tardis.store.blobs import Blobs
+from tardis.store.interface import Lease
 from tardis.store.model import Draft, Entry
 
 

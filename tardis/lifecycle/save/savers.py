@@ -15,7 +15,9 @@ from tardis.checkpoint import checksums, publish, sealing
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import TardisError
 from tardis.linux.process import Deadline
-from tardis.store.interface import Blobs, Lease, Writing
+from tardis.store.blobs import Blobs
+from tardis.store.deadline import Writing
+from tardis.store.interface import Lease
 from tardis.store.model import Draft, Entry
 
 if TYPE_CHECKING:

@@ -192,7 +192,7 @@ def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tu
         )
         record = state.apply(record, transitions.operating, waiting)
         with slots.held(
-            record.volume.store, deadline, node, urgent=not request.trigger.gives_way, check=check
+            record.storage.store, deadline, node, urgent=not request.trigger.gives_way, check=check
         ):
             from tardis.lifecycle.save import attempt
 

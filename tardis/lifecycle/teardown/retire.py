@@ -16,6 +16,7 @@ from tardis.linux import process
 from tardis.node.context import Node
 from tardis.node.record import OperationKind, Record
 from tardis.storage import directories
+from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease
 from tardis.store.model import ClaimPhase, History
 
@@ -77,11 +78,10 @@ def _retire(record: Record, node: Node, patience: float | None) -> bool:
             if patience:
                 raise TardisError(f"the results of {record.job} are not stored yet", reason=Reason.BUSY)
             return False
-        if not record.volume_returned:
+        if not record.detached:
             with log.tolerated("storage.cleanup_failed", "the job's files are left as they are"):
                 if record.has_claimed:
-                    lease = claims.lease_of(record, node)
-                    lease.store.together(lambda: _settle(record, lease, node))
+                    _settle(claims.lease_of(record, node), record, node)
             attachment.detach_later(record, node)
         if record.finished and record.options.workdir_container_path:
             with (
@@ -95,7 +95,8 @@ def _retire(record: Record, node: Node, patience: float | None) -> bool:
     return True
 
 
-def _settle(record: Record, lease: Lease, node: Node) -> None:
+@with_deadline
+def _settle(lease: Lease, record: Record, node: Node) -> None:
     """Leave the store as the container's end requires, unless the job is another's by now."""
     if not lease.is_held():
         return
@@ -115,7 +116,7 @@ def _settle(record: Record, lease: Lease, node: Node) -> None:
             # The claim may have been released, and so be anybody's for the taking.
             lease.announce(ClaimPhase.LEAVING)
             lease.confirm()
-            directories.retire_work(record.volume, delete=record.options.workdir_cleanup == "delete")
+            directories.retire_work(record.storage, delete=record.options.workdir_cleanup == "delete")
     lease.release()
 
 

@@ -11,17 +11,18 @@ from tardis.bundle.options import Options
 from tardis.errors import StorageError
 from tardis.linux import process
 from tardis.settings import Settings
-from tardis.storage.base import Reach, Volume
+from tardis.storage.base import JobStorage, Reach
 from tardis.storage.ebs import content, device, holdings, ledger, placement
 from tardis.storage.ebs.device import Disk
 from tardis.storage.ebs.ec2 import Ec2, Ec2Error, Patience
-from tardis.storage.ebs.holdings import Resource
+from tardis.storage.ebs.holdings import Holding
+from tardis.store.model import Location
 
 REACH = Reach.ONE_AT_A_TIME
 _GROW_WAIT, _ASKED_WAIT = 30, 3
 
 
-def locate(job: Job, options: Options, settings: Settings) -> Volume:
+def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
     if settings.managed_ebs is False or (settings.managed_ebs is None and job.namespace == KUBERNETES):
         whom = "" if settings.managed_ebs is False else " for Kubernetes pods"
         raise StorageError(
@@ -42,15 +43,15 @@ def locate(job: Job, options: Options, settings: Settings) -> Volume:
             hint="Ask for less, or raise the node's setting ebs_max_size",
             reason="ebs_too_large",
         )
-    return _volume(job, settings)
+    return _storage_of(job, settings)
 
 
 def attach_time(settings: Settings) -> float:
     return settings.ebs_wait
 
 
-def attach(volume: Volume, options: Options, settings: Settings, wait: float) -> None:
-    point, owner = volume.directory.parent, ledger.owner(volume.job, settings)
+def attach(storage: JobStorage, options: Options, settings: Settings, wait: float) -> None:
+    point, owner = storage.store.directory.parent, ledger.owner(storage.job, settings)
     gib = options.managed_ebs_size_gb or 0
     ec2 = Ec2(settings, Patience(max(round(wait), 1)))
     device.require_programs()
@@ -73,13 +74,13 @@ def attach(volume: Volume, options: Options, settings: Settings, wait: float) ->
     )
 
 
-def detach(volume: Volume, settings: Settings) -> None:
+def detach(storage: JobStorage, settings: Settings) -> None:
     """A volume with nothing on it is deleted too: nobody may ever come back for it."""
-    point, owner = volume.directory.parent, ledger.owner(volume.job, settings)
-    if not ((was_mounted := device.is_mounted(point)) or ledger.has(volume.job, settings)):
+    point, owner = storage.store.directory.parent, ledger.owner(storage.job, settings)
+    if not ((was_mounted := device.is_mounted(point)) or ledger.has(storage.job, settings)):
         return
     # First of all, so that the disk is whole even if EC2 is out of reach.
-    holds = _unmount(volume, settings)
+    holds = _unmount(storage, settings)
     ec2 = Ec2(settings, Patience(settings.ebs_wait))
     held = holdings.survey(ec2, owner)
     # A list without the volume that was mounted a moment ago is wrong, and would leave it attached for good.
@@ -87,13 +88,13 @@ def detach(volume: Volume, settings: Settings) -> None:
         ec2.patience.pause("EC2 to list the job's volume")
         held = holdings.survey(ec2, owner)
     if found := held.volume if held.volume and held.volume.holder == ec2.instance else None:
-        holds = _settle(ec2, found, holds, volume, settings)
+        holds = _settle(ec2, found, holds, storage, settings)
         with log.tolerated("ebs.cleanup_failed", f"{found.id} is detached without being tidied up"):
             holdings.tag_idle(ec2, found, holds)
             placement.clear(ec2, held.others)
     while not (held := placement.detach_all(ec2, owner)).volume and found and device.find(found.id):
         ec2.patience.pause(f"EC2 to list {found.id}")
-    ledger.remove(volume.job, settings)
+    ledger.remove(storage.job, settings)
     if found:
         log.info("ebs.detached", f"detached {found.id}", volume=found.id, duration=ec2.patience.elapsed)
         if holds == holdings.NOTHING and placement.delete_empty(ec2, owner, found, held):
@@ -103,17 +104,17 @@ def detach(volume: Volume, settings: Settings) -> None:
             log.info("ebs.kept", message, volume=found.id)
 
 
-def maybe_attached(settings: Settings) -> list[Volume]:
+def maybe_attached(settings: Settings) -> list[JobStorage]:
     """The volumes that this node may have attached, whether or not a container still needs them."""
-    return [_volume(job, settings) for job in ledger.jobs(settings)]
+    return [_storage_of(job, settings) for job in ledger.jobs(settings)]
 
 
-def _volume(job: Job, settings: Settings) -> Volume:
+def _storage_of(job: Job, settings: Settings) -> JobStorage:
     point = ledger.root(settings) / job.path
-    return Volume("ebs", job, point / "checkpoint", point / "work" / job.path)
+    return JobStorage("ebs", job, Location(point / "checkpoint"), point / "work" / job.path)
 
 
-def _grow(ec2: Ec2, found: Resource, disk: Disk, gib: int) -> None:
+def _grow(ec2: Ec2, found: Holding, disk: Disk, gib: int) -> None:
     if found.gib < gib:
         try:
             ec2.call("ModifyVolume", VolumeId=found.id, Size=gib)
@@ -131,17 +132,17 @@ def _grow(ec2: Ec2, found: Resource, disk: Disk, gib: int) -> None:
         patience.pause(f"{found.id} to grow to {gib} GiB")
 
 
-def _unmount(volume: Volume, settings: Settings) -> str:
+def _unmount(storage: JobStorage, settings: Settings) -> str:
     """Returns what the volume held, if it was mounted."""
     holds = holdings.UNKNOWN
     with contextlib.suppress(OSError):
-        if device.is_mounted(volume.directory.parent):
-            holds = content.of(volume)
-    device.unmount(volume.directory.parent, Patience(settings.store_timeout))
+        if device.is_mounted(storage.store.directory.parent):
+            holds = content.of(storage)
+    device.unmount(storage.store.directory.parent, Patience(settings.store_timeout))
     return holds
 
 
-def _settle(ec2: Ec2, found: Resource, held: str, volume: Volume, settings: Settings) -> str:
+def _settle(ec2: Ec2, found: Holding, held: str, storage: JobStorage, settings: Settings) -> str:
     """Wait until nothing uses the disk, and say what it holds. `held` is what it did while mounted."""
     if not (attached := device.find(found.id)):
         return holdings.UNKNOWN
@@ -153,8 +154,8 @@ def _settle(ec2: Ec2, found: Resource, held: str, volume: Volume, settings: Sett
                 if not (kind := disk.content()) and found.blank:
                     return holdings.NOTHING
                 if kind == "ext4":
-                    disk.mount(volume.directory.parent)
-            held = _unmount(volume, settings)
+                    disk.mount(storage.store.directory.parent)
+            held = _unmount(storage, settings)
             _await_free(disk, settings)
     return held
 

@@ -5,23 +5,21 @@ from __future__ import annotations
 from pathlib import Path
 
 from tardis.storage import policy
-from tardis.storage.base import Volume
+from tardis.storage.base import JobStorage
 from tardis.storage.ebs import holdings
 from tardis.store import posix
 
 
-def of(volume: Volume) -> str:
-    point, (has_checkpoint, frame, scraps) = (
-        volume.directory.parent,
-        posix.footprint(volume.directory, volume.job),
-    )
+def of(storage: JobStorage) -> str:
+    point = storage.store.directory.parent
+    has_checkpoint, frame, scraps = posix.footprint(storage.store.directory, storage.job)
     if has_checkpoint:
         return holdings.CHECKPOINT
-    skeleton = {point / "lost+found", *frame, volume.work, *volume.work.parents}
+    skeleton = {point / "lost+found", *frame, storage.work, *storage.work.parents}
     # Where Tardis keeps notes of its own, and what it has thrown away.
     ours = scraps | {
-        volume.work.parent: (".trash-*",),
-        volume.work.parent.parent: (policy.WORK_MARK,),
+        storage.work.parent: (".trash-*",),
+        storage.work.parent.parent: (policy.WORK_MARK,),
     }
     # An undo record is of no use without a checkpoint.
     ours[point] = (*ours.get(point, ()), ".tardis-writes")

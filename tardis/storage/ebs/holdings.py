@@ -28,7 +28,7 @@ NOTHING, RESULTS, CHECKPOINT, UNKNOWN = "nothing", "results", "checkpoint", "unk
 
 
 @dataclass(frozen=True)
-class Owner:
+class VolumeOwner:
     cluster: str
     job: Job
 
@@ -50,7 +50,7 @@ class Owner:
 
 
 @dataclass(frozen=True)
-class Resource:
+class Holding:
     """A volume or a snapshot."""
 
     id: str
@@ -107,12 +107,12 @@ class Resource:
 
 @dataclass(frozen=True)
 class Holdings:
-    volume: Resource | None
+    volume: Holding | None
     # How far a move has come.
-    snapshot: Resource | None
-    copy: Resource | None
+    snapshot: Holding | None
+    copy: Holding | None
     # Everything but `volume`.
-    others: tuple[Resource, ...]
+    others: tuple[Holding, ...]
 
 
 def digest(*parts: object) -> str:
@@ -123,18 +123,18 @@ def descent(source: str, use: str) -> dict[str, str]:
     return {USE: use, SOURCE: f"{source} {use}"}
 
 
-def survey(ec2: Ec2, owner: Owner) -> Holdings:
+def survey(ec2: Ec2, owner: VolumeOwner) -> Holdings:
     return arrange(owner.job, listing(ec2, {f"tag:{KEY}": owner.key}))
 
 
-def listing(ec2: Ec2, filters: dict[str, str]) -> list[Resource]:
+def listing(ec2: Ec2, filters: dict[str, str]) -> list[Holding]:
     """In the whole region."""
     volumes = map(_volume, ec2.describe("DescribeVolumes", "Volumes", filters))
     snapshots = map(_snapshot, ec2.describe("DescribeSnapshots", "Snapshots", filters, OwnerIds=["self"]))
     return [each for each in (*volumes, *snapshots) if each.state not in ("deleting", "deleted")]
 
 
-def arrange(job: Job, found: list[Resource]) -> Holdings:
+def arrange(job: Job, found: list[Holding]) -> Holdings:
     """Every node that sees the same resources picks the same volume."""
     # A list that lags can still show a source, which would make its copy look out of date.
     replaced = {each.source for each in found if each.has_replaced_source}
@@ -167,11 +167,11 @@ def arrange(job: Job, found: list[Resource]) -> Holdings:
     return Holdings(volume, snapshot, next((each for each in current if not each.is_snapshot), None), others)
 
 
-def tag(ec2: Ec2, volume: Resource, tags: dict[str, str]) -> None:
+def tag(ec2: Ec2, volume: Holding, tags: dict[str, str]) -> None:
     ec2.call("CreateTags", Resources=[volume.id], Tags=tag_list(tags))
 
 
-def tag_idle(ec2: Ec2, volume: Resource, content: str) -> int:
+def tag_idle(ec2: Ec2, volume: Holding, content: str) -> int:
     since = int(ec2.now)
     tag(ec2, volume, {IDLE: f"{volume.use} {since} {content}"})
     return since
@@ -181,7 +181,7 @@ def tag_list(tags: dict[str, str]) -> list[dict[str, str]]:
     return [{"Key": key, "Value": value} for key, value in tags.items()]
 
 
-def delete(ec2: Ec2, resource: Resource) -> bool:
+def delete(ec2: Ec2, resource: Holding) -> bool:
     """False if it is in use, still being made or already gone, or if EC2 gave no answer."""
     if resource.is_snapshot:
         excused = "InvalidSnapshot.NotFound", "InvalidSnapshot.InUse", "IncorrectState"
@@ -190,17 +190,17 @@ def delete(ec2: Ec2, resource: Resource) -> bool:
     return ec2.attempt("DeleteVolume", excused, VolumeId=resource.id)
 
 
-def _volume(raw: dict[str, Any]) -> Resource:
+def _volume(raw: dict[str, Any]) -> Holding:
     attached: dict[str, Any] = next((a for a in raw.get("Attachments", ()) if a["State"] != "detached"), {})
     facts = raw["VolumeId"], raw["State"], raw["Size"], raw["CreateTime"].timestamp(), _tags(raw)
     since = attached["AttachTime"].timestamp() if "AttachTime" in attached else 0
-    return Resource(
+    return Holding(
         *facts, raw["AvailabilityZone"], attached.get("InstanceId", ""), attached.get("State", ""), since
     )
 
 
-def _snapshot(raw: dict[str, Any]) -> Resource:
-    return Resource(
+def _snapshot(raw: dict[str, Any]) -> Holding:
+    return Holding(
         raw["SnapshotId"], raw["State"], raw["VolumeSize"], raw["StartTime"].timestamp(), _tags(raw)
     )
 

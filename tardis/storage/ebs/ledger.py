@@ -8,7 +8,7 @@ from pathlib import Path
 from tardis import files
 from tardis.bundle.job import Job
 from tardis.settings import Settings
-from tardis.storage.ebs.holdings import Owner
+from tardis.storage.ebs.holdings import VolumeOwner
 
 VERSION = 1
 
@@ -18,18 +18,18 @@ def root(settings: Settings) -> Path:
     return settings.state_dir.parent.resolve() / "ebs"
 
 
-def owner(job: Job, settings: Settings) -> Owner:
+def owner(job: Job, settings: Settings) -> VolumeOwner:
     """A volume that is attached keeps its cluster, even if the setting has changed since."""
     with contextlib.suppress(OSError, ValueError, KeyError):
-        return Owner(str(files.read_json(_note(job, settings))["cluster"]), job)
-    return Owner(settings.ebs_cluster, job)
+        return VolumeOwner(str(files.read_json(_note(job, settings))["cluster"]), job)
+    return VolumeOwner(settings.ebs_cluster, job)
 
 
 def has(job: Job, settings: Settings) -> bool:
     return _note(job, settings).exists()
 
 
-def add(owner: Owner, settings: Settings) -> None:
+def add(owner: VolumeOwner, settings: Settings) -> None:
     if not has(owner.job, settings):
         files.make_private_directory(_note(owner.job, settings).parent)
         files.write_json(_note(owner.job, settings), {"version": VERSION, "cluster": owner.cluster})

@@ -10,7 +10,7 @@ from tardis.errors import StorageError
 from tardis.settings import Settings
 from tardis.storage.ebs import holdings, ledger
 from tardis.storage.ebs.ec2 import Ec2, Patience
-from tardis.storage.ebs.holdings import Resource
+from tardis.storage.ebs.holdings import Holding
 
 _WHY = {
     holdings.NOTHING: "it holds nothing",
@@ -55,16 +55,16 @@ def remove(orphan: Orphan, settings: Settings) -> None:
         ec2.patience.pause(f"{orphan.volume_id} to be deleted")
 
 
-def _of_cluster(ec2: Ec2, settings: Settings) -> list[Resource]:
+def _of_cluster(ec2: Ec2, settings: Settings) -> list[Holding]:
     return holdings.listing(ec2, {f"tag:{holdings.CLUSTER}": settings.ebs_cluster})
 
 
-def _is_unattached(resource: Resource) -> bool:
+def _is_unattached(resource: Holding) -> bool:
     known = resource.tags.get(holdings.FORMAT) == holdings.VERSION
     return known and not resource.holder and resource.state not in ("creating", "in-use")
 
 
-def _orphan(ec2: Ec2, resource: Resource) -> Orphan:
+def _orphan(ec2: Ec2, resource: Holding) -> Orphan:
     since: float
     if resource.is_snapshot:
         since, why = resource.created, "it is the snapshot of a move to another zone that was not finished"

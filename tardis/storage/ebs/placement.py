@@ -15,7 +15,7 @@ from tardis.settings import Settings
 from tardis.storage.ebs import device, holdings, ledger
 from tardis.storage.ebs.device import Device
 from tardis.storage.ebs.ec2 import Ec2, Ec2Error
-from tardis.storage.ebs.holdings import Holdings, Owner, Resource
+from tardis.storage.ebs.holdings import Holding, Holdings, VolumeOwner
 
 # EC2's lists lag behind its changes, as a rule by a second or two.
 _USUAL_LAG, _LONGEST_LAG = 3, 30
@@ -28,7 +28,7 @@ _NAMES = [f"/dev/xvd{first}{second}" for first in "cb" for second in reversed(st
 
 
 class Placement:
-    def __init__(self, ec2: Ec2, owner: Owner, gib: int, settings: Settings) -> None:
+    def __init__(self, ec2: Ec2, owner: VolumeOwner, gib: int, settings: Settings) -> None:
         self.ec2, self.owner, self.gib, self.settings = ec2, owner, gib, settings
         self.patience = ec2.patience
         self._spent_tokens: set[str] = set()
@@ -36,7 +36,7 @@ class Placement:
         self._made: list[str] = []
         self._seen: set[str] = set()
 
-    def run(self) -> tuple[Holdings, Resource, Device]:
+    def run(self) -> tuple[Holdings, Holding, Device]:
         while True:
             held = holdings.survey(self.ec2, self.owner)
             volume = held.volume
@@ -65,7 +65,7 @@ class Placement:
             return f"{volume.id}, which is {volume.attachment or volume.state}"
         return self._attach(volume) if volume.zone == self.ec2.zone else self._move(held, volume)
 
-    def _free(self, volume: Resource) -> str:
+    def _free(self, volume: Holding) -> str:
         """It has never been a disk there, so nothing can have it mounted."""
         if _detach(self.ec2, volume):
             message = (
@@ -76,7 +76,7 @@ class Placement:
             raise self._no_slot(volume)
         return f"{volume.id} to leave the instance {volume.holder}"
 
-    def _no_slot(self, volume: Resource) -> Ec2Error:
+    def _no_slot(self, volume: Holding) -> Ec2Error:
         return Ec2Error(
             f"{volume.id} cannot be attached to {self.ec2.instance}, which seems to have no slot left",
             hint="Create the container on another node, or run fewer jobs with volumes on this one",
@@ -91,7 +91,7 @@ class Placement:
             self._seen.add(self._made[-1])
         return ""
 
-    def _create(self, held: Holdings, snapshot: Resource | None) -> str:
+    def _create(self, held: Holdings, snapshot: Holding | None) -> str:
         if awaited := self._unlisted():
             return awaited
         if snapshot and snapshot.state != "completed":
@@ -142,7 +142,7 @@ class Placement:
                 return True
         return False
 
-    def _move(self, held: Holdings, source: Resource) -> str:
+    def _move(self, held: Holdings, source: Holding) -> str:
         if copy := held.copy:
             if copy.state == "error":
                 return self._give_up_on(copy, expendable=True)
@@ -177,7 +177,7 @@ class Placement:
             )
         return f"a snapshot of {source.id}"
 
-    def _attach(self, volume: Resource) -> str:
+    def _attach(self, volume: Holding) -> str:
         ledger.add(self.owner, self.settings)
         for name in _NAMES:
             try:
@@ -193,7 +193,7 @@ class Placement:
                 return f"{volume.id} to attach"
         raise self._no_slot(volume)
 
-    def _await_device(self, volume: Resource) -> None:
+    def _await_device(self, volume: Holding) -> None:
         awaited = f"the disk of {volume.id} to appear"
         if self.patience.waited(awaited) >= min(_LONGEST_LAG, self.patience.seconds / 2):
             raise StorageError(
@@ -203,7 +203,7 @@ class Placement:
             )
         self.patience.pause(awaited)
 
-    def _take_over(self, volume: Resource) -> str:
+    def _take_over(self, volume: Holding) -> str:
         state = instance_state(self.ec2, volume.holder)
         awaited = f"{volume.id} to leave the instance {volume.holder}"
         if state in ("terminated", "stopped"):
@@ -236,7 +236,7 @@ class Placement:
                 elif each.available and each.id in self._made:
                     clear(self.ec2, [each])
 
-    def _give_up_on(self, failed: Resource, *, expendable: bool) -> str:
+    def _give_up_on(self, failed: Holding, *, expendable: bool) -> str:
         if expendable:
             clear(self.ec2, [failed])
         hint = "Try again" if expendable else "Its disk is lost. Delete it, and the job starts afresh"
@@ -257,7 +257,7 @@ def instance_state(ec2: Ec2, instance: str) -> str:
     return "not listed"
 
 
-def clear(ec2: Ec2, leftovers: Sequence[Resource]) -> bool:
+def clear(ec2: Ec2, leftovers: Sequence[Holding]) -> bool:
     """Delete what moves and races left behind. Returns whether all of it has gone."""
     gone = [each for each in leftovers if not each.holder and holdings.delete(ec2, each)]
     for each in gone:
@@ -265,7 +265,7 @@ def clear(ec2: Ec2, leftovers: Sequence[Resource]) -> bool:
     return len(gone) == len(leftovers)
 
 
-def detach_all(ec2: Ec2, owner: Owner) -> Holdings:
+def detach_all(ec2: Ec2, owner: VolumeOwner) -> Holdings:
     """Returns once EC2 no longer lists any volume of the job as this instance's."""
     while True:
         held = holdings.survey(ec2, owner)
@@ -278,7 +278,7 @@ def detach_all(ec2: Ec2, owner: Owner) -> Holdings:
         ec2.patience.pause(f"{here[0].id} to detach")
 
 
-def delete_empty(ec2: Ec2, owner: Owner, empty: Resource, held: Holdings) -> bool:
+def delete_empty(ec2: Ec2, owner: VolumeOwner, empty: Holding, held: Holdings) -> bool:
     """Delete a volume that was just detached, unless the job's next container has taken it meanwhile."""
     while (now := held.volume) and (now.id, now.use) == (empty.id, empty.use) and not now.holder:
         # Without the volume, a snapshot or copy of it would bring the finished job back.
@@ -289,10 +289,10 @@ def delete_empty(ec2: Ec2, owner: Owner, empty: Resource, held: Holdings) -> boo
     return False
 
 
-def _is_stuck(ec2: Ec2, volume: Resource) -> bool:
+def _is_stuck(ec2: Ec2, volume: Holding) -> bool:
     return volume.attachment == "attaching" and 0 < volume.attached_at < ec2.now - _STUCK_AFTER
 
 
-def _detach(ec2: Ec2, volume: Resource, *, force: bool = False) -> bool:
+def _detach(ec2: Ec2, volume: Holding, *, force: bool = False) -> bool:
     """With the instance named, EC2 refuses if the volume has moved on since we looked."""
     return ec2.attempt("DetachVolume", _OVERTAKEN, VolumeId=volume.id, InstanceId=volume.holder, Force=force)

@@ -14,9 +14,9 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, BinaryIO
 
 from tardis import files
+from tardis.store.blobs import Blobs, Bytes, NotABlobError
 from tardis.store.bucket import head
 from tardis.store.bucket.objects import Listed, Objects
-from tardis.store.interface import Blobs, Bytes, NotABlobError
 
 VERSION = 1
 # Says, for each blob that is shared, which entry of the job it was written for.
@@ -113,9 +113,6 @@ class BucketBlobs:
     def put(self, name: str, data: bytes) -> None:
         with self.create(name) as append:
             append(data)
-
-    def free_space(self) -> None:
-        return None
 
     def _own(self, name: str) -> str:
         return f"{self._home}/{self._entry}/{name}"

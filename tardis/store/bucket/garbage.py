@@ -6,10 +6,10 @@ import contextlib
 from collections.abc import Collection
 
 from tardis.bundle.job import Job
+from tardis.store.blobs import NotABlobError
 from tardis.store.bucket import head, layout
 from tardis.store.bucket.blobs import BucketBlobs
 from tardis.store.bucket.objects import Objects
-from tardis.store.interface import NotABlobError
 
 
 def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
@@ -21,7 +21,7 @@ def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
     """
     home, found = layout.data_of(job), head.of(objects, job)
     # What cannot be read may lead anywhere.
-    with contextlib.suppress(head.UnreadableError, NotABlobError):
+    with contextlib.suppress(head.BadHeadError, NotABlobError):
         state = found.read()
         while True:
             names = {each.name for each in state.entries}
@@ -34,7 +34,7 @@ def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
                 return objects.delete(dead)
 
 
-def _has_left(name: str, state: head.State) -> bool:
+def _has_left(name: str, state: head.HeadContent) -> bool:
     number = name.rpartition("-")[2]
     return (
         number.isdecimal() and int(number) <= state.drafts and name != state.draft and not state.named(name)

@@ -19,7 +19,7 @@ from tardis.linux.process import Deadline
 from tardis.records import stored
 from tardis.store.bucket import layout
 from tardis.store.bucket.objects import Found, Objects, Version
-from tardis.store.model import ClaimPhase, ClaimState, History, Holder, Kind, Note
+from tardis.store.model import ClaimPhase, ClaimState, Entry, History, Holder, Kind, Location, Note
 
 VERSION = 1
 # Those of a head that has only its counters. Any other whole head has over 128 bytes.
@@ -37,10 +37,15 @@ class Filed:
     placed: float
     note: Note | None = None
 
+    def entry(self, home: Location) -> Entry:
+        """`home` is where the job's data is."""
+        location = Location(f"{home}/{self.name}")
+        return Entry(self.kind, self.name, location, self.modified, self.placed, self.note)
+
 
 @stored("nonce epoch drafts holder beat renewed phase history entries draft")
 @dataclass(frozen=True)
-class State:
+class HeadContent:
     # No two versions have the same bytes, and so none has another's tag.
     nonce: str = ""
     epoch: int = 0
@@ -66,15 +71,15 @@ class State:
     def named(self, name: str) -> Filed | None:
         return next((each for each in self.entries if each.name == name), None)
 
-    def with_entry(self, entry: Filed) -> State:
+    def with_entry(self, entry: Filed) -> HeadContent:
         entries = tuple(entry if each.name == entry.name else each for each in self.entries)
         return replace(self, entries=entries if entry in entries else (*entries, entry))
 
-    def without(self, name: str) -> State:
+    def without(self, name: str) -> HeadContent:
         return replace(self, entries=tuple(each for each in self.entries if each.name != name))
 
 
-class UnreadableError(StorageError):
+class BadHeadError(StorageError):
     reason = "path_refused"
 
 
@@ -85,12 +90,12 @@ class _LaterFormatError(ValueError):
 class HeadObject:
     def __init__(self, objects: Objects, job: Job) -> None:
         self._objects, self._key = objects, layout.head_of(job)
-        self._seen: tuple[State, Version | None] | None = None
+        self._seen: tuple[HeadContent, Version | None] | None = None
 
-    def read(self, *, prove_absence: bool = True) -> State:
+    def read(self, *, prove_absence: bool = True) -> HeadContent:
         return self._fetch(prove_absence)[0]
 
-    def change(self, edit: Callable[[State], State]) -> State:
+    def change(self, edit: Callable[[HeadContent], HeadContent]) -> HeadContent:
         """`edit` is called again if the head has changed, as it has after a write whose answer was lost.
 
         So it must return a state that already has its change as it is.
@@ -127,20 +132,20 @@ class HeadObject:
         except _LaterFormatError:
             pass
         except ValueError:
-            state = State(os.urandom(8).hex(), int(time.time()), int(time.time()), entries=entries)
+            state = HeadContent(os.urandom(8).hex(), int(time.time()), int(time.time()), entries=entries)
             self._objects.swap(self._key, encode(state), found.version)
 
-    def _fetch(self, prove_absence: bool = True) -> tuple[State, Version | None]:
+    def _fetch(self, prove_absence: bool = True) -> tuple[HeadContent, Version | None]:
         try:
             found = self._objects.get(self._key, _MAX_SIZE, prove_absence=prove_absence)
-            seen: tuple[State, Version | None] = _decode_found(found), found.version
+            seen: tuple[HeadContent, Version | None] = _decode_found(found), found.version
         except FileNotFoundError:
-            seen = State(), None
+            seen = HeadContent(), None
         except ValueError as error:
             is_later = isinstance(error, _LaterFormatError)
             what = error if is_later else f"it is damaged ({error}), so only `tardis rm` frees the job"
             message = f"{self._objects.url}/{self._key} is where the job's claim goes, and {what}"
-            raise UnreadableError(message, hint="Upgrade Tardis on this node" * is_later) from None
+            raise BadHeadError(message, hint="Upgrade Tardis on this node" * is_later) from None
         self._seen = seen
         return seen
 
@@ -150,26 +155,26 @@ def of(objects: Objects, job: Job) -> HeadObject:
     return HeadObject(objects, job)
 
 
-def encode(state: State) -> bytes:
+def encode(state: HeadContent) -> bytes:
     value = {"version": VERSION, **records.dump(state)}
     if not (state.holder or state.entries):
         value = {key: value[key] for key in ("version", "nonce", "epoch", "drafts")}
     return json.dumps(value).encode()
 
 
-def _decode_found(found: Found) -> State:
+def _decode_found(found: Found) -> HeadContent:
     if found.data is None:
         raise ValueError(f"it is larger than the limit of {_MAX_SIZE >> 20} MiB")
     return decode(bytes(found.data))
 
 
-def decode(raw: bytes) -> State:
+def decode(raw: bytes) -> HeadContent:
     """Raises ValueError."""
     value = files.parse_json(raw)
     if value.get("version") != VERSION:
         kind = _LaterFormatError if type(value.get("version")) is int else ValueError
         raise kind(f"its format is {str(value.get('version'))[:20]}, and this Tardis reads {VERSION}")
-    state = records.load(State, value)
+    state = records.load(HeadContent, value)
     if not all(NAME.fullmatch(each.name) for each in state.entries):
         raise ValueError("it has a name that no checkpoint can have")
     return state

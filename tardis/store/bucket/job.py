@@ -4,59 +4,50 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TypeVar
+from dataclasses import replace
 
-from tardis.bundle.job import Job
 from tardis.errors import ClaimError
 from tardis.store import waiting
+from tardis.store.blobs import Blobs
 from tardis.store.bucket import garbage, head, layout, probe
 from tardis.store.bucket.blobs import BucketBlobs
-from tardis.store.bucket.head import Filed, HeadObject, State
+from tardis.store.bucket.head import Filed, HeadContent, HeadObject
 from tardis.store.bucket.lease import BucketLease
 from tardis.store.bucket.reach import InBucket
-from tardis.store.interface import Blobs, Lease, Named
-from tardis.store.model import ClaimPhase, ClaimState, Entry, Head, History, Holder, Kind
+from tardis.store.deadline import with_deadline
+from tardis.store.interface import JobStore, Lease, Named
+from tardis.store.model import ClaimPhase, ClaimState, Entry, Head, History, Holder, Kind, Location
 
-T = TypeVar("T")
 # Each look is a request.
 _POLL = 0.25
 
 
-@dataclass(frozen=True)
-class BucketJobStore(InBucket):
-    job: Job
-
+class BucketJobStore(InBucket, JobStore):
     @property
-    def location(self) -> str:
-        return f"{self.base}/{layout.data_of(self.job)}"
+    def location(self) -> Location:
+        return Location(f"{self.base}/{layout.data_of(self.job)}")
 
     @property
     def head_object(self) -> HeadObject:
         return head.of(self.objects, self.job)
 
+    @with_deadline
     def prepare(self) -> None:
-        def work() -> None:
-            self.objects.check_settings()
-            probe.check_conditions(self.objects)
+        self.objects.check_settings()
+        probe.check_conditions(self.objects)
 
-        self.together(work)
-
-    def is_shared(self) -> bool:
-        return True
-
+    @with_deadline
     def head(self) -> Head:
         try:
-            state = self.together(self.head_object.read)
-        except head.UnreadableError as error:
+            state = self.head_object.read()
+        except head.BadHeadError as error:
             return Head(None, (), (), None, 0, History(), error.message)
 
         def of_kind(*kinds: Kind) -> tuple[Entry, ...]:
-            return tuple(self.entry(each) for each in state.entries if each.kind in kinds)
+            return tuple(each.entry(self.location) for each in state.entries if each.kind in kinds)
 
         return Head(
-            current=self.entry(state.current) if state.current else None,
+            current=state.current.entry(self.location) if state.current else None,
             aside=of_kind(Kind.ASIDE),
             kept=of_kind(Kind.KEPT),
             saved=of_kind(Kind.SAVED, Kind.RESULTS),
@@ -65,9 +56,11 @@ class BucketJobStore(InBucket):
             history=state.history,
         )
 
+    @with_deadline
     def claim(self) -> ClaimState | None:
-        return self.together(lambda: self.head_object.read(prove_absence=False)).claim
+        return self.head_object.read(prove_absence=False).claim
 
+    @with_deadline
     def acquire(
         self,
         me: Holder,
@@ -78,7 +71,7 @@ class BucketJobStore(InBucket):
         borrow: bool = False,
     ) -> tuple[Lease, ClaimState | None]:
         def take(seen: ClaimState | None) -> Lease | None:
-            def edit(old: State) -> State:
+            def edit(old: HeadContent) -> HeadContent:
                 if old.holder == me:
                     return old
                 if old.claim != seen:
@@ -91,50 +84,33 @@ class BucketJobStore(InBucket):
             except ClaimError:
                 return None
 
-        patience = waiting.Patience(wait, grace, _POLL)
-        return self.together(lambda: waiting.for_claim(self.job, self.claim, take, me, lives, patience))
+        return waiting.for_claim(self.job, self.claim, take, me, lives, wait, grace, _POLL)
 
     def lease(self, epoch: int, run: str) -> Lease:
         return BucketLease(self, epoch, run)
 
-    def read(self, entry: Named, work: Callable[[Blobs], T], keep: int | None = None) -> T:
-        return self.together(lambda: work(self.blobs(entry.name)), keep)
-
-    def local_directory(self, near: Path) -> None:
-        return None
-
-    def is_current_at(self, path: Path) -> bool:
-        return False
-
+    @with_deadline
     def discard(self, entry: Named) -> None:
-        def edit(old: State) -> State:
+        def edit(old: HeadContent) -> HeadContent:
             if old.current and old.current.name == entry.name:
                 raise ClaimError(f"{entry.name} has become the job's current checkpoint")
             return old.without(entry.name)
 
-        self.together(lambda: self.head_object.change(edit))
+        self.head_object.change(edit)
 
+    @with_deadline
     def clear_damage(self) -> None:
-        def work() -> None:
-            keys = (each.key.split("/") for each in self.objects.below(layout.data_of(self.job)))
-            names = sorted(
-                {key[3] for key in keys if key[3].startswith("results-") and head.NAME.fullmatch(key[3])}
-            )
-            now = time.time()
-            self.head_object.replace_damaged(tuple(Filed(name, Kind.RESULTS, now, now) for name in names))
+        keys = (each.key.split("/") for each in self.objects.below(layout.data_of(self.job)))
+        names = sorted(
+            {key[3] for key in keys if key[3].startswith("results-") and head.NAME.fullmatch(key[3])}
+        )
+        now = time.time()
+        self.head_object.replace_damaged(tuple(Filed(name, Kind.RESULTS, now, now) for name in names))
 
-        self.together(work)
-
+    @with_deadline
     def purge(self) -> None:
-        def work() -> None:
-            keys = [each.key for each in self.objects.below(layout.data_of(self.job))]
-            garbage.collect(self.objects, self.job, keys)
+        keys = [each.key for each in self.objects.below(layout.data_of(self.job))]
+        garbage.collect(self.objects, self.job, keys)
 
-        self.together(work)
-
-    def blobs(self, name: str) -> BucketBlobs:
-        return BucketBlobs(self.objects, layout.data_of(self.job), name)
-
-    def entry(self, filed: Filed) -> Entry:
-        location = f"{self.location}/{filed.name}"
-        return Entry(filed.kind, filed.name, location, filed.modified, filed.placed, filed.note)
+    def _blobs(self, entry: Named) -> Blobs:
+        return BucketBlobs(self.objects, layout.data_of(self.job), entry.name)

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from tardis.errors import Reason, StorageError
 from tardis.linux import worker
+from tardis.store.blobs import Bytes
 from tardis.store.bucket import access, instance, link
 from tardis.store.bucket.answers import Answer
-from tardis.store.interface import Bytes
 
 if TYPE_CHECKING:
     from obstore import UpdateVersion

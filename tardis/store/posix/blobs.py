@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 from tardis import files
 from tardis.linux import worker
-from tardis.store.interface import Blobs, Bytes, NotABlobError
+from tardis.store.blobs import Blobs, Bytes, NotABlobError
 from tardis.store.posix import absence
 from tardis.write_back import WriteBack
 
@@ -25,7 +25,7 @@ _NO_LINKS = errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV,
 class DirectoryBlobs:
     directory: Path
     # If set, a file is written here and then renamed into `directory`, which may be another holder's by then.
-    fence: Path | None = None
+    staging: Path | None = None
 
     def names(self) -> list[str]:
         return absence.checked(os.listdir, self.directory, _LEVELS - 1)
@@ -98,7 +98,7 @@ class DirectoryBlobs:
 
     @contextlib.contextmanager
     def create(self, name: str) -> Iterator[Callable[[Bytes], None]]:
-        path = (self.fence or self.directory) / name
+        path = (self.staging or self.directory) / name
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             behind = WriteBack(file.fileno())
 
@@ -108,15 +108,11 @@ class DirectoryBlobs:
             yield append
             file.flush()
             behind.finish()
-        if self.fence:
+        if self.staging:
             path.rename(self.directory / name)
 
     def put(self, name: str, data: bytes) -> None:
-        files.write_atomic((self.fence or self.directory) / name, data)
-        if self.fence:
-            (self.fence / name).replace(self.directory / name)
+        files.write_atomic((self.staging or self.directory) / name, data)
+        if self.staging:
+            (self.staging / name).replace(self.directory / name)
             files.sync(self.directory)
-
-    def free_space(self) -> int:
-        found = os.statvfs(self.directory)
-        return found.f_bavail * found.f_frsize

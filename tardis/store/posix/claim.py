@@ -12,8 +12,8 @@ import os
 import re
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files, records
 from tardis.errors import ClaimError
@@ -30,8 +30,7 @@ _CONTEST = 2
 _DRAFT = ".claim-"
 
 
-@dataclass(frozen=True)
-class Claim:
+class Claim(NamedTuple):
     store: Layout
     epoch: int
     run: str
@@ -41,13 +40,13 @@ class Claim:
         return self.store.home / f"claim-{self.epoch}"
 
     @property
-    def fence(self) -> Path:
+    def staging(self) -> Path:
         return self.directory / self.run
 
     def taken_over(self) -> bool:
         """Raises OSError if the store cannot say, as when it is not mounted."""
         try:
-            absence.checked(os.listdir, self.fence, levels=3)
+            absence.checked(os.listdir, self.staging, levels=3)
         except FileNotFoundError:
             return True
         return False
@@ -63,7 +62,7 @@ class Claim:
         return max(_epochs(self.store), default=0) == self.epoch
 
     def confirm(self) -> None:
-        """Raise ClaimError, or else the job is ours for a lease from now. For what no fence covers."""
+        """Raise ClaimError, or else the job is ours for a lease from now. For a change outside the store."""
         start = time.monotonic()
         while not self.renew():
             if time.monotonic() - start > _CONTEST:
@@ -85,8 +84,8 @@ class Claim:
     def _write(self, name: str, word: str) -> None:
         self.check()
         # In place, which a full disk allows. NFS sends it at close, and asks again at each open.
-        # By way of the fence, since a later claim can have the same epoch.
-        fd = os.open(self.fence / ".." / name, os.O_WRONLY | os.O_NOFOLLOW | os.O_CREAT, 0o600)
+        # By way of the staging directory, since a later claim can have the same epoch.
+        fd = os.open(self.staging / ".." / name, os.O_WRONLY | os.O_NOFOLLOW | os.O_CREAT, 0o600)
         try:
             os.write(fd, word.ljust(_WIDTH).encode())
         finally:
@@ -101,14 +100,9 @@ def look(store: Layout) -> ClaimState | None:
 def acquire(
     store: Layout, me: Holder, lives: Callable[[Holder], bool | None], wait: float, grace: float
 ) -> tuple[Claim, ClaimState | None]:
-    """The job's claim, and the one that it replaces. `lives` says None of a holder that it cannot see.
-
-    Waits `wait` seconds for a holder that is on its way out, `grace` for one that is known to run on,
-    and a whole lease for one that gives no sign.
-    """
-    patience = waiting.Patience(wait, grace, _POLL)
+    """The job's claim, and the one that it replaces. JobStore.acquire explains the arguments."""
     return waiting.for_claim(
-        store.job, lambda: look(store), lambda seen: _take(store, me, seen), me, lives, patience
+        store.job, lambda: look(store), lambda seen: _take(store, me, seen), me, lives, wait, grace, _POLL
     )
 
 
@@ -130,7 +124,7 @@ def _take(store: Layout, me: Holder, seen: ClaimState | None) -> Claim | None:
             raise
         # NFS can report a rename as failed because it had to send it twice.
         store.revalidate()
-        if not claim.fence.exists():
+        if not claim.staging.exists():
             return None
     others = [_read(store, epoch) for epoch in _epochs(store) if epoch != claim.epoch]
     latest = max(others, key=lambda each: each.epoch, default=None)
@@ -148,9 +142,9 @@ def _take(store: Layout, me: Holder, seen: ClaimState | None) -> Claim | None:
 
 
 def _evict(old: Claim) -> None:
-    """Remove the fence itself: NFS would follow a renamed one by its handle."""
+    """Remove the staging directory itself: NFS would follow a renamed one by its handle."""
     with contextlib.suppress(FileNotFoundError):
-        old.store.abandon(old.fence)
+        old.store.abandon(old.staging)
     files.remove_tree(old.directory)
     if not old.taken_over():
         raise OSError(errno.EIO, "The claim before this one cannot be removed", str(old.directory))

@@ -25,7 +25,7 @@ def read(store: Layout) -> History:
 def write(claim: Claim, history: History) -> None:
     with contextlib.suppress(OSError):
         if history == History():
-            (claim.store.home / _NAME).replace(claim.fence / _NAME)
+            (claim.store.home / _NAME).replace(claim.staging / _NAME)
         else:
-            (claim.fence / _NAME).write_text(json.dumps({"version": VERSION, **records.dump(history)}))
-            (claim.fence / _NAME).replace(claim.store.home / _NAME)
+            (claim.staging / _NAME).write_text(json.dumps({"version": VERSION, **records.dump(history)}))
+            (claim.staging / _NAME).replace(claim.store.home / _NAME)

@@ -1,6 +1,6 @@
 """Where one job's generations are in a store's directory, and the renames that change them.
 
-Whatever changes the current checkpoint is a rename into or out of `fence`, a directory inside the job's
+Whatever changes the current checkpoint is a rename into or out of `staging`, a directory inside the job's
 claim. A claim that was taken over has lost that directory, so the rename fails on the server, however
 late it comes. Nothing here has a deadline: `job.py` adds that.
 """
@@ -11,8 +11,8 @@ import contextlib
 import errno
 import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files, log
 from tardis.bundle.job import Job
@@ -28,8 +28,7 @@ _FILES = "saved-", "results-"
 _GENERATION = re.compile(r"gen-([0-9]{1,9})")
 
 
-@dataclass(frozen=True, order=True)
-class Layout:
+class Layout(NamedTuple):
     job: Job
     base: Path
 
@@ -85,68 +84,68 @@ class Layout:
         """Files that a restore wound back, and results."""
         return [self.home / name for name in sorted(names_in(self.home)) if name.startswith(_FILES)]
 
-    def begin(self, fence: Path) -> Path:
+    def begin(self, staging: Path) -> Path:
         """An empty directory for the next generation, in place of any that was left unfinished."""
-        self.abandon(fence)
-        generation = fence / self._next_name()
+        self.abandon(staging)
+        generation = staging / self._next_name()
         generation.mkdir(0o700)
         return generation
 
-    def abandon(self, fence: Path) -> None:
-        """Clear the fence: drop what was begun and not committed, and finish removals that were cut off."""
+    def abandon(self, staging: Path) -> None:
+        """Clear `staging`: drop what was begun and not committed, and finish removals that were cut off."""
         # First, so that a holder that is being evicted cannot commit what is about to be discarded.
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            (fence / "next").unlink()
-        for name in names_in(fence):
+            (staging / "next").unlink()
+        for name in names_in(staging):
             generation = self.home / name.removeprefix(_TO_REMOVE)
             if name.startswith(_TO_REMOVE) and generation in self.aside():
-                self.discard(generation, fence)
-        for name in names_in(fence):
-            self.trash(fence / name)
+                self.discard(generation, staging)
+        for name in names_in(staging):
+            self.trash(staging / name)
 
-    def commit(self, generation: Path, fence: Path, *, discard_previous: bool = False) -> Path:
+    def commit(self, generation: Path, staging: Path, *, discard_previous: bool = False) -> Path:
         """Make a synced generation the current one. The one before it goes, or is among those set aside."""
-        self._adopt(fence)
+        self._adopt(staging)
         final = self.home / generation.name
-        (fence / "next").unlink(missing_ok=True)
-        (fence / "next").symlink_to(final.relative_to(self.link.parent))
+        (staging / "next").unlink(missing_ok=True)
+        (staging / "next").symlink_to(final.relative_to(self.link.parent))
         if discard_previous and (previous := self.current()):
-            _mark_for_removal(previous, fence)
+            _mark_for_removal(previous, staging)
         if generation != final:
-            _mark_for_removal(final, fence)
+            _mark_for_removal(final, staging)
             generation.rename(final)
             files.sync(self.home)
-        (fence / "next").replace(self.link)
+        (staging / "next").replace(self.link)
         files.sync(self.link.parent)
         with log.tolerated("storage.cleanup_failed", "the checkpoint before this one was left"):
             notes.path_of(final).unlink(missing_ok=True)
-            self.abandon(fence)
+            self.abandon(staging)
         return final
 
-    def current_generation(self, fence: Path) -> Path | None:
+    def current_generation(self, staging: Path) -> Path | None:
         """Like `current`, once a real directory at the job's path has been made a generation."""
-        self._adopt(fence)
+        self._adopt(staging)
         return self.current()
 
-    def remove_current(self, fence: Path) -> bool:
-        if current := self.current_generation(fence):
-            _mark_for_removal(current, fence)
-            self.withdraw(fence)
-            self.abandon(fence)
+    def remove_current(self, staging: Path) -> bool:
+        if current := self.current_generation(staging):
+            _mark_for_removal(current, staging)
+            self.withdraw(staging)
+            self.abandon(staging)
             if current.exists():
-                self.discard(current, fence)
+                self.discard(current, staging)
         return current is not None
 
-    def withdraw(self, fence: Path) -> Path | None:
+    def withdraw(self, staging: Path) -> Path | None:
         """Leave the job without a current checkpoint. Returns the generation that was."""
-        if generation := self.current_generation(fence):
-            self.link.replace(fence / "withdrawn")
+        if generation := self.current_generation(staging):
+            self.link.replace(staging / "withdrawn")
             files.sync(self.link.parent)
         return generation if generation and generation.exists() else None
 
-    def discard(self, generation: Path, fence: Path | None = None) -> None:
+    def discard(self, generation: Path, staging: Path | None = None) -> None:
         """Take a generation that is not the current one away. `purge` frees its space."""
-        self.trash(generation.rename(fence / f"old-{generation.name}") if fence else generation)
+        self.trash(generation.rename(staging / f"old-{generation.name}") if staging else generation)
         notes.path_of(generation).unlink(missing_ok=True)
 
     def trash(self, path: Path) -> None:
@@ -157,7 +156,7 @@ class Layout:
             if name.startswith(".trash-"):
                 files.remove_tree(self.home.parent / name)
 
-    def _adopt(self, fence: Path) -> None:
+    def _adopt(self, staging: Path) -> None:
         """Turn a real directory at the job's path into a generation, since a link cannot replace it."""
         self.revalidate()
         if self.link.is_symlink() or not self.link.is_dir():
@@ -165,8 +164,8 @@ class Layout:
         if not self.current():
             self.link.rmdir()
             return
-        fence.stat()
-        final = self.link.rename(self.home / self._next_name(fence))
+        staging.stat()
+        final = self.link.rename(self.home / self._next_name(staging))
         self.link.symlink_to(final.relative_to(self.link.parent))
 
     def _next_name(self, *others: Path) -> str:
@@ -190,7 +189,7 @@ def trash_in(base: Path) -> list[Path]:
     return list(base.glob(f"*/{JOBS}/.trash-*"))
 
 
-def _mark_for_removal(generation: Path, fence: Path) -> None:
+def _mark_for_removal(generation: Path, staging: Path) -> None:
     """Have `abandon` remove it unless it is current by then. Without the mark it only ends up set aside."""
     with contextlib.suppress(OSError):
-        (fence / f"{_TO_REMOVE}{generation.name}").touch()
+        (staging / f"{_TO_REMOVE}{generation.name}").touch()

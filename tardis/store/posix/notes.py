@@ -22,10 +22,10 @@ def read(generation: Path) -> Note | None:
         return None
 
 
-def write(generation: Path, note: Note, fence: Path | None) -> None:
+def write(generation: Path, note: Note, staging: Path | None) -> None:
     """A note that protects its generation must be written. Any other may fail, as on a full disk."""
     path = path_of(generation)
-    draft = fence / path.name if fence else path
+    draft = staging / path.name if staging else path
     try:
         files.write_json(draft, {"version": VERSION, **records.dump(note)}, durable=note.left_behind)
         draft.replace(path)

@@ -38,7 +38,7 @@ def saved(tmp_path, monkeypatch, node_settings):
     job = Simulation(tmp_path, monkeypatch)
     job.fill(0, 5)
     (job.tree / "file").write_bytes(b"content")
-    return job, job.checkpoint(), in_directory(job.entries()[0].location)
+    return job, job.checkpoint(), in_directory(job.entries()[0].location.directory)
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)

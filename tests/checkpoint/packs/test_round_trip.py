@@ -37,7 +37,11 @@ def flip(path, offset, keep_time=True):
 
 
 def on_disk(job):
-    found = [path.lstat() for path in job.store.base.glob("*/.jobs/*/gen-*/*") if path.name != manifest.NAME]
+    found = [
+        path.lstat()
+        for path in job.store.base.directory.glob("*/.jobs/*/gen-*/*")
+        if path.name != manifest.NAME
+    ]
     return sum({each.st_ino: each.st_size for each in found}.values())
 
 
@@ -199,7 +203,7 @@ def test_a_store_without_hard_links_gets_whole_checkpoints(job, monkeypatch):
 
 @pytest.mark.parametrize("harm", ["rot", "write", "remove", "cut", "index", "compaction"])
 def test_a_pack_that_went_bad_is_not_trusted_again(job, monkeypatch, harm):
-    taken, directory = job.checkpoint(), job.entries()[0].location
+    taken, directory = job.checkpoint(), job.entries()[0].location.directory
     pack = directory / max(taken.files, key=lambda name: taken.files[name].size)
     if harm != "rot":
         monkeypatch.setattr(base, "_AT_LEAST", 0)
@@ -227,7 +231,7 @@ def test_a_flipped_bit_is_never_restored(job, encrypted):
     )
     job.checkpoint()
     [entry] = job.entries()
-    for path in entry.location.iterdir():
+    for path in entry.location.directory.iterdir():
         # A pack's last frames are all in use. In the manifest, not every blank counts.
         for offset in 0, path.stat().st_size // 2 | 1, path.stat().st_size - 4:
             flip(path, offset)

@@ -25,7 +25,7 @@ def test_the_current_checkpoint_is_used_in_place_or_decoded(scene, compress):
     it.save(compress)
     images = it.fetch(found := it.select())
     assert (found.manifest.id, found.manifest.format) == ("ab", it.format)
-    assert (images == it.lease.store.location) == (it.format == 1 and not compress)
+    assert (images == it.lease.store.location.directory) == (it.format == 1 and not compress)
     assert (images / "pages-1.img").read_bytes() == stored.IMAGES["pages-1.img"]
 
 
