@@ -1,14 +1,15 @@
-"""The manual stays short, and the docs' links lead somewhere."""
+"""The manual stays short, and all that the docs link to or name exists."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+from tardis import settings
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [page for page in PAGES if not page.is_symlink()]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+TOPS = "tardis", "hooks", "schemas", "deploy", "tools", "tests", "integration"
 
 
 def test_the_manual_is_short():
@@ -16,7 +17,7 @@ def test_the_manual_is_short():
     assert 0 < sum(words.values()) <= 14_000, words
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -37,12 +38,31 @@ def mentioned(page):
 
 @pytest.mark.parametrize("page", PAGES[2:], ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_source_files_that_a_page_names_exist(page):
-    tops = "tardis", "hooks", "schemas", "deploy", "tools", "tests", "integration"
-    sources = [f"/{path.relative_to(ROOT)}" for top in tops for path in (ROOT / top).rglob("*.py")]
+    sources = [f"/{path.relative_to(ROOT)}" for top in TOPS for path in (ROOT / top).rglob("*.py")]
     modules = {name for name in mentioned(page) if re.fullmatch(r"[\w/]+\.py", name)}
     assert [name for name in modules if not any(each.endswith(f"/{name}") for each in sources)] == []
-    paths = {name for name in mentioned(page) if re.fullmatch(rf"({'|'.join(tops)})/[\w/.-]*", name)}
+    paths = {name for name in mentioned(page) if re.fullmatch(rf"({'|'.join(TOPS)})/[\w/.-]*", name)}
     labels = {"tardis/", "tardis/not-ready"}
     assert [
         name for name in paths - labels if not any((top / name).exists() for top in (ROOT, ROOT / "tardis"))
     ] == []
+
+
+def test_the_python_names_in_the_architecture_exist():
+    source = "".join(path.read_text() for path in ROOT.glob("tardis/**/*.py"))
+    known = {*re.findall(r"(?:def|class) (\w+)", source), *(path.stem for path in ROOT.glob("tardis/**/*"))}
+    known |= settings.PARSERS.keys() | {"tardis_would_harm"}
+    pattern = r"@?([A-Z][a-z]\w*(\.\w+)*|[a-z]+_\w+|(attempt|slots|store|waits)(\.\w+)+)"
+    names = [
+        name for name in mentioned(ROOT / "docs/internals/architecture.md") if re.fullmatch(pattern, name)
+    ]
+    assert len(names) > 15
+    assert [name for name in names if not {*name.lstrip("@").split(".")} <= known] == []
+
+
+def test_the_pages_that_the_source_names_exist():
+    files = [
+        path for top in TOPS for end in ("py", "json", "yaml") for path in (ROOT / top).rglob(f"*.{end}")
+    ]
+    named = {name for path in files for name in re.findall(r"\bdocs/[\w/-]+\.md", path.read_text())}
+    assert named and [name for name in named if not (ROOT / name).exists()] == []

@@ -1,4 +1,4 @@
-"""The exit codes of the `tardis` command. docs/cli.md lists them. Click gives 2 for a mistake in usage."""
+"""The exit codes of the `tardis` command, as in docs/reference/commands.md. Click gives 2 for bad usage."""
 
 from __future__ import annotations
 

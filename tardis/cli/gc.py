@@ -46,7 +46,7 @@ def command(
     """Remove checkpoints by age and by a store's total size.
 
     For size, those set aside go first, then the oldest. A job's best checkpoint stays if it is from the
-    last hour, or if the limit cannot be reached. A running job's never goes, nor one that was left behind.
+    last hour, or if the limit cannot be reached. A running job's never goes, nor one flagged left-behind.
     """
     if ebs_age and (no_ebs or store):
         raise click.UsageError("--remove-ebs-older-than goes with neither --no-ebs nor --store.")

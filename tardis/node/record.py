@@ -24,7 +24,7 @@ NO_MANIFEST = ""
 
 
 class Phase(enum.Enum):
-    """Where a container is in its life. docs/architecture.md has the diagram."""
+    """Where a container is in its life. docs/internals/architecture.md has the diagram."""
 
     # Its process is not known yet.
     CREATING = enum.auto()

@@ -1,6 +1,7 @@
 """Undoing what a job wrote to a volume after a checkpoint, and nothing that anybody else did.
 
-A watcher keeps the undo record while the job runs, and `rewind` carries it out. See docs/undo.md.
+A watcher keeps the undo record while the job runs, and `rewind` carries it out.
+See docs/internals/undo.md.
 """
 
 from tardis import units

@@ -1,7 +1,7 @@
 """The undo record as it is stored: a chain of journals, and the links and copies that they name.
 
 A journal begins at each checkpoint and each restore. Its first line is a clock that is rewritten in place,
-its second a header, and each further line an entry. docs/undo.md has the format.
+its second a header, and each further line an entry. docs/internals/undo.md has the format.
 """
 
 from __future__ import annotations

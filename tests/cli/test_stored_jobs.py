@@ -25,7 +25,7 @@ from tests.cli_rig import DAY, FACTS, Rig
 
 ELSEWHERE = {"node": "other", "host": "b", "root": "/run/runc", "container": "c1"}
 ODD = "[red]a\x1b[2J\n\udcff:smile:/.."
-MANUAL = (Path(__file__).parents[2] / "docs/cli.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/commands.md").read_text()
 
 
 @pytest.fixture

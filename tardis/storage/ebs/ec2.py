@@ -135,7 +135,7 @@ class Ec2:
 def _refusal(action: str, code: str, text: str, status: int) -> Ec2Error:
     text = text.partition(" Encoded authorization failure message")[0][:500].rstrip(". ")
     if code in _DENIED:
-        hint = f"Allow ec2:{action} to this instance's role: docs/ebs.md has the policy"
+        hint = f"Allow ec2:{action} to this instance's role: docs/storage.md has the policy"
         error = Ec2Error(f"EC2 denied {action}: {text}", hint=hint, reason="ebs_denied")
     elif code in _BAD_CREDENTIALS:
         hint = "Check the instance's role, any keys in /root/.aws, and the node's clock"
@@ -207,7 +207,7 @@ def _role_credentials(imds: metadata.Imds) -> dict[str, Any]:
 def _no_credentials(why: str) -> StorageError:
     return StorageError(
         f"this node has no AWS credentials: {why}",
-        hint="Give the instance a role with the policy in docs/ebs.md",
+        hint="Give the instance a role with the policy in docs/storage.md",
         reason="ebs_credentials",
     )
 

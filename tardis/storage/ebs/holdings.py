@@ -1,4 +1,4 @@
-"""What EC2 holds for a job, as the tags tell it. docs/ebs.md describes them.
+"""What EC2 holds for a job, as the tags tell it. docs/internals/stores.md describes them.
 
 A move to another zone makes a snapshot, and from that a copy. Deleting the source commits the move, since
 EC2 refuses that while any instance has it attached. Until then the source is the job's volume.

@@ -58,7 +58,7 @@ class Answer(NamedTuple):
             message = f"the credentials for {where} have expired"
             return StorageError(message, hint=hint, reason=Reason.BUCKET_DENIED)
         if status in (401, 403):
-            hint = "Check this node's credentials and clock, and give it the policy in docs/buckets.md"
+            hint = "Check this node's credentials and clock, and give it the permissions in docs/storage.md"
             return StorageError(f"{where} denied a {verb} ({said})", hint=hint, reason=Reason.BUCKET_DENIED)
         if "Received redirect" in text or code in ("PermanentRedirect", "AuthorizationHeaderMalformed"):
             hint = "Set AWS_REGION in store_env_file"

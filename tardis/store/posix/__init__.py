@@ -1,4 +1,4 @@
-"""A store in a directory: on a disk of the node's, or on a network file system. See docs/format.md.
+"""A store in a directory: on the node's disk, or on a network file system. See docs/internals/format.md.
 
 The functions here answer those who guard or own such a directory. All else goes through `tardis.store`.
 """
