@@ -11,13 +11,15 @@ from typing import Any
 
 from tardis.errors import Reason
 from tardis.lifecycle import task
-from tardis.lifecycle.save import progress, slots, take
+from tardis.lifecycle.save import progress, take
 from tardis.lifecycle.save.request import Request
 from tardis.linux.process import Deadline
 from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
 from tardis.node.state import State
 
+# One keeps the disk busy while the other waits for CRIU. More would only delay the first to finish.
+_AT_ONCE = 2
 # One that is stuck, on its store say, stops counting after this long.
 _STUCK = 10
 
@@ -64,8 +66,7 @@ def run(
     Once `give_up` is true, no more are started.
     """
     waiting, active = list(entries), list[Member]()
-    # Each task reads the settings afresh too. One more would only wait for a slot, out of its order.
-    at_once = slots.limit(Node.load())
+    at_once = Node.load().concurrent_checkpoints or _AT_ONCE
     while waiting or active:
         now, waiting = time.monotonic(), [] if give_up() else waiting
         if waiting and sum(now - entry.moved_at < _STUCK for entry in active) < at_once:
