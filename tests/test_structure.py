@@ -1,9 +1,11 @@
-"""Imports point one way, and the wrapper's path stays light."""
+"""Imports point one way, no two classes share a name, and the wrapper's path stays light."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -37,6 +39,49 @@ def test_imports_point_down():
         if name.startswith("tardis.") and rank(name.split(".")[1]) < rank(place.removesuffix(".py"))
     ]
     assert len(sources) > 50 and upward == []
+
+
+def modules():
+    paths = {path: path.relative_to(ROOT) for path in ROOT.glob("tardis/**/*.py")}
+    paths |= {path: "tardis" / path.relative_to(ROOT) for path in ROOT.glob("hooks/*.py")}
+    return {
+        ".".join(name.with_suffix("").parts).removesuffix(".__init__"): path for path, name in paths.items()
+    }
+
+
+def import_graph():
+    """Also the imports inside functions, and those for type checking."""
+    known = modules()
+    return {
+        module: {name if name in known else name.rpartition(".")[0] for name in imported(path)} & known.keys()
+        for module, path in known.items()
+    }
+
+
+def test_no_modules_import_each_other():
+    graph = import_graph()
+    graphlib.TopologicalSorter(graph).prepare()
+
+    graph["tardis.store.model"].add("tardis.store.interface")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_part_of_the_lifecycle_calls_back_into_another():
+    parts = {part: set() for part in ("create", "restore", "save", "teardown")}
+    for module, used in import_graph().items():
+        if (part := module.removeprefix("tardis.lifecycle.").partition(".")[0]) in parts:
+            parts[part] |= {name.removeprefix("tardis.lifecycle.").partition(".")[0] for name in used} - {
+                part
+            }
+    assert "restore" in parts["create"]
+    graphlib.TopologicalSorter(parts).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    tops = (node for path in modules().values() for node in ast.parse(path.read_text()).body)
+    names = Counter(node.name for node in tops if isinstance(node, ast.ClassDef) and node.name[0] != "_")
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
 
 def knowledge_of_the_layout(source):

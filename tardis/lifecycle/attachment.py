@@ -29,7 +29,7 @@ def attach(record: Record, node: Node) -> None:
     keys.require_for(place.store, node)
     allowed = provider.attach_time(node)
     patience = node.store_timeout + allowed
-    busy = StorageError(f"the volume of {record.job} is still being attached or detached", hint="Try again")
+    busy = StorageError(f"the storage of {record.job} is still being attached or detached", hint="Try again")
 
     def work() -> None:
         if not place.store.is_bucket:
@@ -62,9 +62,9 @@ def detach_later(record: Record, node: Node, *, delay: float = 0) -> Record:
 
 def detach(place: JobStorage, node: Node, run: str = "") -> bool:
     """Unless a container other than `run` has the job's storage. False if it failed, which is logged."""
-    state, busy = node.state, StorageError(f"the volume of {place.job} stayed busy")
+    state, busy = node.state, StorageError(f"the storage of {place.job} stayed busy")
     with (
-        log.tolerated("storage.release_failed", "the volume was not given up"),
+        log.tolerated("storage.release_failed", "the storage was not given up"),
         state.job_lock(place.job, 600, busy),
     ):
         if all(other.detached or other.run == run for other in state.records(place.job)):

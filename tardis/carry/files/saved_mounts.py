@@ -15,7 +15,7 @@ from tardis.bundle.binds import Role
 from tardis.bundle.config import Bundle
 from tardis.carry import details
 from tardis.carry.base import Files, Repair
-from tardis.carry.files import fencing
+from tardis.carry.files import claim_checks
 from tardis.carry.files.plan import Plan
 from tardis.errors import ClaimError, LayerError, Reason
 from tardis.linux import worker
@@ -72,7 +72,7 @@ class SavedMounts(Files, Repair):
             details.write(
                 undo_dir, _DETAILS, Sources({b.destination: b.source for b in wanted}), durable=True
             )
-        confirm = fencing.confirmation(fencing.lease_for_restore(plan))
+        confirm = claim_checks.confirmation(claim_checks.lease_for_restore(plan))
         for bind in wanted:
             ownership.put_in(
                 plan, bind.source, _name(bind.destination), undo_dir, binds.is_shared(bind), confirm
@@ -102,7 +102,7 @@ class SavedMounts(Files, Repair):
     def roll_back(self, plan: Plan, undo_dir: Path, bundle: Bundle | None, held: LeaseId | None) -> None:
         if not (now := details.read(undo_dir, _DETAILS, Sources)):
             return
-        confirm = fencing.confirmation(fencing.lease_for_rollback(plan, held))
+        confirm = claim_checks.confirmation(claim_checks.lease_for_rollback(plan, held))
         for point, source in reversed(now.sources.items()):
             try:
                 _bounded(source, partial(_roll_back, source, _name(point), undo_dir, confirm))

@@ -15,7 +15,7 @@ from tardis.bundle.config import Bundle
 from tardis.carry import details
 from tardis.carry.base import Check, Files, Repair
 from tardis.carry.blame import shorten
-from tardis.carry.files import fencing, watchers
+from tardis.carry.files import claim_checks, watchers
 from tardis.carry.files.plan import Plan
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, ClaimError, Reason, RestoreError, reason_of
@@ -152,7 +152,7 @@ class UndoneWrites(Files):
         details.write(undo_dir, _DETAILS, WoundBack(then.mark, (*found,), (*journals,)), durable=True)
         has_run_on, lease = (
             checkpoint.left_running or checkpoint.was_restored,
-            fencing.lease_for_restore(plan),
+            claim_checks.lease_for_restore(plan),
         )
         for volume in found:
             marked, is_work = (
@@ -171,7 +171,7 @@ class UndoneWrites(Files):
             return
         from tardis.undo import restoring
 
-        node, lease = Node.load(), fencing.lease_for_rollback(plan, held)
+        node, lease = Node.load(), claim_checks.lease_for_rollback(plan, held)
         for volume, number in zip(done.volumes, done.journals, strict=True):
             link.has_ended(volume, node.state_dir, _PREDECESSOR)
             # The job's next container does this itself, on whatever node it is.
@@ -222,7 +222,7 @@ def _on(volume: Watched, node: Node, lease: Lease | None, work: Callable[[Site, 
 
     def run() -> T:
         place = Site(volume, node.state_dir)
-        return work(place, fencing.confirmation(lease, place.as_root))
+        return work(place, claim_checks.confirmation(lease, place.as_root))
 
     try:
         return worker.bounded(run, node.store_timeout, watchers.late())
