@@ -6,9 +6,7 @@ import time
 
 from tardis import log, storage
 from tardis.checkpoint import keys
-from tardis.errors import (
-    StorageError,
-)
+from tardis.errors import StorageError
 from tardis.lifecycle import claims
 from tardis.linux import worker
 from tardis.linux.process import Deadline

@@ -9,9 +9,7 @@ from pathlib import Path
 
 from tardis import log, storage, store
 from tardis.checkpoint import left_behind
-from tardis.errors import (
-    TardisError,
-)
+from tardis.errors import TardisError
 from tardis.lifecycle import succession
 from tardis.linux import process
 from tardis.linux.process import Process
@@ -24,11 +22,7 @@ from tardis.storage.base import Reach
 from tardis.store import renewal
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Lease
-from tardis.store.model import (
-    ClaimPhase,
-    Holder,
-    Note,
-)
+from tardis.store.model import ClaimPhase, Holder, Note
 
 # A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
 _GRACE = 3

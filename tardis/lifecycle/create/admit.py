@@ -8,11 +8,7 @@ from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import keys
 from tardis.criu import program
-from tardis.errors import (
-    RefusedError,
-    SettingsError,
-    StorageError,
-)
+from tardis.errors import RefusedError, SettingsError, StorageError
 from tardis.lifecycle import agent_link, node_fate
 from tardis.lifecycle.create import register
 from tardis.lifecycle.create.register import NewContainer

@@ -9,12 +9,7 @@ from tardis.bundle import binds, config, cpu, edits, seccomp
 from tardis.bundle.config import Bundle, Spec
 from tardis.bundle.options import Options
 from tardis.criu import steering
-from tardis.errors import (
-    ConfigError,
-    RefusedError,
-    StorageError,
-    TardisError,
-)
+from tardis.errors import ConfigError, RefusedError, StorageError, TardisError
 from tardis.linux.worker import Worker
 from tardis.node.context import Node
 from tardis.node.record import Record

@@ -13,13 +13,7 @@ from tardis.bundle import binds, engine, job
 from tardis.bundle import options as variables
 from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
-from tardis.errors import (
-    ClaimError,
-    Reason,
-    RefusedError,
-    StorageError,
-    TardisError,
-)
+from tardis.errors import ClaimError, Reason, RefusedError, StorageError, TardisError
 from tardis.lifecycle import agent_link, attachment, claims
 from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Deadline, Process
