@@ -9,21 +9,14 @@ from pathlib import Path
 
 from tardis.admin.summary import Item, Summary
 from tardis.checkpoint import facts, manifest, reading
-from tardis.checkpoint.keys import NO_KEYS, EncryptionError, Keys
+from tardis.checkpoint.keys import EncryptionError, Keys
 from tardis.checkpoint.manifest import Manifest
-from tardis.errors import (
-    LayerError,
-    Reason,
-    RestoreError,
-)
+from tardis.errors import LayerError, Reason, RestoreError
 from tardis.layer import listing
 from tardis.layer.listing import Listing
 from tardis.store.blobs import Blobs
 from tardis.store.interface import JobStore
-from tardis.store.model import (
-    MAX_CRASHES,
-    Kind,
-)
+from tardis.store.model import MAX_CRASHES, Kind
 
 _LAYER = "layer"
 
@@ -61,14 +54,13 @@ def check(store: JobStore, item: Item, keys: Keys) -> None:
     store.read(item, work)
 
 
-def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys = NO_KEYS) -> Examined:
+def examine(summary: Summary, item: Item, *, read_all: bool, keys: Keys) -> Examined:
     store, found, layer, obstacles = summary.store, None, None, []
     try:
         if item.problem:
             raise RestoreError(item.problem, reason=item.reason or "")
-        found = store.read(
-            item, partial(reading.open_manifest, job=store.job, keys=keys, is_foreign=item.is_foreign)
-        )
+        opening = partial(reading.open_manifest, job=store.job, keys=keys, is_foreign=item.is_foreign)
+        found = store.read(item, opening)
         if read_all:
             check(store, item, keys)
         if found and f"{_LAYER}.json" in found.restored_sizes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -17,11 +17,7 @@ from tardis.admin.inventory import JobStatus
 from tardis.admin.summary import Item, Summary, freed_by, summarise
 from tardis.bundle.job import Job
 from tardis.checkpoint import encrypting, exports, keys, reading, sealing
-from tardis.errors import (
-    ClaimError,
-    StorageError,
-    TardisError,
-)
+from tardis.errors import ClaimError, StorageError, TardisError
 from tardis.lifecycle import claims
 from tardis.lifecycle.teardown import retire
 from tardis.linux import worker
@@ -102,10 +98,8 @@ def remove(
 
 def _trace(reason: str) -> Note:
     when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-    message = (
-        f"`tardis gc` on {os.uname().nodename} removed its checkpoint at {when}, since {_EXPIRIES[reason]}"
-    )
-    return Note.now(message, reason=reason)
+    host, why = os.uname().nodename, _EXPIRIES[reason]
+    return Note.now(f"`tardis gc` on {host} removed its checkpoint at {when}, since {why}", reason=reason)
 
 
 def _with_freed(chosen: list[Item], summary: Summary) -> list[Item]:
@@ -147,9 +141,8 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
             )
         contents.check(store, item := candidates[0], keys.load(node))
         displaced = _make_current(item, lease, f"{item.name} was recovered in its place")
-        log.info(
-            "checkpoint.recovered", f"{item.name} is current again", checkpoint=item.id, path=store.location
-        )
+        message = f"{item.name} is current again"
+        log.info("checkpoint.recovered", message, checkpoint=item.id, path=store.location)
         return item, displaced
 
     with log.about(job=store.job):
@@ -232,26 +225,18 @@ def _log_removal(item: Item, reason: str) -> None:
 
 
 def with_lease(
-    store: JobStore,
-    seen: Summary | None,
-    node: Node,
-    work: Callable[[Lease], T],
-    fd: int | None = None,
+    store: JobStore, seen: Summary | None, node: Node, work: Callable[[Lease], T], fd: int | None = None
 ) -> T:
     """Raises ClaimError, which names the holder, unless the job is free. `work` may use `fd`."""
     with contextlib.suppress(PermissionError):
         retire.release_ended(store.job, node)
-
-    @with_deadline
-    def run(store: JobStore, *, fd: int | None) -> T:
-        with _held(store, seen, node) as lease:
-            return work(lease)
-
-    return run(store, fd=fd)
+    return _under_lease(store, seen, node, work, fd=fd)
 
 
-@contextlib.contextmanager
-def _held(store: JobStore, seen: Summary | None, node: Node) -> Iterator[Lease]:
+@with_deadline
+def _under_lease(
+    store: JobStore, seen: Summary | None, node: Node, work: Callable[[Lease], T], *, fd: int | None
+) -> T:
     def lives(other: Holder) -> bool | None:
         known = inventory.lives(other, store, node)
         # The lease is counted from the inventory, so that many dead holders are waited for only once.
@@ -272,7 +257,7 @@ def _held(store: JobStore, seen: Summary | None, node: Node) -> Iterator[Lease]:
         lease.announce(ClaimPhase.LEAVING)
         if before and before.phase == ClaimPhase.FINISHED:
             claims.remove_finished(lease)
-        yield lease
+        return work(lease)
     finally:
         renewer.stop()
         renewer.join()

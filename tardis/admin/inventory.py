@@ -8,20 +8,13 @@ from dataclasses import dataclass, field
 from tardis import store as stores
 from tardis.admin.summary import Summary, summarise
 from tardis.bundle.job import Job
-from tardis.errors import (
-    StorageError,
-)
+from tardis.errors import StorageError
 from tardis.lifecycle import claims
 from tardis.node import known_stores
 from tardis.node.context import Node
 from tardis.store.deadline import bounded, with_deadline
 from tardis.store.interface import JobStore, Store
-from tardis.store.model import (
-    ClaimPhase,
-    Holder,
-    Kind,
-    Location,
-)
+from tardis.store.model import ClaimPhase, Holder, Kind, Location
 
 # NFS may show a file's time a minute late.
 _CACHED_FOR = 60

@@ -11,15 +11,9 @@ from dataclasses import dataclass
 from tardis.admin import edits
 from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item, freed_by, size_of
-from tardis.errors import (
-    ClaimError,
-    Reason,
-    TardisError,
-)
+from tardis.errors import ClaimError, Reason, TardisError
 from tardis.node.context import Node
-from tardis.store.model import (
-    Kind,
-)
+from tardis.store.model import Kind
 
 # A job whose node has been silent for less than this may be frozen there, or about to be started elsewhere.
 ABANDONED_AFTER = 3600
@@ -58,32 +52,28 @@ def removable(job: JobStatus, now: float) -> list[Item]:
 def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now: float) -> list[Removal]:
     """`max_size` is for each store by itself: freeing one disk does nothing for another."""
     removals = []
+
+    def is_old(item: Item) -> bool:
+        return max_age is not None and now - item.since > max_age
+
     for base in dict.fromkeys(job.store.base for job in jobs):
         here = [job for job in jobs if job.store.base == base]
         size = sum(job.summary.size for job in here)
         candidates = [(job, item) for job in here for item in removable(job, now)]
-
-        def is_old(item: Item) -> bool:
-            return max_age is not None and now - item.since > max_age
-
         candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
         left = {job.store: list(job.summary.items) for job in here}
         # A job's best checkpoint goes for the sake of size only if it is not recent, and if that helps.
         best = [(job, item) for job, item in candidates if item == _best(job) and not is_old(item)]
         spared = {item.path for job, item in best if _is_recent(job, item, now)}
         going = {item.path for _, item in candidates} - spared
-        if (
-            max_size is not None
-            and sum(size_of(it for it in job.summary.items if it.path not in going) for job in here)
-            > max_size
-        ):
+        least = sum(size_of(it for it in job.summary.items if it.path not in going) for job in here)
+        if max_size is not None and least > max_size:
             spared = {item.path for _, item in best}
         for job, item in candidates:
             if is_old(item) or (max_size is not None and size > max_size and item.path not in spared):
                 freed = freed_by(item, left[job.store])
-                removals.append(
-                    Removal(job, item, reason="expired" if is_old(item) else "over_size", freed=freed)
-                )
+                reason = "expired" if is_old(item) else "over_size"
+                removals.append(Removal(job, item, reason, freed))
                 left[job.store].remove(item)
                 size -= freed
     return removals

@@ -9,23 +9,11 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from tardis.checkpoint import manifest
-from tardis.errors import (
-    Reason,
-    RestoreError,
-    StorageError,
-    TardisError,
-    reason_of,
-)
+from tardis.errors import Reason, RestoreError, StorageError, TardisError, reason_of
 from tardis.store.blobs import Blobs
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore
-from tardis.store.model import (
-    ClaimState,
-    Entry,
-    Kind,
-    Location,
-    Note,
-)
+from tardis.store.model import ClaimState, Entry, Kind, Location, Note
 
 T = TypeVar("T")
 _TRIES = 5
@@ -166,6 +154,7 @@ def _item(store: JobStore, entry: Entry) -> Item:
         except OSError as error:
             problem, reason = f"{manifest.NAME} cannot be read: {error.strerror}", Reason.IO_ERROR
         created, note = found.created if found else entry.modified, entry.note
+        packs = found.files if found and found.format == 2 else {}
         return Item(
             entry.kind,
             entry.location,
@@ -178,9 +167,7 @@ def _item(store: JobStore, entry: Entry) -> Item:
             reason=reason,
             left_behind_on=note.node if note and note.left_behind else None,
             is_foreign=entry.is_foreign,
-            packs={name: file.size for name, file in found.files.items()}
-            if found and found.format == 2
-            else {},
+            packs={name: file.size for name, file in packs.items()},
             is_encrypted=bool(found and found.key),
         )
 

@@ -6,13 +6,13 @@ import contextlib
 import math
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass
 
-from tardis.agent.successors import Successors
 from tardis.carry.files import watchers
 from tardis.errors import TardisError
-from tardis.lifecycle import task
+from tardis.lifecycle import claims, succession, task
 from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.context import Node
@@ -26,6 +26,7 @@ _STUCK = 60
 _HOUSEKEEPING_EVERY = 3600
 _MAX_TASKS = 8
 _WATCHERS_EVERY = 2
+_SUCCESSORS_EVERY = 4
 _SHUTDOWN = 300
 # For so long a probe gets to judge a job that Tardis leaves alone.
 _PROBATION = 300
@@ -44,13 +45,38 @@ class _Schedule:
     started_at: float = 0
 
 
+class _Lookout(threading.Thread):
+    """Looks out for a Deployment's new pod that asks for a job of this node's. See lifecycle/succession.py.
+
+    One for each job, since it may be stuck on its store for good.
+    """
+
+    def __init__(self, record: Record, node: Node) -> None:
+        super().__init__(daemon=True)
+        self._record, self._node = record, node
+        self.done = threading.Event()
+        self.is_asked = False
+
+    def run(self) -> None:
+        beat = None
+        while not self.done.wait(_SUCCESSORS_EVERY):
+            self.is_asked = False
+            with contextlib.suppress(TardisError, OSError):
+                me = claims.holder(self._record.run, self._node, self._record)
+                request = succession.requests(self._record, None).claim()
+                # One that is not renewed was left by a create that has ended.
+                is_renewed = bool(request and beat not in (None, request.beat))
+                self.is_asked = is_renewed and succession.replaces(succession.holder_of(request), me)
+                beat = request.beat if request else None
+
+
 class Chores:
     def __init__(self) -> None:
         self._plans: dict[str, _Schedule] = {}
         self._housekeeper: subprocess.Popen[bytes] | None = None
         self._housekeeping_at = time.monotonic() + 600
         self._limits: object = None, None
-        self._successors = Successors()
+        self._lookouts: dict[str, _Lookout] = {}
 
     def tick(self, records: list[Record], node: Node, *, doomed: bool) -> None:
         now, present = time.monotonic(), {record.run for record in records}
@@ -66,13 +92,24 @@ class Chores:
         for record in (each for each in records if (each.stop_lapses_at or math.inf) < time.time()):
             with contextlib.suppress(TardisError, OSError):
                 node.state.apply(record, transitions.stop_lapsed, time.time())
-        asked = self._successors.tick(records, node)
+        asked = self._asked_for(records, node)
         for record in (each for each in records if each.run in asked and not _is_stopping(each)):
             if not (plan := self._plans[record.run]).child:
                 self._retrying(record, plan, "handover", now)
         for record in sorted(records, key=lambda each: self._plans[each.run].checkpoint_at):
             self._attend(record, self._plans[record.run], node, doomed, now)
         self._keep_house(node, now)
+
+    def _asked_for(self, records: list[Record], node: Node) -> set[str]:
+        """The runs whose job is asked for."""
+        running = (each for each in records if each.has_process and each.holds_claim)
+        wanted = {each.run: each for each in running if succession.applies_to(each)}
+        for run in self._lookouts.keys() - wanted.keys():
+            self._lookouts.pop(run).done.set()
+        for run in wanted.keys() - self._lookouts.keys():
+            self._lookouts[run] = _Lookout(wanted[run], node)
+            self._lookouts[run].start()
+        return {run for run, lookout in self._lookouts.items() if lookout.is_asked}
 
     def _attend(self, record: Record, plan: _Schedule, node: Node, doomed: bool, now: float) -> None:
         interval = record.options.checkpoint_interval
@@ -102,9 +139,8 @@ class Chores:
             elif interval and is_due and not self._busy("checkpoint", now):
                 plan.checkpoint_at = now + interval
                 if (running := record.status()) and not running.paused():
-                    self._start(
-                        record, plan, now, "checkpoint", Trigger.INTERVAL, node.checkpoint_timeout, True
-                    )
+                    timeout = node.checkpoint_timeout
+                    self._start(record, plan, now, "checkpoint", Trigger.INTERVAL, timeout, True)
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True
                 self._start(record, plan, now, "digest")

@@ -38,9 +38,8 @@ def parse(line: str) -> Exit | None:
             event = json.loads(payload)
             if event.get("id", event["container_id"]) != event["container_id"]:
                 return None
-            return Exit(
-                match[1], str(event["container_id"]), int(event["pid"]), int(event.get("exit_status", 0))
-            )
+            pid, code = int(event["pid"]), int(event.get("exit_status", 0))
+            return Exit(match[1], str(event["container_id"]), pid, code)
     return None
 
 
@@ -54,13 +53,8 @@ class Stream:
     def __init__(self, ctr: str, address: str) -> None:
         # setpriv has ctr die with an agent that is killed. Without it, ctr ends at its next event.
         setpriv = shutil.which("setpriv", path=binary.search_path())
-        command = [
-            *([setpriv, "--pdeathsig", "KILL"] if setpriv else []),
-            ctr,
-            "--address",
-            address,
-            "events",
-        ]
+        prefix = [setpriv, "--pdeathsig", "KILL"] if setpriv else []
+        command = [*prefix, ctr, "--address", address, "events"]
         self._child = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0
         )

@@ -56,9 +56,7 @@ class Exits:
                 self._forget(run)
         for run in wanted.keys() - self._watches.keys():
             self._watch(wanted[run])
-        for address in {
-            record.containerd for record in records if record.containerd and not record.has_exited
-        }:
+        for address in {each.containerd for each in records if each.containerd and not each.has_exited}:
             if address not in self._streams and time.monotonic() >= self._retry_at.get(address, 0):
                 self._subscribe(address, node)
         for watch in [each for each in self._watches.values() if each.ended_at]:
@@ -124,17 +122,11 @@ class Exits:
         self._forget(record.run)
         with log.about(**record.log_fields()), log.tolerated("state.failed", "an exit code was not stored"):
             # A failed restore takes its init back, and the fresh start's has not ended.
-            if (
-                (current := self._state.refresh(record))
-                and current.init == record.init
-                and not current.has_exited
-            ):
+            current = self._state.refresh(record)
+            if current and current.init == record.init and not current.has_exited:
                 self._state.apply(record, transitions.exited, code, time.time())
-                message = (
-                    "the container's exit code is not known"
-                    if code is None
-                    else f"the container exited {code}"
-                )
+                unknown = "the container's exit code is not known"
+                message = unknown if code is None else f"the container exited {code}"
                 log.info("container.exited", message, exit_code=code, source=source)
 
 
@@ -155,9 +147,8 @@ def _zombie_code(record: Record) -> int | None:
 
 def _reaped_code(pidfd: int) -> int | None:
     with contextlib.suppress(OSError, ValueError):
-        mask, status = _PIDFD_INFO.unpack(
-            fcntl.ioctl(pidfd, _PIDFD_GET_INFO, _PIDFD_INFO.pack(_PIDFD_INFO_EXIT, 0))
-        )
+        answer = fcntl.ioctl(pidfd, _PIDFD_GET_INFO, _PIDFD_INFO.pack(_PIDFD_INFO_EXIT, 0))
+        mask, status = _PIDFD_INFO.unpack(answer)
         if mask & _PIDFD_INFO_EXIT:
             return _as_shells_do(status)
     return None

@@ -53,9 +53,8 @@ def _empty_trash(node: Node) -> None:
 
 def _drop_old_fetches(node: Node) -> None:
     """Those of a job that was given up here, or went to another node."""
-    busy = {
-        scratch.fetched(each.job, each.storage.store, node) for each in node.state.records() if each.operation
-    }
+    operating = (each for each in node.state.records() if each.operation)
+    busy = {scratch.fetched(each.job, each.storage.store, node) for each in operating}
     for home in set(_older_than(_KEEP_FETCHED, node.state_dir / "fetched")) - busy:
         if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):
             files.remove_tree(home)
@@ -114,10 +113,8 @@ def _encrypt(node: Node) -> None:
         return
     here = {record.job for record in node.state.records()}
     running = inventory.take(node, wanted=here.__contains__).jobs if here else []
-    for job in (
-        *running,
-        *inventory.take(node, None, lambda it: it not in here, chore=("encrypt", 3600)).jobs,
-    ):
+    waiting = inventory.take(node, None, lambda it: it not in here, chore=("encrypt", 3600)).jobs
+    for job in (*running, *waiting):
         with (
             log.tolerated("housekeeping.failed", f"some of {job.store.job} stays in the clear"),
             contextlib.suppress(ClaimError),

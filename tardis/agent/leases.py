@@ -29,9 +29,8 @@ class _Held:
     def __init__(self, record: Record) -> None:
         self._record = record
         # Without a stamp, the claim is taken to have half of its time gone.
-        self._before = (
-            claims.last_renewal(record) or renewal.clock() - record.lease_seconds * _FREEZE_AFTER / 2
-        )
+        gone = record.lease_seconds * _FREEZE_AFTER / 2
+        self._before = claims.last_renewal(record) or renewal.clock() - gone
         lease = store.resume(record.lease_id, timeout=None)
         self.renewer = lease.keep_alive(record.lease_seconds, partial(claims.note_renewal, record))
         # This agent has frozen the container, whether or not its record could be made to say so.
@@ -99,12 +98,10 @@ class Leases:
             if not record.fenced:
                 is_paused = dump.was_paused if dump else running.paused() and not held.froze
                 self._state.apply(record, transitions.fenced, is_paused=is_paused)
-                cause = held.renewer.failure or stalled(
-                    record.storage.store, record.lease_seconds * _FREEZE_AFTER
-                )
-                log.failure(
-                    "claim.frozen", "the job's claim cannot be renewed, so the container is frozen", cause
-                )
+                silence = record.lease_seconds * _FREEZE_AFTER
+                cause = held.renewer.failure or stalled(record.storage.store, silence)
+                consequence = "the job's claim cannot be renewed, so the container is frozen"
+                log.failure("claim.frozen", consequence, cause)
         finally:
             # CRIU has stopped the processes that it traces, and would hang if they could not run its code.
             if not running.paused() and not (dump and running.init.is_traced()):

@@ -7,6 +7,7 @@ import os
 import selectors
 import signal
 import socket
+import sys
 import time
 from typing import Any
 
@@ -40,7 +41,8 @@ def serve(*, replace: bool) -> int:
             log.failure("agent.crashed", "the agent ends", error)
             return agent_link.CRASHED
     if is_outdated:
-        upgrade.restart()
+        # In this process, so that whatever supervises the agent goes on doing so.
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     return 0
 
 
@@ -51,7 +53,7 @@ class Agent:
         state = node.state
         self._roster = Roster(state)
         self._exits = Exits(state, self._selector)
-        self._leases, self._chores, self._notices = Leases(state), Chores(), Notices(state)
+        self._leases, self._chores, self._notices = Leases(state), Chores(), Notices()
         self._left_behind = LeftBehind()
         self._metrics = Metrics(self._roster, self._left_behind.jobs)
         self._server = server.Server(listener, self._selector, self._answer)
@@ -97,7 +99,7 @@ class Agent:
     def _pause(self) -> float:
         if self._server.waiting or self._exits.waiting:
             return 0.02
-        return min(1, *(record.lease_seconds / 10 for record in self._roster.records if record.shared), 1)
+        return min([1, *(record.lease_seconds / 10 for record in self._roster.records if record.shared)])
 
     def _apply_settings(self) -> None:
         log.setup(self._node, "agent")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -65,30 +66,20 @@ class Metrics:
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         registry.register(_Jobs(roster, left_behind))
+        counter = functools.partial(Counter, registry=registry)
+        histogram = functools.partial(Histogram, buckets=_SECONDS, registry=registry)
         labels = ["outcome", "reason"]
         self._counts = {
-            "checkpoint": Counter(
-                "tardis_checkpoints",
-                "Checkpoints that succeeded or failed.",
-                [*labels, "trigger"],
-                registry=registry,
+            "checkpoint": counter(
+                "tardis_checkpoints", "Checkpoints that succeeded or failed.", [*labels, "trigger"]
             ),
-            "restore": Counter(
-                "tardis_restores",
-                "Restores that succeeded, failed or were skipped.",
-                labels,
-                registry=registry,
-            ),
+            "restore": counter("tardis_restores", "Restores that succeeded, failed or were skipped.", labels),
         }
         self._seconds, self._bytes = {}, {}
         for kind in self._counts:
             meaning = f"How long each successful {kind} took."
-            self._seconds[kind] = Histogram(
-                f"tardis_{kind}_duration_seconds", meaning, buckets=_SECONDS, registry=registry
-            )
-            self._bytes[kind] = Counter(
-                f"tardis_{kind}_bytes", f"Stored bytes of all {kind}s.", registry=registry
-            )
+            self._seconds[kind] = histogram(f"tardis_{kind}_duration_seconds", meaning)
+            self._bytes[kind] = counter(f"tardis_{kind}_bytes", f"Stored bytes of all {kind}s.")
         # For alerts: increase() misses the first failure for a reason, since its counter is born at 1.
         self._last_failure = Gauge(
             "tardis_last_failure_timestamp_seconds",
@@ -96,9 +87,8 @@ class Metrics:
             ["operation", "reason"],
             registry=registry,
         )
-        Info("tardis_agent", "The version that the agent runs.", registry=registry).info(
-            {"version": tardis.__version__}
-        )
+        agent = Info("tardis_agent", "The version that the agent runs.", registry=registry)
+        agent.info({"version": tardis.__version__})
         self._counts["restore"].labels("succeeded", "")
         for trigger in (each for each in Trigger if each != Trigger.CHECK):
             self._counts["checkpoint"].labels("succeeded", "", trigger)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 
 from tardis import files, log
-from tardis.agent.early_warning import EarlyWarning
 from tardis.cloud import clouds
 from tardis.errors import TardisError
 from tardis.lifecycle import node_fate
@@ -16,17 +16,61 @@ from tardis.linux import process
 from tardis.linux.process import Deadline
 from tardis.node.context import Node
 from tardis.node.record import Trigger
-from tardis.node.state import State
 
 _POLL = 1
+_WARNING_POLL = 5
 _LEAST_RETRYING = 10
 # A machine that outlives its deadline by this long, with no notice standing, was spared or hibernated.
 _REPRIEVE = 600
 
 
+class EarlyWarning(threading.Thread):
+    """On AWS's rebalance recommendation, saves every job while it runs, so that a notice finds little new.
+
+    Apart from the thread that watches for notices, which must never wait for this one.
+    """
+
+    def __init__(self, node: Node, is_doomed: Callable[[], bool]) -> None:
+        super().__init__(daemon=True)
+        self._is_doomed = is_doomed
+        self._tried: set[str] = set()
+        self.configure(node)
+
+    def configure(self, node: Node) -> None:
+        self._node, self._ask = node, clouds.early_warnings(node)
+
+    def run(self) -> None:
+        while True:
+            with log.tolerated("notice.failed", "not every container was tried"):
+                if not self._is_doomed():
+                    self._act(self._is_warned())
+            time.sleep(_WARNING_POLL)
+
+    def _is_warned(self) -> bool | None:
+        """None if the metadata service fails, which the watch for notices reports."""
+        try:
+            return self._ask()
+        except TardisError:
+            return None
+
+    def _act(self, is_warned: bool | None) -> None:
+        if is_warned is False:
+            self._tried.clear()
+        if not is_warned:
+            return
+        state = self._node.state
+        ready = [each for each in state.records() if each.has_process and each.run not in self._tried]
+        if members := batch.smallest_first(each for each in ready if not each.stop_requested):
+            self._tried |= {each.record.run for each in members}
+            jobs = [str(each.record.job) for each in members]
+            message = f"aws may soon take this machine, so {len(jobs)} containers are saved and run on"
+            log.warning("notice.early_warning", message, cloud="aws", jobs=jobs)
+            timeout, give_up = self._node.checkpoint_timeout, self._is_doomed
+            batch.run(members, state, Trigger.REBALANCE, timeout, True, lambda _: None, give_up=give_up)
+
+
 class Notices:
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self) -> None:
         self._thread: threading.Thread | None = None
         self._tried: set[str] = set()
         self._wake = threading.Event()
@@ -49,7 +93,7 @@ class Notices:
         if self._early:
             self._early.configure(node)
         elif node.cloud == "aws":
-            self._early = EarlyWarning(self._state, node, lambda: self.doomed)
+            self._early = EarlyWarning(node, lambda: self.doomed)
             self._early.start()
 
     def _run(self) -> None:
@@ -92,7 +136,7 @@ class Notices:
 
     def _checkpoint_all(self, deadline: Deadline) -> None:
         """Again at each poll, for containers that were still being created when the notice came."""
-        ready = [r for r in self._state.records() if r.has_process and r.run not in self._tried]
+        ready = [r for r in self._node.state.records() if r.has_process and r.run not in self._tried]
         if not (entries := batch.smallest_first(ready)):
             return
         self._tried |= {entry.record.run for entry in entries}
@@ -106,26 +150,16 @@ class Notices:
             elif entry.had_ended:
                 jobs.remove(str(entry.record.job))
             elif entry.outcome:
-                message = f"not saved: {entry.outcome['error']}"
-                log.error(
-                    "notice.not_saved", message, reason=entry.outcome["reason"], **entry.record.log_fields()
-                )
+                message, reason = f"not saved: {entry.outcome['error']}", entry.outcome["reason"]
+                log.error("notice.not_saved", message, reason=reason, **entry.record.log_fields())
 
         jobs = [str(entry.record.job) for entry in entries]
         log.info("notice.plan", f"checkpointing {len(jobs)} containers, smallest first", jobs=jobs)
         # Clouds are often late, so a checkpoint is not given up at the deadline.
         retry_until = Deadline(max(deadline.left, _LEAST_RETRYING))
-        batch.run(
-            entries,
-            self._state,
-            Trigger.NOTICE,
-            self._node.checkpoint_timeout,
-            False,
-            changed,
-            retry_until,
-        )
+        timeout = self._node.checkpoint_timeout
+        batch.run(entries, self._node.state, Trigger.NOTICE, timeout, False, changed, retry_until)
         failed = sorted(set(jobs) - set(saved))
         report = log.error if failed else log.info
-        report(
-            "notice.done", f"{len(saved)} of {len(jobs)} containers were saved", saved=saved, failed=failed
-        )
+        message = f"{len(saved)} of {len(jobs)} containers were saved"
+        report("notice.done", message, saved=saved, failed=failed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import selectors
 import socket
@@ -65,9 +66,7 @@ class Server:
             while True:
                 client = self._listener.accept()[0]
                 client.setblocking(False)
-                self._selector.register(
-                    client, selectors.EVENT_READ, lambda client=client: self._read(client)
-                )
+                self._selector.register(client, selectors.EVENT_READ, functools.partial(self._read, client))
 
     def _read(self, client: socket.socket) -> None:
         self._selector.unregister(client)

@@ -9,16 +9,14 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import NoReturn
 
 import tardis
 
 _RETRY = 5
+_TRIAL = [sys.executable, "-P", "-c", "import tardis.agent.main, tardis.cli.agent, tardis.cli.main"]
 
-Stamp = tuple[int, int, int]
 
-
-def stamp(path: Path) -> Stamp | None:
+def stamp(path: Path) -> tuple[int, int, int] | None:
     """Changes when the file is written or replaced."""
     try:
         found = path.stat()
@@ -45,22 +43,8 @@ class Upgrade:
         if time.monotonic() >= self._retry_at:
             self._trial, self._tried, self._retry_at = None, installed, time.monotonic() + _RETRY
             with contextlib.suppress(OSError):
-                self._trial = subprocess.Popen(
-                    [
-                        sys.executable,
-                        "-P",
-                        "-c",
-                        "import tardis.agent.main, tardis.cli.agent, tardis.cli.main",
-                    ],
-                    stdin=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                )
+                self._trial = subprocess.Popen(_TRIAL, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         return False
-
-    @staticmethod
-    def restart() -> NoReturn:
-        """In this process, so that whatever supervises the agent goes on doing so."""
-        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
 def _reap_inherited_children() -> None:

@@ -62,9 +62,8 @@ def of(bundle: Bundle) -> dict[str, Bind]:
                 role = Role.ANONYMOUS
             is_automatic = role in (Role.ANONYMOUS, Role.EMPTY_DIR) and options.NO_MOUNTS not in wanted
             # /dev/shm is saved with the writable layer.
-            is_saved = (
-                is_writable and destination != "/dev/shm" and (is_named or (is_automatic and source.is_dir()))
-            )
+            can_be_saved = is_writable and destination != "/dev/shm"
+            is_saved = can_be_saved and (is_named or (is_automatic and source.is_dir()))
             flags = tuple(mount.get("options") or ())
             found[destination] = Bind(destination, source, role, is_writable, is_named, is_saved, flags)
     return found

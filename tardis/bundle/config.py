@@ -60,9 +60,8 @@ class Bundle:
     @property
     def memory_limit(self) -> int | None:
         resources = self.linux.get("resources") or {}
-        limit = str(
-            (resources.get("unified") or {}).get("memory.max") or (resources.get("memory") or {}).get("limit")
-        )
+        unified = (resources.get("unified") or {}).get("memory.max")
+        limit = str(unified or (resources.get("memory") or {}).get("limit"))
         return int(limit) or None if limit.isdecimal() else None
 
     def bind_source(self, destination: str) -> Path | None:
@@ -72,9 +71,8 @@ class Bundle:
     def host_user(self) -> tuple[int, int]:
         """The container's uid and gid, as the host sees them."""
         user = self.process.get("user") or {}
-        return self._on_host(user.get("uid", 0), "uidMappings"), self._on_host(
-            user.get("gid", 0), "gidMappings"
-        )
+        uid, gid = user.get("uid", 0), user.get("gid", 0)
+        return self._on_host(uid, "uidMappings"), self._on_host(gid, "gidMappings")
 
     def _on_host(self, number: int, mappings: str) -> int:
         for each in self.linux.get(mappings) or []:
@@ -112,13 +110,11 @@ def skim(path: Path) -> Bundle:
         files.open_regular(path / "config.json", follow=True) as file,
         mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as raw,
     ):
-        for start, end in [
-            each.span() for each in re.finditer(rb'"env"\s*:\s*\[(?:[\s,]++|%s)*+' % _STRING, raw)
-        ]:
+        spans = [each.span() for each in re.finditer(rb'"env"\s*:\s*\[(?:[\s,]++|%s)*+' % _STRING, raw)]
+        for start, end in spans:
             found = (each[0] for each in re.compile(_STRING).finditer(raw, start, end))
-            variables += (
-                json.loads(each.decode(errors="replace")) for each in found if each.startswith(b'"TARDIS_')
-            )
+            ours = (each for each in found if each.startswith(b'"TARDIS_'))
+            variables += (json.loads(each.decode(errors="replace")) for each in ours)
         pairs = re.findall(rb'"(io\.kubernetes\.[\w.-]+)"\s*:\s*"([\w.-]*)"', raw)
         annotations = {key.decode(): value.decode() for key, value in pairs}
     return Bundle(path, {"process": {"env": variables}, "annotations": annotations})

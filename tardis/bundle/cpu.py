@@ -72,15 +72,11 @@ def levels_here() -> list[str]:
 def hold(spec: dict[str, Any], level: str) -> None:
     """Give the container the variables. This can be repeated."""
     entries = spec.setdefault("process", {}).get("env") or []
-    own, added = (
-        {name: value for name, _, value in (each.partition("=") for each in entries)},
-        variables(level),
-    )
+    own = {name: value for name, _, value in (each.partition("=") for each in entries)}
+    added = variables(level)
     for name, separator in _LISTS.items():
-        if own.get(name):
-            added[name] = (
-                own[name] if own[name].endswith(added[name]) else own[name] + separator + added[name]
-            )
+        if theirs := own.get(name):
+            added[name] = theirs if theirs.endswith(added[name]) else theirs + separator + added[name]
     kept = [each for each in entries if each.partition("=")[0] not in added]
     spec["process"]["env"] = [*kept, *(f"{name}={value}" for name, value in added.items())]
 

@@ -86,9 +86,8 @@ def add_workdir(spec: Spec, source: Path, destination: str) -> str | None:
 def remove_workdir(spec: Spec) -> None:
     if added := added_workdir(spec):
         ours = added.get("source"), added.get("destination")
-        spec["mounts"] = [
-            m for m in spec.get("mounts") or [] if (m.get("source"), m.get("destination")) != ours
-        ]
+        mounts = spec.get("mounts") or []
+        spec["mounts"] = [each for each in mounts if (each.get("source"), each.get("destination")) != ours]
         if spec["process"].get("cwd") == added.get("destination"):
             spec["process"]["cwd"] = added.get("previous-cwd", "/")
         remove_hook(spec, WORKDIR_HOOK)

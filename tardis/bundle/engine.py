@@ -10,10 +10,8 @@ from tardis.bundle.config import Bundle
 
 def builds_its_own_archive(bundle: Bundle) -> bool:
     """Kubernetes and Podman pack up the `--image-path` of their checkpoint commands."""
-    return (
-        job.pod_of(bundle.annotations) is not None
-        or bundle.annotations.get("io.container.manager") == "libpod"
-    )
+    is_podman = bundle.annotations.get("io.container.manager") == "libpod"
+    return is_podman or job.pod_of(bundle.annotations) is not None
 
 
 def is_guardian(bundle: Bundle) -> bool:
@@ -30,6 +28,5 @@ def is_auxiliary(bundle: Bundle) -> bool:
 
 def containerd_address() -> str | None:
     """The socket of the containerd whose shim called us."""
-    return (
-        os.environ.get("GRPC_ADDRESS") or os.environ.get("TTRPC_ADDRESS", "").removesuffix(".ttrpc") or None
-    )
+    beside_ttrpc = os.environ.get("TTRPC_ADDRESS", "").removesuffix(".ttrpc")
+    return os.environ.get("GRPC_ADDRESS") or beside_ttrpc or None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import json
+import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,16 +58,12 @@ def added_errors(before: Config, after: Config, oci_schema: Path | None) -> list
 def _added(before: Config, after: Config, schema: Path) -> list[str]:
     new = _errors(after, schema)
     old = _errors(before, schema) if new else []
-    for same in (_identical, _moved, _in_edited_object):
+    for same in (operator.eq, _moved, _in_edited_object):
         for error in list(new):
             if twin := next((each for each in old if same(each, error)), None):
                 old.remove(twin)
                 new.remove(error)
     return sorted(map(str, new))
-
-
-def _identical(old: _Error, new: _Error) -> bool:
-    return old == new
 
 
 def _moved(old: _Error, new: _Error) -> bool:

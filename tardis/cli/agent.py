@@ -19,7 +19,6 @@ def command(replace: bool) -> None:
     from tardis.agent.main import serve
 
     if not replace and (other := agent_link.ask(Node.load(), "ping")):
-        raise TardisError(
-            f"an agent is running, as process {other['pid']}", hint="Use --replace", reason=Reason.BUSY
-        )
+        message = f"an agent is running, as process {other['pid']}"
+        raise TardisError(message, hint="Use --replace", reason=Reason.BUSY)
     raise SystemExit(serve(replace=replace))

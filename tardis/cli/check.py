@@ -33,9 +33,8 @@ def command(names: tuple[str, ...], everything: bool, as_json: bool) -> None:
         raise click.UsageError("Name a job, or pass --all.")
     node = Node.load()
     log.setup(node, "cli")
-    state = node.state
-    members = batch.smallest_first(running.choose(names, state))
-    batch.run(members, state, Trigger.CHECK, node.checkpoint_timeout, True, lambda _: None)
+    members = batch.smallest_first(running.choose(names, node))
+    batch.run(members, node.state, Trigger.CHECK, node.checkpoint_timeout, True, lambda _: None)
     if as_json:
         output.as_json(
             [{"job": str(each.record.job), "survives": _survives(each), **each.outcome} for each in members]

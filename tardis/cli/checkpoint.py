@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tardis import log, units
-from tardis.cli import running
+from tardis.cli import output, running
 from tardis.lifecycle import node_fate
 from tardis.lifecycle.save import batch
 from tardis.node.context import Node
@@ -35,15 +35,10 @@ def command(
         return
     node = Node.load()
     log.setup(node, "cli")
-    state = node.state
-    entries = batch.smallest_first(running.choose(names, state))
+    entries = batch.smallest_first(running.choose(names, node))
     console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        DownloadColumn(True),
-        TimeElapsedColumn(),
-    )
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), DownloadColumn(True), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
         bars = {
             e.record.run: progress.add_task(units.show_text(e.record.job), total=e.expected or None)
@@ -56,7 +51,7 @@ def command(
             progress.update(bars[entry.record.run], completed=done)
 
         trigger = Trigger.SHUTDOWN if shutdown else Trigger.MANUAL
-        batch.run(entries, state, trigger, node.checkpoint_timeout, leave_running, changed)
+        batch.run(entries, node.state, trigger, node.checkpoint_timeout, leave_running, changed)
     if shutdown:
         entries = [entry for entry in entries if not entry.had_ended]
     _report(entries, leave_running, as_json)
@@ -68,10 +63,10 @@ def _report(entries: list[batch.Member], leave_running: bool, as_json: bool) -> 
         click.echo(json.dumps([{"job": log.plain(e.record.job), **e.outcome} for e in entries], indent=2))
         return
     if not entries:
-        click.echo("No enabled container runs on this node.")
+        output.say("No enabled container runs on this node.")
     for entry in entries:
         if entry.succeeded:
             size, fate = units.show_size(entry.outcome["bytes"]), "runs on" if leave_running else "has ended"
-            click.echo(units.show_text(f"{entry.record.job}: saved {size}. The container {fate}."))
+            output.say(f"{entry.record.job}: saved {size}. The container {fate}.")
         else:
             click.echo(units.show_text(f"{entry.record.job}: not saved: {entry.outcome['error']}"), err=True)

@@ -72,17 +72,14 @@ def examine(node: Node) -> Iterator[Diagnosis]:
 def _settings(node: Node) -> Iterator[Diagnosis]:
     file = node_settings.file()
     for problem in node.problems:
-        yield Diagnosis(
-            "settings", FAILED, problem, "Correct it: until then, what it concerns keeps its last good value"
-        )
+        remedy = "Correct it: until then, what it concerns keeps its last good value"
+        yield Diagnosis("settings", FAILED, problem, remedy)
     for mistake in (mistakes := options.mistakes_in_defaults(node)):
-        yield Diagnosis(
-            "settings", FAILED, mistake.message, "Correct it: until then, no enabled container starts"
-        )
+        remedy = "Correct it: until then, no enabled container starts"
+        yield Diagnosis("settings", FAILED, mistake.message, remedy)
     if not (node.problems or mistakes):
-        yield Diagnosis(
-            "settings", OK, str(file) if file.exists() else f"the defaults, as there is no {file}"
-        )
+        message = str(file) if file.exists() else f"the defaults, as there is no {file}"
+        yield Diagnosis("settings", OK, message)
 
 
 def _runc(node: Node) -> Diagnosis:
@@ -104,9 +101,7 @@ def _criu(node: Node) -> Diagnosis:
 
 def _program(name: str, path: Path, remedy: str) -> Diagnosis:
     try:
-        done = subprocess.run(
-            [path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=30
-        )
+        done = host.run([path, "--version"], 30)
     except (OSError, subprocess.TimeoutExpired) as error:
         return Diagnosis(name, FAILED, f"{path} does not run: {error}", remedy)
     if done.returncode or not (version := re.search(r"[0-9]+\.[0-9]\S*", done.stdout)):
@@ -121,9 +116,8 @@ def _trial(node: Node) -> Diagnosis:
     except (TardisError, OSError) as error:
         message, remedy = (error.message, error.hint) if isinstance(error, TardisError) else (str(error), "")
         return Diagnosis("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
-    return Diagnosis(
-        "checkpoint", OK, "a process was checkpointed, and came back with its memory and its files"
-    )
+    message = "a process was checkpointed, and came back with its memory and its files"
+    return Diagnosis("checkpoint", OK, message)
 
 
 def _node(node: Node) -> Iterator[Diagnosis]:
@@ -268,6 +262,5 @@ def _predates(registration: engines.Registration) -> bool:
     engine = engines.ENGINES[registration.engine].program
     boot = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
     starts = [Process.of(pid).started for pid in process.all_pids() if process.name(pid) == engine]
-    return any(
-        boot + ticks / os.sysconf("SC_CLK_TCK") < registration.file.stat().st_mtime for ticks in starts
-    )
+    ticks_a_second = os.sysconf("SC_CLK_TCK")
+    return any(boot + ticks / ticks_a_second < registration.file.stat().st_mtime for ticks in starts)

@@ -8,31 +8,19 @@ from tardis.errors import reason_of
 
 FAILED, NOT_FOUND, AMBIGUOUS, HELD, UNUSABLE, STORE_FAILED, EXISTS = 1, 3, 4, 5, 6, 7, 8
 
-_BY_REASON = {
-    "not_found": NOT_FOUND,
-    "ambiguous": AMBIGUOUS,
-    "busy": HELD,
-    "claim_held": HELD,
-    "claim_lost": HELD,
-    "damaged": UNUSABLE,
-    "newer_format": UNUSABLE,
-    "forged": UNUSABLE,
-    "bad_key": UNUSABLE,
-    "not_encrypted": UNUSABLE,
-    "storage_stalled": STORE_FAILED,
-    "storage_unavailable": STORE_FAILED,
-    "storage_missing": STORE_FAILED,
-    "bucket_denied": STORE_FAILED,
-    "bucket_unsafe": STORE_FAILED,
-    "path_refused": STORE_FAILED,
-    "disk_full": STORE_FAILED,
-    "read_only": STORE_FAILED,
-    "exists": EXISTS,
+_CAUSES = {
+    NOT_FOUND: "not_found",
+    AMBIGUOUS: "ambiguous",
+    HELD: "busy claim_held claim_lost",
+    UNUSABLE: "damaged newer_format forged bad_key not_encrypted",
+    STORE_FAILED: "storage_stalled storage_unavailable storage_missing bucket_denied bucket_unsafe "
+    "path_refused disk_full read_only",
+    EXISTS: "exists",
 }
 
 
 def code_for(error: BaseException) -> int:
-    return _BY_REASON.get(reason_of(error), FAILED)
+    return next((code for code, reasons in _CAUSES.items() if reason_of(error) in reasons.split()), FAILED)
 
 
 def after(errors: Sequence[BaseException]) -> SystemExit:

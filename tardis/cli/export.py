@@ -61,9 +61,8 @@ def command(
                 if not each.kind.is_checkpoint:
                     return plain_exports.files(blobs, source.job, node_keys, scratch, fd, begin)
                 if not manifest.load_unless_plain(blobs, each.is_foreign):
-                    raise TardisError(
-                        f"{each.path} was made by plain runc", hint="Copy that directory instead"
-                    )
+                    hint = "Copy that directory instead"
+                    raise TardisError(f"{each.path} was made by plain runc", hint=hint)
                 if plain:
                     return plain_exports.checkpoint(blobs, source.job, node_keys, scratch, fd, begin)
                 return exports.export(blobs, fd, begin)

@@ -118,13 +118,10 @@ def _show(removed: list[Removal], dry_run: bool, *, limited: bool) -> None:
 def _show_volumes(volumes: list[dict[str, Any]], dry_run: bool) -> None:
     output.say()
     fates = {False: "kept", True: "would be deleted" if dry_run else "deleted"}
-    rows = [
-        (
-            *(each["volume_id"], each["job"], units.show_duration(each["idle"])),
-            *(units.show_size(each["bytes"]), fates[each["removed"]], each["why"]),
-        )
-        for each in volumes
-    ]
+    rows = []
+    for each in volumes:
+        idle, size = units.show_duration(each["idle"]), units.show_size(each["bytes"])
+        rows.append((each["volume_id"], each["job"], idle, size, fates[each["removed"]], each["why"]))
     output.table(("VOLUME", "JOB", "IDLE", "SIZE", "FATE", "WHY"), rows)
 
 

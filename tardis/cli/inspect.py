@@ -108,7 +108,7 @@ def _show(job: JobStatus, item: Item | None, found: Examined, all_files: bool) -
     facts["Stored"] = item and units.show_size(item.size)
     if item and (shared := item.size - freed_by(item, job.summary.items)):
         facts["Stored"] = f"{facts['Stored']}, of which {units.show_size(shared)} is shared"
-    output.fields(facts)
+    output.table(("", ""), [pair for pair in facts.items() if pair[1] is not None], header=False)
     if found.layer:
         changes = [(path, kind) for kind, paths in _changes(found.layer).items() for path in paths]
         output.say()

@@ -36,7 +36,15 @@ def command(engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
     node = Node.load()
     with changes.explained():
         try:
-            _install(node, engines, dry_run, restart)
+            keys.require_for(node.check().store_url, node)
+            planned = plan.install(host.ROOT, host.scripts_directory(), node, engines)
+            changes.describe(planned, dry_run)
+            if dry_run:
+                return
+            changes.make(planned)
+            if services.has_agent_unit():
+                services.agent("restart" if restart else "start")
+            changes.tell_engines(planned, restart)
         finally:
             # Also after a refusal: the files under that agent are gone, and it can take no checkpoint.
             if not dry_run and (version := agent_link.other_version(node)):
@@ -44,15 +52,3 @@ def command(engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
                     services.agent("restart")
                 agent_link.ensure(node)
                 click.echo(f"Restarted the agent, which was of version {units.show_text(version)}.")
-
-
-def _install(node: Node, engines: tuple[str, ...], dry_run: bool, restart: bool) -> None:
-    keys.require_for(node.check().store_url, node)
-    planned = plan.install(host.ROOT, host.scripts_directory(), node, engines)
-    changes.describe(planned, dry_run)
-    if dry_run:
-        return
-    changes.make(planned)
-    if services.has_agent_unit():
-        services.agent("restart" if restart else "start")
-    changes.tell_engines(planned, restart)

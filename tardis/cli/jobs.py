@@ -63,16 +63,14 @@ def store_at(typed: str, node: Node, *, must_exist: bool = True) -> Location:
         try:
             return Location(units.store_url(typed))
         except ValueError as error:
-            raise StorageError(
-                f"--store {units.without_secrets(typed)}: {error}", reason="path_refused"
-            ) from None
+            message = f"--store {units.without_secrets(typed)}: {error}"
+            raise StorageError(message, reason="path_refused") from None
     return Location(posix.locate(typed, node.store_timeout, must_exist=must_exist))
 
 
-def look_around(store: str | None, node: Node, wanted: Callable[[Job], bool] | None = None) -> Inventory:
+def look_around(store: str | None, node: Node, wanted: Callable[[Job], bool] = lambda _: True) -> Inventory:
     """Reports the stores that cannot be read."""
-    only = None if store is None else store_at(store, node)
-    found = inventory.take(node, only, wanted or (lambda _: True))
+    found = inventory.take(node, None if store is None else store_at(store, node), wanted)
     for failure in found.failures:
         output.complain(failure)
     return found
@@ -140,9 +138,8 @@ def checkpoint_of(job: JobStatus, name: str | None) -> Item | None:
         return job.summary.current
     if not (item := item_of(job, name)).kind.is_checkpoint:
         hint = f"`tardis export --plain --generation {name}` writes them as a tar file"
-        raise TardisError(
-            f"{name} holds files, not a checkpoint. They are in {item.path}", hint=hint, reason="not_found"
-        )
+        message = f"{name} holds files, not a checkpoint. They are in {item.path}"
+        raise TardisError(message, hint=hint, reason="not_found")
     return item
 
 
@@ -161,10 +158,8 @@ def no_checkpoint(job: JobStatus) -> TardisError:
 
 
 def complete(context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
-    node, store = (
-        replace(Node.load(), store_timeout=_COMPLETION_TIMEOUT),
-        context.params.get("store"),
-    )
+    node = replace(Node.load(), store_timeout=_COMPLETION_TIMEOUT)
+    store = context.params.get("store")
     try:
         found = inventory.take(node, store_at(store, node) if store else None, lambda _: False)
     except (TardisError, OSError):

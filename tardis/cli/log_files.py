@@ -41,11 +41,6 @@ def paths(log_file: Path) -> list[Path]:
         return []
 
 
-def read(log_file: Path, words: Sequence[str], complain: Callable[[str], None]) -> list[Line]:
-    """The lines that hold any of `words`, oldest first. A part that cannot be read is named and skipped."""
-    return newest(scan(log_file, list(map(spelled, words)), complain), None)[0]
-
-
 def spelled(word: str) -> bytes:
     """`word` as it stands inside a string of the log."""
     return json.dumps(word)[1:-1].encode()

@@ -60,10 +60,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, header: 
         click.echo(line.rstrip())
 
 
-def fields(pairs: dict[str, object]) -> None:
-    table(("", ""), [pair for pair in pairs.items() if pair[1] is not None], header=False)
-
-
 def findings(found: Iterable[Finding]) -> None:
     for each in found:
         say(f"  {each.verdict}: {each}.")

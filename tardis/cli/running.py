@@ -7,14 +7,13 @@ import click
 from tardis.errors import TardisError, nearest
 from tardis.node.context import Node
 from tardis.node.record import Record
-from tardis.node.state import State
 
 _SHORT_ID = 12
 
 
-def choose(names: tuple[str, ...], state: State) -> list[Record]:
+def choose(names: tuple[str, ...], node: Node) -> list[Record]:
     """Without names, all of them."""
-    running = _running(state)
+    running = _running(node)
     return list({(each := _find(name, running)).run: each for name in names}.values()) if names else running
 
 
@@ -23,15 +22,13 @@ def _names(record: Record) -> set[str]:
     return {str(record.job), record.job.name, str(container), container.id, container.id[:_SHORT_ID]}
 
 
-def _running(state: State) -> list[Record]:
-    return [
-        record for record in state.records() if (running := record.status()) and not running.waits_for_start
-    ]
+def _running(node: Node) -> list[Record]:
+    return [each for each in node.state.records() if (status := each.status()) and not status.waits_for_start]
 
 
 def complete(_context: click.Context, _parameter: click.Parameter, typed: str) -> list[str]:
     try:
-        running = _running(Node.load().state)
+        running = _running(Node.load())
     except OSError:
         return []
     names = {name for record in running for name in (str(record.job), record.job.name)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from tardis.cli.log_files import Line
 
@@ -10,6 +11,7 @@ _STARTS = "job.fresh_start", "restore.succeeded", "create.refused"
 _CREATES = {"create", "run", "restore"}
 # After these the job has a current checkpoint.
 _GAINS = "checkpoint.succeeded", "checkpoint.imported", "checkpoint.recovered", "restore.succeeded"
+_AFRESH = "The job started afresh."
 _MENDED_BY = {"claim.frozen": "claim.thawed"}
 
 
@@ -38,12 +40,6 @@ def happenings(lines: list[Line]) -> list[Happening]:
     return found
 
 
-def left_behind(time: str, cause: str) -> Happening:
-    return Happening(
-        time, "The job has not caught up with an earlier run.", reason="left_behind", cause=cause
-    )
-
-
 def _is_start(line: Line) -> bool:
     if line["event"] == "call.fallback":
         return line["message"].removeprefix("plain runc ").partition(" ")[0] in _CREATES
@@ -67,35 +63,39 @@ def _start(lines: list[Line], index: int) -> Happening:
         return _from_line(line, "The job's container was not created.", line)
     if line["event"] == "call.fallback":
         return _from_line(line, "The job was started by plain runc, without Tardis's help.", line)
-    outcome = "The job started afresh."
     if failed := _in_call(lines, index, "restore.failed"):
-        return _from_line(line, outcome, failed)
-    reason, cause, hint = _why_no_checkpoint(lines[:index], line)
-    return Happening(line["time"], outcome, reason, cause, hint)
+        return _from_line(line, _AFRESH, failed)
+    return _start_without_checkpoint(lines[:index], line)
 
 
-def _why_no_checkpoint(before: list[Line], start: Line) -> tuple[str, str, str | None]:
+def _start_without_checkpoint(before: list[Line], start: Line) -> Happening:
+    because = partial(Happening, start["time"], _AFRESH)
+
+    def blame(line: Line, lead: str) -> Happening:
+        cause = f"{lead}. At {line['time'][:19]}Z, {line['message']}"
+        return because(str(line.get("reason", "error")), cause, line.get("hint"))
+
     for position in reversed(range(len(before))):
         line = before[position]
         event, when = line["event"], line["time"][:19] + "Z"
         if event == "container.retired" and line["message"] == "the job finished":
-            return _because(reason="finished", cause=f"its last run finished at {when}")
+            return because(reason="finished", cause=f"its last run finished at {when}")
         if event == "checkpoint.removed" or (event == "restore.failed" and "afresh" in line["message"]):
             since = _last(before[position:], "checkpoint.failed")
-            return _blame(since or line, "it has had no checkpoint since this")
+            return blame(since or line, "it has had no checkpoint since this")
         if event in _GAINS:
             store, path = str(start.get("path", "")), str(line.get("path", ""))
             if store and path and not path.startswith(f"{store}/"):
                 cause = f"its checkpoint of {when} is {path}, and this container looked in {store}"
-                return _because(reason="other_store", cause=cause)
+                return because(reason="other_store", cause=cause)
             cause = f"it had a checkpoint at {when}, and this node's log does not say what became of that"
-            return _because(reason="checkpoint_gone", cause=cause)
+            return because(reason="checkpoint_gone", cause=cause)
     if failed := _last(before, "checkpoint.failed"):
-        return _blame(failed, "no checkpoint of it has succeeded")
+        return blame(failed, "no checkpoint of it has succeeded")
     if any(map(_is_start, before)):
-        return _because(reason="never_saved", cause="it ran here before, and nothing asked for a checkpoint")
+        return because(reason="never_saved", cause="it ran here before, and nothing asked for a checkpoint")
     cause = f"{start.get('path', 'its store')} had no checkpoint of it, and this log has no earlier run"
-    return _because(reason="first_start", cause=cause)
+    return because(reason="first_start", cause=cause)
 
 
 def _trouble(lines: list[Line], start: int) -> Happening | None:
@@ -115,8 +115,8 @@ def _trouble(lines: list[Line], start: int) -> Happening | None:
     return None
 
 
-def _last(lines: list[Line], *events: str) -> Line | None:
-    return next((line for line in reversed(lines) if line["event"] in events), None)
+def _last(lines: list[Line], event: str) -> Line | None:
+    return next((line for line in reversed(lines) if line["event"] == event), None)
 
 
 def _head(line: Line) -> str:
@@ -128,12 +128,3 @@ def _head(line: Line) -> str:
 def _from_line(at: Line, outcome: str, why: Line) -> Happening:
     cause = str(why["message"]).removeprefix(f"{_head(why)}: ")
     return Happening(at["time"], outcome, str(why.get("reason", "error")), cause, why.get("hint"))
-
-
-def _blame(line: Line, lead: str) -> tuple[str, str, str | None]:
-    cause = f"{lead}. At {line['time'][:19]}Z, {line['message']}"
-    return str(line.get("reason", "error")), cause, line.get("hint")
-
-
-def _because(*, reason: str, cause: str) -> tuple[str, str, None]:
-    return reason, cause, None

@@ -6,7 +6,7 @@ import click
 
 from tardis import settings
 from tardis.cli import changes
-from tardis.install import host, in_use, plan, services
+from tardis.install import engines, host, plan, services
 
 SHOWN = 5
 
@@ -21,8 +21,11 @@ def command(dry_run: bool, restart: bool, force: bool) -> None:
     """Undo `tardis install`. Checkpoints, work directories, settings and logs stay."""
     with changes.explained():
         planned = plan.uninstall(host.ROOT, host.scripts_directory(), settings.load())
-        if planned.changes and not (force or dry_run):
-            _check_unused()
+        if planned.changes and not (force or dry_run) and (names := engines.containers_on_wrapper(host.ROOT)):
+            more = f" and {len(names) - SHOWN} more" if len(names) > SHOWN else ""
+            shown = ", ".join(names[:SHOWN])
+            message = f"Without tardis-runc, their engines could not stop or delete {shown}{more}"
+            raise host.InstallError(message, hint="Remove those containers first, or use --force")
         changes.describe(planned, dry_run)
         if dry_run:
             return
@@ -30,12 +33,3 @@ def command(dry_run: bool, restart: bool, force: bool) -> None:
             services.agent("stop")
         changes.make(planned)
         changes.tell_engines(planned, restart)
-
-
-def _check_unused() -> None:
-    if names := in_use.containers(host.ROOT):
-        more = f" and {len(names) - SHOWN} more" if len(names) > SHOWN else ""
-        raise host.InstallError(
-            f"Without tardis-runc, their engines could not stop or delete {', '.join(names[:SHOWN])}{more}",
-            hint="Remove those containers first, or use --force",
-        )

@@ -21,6 +21,7 @@ from tardis.node.context import Node
 _SHOWN = 25
 _PER_EVENT = 1000
 _ROUTINE = "call.intercepted", "call.passed", "call.modified", "call.skipped", "workdir.mounted"
+_BEHIND = "The job has not caught up with an earlier run."
 _NODE_EVENTS = "notice.received", "agent.crashed"
 
 
@@ -144,7 +145,7 @@ def _left_behind(name: str, store: str | None, node: Node) -> dict[str, list[Hap
     for job in jobs.look_around(store, node, lambda job: name in set.union(*jobs.spellings(job))).jobs:
         for item in job.summary.left_behind:
             cause = left_behind.describe(item.name, item.left_behind_on or "", item.note or "")
-            finding = story.left_behind(output.timestamp(item.since), cause)
+            finding = Happening(output.timestamp(item.since), _BEHIND, reason="left_behind", cause=cause)
             found.setdefault(log.plain(job.store.job), []).append(finding)
     return found
 

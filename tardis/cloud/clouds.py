@@ -6,6 +6,7 @@ import datetime
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from tardis.cloud import metadata
 from tardis.settings import Settings
@@ -32,12 +33,17 @@ def watcher(settings: Settings) -> Callable[[], Notice | None]:
     """A function that asks the node's cloud once. It raises MetadataError, and may be called again."""
     if settings.cloud == "none":
         return lambda: None
-    ask = {"aws": _aws, "google": _google, "azure": _azure}[settings.cloud](metadata.url(settings))
+    base = metadata.url(settings)
+    asks: dict[str, Callable[[], _Answer]] = {
+        "aws": partial(_aws, metadata.Imds(base)),
+        "google": partial(_google, base),
+        "azure": _azure(base),
+    }
     first_seen: float | None = None
 
     def poll() -> Notice | None:
         nonlocal first_seen
-        if (left := ask()) is None:
+        if (left := asks[settings.cloud]()) is None:
             first_seen = None
             return None
         first_seen = first_seen or time.monotonic()
@@ -63,37 +69,27 @@ def early_warnings(settings: Settings) -> Callable[[], bool]:
     return ask
 
 
-def _aws(base: str) -> Callable[[], _Answer]:
-    service = metadata.Imds(base)
-
-    def ask() -> _Answer:
-        reply = service.get(_AWS_ACTION)
-        if reply.status == 404:
-            return None
-        notice = reply.json()
-        if "action" not in notice:
-            raise reply.unexpected()
-        # It begins at once, and the machine comes back with its jobs. Ending them would lose that.
-        if notice["action"] == "hibernate":
-            return None
-        try:
-            return datetime.datetime.fromisoformat(str(notice.get("time"))).timestamp() - reply.sent
-        except (ValueError, OverflowError):
-            return _UNKNOWN
-
-    return ask
+def _aws(service: metadata.Imds) -> _Answer:
+    reply = service.get(_AWS_ACTION)
+    if reply.status == 404:
+        return None
+    notice = reply.json()
+    if "action" not in notice:
+        raise reply.unexpected()
+    # It begins at once, and the machine comes back with its jobs. Ending them would lose that.
+    if notice["action"] == "hibernate":
+        return None
+    try:
+        return datetime.datetime.fromisoformat(str(notice.get("time"))).timestamp() - reply.sent
+    except (ValueError, OverflowError):
+        return _UNKNOWN
 
 
-def _google(base: str) -> Callable[[], _Answer]:
-    def ask() -> _Answer:
-        reply = metadata.request(
-            f"{base}/computeMetadata/v1/instance/preempted", {"Metadata-Flavor": "Google"}
-        )
-        if (word := reply.text().upper()) not in ("TRUE", "FALSE"):
-            raise reply.unexpected()
-        return _UNKNOWN if word == "TRUE" else None
-
-    return ask
+def _google(base: str) -> _Answer:
+    reply = metadata.request(f"{base}/computeMetadata/v1/instance/preempted", {"Metadata-Flavor": "Google"})
+    if (word := reply.text().upper()) not in ("TRUE", "FALSE"):
+        raise reply.unexpected()
+    return _UNKNOWN if word == "TRUE" else None
 
 
 def _azure(base: str) -> Callable[[], _Answer]:

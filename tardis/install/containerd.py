@@ -55,7 +55,7 @@ def add(root: Path, text: str | None) -> str:
         raise ValueError(
             "it imports a file of a later version, which makes containerd ignore its own runtimes"
         )
-    if next(iter(tables)) in _generated(root) and RUNTIME not in _runtimes(main, plugin):
+    if next(iter(tables)) in generated_files(root) and RUNTIME not in _runtimes(main, plugin):
         raise ValueError("k3s and RKE2 write it anew at each start; add the runtime to their template")
     settings = _merged(root, plugin)
     runtimes = _at(settings, "runtimes")
@@ -83,8 +83,7 @@ def remove(text: str) -> str:
 
 def is_registered(text: str) -> bool:
     table = _parse(text)
-    program = _at(_runtimes(table, _plugin(table)), RUNTIME, "options").get("BinaryName")
-    return os.path.basename(str(program)) == os.path.basename(WRAPPER)
+    return host.is_wrapper(_at(_runtimes(table, _plugin(table)), RUNTIME, "options").get("BinaryName"))
 
 
 def is_default(root: Path) -> bool:
@@ -161,7 +160,7 @@ def _load(root: Path) -> dict[Path, Table]:
     # Docker may run a containerd of its own, from a file that it writes under /run at each start.
     given = host.option_values(root, "containerd", "--config", "-config", "-c")
     lasting = (name for name in given if not name.startswith(("/run/", "/var/run/")))
-    main = next(iter(_generated(root)), None) or root / next(lasting, FILE).lstrip("/")
+    main = next(iter(generated_files(root)), None) or root / next(lasting, FILE).lstrip("/")
     text = host.read_text(main)
     tables = {main: _parse(NEW_FILE if text is None else text)}
     queue = _imports(root, main, tables[main])
@@ -178,12 +177,8 @@ def _load(root: Path) -> dict[Path, Table]:
     return tables
 
 
-def is_embedded(root: Path) -> bool:
-    """Whether k3s or RKE2 runs a containerd of its own."""
-    return bool(_generated(root))
-
-
-def _generated(root: Path) -> list[Path]:
+def generated_files(root: Path) -> list[Path]:
+    """There is one if k3s or RKE2 runs a containerd of its own."""
     return sorted(root.glob(f"var/lib/rancher/*/agent/{FILE}"))
 
 

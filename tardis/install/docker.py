@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,7 +54,7 @@ def remove(text: str) -> str:
 
 
 def is_registered(text: str) -> bool:
-    return os.path.basename(str(_program(text))) == os.path.basename(WRAPPER)
+    return host.is_wrapper(_program(text))
 
 
 def is_default(root: Path) -> bool:

@@ -1,21 +1,26 @@
-"""The engines that Tardis registers with, and whether it has."""
+"""The engines that Tardis registers with, whether it has, and which of their containers use it."""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from tardis.install import containerd, docker, host, podman
 
+# containerd's shim notes the program that it runs in each bundle. Docker may have a containerd of its own.
+_TASKS = ["run/containerd", "run/docker/containerd/daemon"]
 
-@dataclass(frozen=True)
-class Editor:
-    """Changes a configuration file that is the user's. Each function raises ValueError for a bad one."""
 
-    add: Callable[[Path, str | None], str]
-    remove: Callable[[str], str]
-    is_default: Callable[[Path], bool]
+class Editor(Protocol):
+    """A module that changes a configuration file of the user's. Each call raises ValueError for a bad one."""
+
+    def add(self, root: Path, text: str | None) -> str: ...
+    def remove(self, text: str) -> str: ...
+    def is_default(self, root: Path) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -24,27 +29,15 @@ class Engine:
     usual_file: str
     locate: Callable[[Path], Path | None]
     is_registered: Callable[[str], bool]
-    # Without an editor, the file is all ours.
-    editor: Editor | None = None
 
 
 ENGINES = {
-    "containerd": Engine(
-        "containerd",
-        containerd.FILE,
-        containerd.locate,
-        containerd.is_registered,
-        Editor(containerd.add, containerd.remove, containerd.is_default),
-    ),
-    "docker": Engine(
-        "dockerd",
-        docker.FILE,
-        docker.locate,
-        docker.is_registered,
-        Editor(docker.add, docker.remove, docker.is_default),
-    ),
+    "containerd": Engine("containerd", containerd.FILE, containerd.locate, containerd.is_registered),
+    "docker": Engine("dockerd", docker.FILE, docker.locate, docker.is_registered),
     "podman": Engine("podman", podman.FILE, podman.locate, podman.is_registered),
 }
+# The file of any other engine is all ours.
+EDITORS: dict[str, Editor] = {"containerd": containerd, "docker": docker}
 
 
 @dataclass(frozen=True)
@@ -55,8 +48,8 @@ class Registration:
 
 
 def installed(root: Path) -> list[str]:
-    found = [name for name, engine in ENGINES.items() if host.has_program(root, engine.program)]
-    return list(dict.fromkeys([*["containerd"] * containerd.is_embedded(root), *found]))
+    found = [name for name, engine in ENGINES.items() if host.find_program(root, engine.program)]
+    return list(dict.fromkeys(["containerd", *found])) if containerd.generated_files(root) else found
 
 
 def registrations(root: Path = host.ROOT) -> list[Registration]:
@@ -70,3 +63,18 @@ def registrations(root: Path = host.ROOT) -> list[Registration]:
         except (OSError, ValueError):
             found.append(Registration(name, root / engine.usual_file, False))
     return found
+
+
+def containers_on_wrapper(root: Path) -> list[str]:
+    """Containers whose engine will call the wrapper again, to stop or delete them."""
+    found = set()
+    for state in _TASKS:
+        for file in (root / state).glob("io.containerd.runtime.v2.task/*/*/runtime"):
+            with contextlib.suppress(OSError):
+                if host.is_wrapper((host.read_text(file) or "").strip()):
+                    found.add(f"{file.parent.parent.name}/{file.parent.name}")
+    for arguments in host.command_lines(root, "conmon"):
+        values = dict(itertools.pairwise(arguments))
+        if host.is_wrapper(values.get("-r", "").strip()):
+            found.add(f"podman/{values.get('-n') or values.get('-c')}")
+    return sorted(found)

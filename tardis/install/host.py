@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,19 +39,20 @@ def scripts_directory() -> Path:
     for directory in (Path(sys.argv[0]).resolve().parent, Path(sysconfig.get_path("scripts"))):
         if (directory / "tardis-runc").is_file() and (directory / "tardis-runc-python").is_file():
             return directory
-    raise InstallError(
-        f"tardis-runc is not beside {sys.argv[0]}", hint="Install the tardis-runc package again"
+    hint = "Install the tardis-runc package again"
+    raise InstallError(f"tardis-runc is not beside {sys.argv[0]}", hint=hint)
+
+
+def run(command: Sequence[str | Path], timeout: float) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=timeout
     )
-
-
-def has_program(root: Path, name: str) -> bool:
-    return bool(_program(root, name))
 
 
 def version_of(root: Path, name: str) -> str:
     """What the program says of its version, if anything."""
     try:
-        command = [_program(root, name) or os.devnull, "--version"]
+        command = [find_program(root, name) or os.devnull, "--version"]
         return subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=30
         ).stdout
@@ -59,7 +60,7 @@ def version_of(root: Path, name: str) -> str:
         return ""
 
 
-def _program(root: Path, name: str) -> str | None:
+def find_program(root: Path, name: str) -> str | None:
     directories = os.pathsep.join(str(root / directory) for directory in _PROGRAM_DIRECTORIES)
     return shutil.which(name, path=directories) or (shutil.which(name) if root == ROOT else None)
 
@@ -112,7 +113,11 @@ def check_utf8(text: str) -> None:
         raise ValueError("it is UTF-16 or binary; save it as UTF-8")
 
 
+def is_wrapper(program: object) -> bool:
+    return os.path.basename(str(program)) == os.path.basename(WRAPPER)
+
+
 def check_is_ours(program: object) -> None:
     """Refuse to take over a runtime of our name that runs something else."""
-    if os.path.basename(str(program)) != os.path.basename(WRAPPER):
+    if not is_wrapper(program):
         raise ValueError(f"it has a runtime called {RUNTIME} that does not run tardis-runc; rename that one")

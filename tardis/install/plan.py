@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tardis.install import engines, host, podman, record, templates
-from tardis.install.engines import ENGINES, Editor
+from tardis.install.engines import EDITORS, ENGINES, Editor
 from tardis.install.host import Content, InstallError, Link
 from tardis.install.record import Receipt, ReceiptLine
 from tardis.settings import Settings
@@ -43,10 +43,11 @@ def install(root: Path, scripts: Path, settings: Settings, only: Sequence[str] =
     old, present = record.load(root), engines.installed(root)
     if missing := [name for name in only if name not in present]:
         raise InstallError(f"{ENGINES[missing[0]].program} is not installed on this node")
-    notes = (
-        [] if present else ["No containerd, Docker or Podman was found. Run this again once there is one."]
-    )
-    if owner := _other_owner(scripts):
+    notes = []
+    if not present:
+        notes.append("No containerd, Docker or Podman was found. Run this again once there is one.")
+    foreign = (path for path in (scripts, *scripts.parents) if path.stat().st_uid not in (0, os.geteuid()))
+    if owner := next(foreign, None):
         notes.append(
             f"Root will run what is in {scripts}, and {owner} belongs to another user, who can change it."
         )
@@ -62,7 +63,7 @@ def install(root: Path, scripts: Path, settings: Settings, only: Sequence[str] =
         else:
             notes.append(f"{path} is left as it is: it is not what Tardis wrote.")
     for name in chosen:
-        if editor := ENGINES[name].editor:
+        if editor := EDITORS.get(name):
             with _editing(root / ENGINES[name].usual_file, name):
                 file = ENGINES[name].locate(root)
             if file is None:
@@ -83,7 +84,7 @@ def uninstall(root: Path, scripts: Path, settings: Settings) -> InstallPlan:
     changes, notes = [], []
     for path, entry in reversed((old.entries or _guess_entries(root, scripts, settings)).items()):
         current = host.read(path)
-        if editor := _editor(entry.engine):
+        if editor := EDITORS.get(entry.engine):
             with _editing(path, entry.engine):
                 restored = _unregistered(root, entry, current, editor)
         elif current in (entry.written, entry.original):
@@ -125,7 +126,7 @@ def _own_files(
         if _real(link.parent) != _real(scripts):
             same = _real(link) == _real(scripts / name)
             yield link, host.read(link) if same else Link(str(scripts / name)), ""
-    if host.has_program(root, "systemctl"):
+    if host.find_program(root, "systemctl"):
         unit = root / UNITS / templates.UNIT
         yield unit, templates.unit(scripts / "tardis", settings), ""
         yield root / UNITS / "multi-user.target.wants" / unit.name, Link(f"/{UNITS}/{unit.name}"), ""
@@ -138,25 +139,17 @@ def _own_files(
         yield podman.locate(root), podman.DROP_IN, "podman"
 
 
-def _other_owner(scripts: Path) -> Path | None:
-    return next(
-        (path for path in (scripts, *scripts.parents) if path.stat().st_uid not in (0, os.geteuid())), None
-    )
-
-
 def _may_replace(path: Path, current: Content, wanted: Content, entry: ReceiptLine | None) -> bool:
     if current in (None, wanted) or (entry and current == entry.written):
         return True
+    if not (isinstance(current, Link) and isinstance(wanted, Link)):
+        return False
     # The link of an earlier installation, say in another virtual environment.
-    return isinstance(current, Link) and isinstance(wanted, Link) and _is_tardis_link(path)
-
-
-def _is_tardis_link(path: Path) -> bool:
     return path.name == "tardis-runc" or not path.exists() or _real(path).with_name("tardis-runc").exists()
 
 
 def _entry(step: Change, old: ReceiptLine | None) -> ReceiptLine:
-    editor = _editor(step.engine)
+    editor = EDITORS.get(step.engine)
     if old is None:
         original = step.before
     elif step.before == old.written or not editor:
@@ -185,13 +178,9 @@ def _guess_entries(root: Path, scripts: Path, settings: Settings) -> dict[Path, 
     own = _own_files(root, scripts, settings, list(ENGINES))
     entries = {path: ReceiptLine(engine, None, wanted) for path, wanted, engine in own}
     for found in engines.registrations(root):
-        if found.registered and _editor(found.engine):
+        if found.registered and found.engine in EDITORS:
             entries[_real(found.file)] = ReceiptLine(found.engine, None, None)
     return entries
-
-
-def _editor(engine: str) -> Editor | None:
-    return ENGINES[engine].editor if engine in ENGINES else None
 
 
 @contextlib.contextmanager

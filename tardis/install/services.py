@@ -62,16 +62,13 @@ def how_to_refresh(engine: str) -> str:
 def _systemctl(*arguments: str) -> None:
     if (result := _run(*arguments)).returncode:
         said = " ".join(result.stderr.split()).rstrip(".")
-        raise InstallError(
-            f"`systemctl {' '.join(arguments)}` failed: {said}", hint="Put that right, then run this again"
-        )
+        hint = "Put that right, then run this again"
+        raise InstallError(f"`systemctl {' '.join(arguments)}` failed: {said}", hint=hint)
 
 
 def _run(*arguments: str) -> subprocess.CompletedProcess[str]:
     command = ["systemctl", *arguments]
     try:
-        return subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=TIMEOUT
-        )
+        return host.run(command, TIMEOUT)
     except subprocess.TimeoutExpired:
         raise InstallError(f"`{' '.join(command)}` did not finish in {TIMEOUT} s") from None

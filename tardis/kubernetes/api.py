@@ -63,13 +63,8 @@ class Api:
     def mark_disrupted(self, pod: PodId, reason: str, message: str) -> None:
         """A Job's podFailurePolicy can then tell its end from a failure of the job's."""
         now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        condition = {
-            "type": "DisruptionTarget",
-            "status": "True",
-            "reason": reason,
-            "lastTransitionTime": now,
-        }
-        condition["message"] = units.show_text(message)[:_MAX_MESSAGE]
+        condition = {"type": "DisruptionTarget", "status": "True", "reason": reason}
+        condition |= {"lastTransitionTime": now, "message": units.show_text(message)[:_MAX_MESSAGE]}
         # With the UID, the patch fails on a later pod of that name.
         patch = {"metadata": {"uid": pod.uid}, "status": {"conditions": [condition]}}
         with _asking("mark a pod as disrupted", excused=(404, 409, 422)):

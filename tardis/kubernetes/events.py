@@ -68,12 +68,7 @@ class Events:
         self._said: dict[tuple[PodId, str, str], float] = {}
         # Pods that were refused because the node is going away.
         self.turned_away = queue.SimpleQueue[PodId]()
-        files.make_private_directory(state_dir)
-        (path := state_dir / reports.SOCKET).unlink(missing_ok=True)
-        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-        with files.short_path(path) as short:
-            self._socket.bind(str(short))
-        path.chmod(0o600)
+        self._socket = listen(state_dir / reports.SOCKET)
 
     def receive(self) -> None:
         raw, sender = self._socket.recvfrom(1 << 18)
@@ -111,6 +106,17 @@ class Events:
             self.turned_away.put(_pod(line))
         with contextlib.suppress(OSError):
             self._socket.sendto(b".", socket.MSG_DONTWAIT, sender)
+
+
+def listen(path: Path) -> socket.socket:
+    """A datagram socket at `path` that only root can reach."""
+    files.make_private_directory(path.parent)
+    path.unlink(missing_ok=True)
+    listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with files.short_path(path) as short:
+        listener.bind(str(short))
+    path.chmod(0o600)
+    return listener
 
 
 def _remember(latest: dict[K, V], key: K, value: V) -> None:

@@ -26,9 +26,8 @@ class Readiness:
 
     def tick(self) -> None:
         if any(each.engine == "containerd" and not each.registered for each in engines.registrations()):
-            log.warning(
-                "cluster.registering", "containerd's configuration has lost the runtime, which is put back"
-            )
+            message = "containerd's configuration has lost the runtime, which is put back"
+            log.warning("cluster.registering", message)
             if (install := _tardis("install", "--engine=containerd", "--restart")).returncode:
                 self._has_passed = False
                 log.error("cluster.failed", install.stderr[-500:], reason="install_failed")
@@ -62,10 +61,7 @@ class Readiness:
 
 
 def _tardis(*words: str) -> subprocess.CompletedProcess[str]:
-    command = [str(host.scripts_directory() / "tardis"), *words]
     try:
-        return subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", timeout=_TIMEOUT
-        )
+        return host.run([str(host.scripts_directory() / "tardis"), *words], _TIMEOUT)
     except subprocess.TimeoutExpired:
         raise TardisError(f"`tardis {words[0]}` did not end in {_TIMEOUT}s", reason="timeout") from None

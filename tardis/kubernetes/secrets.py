@@ -24,9 +24,8 @@ def copy(container_root: Path) -> None:
     if (store := container_root / "secrets/store").exists():
         values = {each.name: each.read_text().strip() for each in sorted(store.glob("[!.]*"))}
         quoted = {name: value.replace("\\", "\\\\").replace("'", "\\'") for name, value in values.items()}
-        _replace(
-            ENV_FILE, "".join(f"{name}='{value}'\n" for name, value in quoted.items()).encode(), access.read
-        )
+        text = "".join(f"{name}='{value}'\n" for name, value in quoted.items())
+        _replace(ENV_FILE, text.encode(), access.read)
     if (key := container_root / "secrets/encryption/keys").exists():
         _replace(KEY_FILE, key.read_bytes(), lambda path: keys.load(Node(encryption_key_file=path)))
 

@@ -11,6 +11,7 @@ from typing import Any
 from tardis import files, records, store
 from tardis.bundle.job import Pod
 from tardis.checkpoint import manifest
+from tardis.kubernetes import events
 from tardis.kubernetes.api import Api, PodId
 from tardis.lifecycle import pre_stop, restarts
 from tardis.lifecycle.restarts import Stop
@@ -20,12 +21,7 @@ class Questions:
     """Tells the wrapper whether a pod is being deleted. An answer that fails is not sent."""
 
     def __init__(self, api: Api, state_dir: Path) -> None:
-        self._api, self._socket = api, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-        files.make_private_directory(state_dir)
-        (path := state_dir / pre_stop.SOCKET).unlink(missing_ok=True)
-        with files.short_path(path) as short:
-            self._socket.bind(str(short))
-        path.chmod(0o600)
+        self._api, self._socket = api, events.listen(state_dir / pre_stop.SOCKET)
 
     def answer(self) -> None:
         raw, sender = self._socket.recvfrom(1 << 16)

@@ -25,14 +25,15 @@ def check_mounted(store: Path, settings: Settings) -> None:
         with contextlib.suppress(OSError):
             files.make_private_directory(seen.parent)
             seen.symlink_to(mount.point)
-    elif seen.is_symlink():
-        raise _unmounted(
-            store, seen.readlink(), f"If the store has moved to this disk for good, remove {seen}"
-        )
-    elif point := next(
-        (each for each in _in_fstab() if store.is_relative_to(each) and each > mount.point), None
-    ):
-        raise _unmounted(store, point, f"{FSTAB} lists it")
+        return
+    if seen.is_symlink():
+        point, more = seen.readlink(), f"If the store has moved to this disk for good, remove {seen}"
+    elif listed := [each for each in _in_fstab() if store.is_relative_to(each) and each > mount.point]:
+        point, more = listed[0], f"{FSTAB} lists it"
+    else:
+        return
+    message = f"the store {store} belongs on a network file system at {point}, which is not mounted"
+    raise StorageError(message, hint=f"Mount it. {more}", reason=Reason.STORAGE_MISSING)
 
 
 def _in_fstab() -> list[Path]:
@@ -44,11 +45,3 @@ def _in_fstab() -> list[Path]:
     # Amazon's helper for EFS has a type of its own, and mounts NFS.
     kinds = ((mounts.unescape(row[1]), mounts.unescape(row[2])) for row in listed)
     return [Path(point) for point, kind in kinds if kind == "efs" or mounts.is_network_type(kind)]
-
-
-def _unmounted(store: Path, point: Path, more: str) -> StorageError:
-    return StorageError(
-        f"the store {store} belongs on a network file system at {point}, which is not mounted",
-        hint=f"Mount it. {more}",
-        reason=Reason.STORAGE_MISSING,
-    )

@@ -142,9 +142,8 @@ class State:
             return path.read_text().strip()
 
     def _locked(self, container: Container) -> contextlib.AbstractContextManager[None]:
-        busy = TardisError(
-            f"the state of {container} stayed locked for {self.lock_timeout:g}s", reason="timeout"
-        )
+        message = f"the state of {container} stayed locked for {self.lock_timeout:g}s"
+        busy = TardisError(message, reason="timeout")
         return files.locked(self._stripe("container", container.key.encode(), 64), self.lock_timeout, busy)
 
     def _stripe(self, kind: str, name: bytes, stripes: int) -> Path:

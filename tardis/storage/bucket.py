@@ -16,9 +16,8 @@ REACH = Reach.ALL_AT_ONCE
 
 def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
     url = options.store_url or settings.store_url or ""
-    if url != settings.store_url and not any(
-        f"{url}/".startswith(f"{it}/") for it in settings.allowed_store_urls
-    ):
+    is_allowed = any(f"{url}/".startswith(f"{it}/") for it in settings.allowed_store_urls)
+    if url != settings.store_url and not is_allowed:
         raise StorageError(
             f"TARDIS_STORE_URL={url} is refused: it is not in allowed_store_urls",
             hint="The node's allowed_store_urls setting says where checkpoints may go",

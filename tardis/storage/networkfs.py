@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from tardis import files, log
 from tardis.bundle.job import Job
 from tardis.bundle.options import Options
@@ -16,10 +14,6 @@ from tardis.store.model import Location
 from tardis.trusted import make_trusted
 
 REACH = Reach.ALL_AT_ONCE
-
-
-def is_network_mount(path: Path) -> bool:
-    return mounts.holding(path).is_network
 
 
 def locate(job: Job, options: Options, settings: Settings) -> JobStorage:
@@ -40,10 +34,10 @@ def attach(storage: JobStorage, options: Options, settings: Settings, wait: floa
             hint="Mount the network file system there",
             reason=Reason.STORAGE_MISSING,
         )
-    if not is_network_mount(base):
+    if not (mount := mounts.holding(base)).is_network:
         log.warning(
             "storage.not_network",
-            f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mounts.holding(base).type}, "
+            f"TARDIS_NETWORKFS_HOST_PATH is {base}, which is on {mount.type}, "
             "not a network file system: checkpoints there may die with this node",
         )
     make_trusted(storage.store.directory)

@@ -42,9 +42,8 @@ def resolve(variable: str, value: str, job: Job, settings: Settings) -> Path:
 
 
 def _objection(path: Path, job: Job, settings: Settings) -> str | None:
-    if posix.is_inside_a_job(path) or any(
-        os.path.lexists(each / WORK_MARK) for each in (path, *path.parents)
-    ):
+    marks = (each / WORK_MARK for each in (path, *path.parents))
+    if posix.is_inside_a_job(path) or any(map(os.path.lexists, marks)):
         return "it is inside a job's checkpoint or work directory"
     if settings.allowed_host_paths is not None:
         allowed = any(path.is_relative_to(each.resolve()) for each in settings.allowed_host_paths)
@@ -54,11 +53,8 @@ def _objection(path: Path, job: Job, settings: Settings) -> str | None:
     system = [*_SYSTEM.split(), *(f"/var/lib/{name}" for name in _IN_VAR_LIB.split())]
     system += [sys.prefix, str(settings.state_dir), str(settings.work_dir)]
     in_home = path.parts[1:2] in (("root",), ("home",)) and any(part[0] == "." for part in path.parts)
-    if (
-        in_home
-        or str(path) in _TOO_BROAD.split()
-        or any(path.is_relative_to(os.path.realpath(s)) for s in system)
-    ):
+    real = map(os.path.realpath, system)
+    if in_home or str(path) in _TOO_BROAD.split() or any(map(path.is_relative_to, real)):
         return "it belongs to the system or to an engine"
     return None
 
@@ -70,9 +66,8 @@ def check_out_of_reach(storage: JobStorage, bundle: config.Bundle, settings: Set
     if storage.store.directory == settings.checkpoint_dir.resolve():
         return
     ours = edits.added_workdir(bundle.spec).get("source")
-    binds = [
-        m for m in bundle.mounts if config.is_bind(m) and config.is_writable(m) and m.get("source") != ours
-    ]
+    writable = (m for m in bundle.mounts if config.is_bind(m) and config.is_writable(m))
+    binds = [m for m in writable if m.get("source") != ours]
     sources = {Path(os.path.realpath(bundle.path / m.get("source", ""))): m["destination"] for m in binds}
     checkpoints = posix.reach_of(storage.store.directory, storage.job)
     for source, destination in (sources | {bundle.rootfs: "/"}).items():

@@ -9,7 +9,8 @@ from click.testing import CliRunner
 
 from tardis.cli import install, uninstall
 from tardis.errors import TardisError
-from tardis.install import containerd, docker, host, podman, record, registrations
+from tardis.install import containerd, docker, host, podman, record
+from tardis.install.engines import registrations
 from tardis.lifecycle import agent_link
 
 CONTAINERD = "version = 3\n# Ours.\n[debug]\nlevel = 'info'\n"

@@ -69,9 +69,8 @@ def attach(storage: JobStorage, options: Options, settings: Settings, wait: floa
         disk.mount(point)
         with log.tolerated("ebs.grow_failed", "the file system keeps its size"):
             disk.fill()
-    log.info(
-        "ebs.attached", f"mounted {attached}", volume=found.id, path=point, duration=ec2.patience.elapsed
-    )
+    message = f"mounted {attached}"
+    log.info("ebs.attached", message, volume=found.id, path=point, duration=ec2.patience.elapsed)
 
 
 def detach(storage: JobStorage, settings: Settings) -> None:
@@ -122,9 +121,8 @@ def _grow(ec2: Ec2, found: Holding, disk: Disk, gib: int) -> None:
             if error.code != "IncorrectModificationState":
                 raise
             # An earlier try has asked, which shows in seconds. Or another change goes on, perhaps for hours.
-            if not process.wait_until(
-                lambda: disk.size >= gib * units.GIB, min(ec2.patience.left / 2, _ASKED_WAIT)
-            ):
+            wait = min(ec2.patience.left / 2, _ASKED_WAIT)
+            if not process.wait_until(lambda: disk.size >= gib * units.GIB, wait):
                 message = f"an earlier change to {found.id} still goes on, which can take hours"
                 raise Ec2Error(message, hint="A later create of the job grows it") from None
     patience = Patience(min(ec2.patience.left / 2, _GROW_WAIT))

@@ -17,10 +17,7 @@ def of(storage: JobStorage) -> str:
         return holdings.CHECKPOINT
     skeleton = {point / "lost+found", *frame, storage.work, *storage.work.parents}
     # Where Tardis keeps notes of its own, and what it has thrown away.
-    ours = scraps | {
-        storage.work.parent: (".trash-*",),
-        storage.work.parent.parent: (policy.WORK_MARK,),
-    }
+    ours = scraps | {storage.work.parent: (".trash-*",), storage.work.parent.parent: (policy.WORK_MARK,)}
     # An undo record is of no use without a checkpoint.
     ours[point] = (*ours.get(point, ()), ".tardis-writes")
 

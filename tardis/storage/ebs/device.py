@@ -106,9 +106,8 @@ class Disk:
         if blank and not content:
             # mke2fs writes the superblock last, so a disk on which it was cut short still looks empty.
             self._must("mkfs.ext4", "-q", "-L", "tardis", "-E", "nodiscard", self.device.path)
-            log.info(
-                "ebs.formatted", f"made an ext4 file system on {self.device}", volume=self.device.volume_id
-            )
+            message = f"made an ext4 file system on {self.device}"
+            log.info("ebs.formatted", message, volume=self.device.volume_id)
         elif content != "ext4":
             raise StorageError(
                 f"{self.device} holds {content or 'no file system'}, where the job's ext4 should be",
@@ -126,9 +125,8 @@ class Disk:
         if self.is_at(point):
             return
         while is_mounted(point):
-            log.warning(
-                "ebs.stale_mount", f"{point} was still mounted from a disk that is not the job's volume"
-            )
+            message = f"{point} was still mounted from a disk that is not the job's volume"
+            log.warning("ebs.stale_mount", message)
             libc.detach_mount(point)
         # Containers that still run on it keep it busy, and e2fsck must not touch it then.
         if self.is_free():
@@ -169,10 +167,8 @@ class Disk:
 
     def _resize(self) -> None:
         self._must("resize2fs", self.device.path)
-        size = units.show_size(self.size)
-        log.info(
-            "ebs.grown", f"grew the file system on {self.device} to {size}", volume=self.device.volume_id
-        )
+        message = f"grew the file system on {self.device} to {units.show_size(self.size)}"
+        log.info("ebs.grown", message, volume=self.device.volume_id)
 
     def _must(self, *argv: str | Path, fine: tuple[int, ...] = (0,)) -> str:
         code, said = _run(self._patience, *argv, lock=self._fd)

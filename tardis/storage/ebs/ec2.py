@@ -51,9 +51,8 @@ class Patience(Deadline):
 
     def spent(self, what: str) -> StorageError:
         hint = "Try again: a retry carries on from here"
-        return StorageError(
-            f"still waiting for {what} after {self.seconds:g}s", hint=hint, reason=Reason.EBS_PENDING
-        )
+        message = f"still waiting for {what} after {self.seconds:g}s"
+        return StorageError(message, hint=hint, reason=Reason.EBS_PENDING)
 
     def sleep(self, seconds: float) -> None:
         # Nodes that were preempted together must not call in step.
@@ -105,9 +104,8 @@ class Ec2:
         except exceptions.ClientError as error:
             said = error.response.get("Error", {})
             status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-            raise _refusal(
-                action, said.get("Code") or str(status), said.get("Message") or "", status
-            ) from None
+            code = said.get("Code") or str(status)
+            raise _refusal(action, code, said.get("Message") or "", status) from None
         except (exceptions.ConnectionError, exceptions.HTTPClientError, parsers.ResponseParserError) as error:
             raise _unsure(f"EC2 did not answer {action}: {str(error)[:300]}") from None
         except exceptions.BotoCoreError as error:
@@ -177,17 +175,16 @@ def _ask(imds: metadata.Imds, path: str) -> metadata.Reply:
     return imds.get(path)
 
 
-def _identity(imds: metadata.Imds) -> tuple[str, str, str]:
+def _identity(imds: metadata.Imds) -> list[str]:
     try:
         reply = _ask(imds, "dynamic/instance-identity/document")
-        instance, zone, region = _words(reply, "instanceId", "availabilityZone", "region")
+        return _words(reply, "instanceId", "availabilityZone", "region")
     except metadata.MetadataError as error:
         raise StorageError(
             f"managed EBS needs an EC2 instance, and this machine does not seem to be one: {error.message}",
             hint="Use TARDIS_NETWORKFS_HOST_PATH here, or check the metadata_url setting",
             reason="ebs_not_ec2",
         ) from None
-    return instance, zone, region
 
 
 def _role_credentials(imds: metadata.Imds) -> dict[str, Any]:

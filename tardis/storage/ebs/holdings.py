@@ -91,10 +91,8 @@ class Holding:
 
     @property
     def job(self) -> Job | None:
-        names = self.tags.get(NAMESPACE), self.tags.get(JOB)
-        return (
-            Job(files.decode_name(names[0]), files.decode_name(names[1])) if names[0] and names[1] else None
-        )
+        namespace, name = self.tags.get(NAMESPACE), self.tags.get(JOB)
+        return Job(files.decode_name(namespace), files.decode_name(name)) if namespace and name else None
 
     @property
     def idle(self) -> tuple[int, str] | None:
@@ -138,9 +136,8 @@ def arrange(job: Job, found: list[Holding]) -> Holdings:
     """Every node that sees the same resources picks the same volume."""
     # A list that lags can still show a source, which would make its copy look out of date.
     replaced = {each.source for each in found if each.has_replaced_source}
-    found = sorted(
-        (each for each in found if each.id not in replaced), key=lambda each: (each.created, each.id)
-    )
+    found = [each for each in found if each.id not in replaced]
+    found.sort(key=lambda each: (each.created, each.id))
     for each in found:
         if each.tags.get(FORMAT) != VERSION:
             raise StorageError(
@@ -194,15 +191,13 @@ def _volume(raw: dict[str, Any]) -> Holding:
     attached: dict[str, Any] = next((a for a in raw.get("Attachments", ()) if a["State"] != "detached"), {})
     facts = raw["VolumeId"], raw["State"], raw["Size"], raw["CreateTime"].timestamp(), _tags(raw)
     since = attached["AttachTime"].timestamp() if "AttachTime" in attached else 0
-    return Holding(
-        *facts, raw["AvailabilityZone"], attached.get("InstanceId", ""), attached.get("State", ""), since
-    )
+    holder, state = attached.get("InstanceId", ""), attached.get("State", "")
+    return Holding(*facts, raw["AvailabilityZone"], holder, state, since)
 
 
 def _snapshot(raw: dict[str, Any]) -> Holding:
-    return Holding(
-        raw["SnapshotId"], raw["State"], raw["VolumeSize"], raw["StartTime"].timestamp(), _tags(raw)
-    )
+    created = raw["StartTime"].timestamp()
+    return Holding(raw["SnapshotId"], raw["State"], raw["VolumeSize"], created, _tags(raw))
 
 
 def _tags(raw: dict[str, Any]) -> dict[str, str]:

@@ -46,9 +46,8 @@ def remove(orphan: Orphan, settings: Settings) -> None:
     ec2 = Ec2(settings, Patience(settings.ebs_wait))
     while found := [each for each in _of_cluster(ec2, settings) if each.id == orphan.volume_id]:
         if not _is_unattached(found[0]) or _orphan(ec2, found[0]).idle_since != orphan.idle_since:
-            raise StorageError(
-                f"{orphan.volume_id} was not removed: it has been used again", reason="ebs_in_use"
-            )
+            message = f"{orphan.volume_id} was not removed: it has been used again"
+            raise StorageError(message, reason="ebs_in_use")
         if holdings.delete(ec2, found[0]):
             log.info("ebs.deleted", f"deleted {orphan.volume_id}: {orphan.why}", volume=orphan.volume_id)
             return

@@ -152,11 +152,8 @@ class Placement:
             if stale := [each for each in held.others if each not in (copy, held.snapshot)]:
                 clear(self.ec2, stale)
             elif holdings.delete(self.ec2, source):
-                log.info(
-                    "ebs.moved",
-                    f"{source.id} in {source.zone} is now {copy.id} in {copy.zone}",
-                    volume=copy.id,
-                )
+                message = f"{source.id} in {source.zone} is now {copy.id} in {copy.zone}"
+                log.info("ebs.moved", message, volume=copy.id)
             return f"{copy.id} to replace {source.id}"
         if held.snapshot:
             return self._create(held, held.snapshot)
@@ -170,11 +167,8 @@ class Placement:
                 raise
         else:
             self._made.append(new)
-            log.info(
-                "ebs.moving",
-                f"{source.id} is in {source.zone}, so it moves by the snapshot {new}",
-                volume=source.id,
-            )
+            message = f"{source.id} is in {source.zone}, so it moves by the snapshot {new}"
+            log.info("ebs.moving", message, volume=source.id)
         return f"a snapshot of {source.id}"
 
     def _attach(self, volume: Holding) -> str:
@@ -210,9 +204,8 @@ class Placement:
             # A stopped instance can be started again at any moment, so it is never forced.
             force = state == "terminated" and self.patience.waited(awaited) > _FORCE_AFTER
             if (force or volume.attachment == "attached") and _detach(self.ec2, volume, force=force):
-                message = (
-                    f"{'forcing' if force else 'taking'} {volume.id} from {volume.holder}, which is {state}"
-                )
+                verb = "forcing" if force else "taking"
+                message = f"{verb} {volume.id} from {volume.holder}, which is {state}"
                 log.warning("ebs.taken_over", message, volume=volume.id)
             return awaited
         leaving = volume.attachment in ("detaching", "busy") or state in ("shutting-down", "stopping")
