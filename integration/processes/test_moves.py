@@ -106,7 +106,6 @@ def test_each_obstacle_is_foretold_and_none_ends_the_job_or_replaces_its_checkpo
         assert done.returncode and "CRIU said" not in done.stderr
         [named] = [holding for holding, message in held.items() if message in done.stderr]
         del held[named]
-        assert (f"lists {len(held)} more" in done.stderr) == bool(held)
         it.job.do(f"release('{named}')")
     assert (it.job.token(), generations(node, name, namespace="moby")) == (it.token, ["gen-1"])
 

@@ -1,5 +1,6 @@
 """A kill or a full disk at any point of apply or undo: the next undo gives the original."""
 
+import gc
 import itertools
 import os
 import signal
@@ -25,6 +26,8 @@ def killed_at(step, work):
         code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         assert code in (0, -signal.SIGKILL)
         return bool(code)
+    # A compressor of the parent's that is collected here would wait for ever for its threads.
+    gc.freeze()
     count = itertools.count()
 
     def fatal(call):

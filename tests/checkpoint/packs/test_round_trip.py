@@ -1,6 +1,7 @@
 """Checkpoints that cost only what changed, and come back to the byte."""
 
 import errno
+import gc
 import itertools
 import mmap
 import os
@@ -253,6 +254,7 @@ def test_a_fault_at_any_step_loses_no_committed_checkpoint(job, fault, stride):
         steps.write_bytes(b"")
         before = job.store.read(job.entries()[0], manifest.load).id
         if not (pid := os.fork()):
+            gc.freeze()
             os.setpgid(0, 0)
             try:
                 fail_at(step, steps, fault)
