@@ -10,7 +10,7 @@ from pathlib import Path
 import xxhash
 import zstandard
 
-from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged, open_file, size_of
+from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged, open_file, open_sized
 from tardis.errors import Reason, RestoreError
 from tardis.linux import worker
 from tardis.store.blobs import Blobs, NotABlobError
@@ -87,9 +87,7 @@ class _Decoded:
 def _check(blobs: Blobs, name: str, file: File, copy_to: Path | None) -> None:
     stored = name + SUFFIXES[file.encoding]
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(open_file(blobs, stored))
-        if (size := size_of(source)) != file.size:
-            raise damaged(f"{stored} has {size} bytes and should have {file.size}")
+        source = stack.enter_context(open_sized(blobs, stored, file.size))
         copy = sink = None
         if copy_to:
             copy = stack.enter_context(contextlib.closing(_Decoded(copy_to / name, file.decoded_size)))

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from tardis.checkpoint import checksums, sealing
 from tardis.checkpoint.keys import Key
-from tardis.checkpoint.manifest import ALGORITHM, Contents, File, Manifest, PackCheck, open_file
+from tardis.checkpoint.manifest import Contents, File, Manifest, PackCheck, open_file
 from tardis.checkpoint.packs import index_blob, unpacking
-from tardis.checkpoint.packs.assembly import Assembly
+from tardis.checkpoint.packs.assembly import Assembly, as_files
 from tardis.checkpoint.packs.packer import Packer
 from tardis.checkpoint.packs.sections import Sections
 from tardis.store.blobs import Blobs, copy_stream
@@ -47,10 +47,8 @@ def _repack(source: Blobs, found: Manifest, key: Key, target: Blobs) -> _Stored:
     tags = target.tags()
     checks = {name: PackCheck(tags[name], time.time()) for name in packs}
     packs[index_name] = written
-    files = {name: File(size, digest, ALGORITHM, "identity", size) for name, (size, digest) in packs.items()}
-    return files, Contents(
-        index_name, found.contents.sizes, checks, sum(each.size for each in packs.values())
-    )
+    size = sum(each.size for each in packs.values())
+    return as_files(packs), Contents(index_name, found.contents.sizes, checks, size)
 
 
 def _pack(source: Blobs, found: Manifest, key: Key, target: Blobs, scratch: Path) -> _Stored:

@@ -86,9 +86,8 @@ class Reader:
         expected = _members(self.manifest)
         if blobs.directory and self.manifest.size > (free := shutil.disk_usage(blobs.directory).free):
             needed, left = units.show_size(self.manifest.size), units.show_size(free)
-            raise TardisError(
-                f"the checkpoint needs {needed}, and the store has {left}", reason=Reason.DISK_FULL
-            )
+            message = f"the checkpoint needs {needed}, and the store has {left}"
+            raise TardisError(message, reason=Reason.DISK_FULL)
         while any(block := self._exactly(_BLOCK)):
             if not (member := _parse_header(block)):
                 raise damaged("it holds something other than a plain file")
@@ -162,11 +161,7 @@ def _members(manifest: Manifest) -> dict[str, File]:
 
 def _opened(blobs: Blobs, name: str, file: File) -> BinaryIO:
     worker.pulse()
-    source = manifests.open_file(blobs, name)
-    if (size := manifests.size_of(source)) != file.size:
-        source.close()
-        raise damaged(f"{name} has {size} bytes and should have {file.size}")
-    return source
+    return manifests.open_sized(blobs, name, file.size)
 
 
 def _header(name: str, size: int, manifest: Manifest) -> bytes:

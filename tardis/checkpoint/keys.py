@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import binascii
 import os
 import stat
 import time
@@ -88,11 +87,8 @@ def missing(what: str) -> EncryptionError:
 
 def require_for(store: str | None, settings: Settings) -> None:
     """Without a key, whoever reads a bucket has the jobs' secrets, and whoever writes to it is root here."""
-    if (
-        store
-        and Location(store).is_bucket
-        and not (settings.encryption_key_file or settings.allow_unencrypted)
-    ):
+    is_settled = settings.encryption_key_file or settings.allow_unencrypted
+    if store and Location(store).is_bucket and not is_settled:
         raise missing(f"the bucket {store}")
 
 
@@ -114,9 +110,8 @@ def _load(settings: Settings, forbidden_modes: int) -> Keys:
     try:
         settings.check_only("encryption_key_file")
     except SettingsError as error:
-        raise EncryptionError(
-            error.message, hint="Correct the node's settings", reason=error.reason
-        ) from None
+        hint = "Correct the node's settings"
+        raise EncryptionError(error.message, hint=hint, reason=error.reason) from None
     if not (path := settings.encryption_key_file):
         return NO_KEYS
 
@@ -146,6 +141,6 @@ def _load(settings: Settings, forbidden_modes: int) -> Keys:
 def _secret(line: str) -> bytes | None:
     try:
         secret = base64.b64decode(line, validate=True)
-    except (binascii.Error, ValueError):
+    except ValueError:
         return None
     return secret if len(secret) == _KEY_SIZE else None

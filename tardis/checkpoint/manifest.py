@@ -148,6 +148,14 @@ def open_file(blobs: Blobs, name: str) -> BinaryIO:
         raise damaged(f"{name} is not a regular file") from None
 
 
+def open_sized(blobs: Blobs, name: str, expected: int) -> BinaryIO:
+    """As `open_file`, for one whose size the manifest gives."""
+    if (size := size_of(file := open_file(blobs, name))) != expected:
+        file.close()
+        raise damaged(f"{name} has {size} bytes and should have {expected}")
+    return file
+
+
 def encode(manifest: Manifest) -> bytes:
     value = {"version": manifest.format, **records.dump(manifest)}
     if manifest.sealed:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import xxhash
 
@@ -44,8 +44,7 @@ def digests(values: Mapping[str, str]) -> dict[str, str]:
     return {name: digest(name, values[name]) for name in kept}
 
 
-@dataclass(frozen=True)
-class Comparison:
+class Comparison(NamedTuple):
     # The checkpoint's digests, and its `own_names`, which the first releases did not store.
     then: Mapping[str, str]
     names_then: Mapping[str, str] | None

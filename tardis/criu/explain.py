@@ -157,11 +157,9 @@ def _held_in_the_way(errors: list[str], held: Mapping[str, int]) -> str | None:
         if gpus and (refused or _MAPPED_DEVICE.search(line)):
             return device_in_use(gpus[0])
         if refused:
-            major, minor = map(int, refused.groups())
-            names = (
-                name for name, each in held.items() if (os.major(each), os.minor(each)) == (major, minor)
-            )
-            return device_in_use(next(names, f"{major}:{minor}"))
+            number = tuple(map(int, refused.groups()))
+            names = (name for name, each in held.items() if (os.major(each), os.minor(each)) == number)
+            return device_in_use(next(names, f"{number[0]}:{number[1]}"))
     if any(map(_MAPPED_DEVICE.search, errors)):
         return "the container has mapped the memory of a device, which CRIU cannot save"
     return None

@@ -6,12 +6,13 @@ Field numbers cannot change while CRIU reads its older images, so an edit needs 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from tardis import files
 
 Message = list[tuple[int, int | bytes]]
+Updates = Mapping[int, int | bytes | None]
 _MAGIC_SIZE = 8
 
 
@@ -24,9 +25,13 @@ def read(path: Path) -> list[bytes]:
     return entries
 
 
+def sized(entry: bytes) -> bytes:
+    """As it is in a file."""
+    return struct.pack("=I", len(entry)) + entry
+
+
 def rewrite(path: Path, entries: list[bytes]) -> None:
-    body = b"".join(struct.pack("=I", len(entry)) + entry for entry in entries)
-    files.write_atomic(path, path.read_bytes()[:_MAGIC_SIZE] + body, durable=False)
+    files.write_atomic(path, path.read_bytes()[:_MAGIC_SIZE] + b"".join(map(sized, entries)), durable=False)
 
 
 def decode(raw: bytes) -> Message:
@@ -80,6 +85,11 @@ def edit_files(images: Path, kind: int, change: Callable[[Message], Message | No
         rewrite(images / "files.img", after)
 
 
+def update_files(images: Path, kind: int, field: int, among: Collection[int], changes: Updates) -> None:
+    """Make `changes` to each open file of one kind whose `field` is `among` these values."""
+    edit_files(images, kind, lambda it: updated(it, changes) if dict(it)[field] in among else it)
+
+
 def open_files(images: Path, kind: int) -> list[Message]:
     inner = (dict(decode(entry)).get(kind) for entry in read(images / "files.img"))
     return [decode(each) for each in inner if isinstance(each, bytes)]
@@ -102,18 +112,14 @@ def edited(raw: bytes, path: Sequence[int], change: Callable[[Message], Message]
     """Pass each message that those fields lead to, one within the other, through `change`."""
     if not path:
         return encode(change(decode(raw)))
-    return encode(
-        [
-            (
-                field,
-                edited(value, path[1:], change) if field == path[0] and isinstance(value, bytes) else value,
-            )
-            for field, value in decode(raw)
-        ]
-    )
+    message = decode(raw)
+    for at, (field, value) in enumerate(message):
+        if field == path[0] and isinstance(value, bytes):
+            message[at] = field, edited(value, path[1:], change)
+    return encode(message)
 
 
-def updated(message: Message, changes: Mapping[int, int | bytes | None]) -> Message:
+def updated(message: Message, changes: Updates) -> Message:
     """None removes a field."""
     new = [(field, value) for field, value in changes.items() if value is not None]
     return sorted([*(each for each in message if each[0] not in changes), *new], key=lambda each: each[0])

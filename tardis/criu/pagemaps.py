@@ -45,14 +45,10 @@ def read(path: Path) -> Pagemap | None:
 
 
 def header(pages_number: int) -> bytes:
-    return _MAGIC + _sized([(1, pages_number)])
+    return _MAGIC + image_file.sized(image_file.encode([(1, pages_number)]))
 
 
 def entry(address: int, count: int, flags: int) -> bytes:
     """With the count in both fields, so that a CRIU from before 4.2 can restore it too."""
-    return _sized([(_ADDRESS, address), (_OLD_COUNT, count & 0xFFFFFFFF), (_FLAGS, flags), (_COUNT, count)])
-
-
-def _sized(message: image_file.Message) -> bytes:
-    raw = image_file.encode(message)
-    return struct.pack("=I", len(raw)) + raw
+    fields = {_ADDRESS: address, _OLD_COUNT: count & 0xFFFFFFFF, _FLAGS: flags, _COUNT: count}
+    return image_file.sized(image_file.encode([*fields.items()]))

@@ -31,14 +31,7 @@ _SET_BY_TARDIS = (
     "ext-unix-sk file-locks ghost-limit link-remap manage-cgroups skip-in-flight tcp-close tcp-established"
 )
 # CRIU also reads /etc/criu/default.conf, and cannot be kept from it.
-_DEFAULTS_UNDONE = (
-    "no-auto-dedup",
-    "no-log-pid",
-    "no-page-server",
-    "no-stream",
-    "no-tcp-close",
-    "no-track-mem",
-)
+_DEFAULTS_UNDONE = "no-auto-dedup no-log-pid no-page-server no-stream no-tcp-close no-track-mem"
 _ACTION_SCRIPT = Path(__file__).with_name("action.sh")
 
 
@@ -70,7 +63,7 @@ def configure(path: Path, inherited: str, options: Iterable[str] = ()) -> None:
             log.warning("criu.options_ignored", message, path=inherited)
         theirs = [line for line in lines if names.get(line) in _HARMLESS.split()]
         # CRIU runs the last action script first. The user's must be done when the gate is reached.
-        lines = sorted([*theirs, *_DEFAULTS_UNDONE, *ours], key=lambda line: line != Gate.option)
+        lines = sorted([*theirs, *_DEFAULTS_UNDONE.split(), *ours], key=lambda line: line != Gate.option)
     files.write_atomic(path, os.fsencode("".join(f"{line}\n" for line in lines)), durable=False)
 
 

@@ -142,12 +142,9 @@ class _Applying:
 
     def in_tree(self) -> None:
         self._confirm()
-        with writing_to(described(self._tree)):
+        with writing_to(shown := described(self._tree)):
             inner.make(self._merged)
-        with (
-            inner.opened(self._merged, described(self._tree)) as place,
-            explained(f"cannot restore {described(self._tree)}"),
-        ):
+        with inner.opened(self._merged, shown) as place, explained(f"cannot restore {shown}"):
             if not place:
                 raise ValueError(f"{inner.NAME} was replaced as soon as it was made")
             self._run(place, inner.TREE, moves=True)
@@ -164,9 +161,8 @@ class _Applying:
         before = self._pack_the_rest(place, name, aside, spared, moved if moves else None)
         aside.commit(moved, kept if incoming.replaced or before.replaced else ())
         # Only the names in this listing are ever read.
-        coming = replace(
-            incoming, files=_without(incoming.files, spared), sockets=(), parts=incoming.parts[:1]
-        )
+        changed = _without(incoming.files, spared)
+        coming = replace(incoming, files=changed, sockets=(), parts=incoming.parts[:1])
         stage = {"version": rollback.VERSION, "exact": self._exact, "covered": self._is_covered}
         with writing_to(place):
             write_listing(coming, place, f"{name}.incoming")
@@ -198,9 +194,8 @@ class _Applying:
         else:  # That leaves the directories, and the empty files that may be mount points.
             reached = reach([self._incoming])
             left_out = {*spared, *moved, *(p for p in present.files if not (self._exact or reached(p)))}
-        rest = replace(
-            present, files=_without(present.files, left_out), removed=(*present.removed, *(moved or ()))
-        )
+        removed = (*present.removed, *(moved or ()))
+        rest = replace(present, files=_without(present.files, left_out), removed=removed)
         before = pack(self._merged, rest, place, name)
         if self._is_covered:
             both = scan.in_the_way(self._merged, self._incoming, before)

@@ -13,23 +13,16 @@ from typing import Protocol
 
 from tardis import compression
 from tardis.errors import LayerError
+from tardis.layer import listing as listings
 from tardis.layer import member as members
 from tardis.layer import moving, scan, tar, views
 from tardis.layer.failure import UnreadableError, explained, writing_to
-from tardis.layer.listing import (
-    Changes,
-    Listing,
-    archive_path,
-    check,
-    listing_path,
-    parent,
-    read_listing,
-    write_listing,
-)
+from tardis.layer.listing import Changes, Listing, archive_path, listing_path, read_listing, write_listing
 from tardis.layer.overlay import Overlay
 from tardis.layer.tree import Tree
 from tardis.layer.views import described
 from tardis.linux import libc, worker
+from tardis.linux.descriptors import owned
 
 __all__ = ["Listing", "names_changed", "read_listing", "save"]
 
@@ -203,7 +196,7 @@ def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
     inodes: members.Inodes = {}
     directories = moving.directories(merged, changes.directories)
     for path in changes.files:
-        if parent(path) not in directories:
+        if listings.parent(path) not in directories:
             continue
         if (size := parts.repeat(path, inodes)) is not None:
             files.append(path)
@@ -212,7 +205,7 @@ def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
         if not (opened := moving.file(merged, path, inodes)):
             continue
         member, fd = opened
-        try:
+        with owned(fd):
             files.append(path)
             if not stat.S_IFMT(member.mode):
                 links.append(tar.TarMember(path, 0, 0, 0, 0, 0, member.link, 0, {}, None))
@@ -222,12 +215,10 @@ def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
             member, chunks = moving.content(member, fd)
             parts.add(member, chunks)
             total += member.stored
-        finally:
-            os.close(fd)
     # The last part has what must wait for all files: hard links, then the directories' attributes.
     parts.end(itertools.chain(map(tar.encode, [*links, *reversed(directories.values())]), [tar.END]))
     listing = Listing(
-        tuple(path for path in changes.removed if parent(path) in directories),
+        tuple(path for path in changes.removed if listings.parent(path) in directories),
         tuple(path for path in changes.replaced if path in directories),
         tuple(directories),
         tuple(files),
@@ -236,5 +227,5 @@ def write_members(merged: Tree, changes: Changes, parts: Parts) -> Listing:
         total,
         parts.is_aligned,
     )
-    check(listing)
+    listings.check(listing)
     return listing

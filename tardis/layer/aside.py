@@ -12,7 +12,7 @@ import os
 import stat
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from tardis.layer.failure import writing_to
 from tardis.layer.listing import MAX_ENTRIES, MAX_LISTING, check_name
 from tardis.layer.tree import GONE, Tree
 from tardis.linux import libc
+from tardis.linux.descriptors import owned
 
 _VERSION = 1
 # A file up to this size is kept whole, which is of more use to a person than its pieces.
@@ -63,10 +64,8 @@ class Aside:
         with self._lock:
             number, self._count = self._count, self._count + 1
         was, fd = members.read(tree, wanted.path, {})
-        try:
+        with owned(fd):
             differs = self._copy_differences(number, fd, was, wanted, data)
-        finally:
-            os.close(fd)
         if differs:
             try:
                 with mend.opened(tree, wanted.path, os.O_RDWR):
@@ -101,15 +100,10 @@ class Aside:
         self.moved, self.spared = list(moved), set(spared)
         if not (self or self.spared):
             return
-        mended = [
-            [
-                number,
-                _text(was.path),
-                *was[1:6],
-                {key.hex(): value.hex() for key, value in was.xattrs.items()},
-            ]
-            for number, was in self.mended.values()
-        ]
+        mended = []
+        for number, was in self.mended.values():
+            xattrs = {key.hex(): value.hex() for key, value in was.xattrs.items()}
+            mended.append([number, _text(was.path), *was[1:6], xattrs])
         paths = {"moved": [*map(_text, self.moved)], "spared": [*map(_text, self.spared)]}
         with writing_to(self.directory.parent):
             self.directory.mkdir(0o700, exist_ok=True)
@@ -167,14 +161,11 @@ class Aside:
         if member.path not in self.mended:
             members.write(tree, member, data)
             return
-        with mend.opened(
-            tree, member.path, os.O_RDWR if member.path in self._rewritten else os.O_RDONLY
-        ) as fd:
-            if os.fstat(fd).st_size > member.size and member.path in self._rewritten:
+        is_rewritten = member.path in self._rewritten
+        with mend.opened(tree, member.path, os.O_RDWR if is_rewritten else os.O_RDONLY) as fd:
+            if os.fstat(fd).st_size > member.size and is_rewritten:
                 os.ftruncate(fd, member.size)
-            for offset, _, new in (
-                mend.differences(fd, member, data) if member.path in self._rewritten else ()
-            ):
+            for offset, _, new in mend.differences(fd, member, data) if is_rewritten else ():
                 self._confirm()
                 members.put(fd, new, offset)
             if os.fstat(fd).st_size < member.size:
@@ -241,13 +232,8 @@ class Aside:
             with open(os.open(self.directory / name, os.O_WRONLY | os.O_CREAT, 0o600), "ab") as file:
                 file.write(data)
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[int]:
-        fd = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-        try:
-            yield fd
-        finally:
-            os.close(fd)
+    def _opened(self) -> contextlib.AbstractContextManager[int]:
+        return owned(os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW))
 
 
 def _text(path: bytes) -> str:

@@ -14,7 +14,8 @@ from tardis import files
 from tardis.layer.failure import explained
 from tardis.layer.listing import ROOT
 from tardis.layer.overlay import Overlay
-from tardis.layer.tree import Tree, by_descriptor, xattr_names
+from tardis.layer.tree import by_descriptor, owning, xattr_names
+from tardis.linux.descriptors import owned
 
 # Manifests keep these digests. Any change to what is hashed needs a new scheme.
 SCHEME = "xxh128-1"
@@ -90,14 +91,11 @@ def _digest(layer: Path) -> str:
         if stat.S_ISLNK(found.st_mode):
             facts.append(os.readlink(name, dir_fd=directory))
         elif stat.S_ISREG(found.st_mode) or stat.S_ISDIR(found.st_mode):
-            fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)
-            try:
+            with owned(os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)) as fd:
                 names = _XATTRS.keys() & xattr_names(fd)
                 facts += sorted((_XATTRS[each], os.getxattr(fd, each)) for each in names)
                 if stat.S_ISREG(found.st_mode):
                     facts += _content(fd, found)
-            finally:
-                os.close(fd)
         digest.update(repr(facts).encode())
     return digest.hexdigest()
 
@@ -123,16 +121,12 @@ def _is_docker_init(layer: Path) -> bool:
 
 def _walk(layer: Path) -> Iterator[tuple[bytes, os.stat_result, int, bytes]]:
     """Each path below `layer` in a fixed order, with its status, its open directory and its name."""
-    root = os.open(layer, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        with contextlib.closing(Tree(root)) as tree:
-            pending = [ROOT]
-            while pending:
-                directory = tree.directory(parent := pending.pop())
-                for name in sorted(os.listdir(by_descriptor(directory))):
-                    path, found = parent + b"/" + name, os.lstat(name, dir_fd=directory)
-                    if stat.S_ISDIR(found.st_mode):
-                        pending.append(path)
-                    yield path, found, directory, name
-    finally:
-        os.close(root)
+    with owning(os.open(layer, os.O_RDONLY | os.O_DIRECTORY)) as tree:
+        pending = [ROOT]
+        while pending:
+            directory = tree.directory(parent := pending.pop())
+            for name in sorted(os.listdir(by_descriptor(directory))):
+                path, found = parent + b"/" + name, os.lstat(name, dir_fd=directory)
+                if stat.S_ISDIR(found.st_mode):
+                    pending.append(path)
+                yield path, found, directory, name

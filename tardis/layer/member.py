@@ -13,6 +13,7 @@ from tardis.layer import leases, tar
 from tardis.layer.failure import shown
 from tardis.layer.tar import TarMember
 from tardis.layer.tree import Tree, by_descriptor, xattr_names
+from tardis.linux.descriptors import owned
 
 CHUNK = 1 << 20
 
@@ -83,6 +84,16 @@ def chunks(fd: int, offset: int, length: int) -> Iterator[bytes]:
         yield chunk
 
 
+def stored_chunks(member: TarMember, data: tar.ReadAt, start: int, size: int) -> Iterator[tuple[int, bytes]]:
+    """One of a member's `spans`, in chunks with their offsets."""
+    offset, end = start, start + size
+    while offset < end:
+        if not (chunk := data(min(CHUNK, end - offset), offset)):
+            raise ValueError(f"{shown(member.path)} is cut short")
+        yield offset, chunk
+        offset += len(chunk)
+
+
 def put(fd: int, data: bytes, offset: int) -> None:
     while data:
         written = os.pwrite(fd, data, offset)
@@ -91,10 +102,8 @@ def put(fd: int, data: bytes, offset: int) -> None:
 
 def copy(source: Tree, target: Tree, path: bytes, inodes: Inodes) -> None:
     member, fd = read(source, path, inodes)
-    try:
+    with owned(fd):
         write(target, member, lambda size, offset: os.pread(fd, size, offset))
-    finally:
-        os.close(fd)
 
 
 def write(tree: Tree, member: TarMember, data: tar.ReadAt) -> None:
@@ -132,19 +141,13 @@ def _write_file(tree: Tree, member: TarMember, data: tar.ReadAt) -> None:
             return
         tree.remove(member.path)
         fd = os.open(name, _CREATE, member.mode & 0o777, dir_fd=tree.at(member.path)[0])
-    try:
+    with owned(fd):
         for offset, length in spans(member):
-            end = offset + length
-            while offset < end:
-                if not (chunk := data(min(CHUNK, end - offset), offset)):
-                    raise ValueError(f"{shown(member.path)} is cut short")
-                put(fd, chunk, offset)
-                offset += len(chunk)
+            for at, chunk in stored_chunks(member, data, offset, length):
+                put(fd, chunk, at)
         if member.extents is not None:
             os.ftruncate(fd, member.size)
         set_attributes(fd, member, bare=not tree.passes_on_acl())
-    finally:
-        os.close(fd)
 
 
 def _write_special(tree: Tree, member: TarMember) -> None:
@@ -160,23 +163,17 @@ def _write_special(tree: Tree, member: TarMember) -> None:
 def _write_link(tree: Tree, member: TarMember) -> None:
     tree.remove(member.path)
     source, first = tree.at(member.link)
-    source = os.dup(source)
-    try:
+    with owned(os.dup(source)) as source:
         directory, name = tree.at(member.path)
         os.link(first, name, src_dir_fd=source, dst_dir_fd=directory, follow_symlinks=False)
-    finally:
-        os.close(source)
 
 
 def _set_attributes_by_name(tree: Tree, member: TarMember) -> None:
     directory, name = tree.at(member.path)
-    fd = os.open(name, _PIN, dir_fd=directory)
-    try:
+    with owned(os.open(name, _PIN, dir_fd=directory)) as fd:
         if stat.S_IFMT(os.fstat(fd).st_mode) != stat.S_IFMT(member.mode):
             raise ValueError(f"{shown(member.path)} changed while it was written")
         set_attributes(by_descriptor(fd), member, bare=False)
-    finally:
-        os.close(fd)
 
 
 def set_attributes(target: int | bytes, member: TarMember, *, bare: bool) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 from tardis.layer import member as members
 from tardis.layer import tar
-from tardis.layer.failure import shown
 from tardis.layer.tree import Tree, by_descriptor
+from tardis.linux.descriptors import owned
 from tardis.linux.file_systems import data_ranges
 
 _BLOCK = 64 << 10
@@ -21,12 +21,11 @@ _BLOCK = 64 << 10
 def opened(tree: Tree, path: bytes, flags: int) -> Iterator[int]:
     """Opens nothing but a regular file, whatever has been put in its place."""
     directory, name = tree.at(path)
-    with contextlib.ExitStack() as stack:
-        stack.callback(os.close, pinned := os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory))
+    with owned(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)) as pinned:
         if not stat.S_ISREG(os.fstat(pinned).st_mode):
             raise FileNotFoundError(errno.ENOENT, "it is no longer a regular file", path)
-        stack.callback(os.close, fd := os.open(by_descriptor(pinned), flags | os.O_NONBLOCK))
-        yield fd
+        with owned(os.open(by_descriptor(pinned), flags | os.O_NONBLOCK)) as fd:
+            yield fd
 
 
 def differences(fd: int, member: tar.TarMember, data: tar.ReadAt) -> Iterator[tuple[int, bytes, bytes]]:
@@ -49,9 +48,5 @@ def _content(fd: int, member: tar.TarMember, data: tar.ReadAt) -> Iterator[tuple
     end = 0
     for offset, length in (*members.spans(member), (member.size, 0)):
         yield from ((at, bytes(size)) for at, size in stretches(fd, end, offset, members.CHUNK))
+        yield from members.stored_chunks(member, data, offset, length)
         end = offset + length
-        while offset < end:
-            if not (chunk := data(min(members.CHUNK, end - offset), offset)):
-                raise ValueError(f"{shown(member.path)} is cut short")
-            yield offset, chunk
-            offset += len(chunk)

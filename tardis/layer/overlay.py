@@ -6,8 +6,8 @@ import errno
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files
 from tardis.layer.failure import UnreadableError, explained
@@ -16,8 +16,7 @@ from tardis.linux import mounts
 MARK = "trusted.tardis.mark"
 
 
-@dataclass(frozen=True)
-class Overlay:
+class Overlay(NamedTuple):
     """`lowers` has the topmost layer first. They may be out of reach, and it is empty if they are unknown."""
 
     root: Path

@@ -21,8 +21,9 @@ import xxhash
 
 from tardis.layer import leases, views
 from tardis.layer.overlay import Overlay
-from tardis.layer.tree import Tree
+from tardis.layer.tree import Tree, by_descriptor
 from tardis.linux import mounts, process
+from tardis.linux.descriptors import owned
 
 _SOUND = "ext2", "ext3", "ext4", "xfs", "btrfs"
 # In nanoseconds. A file system with small inodes counts whole seconds.
@@ -48,17 +49,11 @@ class Stamps:
     def will_hold(self, path: bytes) -> bool:
         """Whether the next change will show in the stamp. Call after `take`, and before the file is read."""
         assert self._real
-        try:
-            directory, name = self._real.at(path)
-            pinned = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)
-        except OSError:
-            return False
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-            stack.callback(os.close, pinned)
+            directory, name = self._real.at(path)
+            pinned = stack.enter_context(owned(os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)))
             if stat.S_ISREG((found := os.fstat(pinned)).st_mode) and not leases.is_held(found):
-                stack.callback(
-                    os.close, fd := os.open(f"/proc/self/fd/{pinned}", os.O_RDONLY | os.O_NONBLOCK)
-                )
+                fd = stack.enter_context(owned(os.open(by_descriptor(pinned), os.O_RDONLY | os.O_NONBLOCK)))
                 # The kernel refuses this lease while the file has a writer. Its signal is made harmless.
                 fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
                 fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)

@@ -116,11 +116,8 @@ def decode(read: Read, *, skip_zeros: bool = False) -> TarMember | None:
     path = records.get(b"path") or path.rstrip(b"\0")
     extents = None
     if b"GNU.sparse.name" in records:
-        path, stored, size = (
-            records[b"GNU.sparse.name"],
-            size,
-            _number(records.get(b"GNU.sparse.realsize", b"")),
-        )
+        path, stored = records[b"GNU.sparse.name"], size
+        size = _number(records.get(b"GNU.sparse.realsize", b""))
         extents = _extents(read, stored, size)
     if size and kind != stat.S_IFREG:
         raise ValueError(f"{shown(path)} has data and is not a file")
@@ -157,9 +154,8 @@ def _block(
 ) -> bytes:
     numbers = b"%07o\0%07o\0%07o\0%011o\0%011o\0" % (mode, uid, gid, size, mtime)
     head = struct.pack("100s48s", path, numbers)
-    tail = struct.pack(
-        "c100s8s64x16s167x", flag, link, _MAGIC, b"%07o\0%07o\0" % (os.major(device), os.minor(device))
-    )
+    major_and_minor = b"%07o\0%07o\0" % (os.major(device), os.minor(device))
+    tail = struct.pack("c100s8s64x16s167x", flag, link, _MAGIC, major_and_minor)
     # The low half of an Adler-32 is the sum of the bytes, and neither piece can reach its modulus.
     total = (zlib.adler32(head, 0) & 0xFFFF) + (zlib.adler32(tail, 0) & 0xFFFF) + 8 * ord(" ")
     return b"%s%06o\0 %s" % (head, total, tail)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 import stat
+from collections.abc import Iterator
 
 from tardis.layer.listing import ROOT
+from tardis.linux.descriptors import owned
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 DEFAULT_ACL = b"system.posix_acl_default"
@@ -94,6 +97,13 @@ class Tree:
     def _move(self, path: bytes, fd: int) -> None:
         old, self._path, self._fd, self._inherits = self._fd, path, fd, None
         os.close(old)
+
+
+@contextlib.contextmanager
+def owning(root: int) -> Iterator[Tree]:
+    """The tree below an open directory. Both are closed when the block ends."""
+    with owned(root), contextlib.closing(Tree(root)) as tree:
+        yield tree
 
 
 def by_descriptor(fd: int) -> bytes:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tardis.layer.overlay import Overlay
-from tardis.layer.tree import Tree
+from tardis.layer.tree import Tree, owning
 from tardis.linux import libc, mounts
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
@@ -29,18 +29,16 @@ def merged(tree: Overlay | Path) -> Iterator[Tree]:
             stack.callback(os.close, clone := libc.clone_mount(root))
         except OSError as error:
             if any(root in mount.point.parents for mount in mounts.table()):
-                message = (
-                    f"it has mounts below it, and open_tree (Linux 5.2) cannot hide them: {error.strerror}"
-                )
-                raise OSError(message) from None
+                cannot = "open_tree (Linux 5.2) cannot hide them"
+                raise OSError(f"it has mounts below it, and {cannot}: {error.strerror}") from None
             fd = os.open(root, _DIRECTORY)
         else:
             fd = os.open(".", _DIRECTORY, dir_fd=clone)
-        yield stack.enter_context(_owning(fd))
+        yield stack.enter_context(owning(fd))
 
 
 def upper(overlay: Overlay) -> contextlib.AbstractContextManager[Tree]:
-    return _owning(os.open(overlay.upper, _DIRECTORY))
+    return owning(os.open(overlay.upper, _DIRECTORY))
 
 
 def image(overlay: Overlay) -> contextlib.AbstractContextManager[Tree]:
@@ -64,7 +62,7 @@ def image(overlay: Overlay) -> contextlib.AbstractContextManager[Tree]:
         raise TimeoutError("its image was not mounted within 60 s")
     if isinstance(outcome[0], Exception):
         raise outcome[0]
-    return _owning(outcome[0])
+    return owning(outcome[0])
 
 
 def _mount_image(overlay: Overlay, options: list[str]) -> int:
@@ -80,15 +78,6 @@ def _mount_image(overlay: Overlay, options: list[str]) -> int:
     options = [f"lowerdir={layers}", "xino=off", *options]
     libc.mount("overlay", "image", libc.MS_RDONLY | libc.MS_NODEV, ",".join(options))
     return os.open("image", _DIRECTORY)
-
-
-@contextlib.contextmanager
-def _owning(fd: int) -> Iterator[Tree]:
-    try:
-        with contextlib.closing(Tree(fd)) as tree:
-            yield tree
-    finally:
-        os.close(fd)
 
 
 def described(tree: Overlay | Path) -> str:

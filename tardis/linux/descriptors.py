@@ -57,13 +57,17 @@ class Descriptor(NamedTuple):
 
 
 @contextlib.contextmanager
-def borrowed(pid: int, number: int) -> Iterator[int]:
-    """Our own copy of a process's descriptor."""
-    fd = libc.copy_descriptor(pid, number)
+def owned(fd: int) -> Iterator[int]:
+    """Closes `fd` when the block ends."""
     try:
         yield fd
     finally:
         os.close(fd)
+
+
+def borrowed(pid: int, number: int) -> contextlib.AbstractContextManager[int]:
+    """Our own copy of a process's descriptor."""
+    return owned(libc.copy_descriptor(pid, number))
 
 
 def numbers_by_inner_pid(found: Iterable[Descriptor]) -> dict[str, tuple[int, ...]]:

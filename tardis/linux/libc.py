@@ -94,10 +94,6 @@ def unwatch_with_inotify(inotify: int, watch: int) -> None:
     call("inotify_rm_watch", inotify, watch)
 
 
-def ptrace(request: int, thread: int, address: int = 0, data: int = 0) -> None:
-    call("ptrace", request, thread, address, data)
-
-
 def die_with(parent: int) -> None:
     """Call in a new child."""
     call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -113,7 +113,7 @@ class Tracee:
     def _ask(self, request: int, data: int = 0) -> None:
         if self.place != Whereabouts.GONE:
             try:
-                libc.ptrace(request, self.id, 0, data)
+                libc.call("ptrace", request, self.id, 0, data)
             except (ProcessLookupError, PermissionError):
                 self.place = Whereabouts.GONE
 

@@ -6,8 +6,8 @@ import contextlib
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 DEFAULT_ROOT = "/run/runc"
 
@@ -43,8 +43,7 @@ class UnparsableError(NotHandledError):
     """It may be meant for Tardis, but runc's grammar as we know it does not allow it."""
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(NamedTuple):
     name: str
     value: str | bool
     # As the caller spelled it.
@@ -57,8 +56,7 @@ def option(name: str, value: object = True) -> Option:
     return Option(name, str(value), (f"--{name}", str(value)))
 
 
-@dataclass(frozen=True)
-class Invocation:
+class Invocation(NamedTuple):
     global_options: tuple[Option, ...]
     subcommand: str
     options: tuple[Option, ...]
@@ -104,14 +102,14 @@ class Invocation:
         return self.subcommand == "create" or self.flag("detach")
 
     def without(self, *names: str) -> Invocation:
-        return replace(self, options=tuple(each for each in self.options if each.name not in names))
+        return self._replace(options=tuple(each for each in self.options if each.name not in names))
 
     def replacing(self, new: Option) -> Invocation:
-        return replace(self, options=tuple(new if each.name == new.name else each for each in self.options))
+        return self._replace(options=tuple(new if each.name == new.name else each for each in self.options))
 
     def leading(self, *options: Option) -> Invocation:
         """With `options` first, in place of any of the same names."""
-        return replace(self, options=options + self.without(*(each.name for each in options)).options)
+        return self._replace(options=options + self.without(*(each.name for each in options)).options)
 
 
 def parse(argv: Sequence[str]) -> Invocation:
@@ -176,7 +174,7 @@ def as_restore(call: Invocation, image_path: Path, work_path: Path) -> Invocatio
     kept = call.without("no-new-keyring", "preserve-fds", "pidfd-socket", "keep", "detach")
     detach = [option("detach")] if call.detached else []
     paths = option("image-path", image_path), option("work-path", work_path)
-    return replace(kept.leading(*detach, *paths), subcommand="restore")
+    return kept.leading(*detach, *paths)._replace(subcommand="restore")
 
 
 def redirected(checkpoint: Invocation, image_path: Path, *, leave_running: bool) -> Invocation:

@@ -7,8 +7,8 @@ import os
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import log
 from tardis.errors import Reason, TardisError
@@ -23,8 +23,7 @@ _held: list[int] = []
 
 
 @stored("path options")
-@dataclass(frozen=True)
-class Runc:
+class Runc(NamedTuple):
     """The real runc, with the options that make it see one container's state and cgroups."""
 
     path: Path
@@ -68,10 +67,6 @@ def spawn(
     return subprocess.Popen(
         [str(runc), *argv], close_fds=False, env=environment() | (variables or {}), preexec_fn=prepare
     )
-
-
-def spawn_quietly(runc: Path, argv: Sequence[str], output: Path, **variables: str) -> subprocess.Popen[bytes]:
-    return spawn_with(runc, argv, output, variables, ())
 
 
 def spawn_with(

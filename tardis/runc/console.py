@@ -11,17 +11,17 @@ import os
 import socket
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files
 
 
-class Relay:
-    def __init__(self, path: Path, listener: socket.socket) -> None:
-        self.path = path
-        self._listener = listener
+class Relay(NamedTuple):
+    path: Path
+    listener: socket.socket
 
     def pass_on(self, target: Path) -> None:
-        connection, _ = self._listener.accept()
+        connection, _ = self.listener.accept()
         with connection, socket.socket(socket.AF_UNIX) as engine:
             connection.settimeout(10)
             engine.settimeout(10)

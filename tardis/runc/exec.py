@@ -28,14 +28,8 @@ def inside(
     """`spec` is the `process` of a config.json, and `given` the standard input. Raises TardisError."""
     with _unnamed(json.dumps(spec | {"terminal": False}).encode(), scratch) as file:
         words = ["exec", "--process", f"/proc/{os.getpid()}/fd/{file.fileno()}", "--", container_id]
-        run(
-            str(runc.path),
-            [str(runc.path), *runc.options, *words],
-            call.environment(),
-            timeout,
-            scratch,
-            given,
-        )
+        program = str(runc.path)
+        run(program, [program, *runc.options, *words], call.environment(), timeout, scratch, given)
 
 
 def run(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files
 from tardis.linux import libc, mounts, process
@@ -13,8 +13,7 @@ from tardis.linux.process import Process
 CRIU_CONFIG = "org.criu.config"
 
 
-@dataclass(frozen=True)
-class Status:
+class Status(NamedTuple):
     init: Process
     bundle: Path | None
     # The cgroup that can be frozen.
@@ -66,9 +65,8 @@ class Status:
     def cpus(self) -> set[int]:
         """Those that the container may use. Under v2, a cgroup without that controller has its parent's."""
         cgroups = [self.cpuset, *self.cpuset.parents] if self.cpuset else []
-        lists = (
-            each / name for each in cgroups for name in ("cpuset.effective_cpus", "cpuset.cpus.effective")
-        )
+        names = "cpuset.effective_cpus", "cpuset.cpus.effective"
+        lists = (each / name for each in cgroups for name in names)
         text = next(filter(Path.exists, lists), Path("/sys/devices/system/cpu/online")).read_text()
         ranges = ([*map(int, each.split("-"))] for each in text.replace(",", " ").split())
         return {cpu for ends in ranges for cpu in range(ends[0], ends[-1] + 1)}
@@ -88,9 +86,8 @@ def read(root: Path, container_id: str) -> Status | None:
         state = files.read_json(root / container_id / "state.json", 64 << 20)
     except (OSError, ValueError):
         return None
-    labels = dict(
-        label.partition("=")[::2] for label in reversed(state.get("config", {}).get("labels") or [])
-    )
+    listed = state.get("config", {}).get("labels") or []
+    labels = dict(label.partition("=")[::2] for label in reversed(listed))
     cgroups = {name: Path(path) for name, path in (state.get("cgroup_paths") or {}).items()}
     return Status(
         Process(state.get("init_process_pid", 0), state.get("init_process_start", -1), process.boot_id()),

@@ -16,26 +16,15 @@ from typing import Protocol, TypeVar
 from tardis import log
 from tardis.bundle.job import Job
 from tardis.linux import mounts
+from tardis.store import model
 from tardis.store.blobs import Blobs
 from tardis.store.deadline import OnStore, Writing, on_store, with_deadline
-from tardis.store.model import (
-    ClaimPhase,
-    ClaimState,
-    Draft,
-    Entry,
-    Head,
-    History,
-    Holder,
-    Kind,
-    LeaseId,
-    Location,
-    Note,
-    taken_over,
-)
+from tardis.store.model import ClaimPhase, ClaimState, Draft, Entry, Head, Holder, Kind, Location, Note
 from tardis.store.renewal import Outcome, Renewer
 
 T = TypeVar("T")
 R = TypeVar("R")
+Lives = Callable[[Holder], bool | None]
 
 
 class Named(Protocol):
@@ -56,7 +45,7 @@ class Lease(OnStore, ABC):
 
     def __init__(self, store: JobStore, epoch: int, run: str) -> None:
         super().__init__(store.base, store.timeout)
-        self.store, self.id = store, LeaseId(store.base, store.job, epoch, run)
+        self.store, self.id = store, model.LeaseId(store.base, store.job, epoch, run)
 
     @abstractmethod
     def is_held(self) -> bool:
@@ -113,7 +102,7 @@ class Lease(OnStore, ABC):
         """`purge` frees its space."""
 
     @abstractmethod
-    def write_history(self, history: History) -> None:
+    def write_history(self, history: model.History) -> None:
         """A full disk must not stop a restore, so a failure here only loses the count."""
 
     @abstractmethod
@@ -129,7 +118,7 @@ class Lease(OnStore, ABC):
         """Raise ClaimError, which names the new holder, if the job has been taken over."""
         if not self.is_held():
             now = self.store.claim()
-            raise taken_over(self.store.job, now.holder if now else None)
+            raise model.taken_over(self.store.job, now.holder if now else None)
 
     def keep_alive(self, seconds: float, renewed: Callable[[float], None] | None = None) -> Renewer:
         """Start the thread that renews a lease of that length. `renewed` is told when each renewal began."""
@@ -180,13 +169,7 @@ class JobStore(OnStore, ABC):
 
     @abstractmethod
     def acquire(
-        self,
-        me: Holder,
-        lives: Callable[[Holder], bool | None],
-        wait: float,
-        grace: float,
-        *,
-        borrow: bool = False,
+        self, me: Holder, lives: Lives, wait: float, grace: float, *, borrow: bool = False
     ) -> tuple[Lease, ClaimState | None]:
         """The job's lease, and the claim that it replaces. Raises ClaimError, which names the holder.
 
@@ -236,9 +219,8 @@ class JobStore(OnStore, ABC):
         """Whether a path that a caller has named leads to the current checkpoint."""
 
         def look() -> bool:
-            return (
-                bool(self.head().current_or_refuse()) and path.resolve() == self.location.directory.resolve()
-            )
+            current = self.head().current_or_refuse()
+            return bool(current) and path.resolve() == self.location.directory.resolve()
 
         return not self.base.is_bucket and on_store(self, look)
 

@@ -180,9 +180,8 @@ def _warn(path: str, why: str) -> None:
     from tardis import log, units
 
     log.setup(settings.load(), "task")
-    message = (
-        f"until its next checkpoint, the job's writes to {units.show_text(path)} cannot be undone: {why}"
-    )
+    writes = f"the job's writes to {units.show_text(path)}"
+    message = f"until its next checkpoint, {writes} cannot be undone: {why}"
     log.warning("job.at_risk", message, reason="file_changed", hint=REMEDY)
 
 

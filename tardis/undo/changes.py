@@ -8,6 +8,7 @@ import stat
 import time
 from collections.abc import Callable
 
+from tardis.linux.descriptors import owned
 from tardis.undo import kernel
 from tardis.undo.actors import Actors
 from tardis.undo.kernel import ATTRIB, CLOSE_WRITE, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
@@ -42,9 +43,8 @@ class NameChanges:
     def read(self, events: list[Event] | None = None) -> None:
         began, is_all = self._tracker.now(), events is None
         events = self._opens.changes() if events is None else events
-        leaving = (
-            each for each in reversed(events) if each.mask & ON_DIRECTORY and each.mask & (RENAME | DELETE)
-        )
+        of_directories = (each for each in reversed(events) if each.mask & ON_DIRECTORY)
+        leaving = (each for each in of_directories if each.mask & (RENAME | DELETE))
         self._was_at = {each.child: each.slot for each in leaving if each.child and each.slot}
         self._left.clear()
         for count, event in enumerate(events):
@@ -67,11 +67,9 @@ class NameChanges:
 
     def forget(self) -> None:
         self._outside.clear()
-        self._adopted = {
-            item: at
-            for item, at in self._adopted.items()
-            if time.monotonic() - at < _RECENT or item in self._unread
-        }
+        for item, at in list(self._adopted.items()):
+            if time.monotonic() - at >= _RECENT and item not in self._unread:
+                del self._adopted[item]
         if len(self.theirs) > _MAX_RECENT:
             self.theirs = dict.fromkeys(list(self.theirs)[-_MAX_RECENT // 2 :])
 
@@ -92,9 +90,7 @@ class NameChanges:
         elif event.mask & CREATE and is_jobs is None and not is_directory:
             pass  # If it is the job's, its open says so.
         elif is_jobs is None:
-            self._tracker.log(
-                "broken", path or to or "", "it was changed, and the kernel does not say by whom"
-            )
+            self._tracker.broken(path or to, "it was changed, and the kernel does not say by whom")
         elif event.mask & RENAME:
             self._rename(event, path, to)
         elif path is not None:
@@ -177,31 +173,27 @@ class NameChanges:
             self._tracker.log(*self._tracker.knowledge_of(item))
             self._tracker.log("attributes", path)
         elif self._tracker.volume.stat(path):
-            self._tracker.log(
-                "broken", path, "the job changed its mode, owner or times, which were not known"
-            )
+            self._tracker.broken(path, "the job changed its mode, owner or times, which were not known")
             self._tracker.use(self._tree.reach(path))
 
     def _rename(self, event: Event, path: str | None, to: str | None) -> None:
         tracker, is_directory = self._tracker, bool(event.mask & ON_DIRECTORY)
         if event.to and (event.child, event.to) in self._left:
             # If it was renamed the same way once more, the kernel has merged that into the first event.
-            tracker.log(
-                "broken", to or path or "", "the job renamed it back and forth faster than can be followed"
-            )
+            tracker.broken(to or path, "the job renamed it back and forth faster than can be followed")
         if event.child:
             self._left.add((event.child, event.slot))
         if path is None:
             assert to is not None
             if not (event.slot or self._unread or self._adopted):
-                tracker.log("broken", to, "the job moved it there from a directory that was not watched")
+                tracker.broken(to, "the job moved it there from a directory that was not watched")
             if self._tree.find(to):
                 self._remove(to, is_directory)
             self._make(to, is_directory, event.child)
             return
         item = self._before_change(path, is_directory)
         if not event.to and (to := self._whereabouts(item)) is None:
-            tracker.log("broken", path, "the job moved it to a directory that was not watched")
+            tracker.broken(path, "the job moved it to a directory that was not watched")
         if to is None:
             self._remove(path, is_directory)
             return
@@ -260,7 +252,7 @@ class NameChanges:
             elif time.monotonic() - since < _RECENT:
                 later[item] = handle
             elif tracker.volume.stat(item.path):
-                tracker.log("broken", item.path, "the job made it, and it could not be watched")
+                tracker.broken(item.path, "the job made it, and it could not be watched")
         self._unread = later
 
     def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:
@@ -277,8 +269,7 @@ class NameChanges:
         if slot := self._was_at.pop(handle, None):
             path = self._path(slot, is_wanted)
         else:
-            with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-                stack.callback(os.close, fd := kernel.open_handle(tracker.volume.fd, handle))
+            with contextlib.suppress(OSError), owned(kernel.open_handle(tracker.volume.fd, handle)) as fd:
                 found = os.readlink(f"/proc/self/fd/{fd}")
                 if (path := below(found, str(tracker.place.root).rstrip("/"))) is None:
                     tracker.names.ignore(fd)

@@ -46,9 +46,9 @@ class Checkpoints:
         if last or has_lapsed:
             tracker.begin((), last and last.number)
         if has_lapsed:
-            tracker.log("broken", "", "its watcher ended")
+            tracker.broken("", "its watcher ended")
         elif last and not (last.is_closed or is_still(last)):
-            tracker.log("broken", "", "a run that did not come from the checkpoint has used the volume")
+            tracker.broken("", "a run that did not come from the checkpoint has used the volume")
             # That is no risk to this run.
             self._tree.obstacles.clear()
 
@@ -76,10 +76,10 @@ class Checkpoints:
 
     def look_around(self) -> Steps:
         """A rename can lead to a directory that the job has never opened."""
+        if self._tracker.names.sees_all or self._tracker.place.volume.is_file:
+            return
         waiting, left = [""], _NEARBY_NAMES
-        for path in (
-            waiting if not (self._tracker.names.sees_all or self._tracker.place.volume.is_file) else ()
-        ):
+        for path in waiting:
             self._tracker.directory(path)
             with contextlib.suppress(OSError):
                 found = self._tracker.volume.entries(path, min(left, _NEARBY_NAMES // 5))
@@ -165,7 +165,7 @@ class Checkpoints:
             self._tracker.busy()
         self._shared |= {inode: path for inode, (path, _) in self._behind().items()}
         for path in self._shared.values():
-            self._contents.note_shared(path)
+            self._tracker.broken(path, SHARED)
         self._tracker.begin((checkpoint,))
         self._contents.forget()
         self._keep_held(in_a_hurry=ends)
@@ -222,7 +222,7 @@ class Checkpoints:
             if held.flags & os.O_ACCMODE and found.st_nlink > false_names:
                 self._contents.holding(held, found, in_a_hurry=in_a_hurry)
                 if found.st_ino in self._shared:
-                    self._contents.note_shared(self._shared[found.st_ino])
+                    self._tracker.broken(self._shared[found.st_ino], SHARED)
             elif held.path is not None:
                 tracker.note_read(held.path)
                 if not in_a_hurry and self._contents.wants_read(held.path):

@@ -13,7 +13,7 @@ from tardis.undo.journal import FILES
 from tardis.undo.opens import Open
 from tardis.undo.paths import join, parent_of
 from tardis.undo.tracker import Tracker
-from tardis.undo.tree import SHARED, Attributes, TreeItem, habit
+from tardis.undo.tree import Attributes, TreeItem, habit
 
 _EXTENTS = "", "size", "ends", "nothing", "whole"
 _JUST_MADE = 5
@@ -138,10 +138,7 @@ class ContentChanges:
             if is_jobs is False and item.written_in and path not in self._tree.obstacles:
                 tracker.log("changed", path)
             elif is_jobs and item.home and not item.written_in and self._has_changed(item):
-                tracker.log("broken", path, "the job changed it without opening it, as truncate(2) does")
-
-    def note_shared(self, path: str) -> None:
-        self._tracker.log("broken", path, SHARED)
+                tracker.broken(path, "the job changed it without opening it, as truncate(2) does")
 
     def _has_changed(self, item: TreeItem) -> bool:
         if self._changes.is_being_opened(item.inode):
@@ -173,7 +170,7 @@ class ContentChanges:
         elif item and item.is_born and item.inode != found.st_ino:
             tracker.log("lost", path)
         elif was_emptied and item and item.home and item.facts and item.facts.size and not item.written_in:
-            tracker.log("broken", path, "the server emptied it before Tardis could copy it")
+            tracker.broken(path, "the server emptied it before Tardis could copy it")
         tracker.use(item := self._tree.reach(path))
         item.inode = found.st_ino
         return item
@@ -191,7 +188,7 @@ class ContentChanges:
         if tracker.is_recording:
             link = tracker.links.get(found.st_ino, "") if path is None else tracker.link(path, found.st_ino)
             if not link:
-                tracker.log("broken", path or "", "the job writes to a file that cannot be linked")
+                tracker.broken(path, "the job writes to a file that cannot be linked")
         if link and found.st_size and extent != "nothing":
             with tracker.record.folder.opened(f"{FILES}/{link}", os.O_RDONLY) as source:
                 sample = pages.sample(source, extent, found.st_size)

@@ -9,6 +9,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
+from tardis.linux.descriptors import owned
 from tardis.undo import kernel
 from tardis.undo.paths import join, parent_of
 
@@ -46,13 +47,10 @@ class Folder:
         """Anything but O_PATH and O_DIRECTORY opens only a regular file."""
         is_file = not flags & (os.O_PATH | os.O_DIRECTORY)
         flags |= os.O_NOFOLLOW | os.O_NONBLOCK * is_file
-        fd = kernel.open_beneath(self.fd, path, flags, 0o600 if flags & os.O_CREAT else 0)
-        try:
+        with owned(kernel.open_beneath(self.fd, path, flags, 0o600 if flags & os.O_CREAT else 0)) as fd:
             if is_file and not stat.S_ISREG(os.fstat(fd).st_mode):
                 raise FileNotFoundError(f"{path} is not a regular file")
             yield fd
-        finally:
-            os.close(fd)
 
     @contextlib.contextmanager
     def at(self, path: str) -> Iterator[tuple[int, str]]:
@@ -84,11 +82,7 @@ class Folder:
     def entries(self, path: str = "", limit: int | None = None) -> list[tuple[str, bool]]:
         """Names, each with whether it is a directory's. A directory that is gone has none."""
         found: list[tuple[str, bool]] = []
-        with (
-            unless_gone(),
-            self.opened(path, os.O_DIRECTORY) as fd,
-            os.scandir(fd) as listing,
-        ):
+        with unless_gone(), self.opened(path, os.O_DIRECTORY) as fd, os.scandir(fd) as listing:
             for entry in listing:
                 if len(found) == limit:
                     break

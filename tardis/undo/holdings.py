@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from tardis.linux import process
+from tardis.linux.descriptors import owned
 from tardis.linux.file_systems import NFS_NAME
 
 DELETED = " (deleted)"
@@ -41,15 +42,12 @@ class Held(NamedTuple):
 def flags_of_open(thread: int) -> int:
     """Those with which a thread that waits for the watcher is opening a file."""
     with contextlib.suppress(OSError, ValueError, IndexError, struct.error):
-        fd = os.open(f"/proc/{thread}/syscall", os.O_RDONLY)
-        try:
+        with owned(os.open(f"/proc/{thread}/syscall", os.O_RDONLY)) as fd:
             # The event can be read before the thread has gone to sleep.
             for _ in range(100_000):
                 if not (text := os.pread(fd, 256, 0)).startswith(b"running"):
                     break
                 os.sched_yield()
-        finally:
-            os.close(fd)
         number, *arguments = text.split()
         if (call := int(number)) in _ARGUMENT:
             return int(arguments[_ARGUMENT[call]], 16)

@@ -76,19 +76,18 @@ class UndoRecord:
         return sorted(int(name.removesuffix(_SUFFIX)) for name in names if name.endswith(_SUFFIX))
 
     def read(self, number: int) -> Journal:
+        destination = self.place.volume.destination
         try:
             # The last line may have been cut short.
             clock, header, *lines = self.folder.read(f"{number}{_SUFFIX}").split(b"\n")[:-1]
             if (fields := json.loads(header))["version"] > _VERSION:
-                message = "a later version of Tardis wrote the undo record"
-                raise RestoreError(
-                    f"{message} of {self.place.volume.destination}", reason=Reason.NEWER_FORMAT
-                )
+                message = f"a later version of Tardis wrote the undo record of {destination}"
+                raise RestoreError(message, reason=Reason.NEWER_FORMAT)
             entries = json.loads(b"[%s]" % b",".join(lines))
             complete_until, alive_at = map(float, clock.split())
             return Journal(number, records.load(Header, fields), complete_until, alive_at, entries)
         except (ValueError, KeyError, TypeError):
-            message = f"the undo record of {self.place.volume.destination} is damaged"
+            message = f"the undo record of {destination} is damaged"
             raise RestoreError(message, reason="file_changed") from None
 
     def chain(self) -> Iterator[Journal]:
@@ -106,10 +105,8 @@ class UndoRecord:
     def begin(
         self, previous: int, checkpoints: Sequence[str], entries: Sequence[Entry], now: float
     ) -> JournalWriter:
-        number, header = (
-            self.next_number(),
-            Header(_VERSION, self.place.volume.job, previous, (*checkpoints,)),
-        )
+        number = self.next_number()
+        header = Header(_VERSION, self.place.volume.job, previous, (*checkpoints,))
         text = _CLOCK % (now, now) + _lines([records.dump(header), *entries])
         self.folder.sync(FILES)
         self.folder.put(name := f"{number}{_SUFFIX}", text)
@@ -143,15 +140,11 @@ class UndoRecord:
 
     def removing_neighbours(self, unused_since: float) -> Iterator[None]:
         """Other jobs' records on this file system whose checkpoints have expired."""
-        with contextlib.ExitStack() as stack:
-            if home := self.place.open_home():
-                stack.callback(home.close)
+        if home := self.place.open_home():
+            with contextlib.closing(home):
                 for name in home.names():
-                    inside = [
-                        name,
-                        *(f"{name}/{each}" for each in home.names(name) if each.endswith(_SUFFIX)),
-                    ]
-                    times = [found.st_mtime for path in inside if (found := home.stat(path))]
+                    journals = [f"{name}/{each}" for each in home.names(name) if each.endswith(_SUFFIX)]
+                    times = [found.st_mtime for path in (name, *journals) if (found := home.stat(path))]
                     if name != self.place.name and max(times, default=unused_since) < unused_since:
                         yield from home.removing(name)
                     yield

@@ -58,10 +58,8 @@ def allow(group: int, fd: int) -> None:
 
 def handle_of(fd: int) -> bytes:
     """The name that fanotify has for a file."""
-    handle, mount = (
-        ctypes.create_string_buffer(struct.pack("=I", _MAX_HANDLE), 8 + _MAX_HANDLE),
-        ctypes.c_int(),
-    )
+    handle = ctypes.create_string_buffer(struct.pack("=I", _MAX_HANDLE), 8 + _MAX_HANDLE)
+    mount = ctypes.c_int()
     try:
         libc.call("name_to_handle_at", fd, b"", handle, ctypes.byref(mount), _AT_EMPTY_PATH | _AT_HANDLE_FID)
     except OSError:  # That flag came with Linux 6.5.

@@ -12,7 +12,7 @@ import stat
 from collections.abc import Callable
 
 from tardis.undo.folder import Folder
-from tardis.undo.journal import FILES, HEARTBEAT, Journal
+from tardis.undo.journal import FILES, HEARTBEAT, Journal, UndoRecord
 from tardis.undo.paths import join
 from tardis.undo.tree import Attributes, ItemTree, TreeItem, habit
 
@@ -28,35 +28,31 @@ def end_of(journal: Journal) -> float:
 
 class LastMoments:
     def __init__(
-        self,
-        tree: ItemTree,
-        journal: Journal,
-        volume: Folder,
-        record: Folder,
-        is_excluded: Callable[[str], bool],
+        self, tree: ItemTree, journal: Journal, volume: Folder, record: UndoRecord, pulse: Callable[[], None]
     ) -> None:
-        self._tree, self._volume, self._record, self._is_excluded = tree, volume, record, is_excluded
+        self._tree, self._volume, self._pulse = tree, volume, pulse
+        self._record, self._is_excluded = record.folder, record.place.is_excluded
         self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
 
-    def add_unopened_files(self, pulse: Callable[[], None]) -> None:
+    def add_unopened_files(self) -> None:
         """A network file system tells nobody of a file whose maker is killed before its open returns."""
         self._since -= HEARTBEAT
-        for path, found in self._differences(pulse)[0].items():
+        for path, found in self._differences()[0].items():
             is_empty = stat.S_ISREG(found.st_mode) and not found.st_size and found.st_ctime <= self._until
             is_jobs = self._is_habit("job", "create", path) and not self._is_habit("others", "create", path)
             if is_empty and is_jobs and not self._tree.find(path):
                 self._tree.apply(("made", path, False, found.st_ino, False))
 
-    def _differences(self, pulse: Callable[[], None]) -> tuple[dict[str, os.stat_result], list[TreeItem]]:
+    def _differences(self) -> tuple[dict[str, os.stat_result], list[TreeItem]]:
         """Recent names that the tree lacks, and those of the tree that the volume lacks."""
         news: dict[str, os.stat_result] = {}
         gone: list[TreeItem] = []
         for item in [each for each in self._tree.top.walk() if each.is_directory]:
-            self._compare(item.path, item, news, gone, pulse)
+            self._compare(item.path, item, news, gone)
         return news, gone
 
-    def add_to_tree(self, pulse: Callable[[], None]) -> None:
-        news, gone = self._differences(pulse)
+    def add_to_tree(self) -> None:
+        news, gone = self._differences()
         # A name that is not there, or has another file, and whose own file has turned up elsewhere.
         by_inode = {item.inode: item for item in gone if item.inode}
         moves = {path: by_inode[found.st_ino] for path, found in news.items() if found.st_ino in by_inode}
@@ -75,7 +71,7 @@ class LastMoments:
                 self._removed(item)
         for item in self._tree.top.walk():
             if item.home and item.is_own and item.latest and not item.has_attributes_changed:
-                pulse()
+                self._pulse()
                 self._compare_attributes(item, item.latest)
 
     def _compare_attributes(self, item: TreeItem, then: Attributes) -> None:
@@ -86,12 +82,7 @@ class LastMoments:
             self._tree.apply(("attributes", item.path))
 
     def _compare(
-        self,
-        path: str,
-        item: TreeItem | None,
-        news: dict[str, os.stat_result],
-        gone: list[TreeItem],
-        pulse: Callable[[], None],
+        self, path: str, item: TreeItem | None, news: dict[str, os.stat_result], gone: list[TreeItem]
     ) -> None:
         if not (itself := self._volume.stat(path)):
             gone += list(item.children.values()) if item else []
@@ -101,7 +92,7 @@ class LastMoments:
         known, names = dict(item.children) if item else {}, self._volume.names(path)
         gone += [known[name] for name in known.keys() - {*names}]
         for name in names:
-            pulse()
+            self._pulse()
             if self._is_excluded(inner := join(path, name)) or not (found := self._volume.stat(inner)):
                 continue
             if (child := known.get(name)) and child.inode in (0, found.st_ino):
@@ -109,12 +100,9 @@ class LastMoments:
             gone += [child] if child else []
             if found.st_ctime >= self._since:
                 news[inner] = found
-                if (
-                    stat.S_ISDIR(found.st_mode)
-                    and not child
-                    and len(self._volume.entries(inner, 1000)) < 1000
-                ):
-                    self._compare(inner, None, news, gone, pulse)
+                is_new_directory = stat.S_ISDIR(found.st_mode) and not child
+                if is_new_directory and len(self._volume.entries(inner, 1000)) < 1000:
+                    self._compare(inner, None, news, gone)
 
     def _has_others_files(self, path: str, arrivals: dict[str, os.stat_result]) -> bool:
         for name, is_directory in self._volume.entries(path, 1000):

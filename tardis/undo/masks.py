@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tardis.errors import TardisError
 from tardis.linux import libc, mounts, worker
+from tardis.linux.descriptors import owned
 from tardis.undo import kernel
 
 _PATIENCE = 10
@@ -15,11 +16,8 @@ _PATIENCE = 10
 
 def open_in_container(pid: int, path: str) -> int:
     """With O_PATH. Links are followed as the container would."""
-    root = os.open(f"/proc/{pid}/root", os.O_PATH)
-    try:
+    with owned(os.open(f"/proc/{pid}/root", os.O_PATH)) as root:
         return kernel.open_in_root(root, path)
-    finally:
-        os.close(root)
 
 
 def cover(pid: int, path: str) -> None:

@@ -130,9 +130,8 @@ class Inotify:
                 raw, at = os.read(group, 1 << 16), 0
                 while at < len(raw):
                     watch, mask, cookie, size = struct.unpack_from("=iIII", raw, at)
-                    events.append(
-                        (watch, mask, cookie, os.fsdecode(raw[at + 16 : at + 16 + size].rstrip(b"\0")))
-                    )
+                    name = os.fsdecode(raw[at + 16 : at + 16 + size].rstrip(b"\0"))
+                    events.append((watch, mask, cookie, name))
                     at += 16 + size
         return events
 

@@ -58,13 +58,11 @@ class Rewind:
         self._revalidate()
         self._has_died = not (last := journals[-1]).is_closed
         if not (tree.obstacles or is_still(last) or self._place.volume.is_file):
-            guess = last_moments.LastMoments(
-                tree, last, self._volume, self._record.folder, self._place.is_excluded
-            )
+            guess = last_moments.LastMoments(tree, last, self._volume, self._record, self._confirm)
             if not last.is_closed:
-                guess.add_to_tree(self._confirm)
+                guess.add_to_tree()
             elif self._place.is_remote:
-                guess.add_unopened_files(self._confirm)
+                guess.add_unopened_files()
         self._run()
 
     def of_sizes(self, sizes: Mapping[str, int]) -> None:
@@ -129,9 +127,8 @@ class Rewind:
         for item in reversed(items):
             if not item.home:
                 # A new directory stays if others have put something in it.
-                steps.append(
-                    ("take if empty" if item.is_directory else "take", item.path, self.undoing.slot())
-                )
+                verb = "take if empty" if item.is_directory else "take"
+                steps.append((verb, item.path, self.undoing.slot()))
             elif item.is_moved:
                 slots[item] = self.undoing.slot()
                 steps.append(("take", item.path, slots[item]))
@@ -206,11 +203,8 @@ class Rewind:
             is_cut = content.extent in ("size", "ends") and now.size < then.size
             if is_cut or content.sample not in ("", pages.sample(file, content.extent, then.size)):
                 raise self._refusal(path, "what it had then has been cut or overwritten")
-            parts = (
-                pages.differing(copy, file, pages.ranges(content.extent, then.size), self._confirm)
-                if copy
-                else []
-            )
+            kept = pages.ranges(content.extent, then.size)
+            parts = pages.differing(copy, file, kept, self._confirm) if copy else []
             steps: list[Entry] = []
             if parts or now.size != then.size:
                 newer = [(start, min(end, now.size)) for start, end in (*parts, (then.size, now.size))]
@@ -224,13 +218,12 @@ class Rewind:
             return steps
 
     def _restore_attributes(self, items: list[TreeItem]) -> None:
-        changed = [
-            (item.home_path, item.facts) for item in items if item.home and item.has_attributes_changed
-        ]
-        found = [(path, facts, self._volume.stat(path)) for path, facts in changed if facts]
-        self.undoing.run(
-            [("attributes", (True, path), facts, Attributes.of(now)) for path, facts, now in found if now]
-        )
+        steps = []
+        for item in items:
+            is_changed = item.home and item.has_attributes_changed
+            if is_changed and item.facts and (now := self._volume.stat(item.home_path)):
+                steps.append(("attributes", (True, item.home_path), item.facts, Attributes.of(now)))
+        self.undoing.run(steps)
 
     def _refusal(self, path: str, why: str) -> RestoreError:
         return no_exact_undo(self._place.volume.shown_as(path), why)

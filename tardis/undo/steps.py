@@ -7,6 +7,7 @@ that directory's number has begun.
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 from collections.abc import Callable, Sequence
@@ -101,9 +102,7 @@ class Undoing:
         """False if there was nothing to take back."""
         folder = self.record.folder
         folder.revalidate(self.directory)
-        names = [
-            name.removeprefix(_BATCH) for name in folder.names(self.directory) if name.startswith(_BATCH)
-        ]
+        names = [name[len(_BATCH) :] for name in folder.names(self.directory) if name.startswith(_BATCH)]
         for number in sorted((int(name) for name in names if name.isdigit()), reverse=True):
             for step in reversed(json.loads(folder.read(batch := f"{self.directory}/{_BATCH}{number}"))):
                 self.confirm()
@@ -120,8 +119,5 @@ def roll_back(record: UndoRecord, confirm: Callable[[], None]) -> bool:
     """Take back a restore that did not get as far as its job."""
     if not record.exists():
         return False
-    volume = Folder.of(record.place.root)
-    try:
+    with contextlib.closing(Folder.of(record.place.root)) as volume:
         return Undoing(record, volume, confirm).roll_back()
-    finally:
-        volume.close()

@@ -59,6 +59,10 @@ class Tracker:
             self._entries.append(entry)
             self._has_changes |= entry[0] in CHANGES
 
+    def broken(self, path: str | None, why: str) -> None:
+        """There is no exact undo of `path`. None stands for the whole volume."""
+        self.log("broken", path or "", why)
+
     def flush(self) -> None:
         """A job that has never changed anything on a volume leaves no record there."""
         if self.writer:
@@ -141,11 +145,8 @@ class Tracker:
                 is_anothers = (other := self.directories.get(handle, item)) is not item and other.is_there
                 if expected in (b"", handle) and not is_anothers:
                     self.directories[handle], self.handles[item] = item, handle
-                    item.is_directory, item.facts, item.inode = (
-                        True,
-                        item.facts or Attributes.of(found),
-                        found.st_ino,
-                    )
+                    item.is_directory, item.inode = True, found.st_ino
+                    item.facts = item.facts or Attributes.of(found)
         return item
 
     def listing(self, item: TreeItem) -> list[tuple[str, bool]] | None:
@@ -178,9 +179,8 @@ class Tracker:
             return None
         self.directory(path if stat.S_ISDIR(found.st_mode) else parent_of(path))
         item = self.tree.reach(path)
-        name = item.link or (
-            self.link(path, found.st_ino) if link and not stat.S_ISDIR(found.st_mode) else ""
-        )
+        wants_link = link and not stat.S_ISDIR(found.st_mode)
+        name = item.link or (self.link(path, found.st_ino) if wants_link else "")
         self.log("known", path, found.st_ino, Attributes.of(found), name, item.is_own)
         if item not in self.used:
             self.use(item, is_stale=False)

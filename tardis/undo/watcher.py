@@ -113,9 +113,7 @@ class Watcher:
             if event.is_let_go:
                 self._changes.read(event.earlier)
             if event.is_let_go and event.destroys:
-                self.tracker.log(
-                    "broken", self._in_volume(event.target) or "", "it could not be copied in time"
-                )
+                self.tracker.broken(self._in_volume(event.target), "it could not be copied in time")
             if event.flags & WRITING and event not in held:
                 held.append(event)
         if held:
@@ -134,10 +132,8 @@ class Watcher:
         tracker, path = self.tracker, self._in_volume(event.target.removesuffix(holdings.DELETED))
         if path is None or tracker.is_excluded(path):
             return False
-        is_named, is_directory = (
-            not event.target.endswith(holdings.DELETED),
-            stat.S_ISDIR(event.found.st_mode),
-        )
+        is_named = not event.target.endswith(holdings.DELETED)
+        is_directory = stat.S_ISDIR(event.found.st_mode)
         if event.flags & WRITING and not is_directory:
             if not event.found.st_nlink or self._actors.is_jobs(event.thread) is False:
                 return False
@@ -171,9 +167,8 @@ class Watcher:
 
     def _tick(self) -> None:
         self._catch_up()
-        runs = (
-            self._is_ending and self._init.alive() and not (self._init.is_traced() or self._init.is_exiting())
-        )
+        init = self._init
+        runs = self._is_ending and init.alive() and not (init.is_traced() or init.is_exiting())
         if runs or (self._is_ending and self._contents.has_written):
             self.tracker.log("ran on")
             self._is_ending = False
@@ -191,15 +186,11 @@ class Watcher:
 
     def _mask(self) -> None:
         """A checkpoint and a restore see to that themselves, since CRIU must not find the mask."""
-        if (
-            self._place.inside
-            and not self._is_masked
-            and not self._init.is_traced()
-            and self._place.home.exists()
-        ):
+        inside = self._place.inside
+        if inside and not self._is_masked and not self._init.is_traced() and self._place.home.exists():
             self._is_masked = True
             with self._place.as_root(), contextlib.suppress(OSError):
-                masks.cover(self._init.pid, self._place.volume.shown_as(self._place.inside))
+                masks.cover(self._init.pid, self._place.volume.shown_as(inside))
 
     def _is_alone(self) -> bool:
         """Whether no other container of this node has a mount of this file system."""
@@ -263,10 +254,7 @@ class Watcher:
         self._reply(client, {})
 
     def _reply(self, client: socket.socket, answer: dict[str, object]) -> None:
-        state = {
-            "init": self._init.pid,
-            "is_recorded": bool(self.tracker.writer),
-            "inside": self._place.inside,
-        }
+        is_recorded = bool(self.tracker.writer)
+        state = {"init": self._init.pid, "is_recorded": is_recorded, "inside": self._place.inside}
         with client, contextlib.suppress(OSError):
             client.sendall(json.dumps(state | answer).encode() + b"\n")

@@ -25,6 +25,5 @@ def _served(saving: Saving) -> Iterator[Finding]:
     if server := next((each for each in held if each.target == "/dev/fuse"), None):
         message = "the job serves the FUSE mount {}, which CRIU cannot save"
         remedy = "Mount it on the node and pass it in as a volume, or unmount it in TARDIS_BEFORE_CHECKPOINT"
-        yield from (
-            blame.on_holder(server, "fuse", Verdict.REFUSED, message, remedy, point) for point in points
-        )
+        for point in points:
+            yield blame.on_holder(server, "fuse", Verdict.REFUSED, message, remedy, point)

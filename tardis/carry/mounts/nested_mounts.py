@@ -45,11 +45,8 @@ class NestedMounts(Check, Repair):
                 yield Finding("nested_mount", Verdict.WRONG, message, remedy, shorten(point))
 
     def dump_options(self, saving: Saving) -> list[str]:
-        options = {
-            point: option
-            for point in _of_the_node(saving)
-            if (option := steering.external_mount(point, point))
-        }
+        points = _of_the_node(saving)
+        options = {point: option for point in points if (option := steering.external_mount(point, point))}
         if options:
             details.write(saving.images, _DETAILS, Nested(tuple(options)))
         return list(options.values())

@@ -123,5 +123,4 @@ class Addresses(Check, Repair):
         if self._kept and (then := used(restoring.images)):
             from tardis.carry.network import translation
 
-            listeners = [(each.protocol, each.address, each.port) for each in then.listeners]
-            translation.set_up(survey.init, self._kept, listeners)
+            translation.set_up(survey.init, self._kept, then.listeners)

@@ -28,6 +28,7 @@ _OURS = "# an earlier name of this job, kept by Tardis"
 # Until the container's new address is known.
 _MEANWHILE = "127.0.0.1"
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}")
+_IPV4 = re.compile(r"[0-9.]{7,15}")
 _MAX_NAMES, _MAX_SIZE = 64, 16 << 20
 
 
@@ -40,10 +41,8 @@ class HostNames(Repair):
     def edit_images(self, saving: Saving) -> None:
         if not (engines := _engines_file(saving.bundle)) or not namespaces.has_own_network(saving.pid):
             return
-        now = [
-            _text(dict(image_file.decode(image_file.read(each)[0]))[1])
-            for each in saving.images.glob("utsns-*")
-        ]
+        saved = (dict(image_file.decode(image_file.read(it)[0]))[1] for it in saving.images.glob("utsns-*"))
+        now = [os.fsdecode(name) if isinstance(name, bytes) else "" for name in saved]
         now.append(str(saving.bundle.spec.get("hostname", "")))
         # A pod with a subdomain has its full name on the same line.
         names = [name for _, *line in _entries(_read(engines)) if {*now} & {*line} for name in line]
@@ -55,13 +54,11 @@ class HostNames(Repair):
         bundle, then = restoring.bundle, details.read(restoring.images, _DETAILS, Names)
         (copy := bundle.path / _COPY).unlink(missing_ok=True)
         if then and (engines := _engines_file(bundle)) and (option := steering.external_mount(_HOSTS, copy)):
-            known = {
-                bundle.spec.get("hostname"),
-                *(name for _, *line in _entries(_read(engines)) for name in line),
-            }
+            listed = (name for _, *line in _entries(_read(engines)) for name in line)
+            known = {bundle.spec.get("hostname"), *listed}
             if names := [name for name in _valid(then.names) if name not in known]:
                 kept = addresses.used(restoring.images)
-                address = next((each for each in kept.addresses if _is_ipv4(each)), None) if kept else None
+                address = next(filter(_IPV4.fullmatch, kept.addresses), None) if kept else None
                 import shutil
 
                 shutil.copy2(engines, copy)  # With its SELinux label.
@@ -113,11 +110,3 @@ def _valid(names: Sequence[str]) -> list[str]:
     """The job's first name comes last, and is the likeliest to be remembered."""
     unique = list(dict.fromkeys(filter(_NAME.fullmatch, names)))
     return unique if len(unique) <= _MAX_NAMES else unique[: _MAX_NAMES // 2] + unique[-_MAX_NAMES // 2 :]
-
-
-def _is_ipv4(text: str) -> bool:
-    return bool(re.fullmatch(r"[0-9.]{7,15}", text))
-
-
-def _text(value: int | bytes) -> str:
-    return os.fsdecode(value) if isinstance(value, bytes) else ""

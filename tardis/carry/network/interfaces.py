@@ -89,11 +89,10 @@ class Loopback:
         self._rule(_DELETE_RULE, 0, _LOCAL_TABLE)
         # A new connection is routed once with no source, and from then on with the one that it was given.
         self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + netlink.attribute(_SOURCE, address), 32, 32)
+        unrouted = netlink.attribute(_SOURCE, bytes(4))
         for first, last in ports:
-            these = netlink.attribute(_SOURCE, bytes(4)) + netlink.attribute(
-                _PORTS, struct.pack("=HH", first, last)
-            )
-            self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + these, 32, 32)
+            these = netlink.attribute(_PORTS, struct.pack("=HH", first, last))
+            self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + unrouted + these, 32, 32)
         self._rule(_NEW_RULE, 2, _MAIN_TABLE, to_it, 32)
 
     def _rule(

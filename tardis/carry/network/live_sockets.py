@@ -44,11 +44,8 @@ def of(survey: Survey) -> Iterator[tuple[int, socket.socket]]:
 
 
 def tcp(survey: Survey) -> Iterator[tuple[int, socket.socket]]:
-    return ((inode, each) for inode, each in of(survey) if is_tcp(each))
-
-
-def is_tcp(it: socket.socket) -> bool:
-    return is_ip(it) and (it.type, it.proto) == (socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    kind = socket.SOCK_STREAM, socket.IPPROTO_TCP
+    return ((inode, it) for inode, it in of(survey) if is_ip(it) and (it.type, it.proto) == kind)
 
 
 def is_ip(it: socket.socket) -> bool:

@@ -48,9 +48,8 @@ class GroupReader:
         # A socket may lack either option, and its interface may have gone.
         with contextlib.suppress(OSError, KeyError):
             if any(chosen := it.getsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, 4)):
-                found["4"] = _name(
-                    it, dict(interfaces.with_interfaces(self._pid))[ipaddress.ip_address(chosen)]
-                )
+                indexes = dict(interfaces.with_interfaces(self._pid))
+                found["4"] = _name(it, indexes[ipaddress.ip_address(chosen)])
         with contextlib.suppress(OSError):
             if index := it.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF):
                 found["6"] = _name(it, index)
@@ -75,9 +74,8 @@ def join(it: socket.socket, membership: Membership) -> None:
     it.setsockopt(_level(group), _JOIN, request)
     if membership.sources or membership.mode != _EXCLUDE:
         sources = [_storage(ipaddress.ip_address(each)) for each in membership.sources]
-        it.setsockopt(
-            _level(group), _FILTER, request + _MODE.pack(membership.mode, len(sources)) + b"".join(sources)
-        )
+        request += _MODE.pack(membership.mode, len(sources)) + b"".join(sources)
+        it.setsockopt(_level(group), _FILTER, request)
 
 
 def send_on(it: socket.socket, version: str, interface: str) -> None:
@@ -104,10 +102,8 @@ def _name(it: socket.socket, index: int) -> str:
 
 
 def _storage(address: Address) -> bytes:
-    head = (
-        struct.pack("=H2x", socket.AF_INET) if address.version == 4 else struct.pack("=H6x", socket.AF_INET6)
-    )
-    return (head + address.packed).ljust(_STORAGE, b"\0")
+    layout, family = ("=H2x", socket.AF_INET) if address.version == 4 else ("=H6x", socket.AF_INET6)
+    return (struct.pack(layout, family) + address.packed).ljust(_STORAGE, b"\0")
 
 
 def _level(group: Address) -> int:

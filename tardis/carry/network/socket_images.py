@@ -65,11 +65,7 @@ def close(images: Path, closed: Collection[int]) -> None:
     """As CRIU's tcp-close restores a socket: never connected, and shut down. These are inodes."""
     changes = {_STATE: _CLOSE, _PORT: 0, _PEER_PORT: 0, _SHUTDOWN: _BOTH_WAYS}
     if closed:
-        image_file.edit_files(
-            images,
-            _INET_SOCKET,
-            lambda it: image_file.updated(it, changes) if dict(it)[_INODE] in closed else it,
-        )
+        image_file.update_files(images, _INET_SOCKET, _INODE, closed, changes)
     for inode in closed:
         (images / f"tcp-stream-{inode:x}.img").unlink(missing_ok=True)
 
@@ -81,9 +77,8 @@ def reopen(images: Path, inodes: Collection[int]) -> None:
         if (fields := dict(it))[_INODE] not in inodes:
             return it
         has_stopped_reading = fields[_STATE] == _ESTABLISHED and fields.get(_SHUTDOWN) == _READING
-        return image_file.updated(
-            it, {_STATE: _ESTABLISHED, _SHUTDOWN: _READING if has_stopped_reading else None}
-        )
+        shutdown = _READING if has_stopped_reading else None
+        return image_file.updated(it, {_STATE: _ESTABLISHED, _SHUTDOWN: shutdown})
 
     image_file.edit_files(images, _INET_SOCKET, change)
 

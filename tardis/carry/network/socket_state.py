@@ -101,20 +101,16 @@ def _read(saving: Saving) -> Iterator[Extras]:
 
     from tardis.carry.network import datagrams, interfaces, live_sockets, multicast, socket_options
 
-    options, groups, room = (
-        socket_options.OptionReader(saving.pid),
-        multicast.GroupReader(saving.pid),
-        _MAX_DATAGRAMS,
-    )
+    options, groups = socket_options.OptionReader(saving.pid), multicast.GroupReader(saving.pid)
+    room = _MAX_DATAGRAMS
     own = functools.cache(lambda: interfaces.own_addresses(saving.pid))
     for inode, theirs in live_sockets.of(saving.survey):
         if not (live_sockets.is_ip(theirs) or theirs.family == socket.AF_UNIX):
             continue
         extras = Extras(inode, options.changed(theirs), (), {}, ())
         if live_sockets.is_ip(theirs) and theirs.type != socket.SOCK_STREAM:
-            extras = extras._replace(
-                groups=tuple(groups.memberships(theirs)), sends_on=groups.senders(theirs)
-            )
+            memberships = tuple(groups.memberships(theirs))
+            extras = extras._replace(groups=memberships, sends_on=groups.senders(theirs))
             if (theirs.type, theirs.proto) == (socket.SOCK_DGRAM, socket.IPPROTO_UDP):
                 unread = datagrams.from_within(theirs, own())
                 kept = [each for each in unread if (room := room - len(each.data) - 100) > 0]

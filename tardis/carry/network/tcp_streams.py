@@ -59,9 +59,8 @@ class _End:
             fields |= {_WINDOW: self.room_after(peer), _WINDOW_START: peer.written_to}
             fields[_SEND_WINDOW] = min(peer.room_after(self), fields[_LARGEST_WINDOW])
             fields[_LAST_UPDATE] = (peer.written_to - 1) % _WRAP
-        entry = image_file.encode(sorted(fields.items()))
-        content = self._magic + struct.pack("=I", len(entry)) + entry + unread
-        files.write_atomic(edited / self._name, content, durable=False)
+        entry = image_file.sized(image_file.encode(sorted(fields.items())))
+        files.write_atomic(edited / self._name, self._magic + entry + unread, durable=False)
 
 
 class Pair:

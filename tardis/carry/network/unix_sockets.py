@@ -107,11 +107,8 @@ class UnixSockets(Check, Repair):
         if ids:
             unnamed = dict.fromkeys((_SHUTDOWN, _PERMISSIONS, _DIRECTORY, _DELETED))
             changes: dict[int, int | bytes | None] = {_STATE: _CLOSE, _NAME: b"", **unnamed}
-            image_file.edit_files(
-                edited := edited_images.directory(restoring),
-                _UNIX_SOCKET,
-                lambda it: image_file.updated(it, changes) if dict(it)[_ID] in ids else it,
-            )
+            edited = edited_images.directory(restoring)
+            image_file.update_files(edited, _UNIX_SOCKET, _ID, ids, changes)
             self._unread = _take_packets(edited / _QUEUES, ids)
 
     def processes_made(self, restoring: Restoring, survey: Survey) -> None:

@@ -18,6 +18,7 @@ from tardis.criu import explain, image_file
 from tardis.criu.image_file import Message
 from tardis.errors import RestoreError
 from tardis.linux import libc, worker
+from tardis.linux.descriptors import owned
 from tardis.linux.survey import Survey
 from tardis.records import stored
 
@@ -93,10 +94,8 @@ def _add_all(watches: tuple[Watch, ...], pids: dict[int, int]) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, highest + 8), max(hard, highest + 8)))
 
     def out_of_the_way(fd: int) -> int:
-        try:
+        with owned(fd):
             return fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, highest)
-        finally:
-            os.close(fd)
 
     for each in watches:
         epoll, file = (out_of_the_way(libc.copy_descriptor(pids[each.pid], it)) for it in each[1:3])

@@ -15,6 +15,7 @@ from tardis.carry import descriptor_images, details, edited_images
 from tardis.carry.base import Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.criu import image_file
+from tardis.criu.image_file import Message
 from tardis.linux import process
 from tardis.linux.descriptors import Descriptor, borrowed
 from tardis.records import stored
@@ -54,9 +55,7 @@ class EventSemaphores(Repair):
             yield
 
 
-def _inherited(
-    entry: image_file.Message, restoring: Restoring, stack: contextlib.ExitStack
-) -> image_file.Message:
+def _inherited(entry: Message, restoring: Restoring, stack: contextlib.ExitStack) -> Message:
     id, old = image_file.number(entry, _ID), image_file.inner(entry, _EVENTFD)
     flags, name = image_file.number(old, _FLAGS), f"tardis-semaphore-{id}"
     fd = os.eventfd(0, os.EFD_SEMAPHORE | os.EFD_CLOEXEC | flags & os.EFD_NONBLOCK)
@@ -65,13 +64,7 @@ def _inherited(
     restoring.before_exec.append(partial(os.set_inheritable, fd, True))
     restoring.options.append(f"inherit-fd fd[{fd}]:{name}")
     # Its id, flags, position, owner and path.
-    file: image_file.Message = [
-        (1, id),
-        (2, flags),
-        (3, 0),
-        (5, dict(old)[_OWNER]),
-        (6, f"/{name}".encode()),
-    ]
+    file: Message = [(1, id), (2, flags), (3, 0), (5, dict(old)[_OWNER]), (6, f"/{name}".encode())]
     return [(_TYPE, _REGULAR_TYPE), (_ID, id), (_REGULAR, image_file.encode(file))]
 
 

@@ -47,11 +47,8 @@ class Unsaveable(Check):
             with contextlib.suppress(OSError):
                 yield from _socket(held, unread, unix) if held.socket else _file(held, saving)
         yield from _queues(saving)
-        pipes = {
-            each.target: each
-            for each in saving.survey.descriptors
-            if each.target.startswith("pipe:") and _reads(each)
-        }
+        ends = (each for each in saving.survey.descriptors if each.target.startswith("pipe:"))
+        pipes = {each.target: each for each in ends if _reads(each)}
         if len(pipes) > _MAX_PIPES:
             message = f"the job reads from {{}}, and CRIU can save {_MAX_PIPES}"
             holder = pipes.popitem()[1]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tardis.checkpoint.manifest import ALGORITHM, Contents, File, PackCheck
 from tardis.checkpoint.packs import compaction, index_blob
 from tardis.checkpoint.packs.images import Images
-from tardis.checkpoint.packs.index import Index
+from tardis.checkpoint.packs.index import Index, Pack
 from tardis.checkpoint.packs.pages import Writer
 from tardis.checkpoint.packs.sections import IMAGES, Sections, Spool
 from tardis.store.blobs import Blobs
@@ -69,15 +69,11 @@ class Assembly:
             blobs.share(self._base.blobs, shared)
         checks = {each: old.get(each) or PackCheck(tags[each], time.time()) for each in packs}
         packs[name] = written
-        return (
-            {
-                each: File(size, checksum, ALGORITHM, "identity", size)
-                for each, (size, checksum) in packs.items()
-            },
-            Contents(
-                name,
-                {file: size for index in indexes for file, size in index.files.items()},
-                checks,
-                sum(pack.size for each, pack in packs.items() if each not in old),
-            ),
-        )
+        sizes = {file: size for index in indexes for file, size in index.files.items()}
+        new_bytes = sum(pack.size for each, pack in packs.items() if each not in old)
+        return as_files(packs), Contents(name, sizes, checks, new_bytes)
+
+
+def as_files(packs: dict[str, Pack]) -> dict[str, File]:
+    """As a manifest lists them."""
+    return {name: File(size, digest, ALGORITHM, "identity", size) for name, (size, digest) in packs.items()}

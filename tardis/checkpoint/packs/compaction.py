@@ -45,9 +45,8 @@ def rewrite(
     frames = Frames(index, target.put)
     for number, data in unpacking.read_frames(index, doomed, blobs, key):
         for position, slot, count in unpacking.triples(rows.pop(number)):
-            index.locations[position : position + count] = frames.add(
-                data[slot * PAGE : (slot + count) * PAGE]
-            )
+            pages = data[slot * PAGE : (slot + count) * PAGE]
+            index.locations[position : position + count] = frames.add(pages)
     frames.flush()
     target.finish()
     index.keep_frames(index.frames.keys() - doomed)

@@ -42,9 +42,8 @@ class Images:
         for start in range(0, size, SIZE):
             fill(buffer[: (length := min(size - start, SIZE))])
             buffer[length : length + -length % PAGE] = bytes(-length % PAGE)
-            self._writer.add(
-                pages_in(length), self._expected(key, (address + start) // PAGE, pages_in(length))
-            )
+            count = pages_in(length)
+            self._writer.add(count, self._expected(key, (address + start) // PAGE, count))
             worker.pulse()
 
     def add_files(self, paths: Iterable[Path]) -> None:

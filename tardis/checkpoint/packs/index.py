@@ -102,6 +102,9 @@ class Index:
         found = map(Place._make, _PLACE.iter_unpack(bytes(self._places)))
         return (each for each in found if each.position + each.pages <= len(self.locations))
 
+    def hashes_at(self, position: int, pages: int) -> bytearray:
+        return self.hashes[position * HASH_SIZE : (position + pages) * HASH_SIZE]
+
     def free_numbers(self) -> Iterator[int]:
         used = {*self.frames, *(number for number, _ in self.spooled)}
         return (number for number in range(NO_FRAME) if number not in used)
@@ -176,10 +179,8 @@ def decode(read: Callable[[int], bytes]) -> Index:
         return value
 
     header = records.load(_Header, files.parse_json(b"".join(chunks(count(_MAX_HEADER, "bytes of header")))))
-    index, pages = (
-        Index(header.name, count((1 << 64) - 1, "for a seed", header.seed)),
-        count(MAX_PAGES, "pages"),
-    )
+    index = Index(header.name, count((1 << 64) - 1, "for a seed", header.seed))
+    pages = count(MAX_PAGES, "pages")
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,100}", index.name):
         raise ValueError(f"it has the section {index.name[:100]!r}")
     index.files, index.packs, index.spooled = header.files, header.packs, list(header.spooled)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import xxhash
 
 from tardis.checkpoint.keys import Key
-from tardis.checkpoint.manifest import Manifest, damaged, open_file, size_of
+from tardis.checkpoint.manifest import Manifest, damaged, open_sized
 from tardis.checkpoint.packs import frames
 from tardis.checkpoint.packs import index as indexes
 from tardis.checkpoint.packs.frames import Codec
@@ -38,9 +38,7 @@ def read(manifest: Manifest, key: Key | None, blobs: Blobs) -> list[Index]:
     """Raises RestoreError unless they are whole, and have just the files and packs of the manifest."""
     assert manifest.contents
     name, sections = manifest.contents.index_name, list[Index]()
-    with open_file(blobs, name) as file:
-        if size_of(file) != manifest.files[name].size:
-            raise damaged(f"{name} has {size_of(file)} bytes and should have {manifest.files[name].size}")
+    with open_sized(blobs, name, manifest.files[name].size) as file:
         raw = file.read()
     try:
         if xxhash.xxh3_128_hexdigest(raw) != manifest.files[name].checksum:
@@ -52,9 +50,8 @@ def read(manifest: Manifest, key: Key | None, blobs: Blobs) -> list[Index]:
         sizes = [item for each in sections for item in each.files.items()]
         if sorted(sizes) != sorted(manifest.contents.sizes.items()):
             raise ValueError("its files are not the manifest's")
-        listed = {
-            each: Pack(file.size, file.checksum) for each, file in manifest.files.items() if each != name
-        }
+        listed = {each: Pack(file.size, file.checksum) for each, file in manifest.files.items()}
+        del listed[name]
         if {each: pack for section in sections for each, pack in section.packs.items()} != listed:
             raise ValueError("its packs are not the manifest's")
     except ValueError as error:

@@ -74,9 +74,8 @@ class Packer:
             self._writing[0][2].done() or sum(each[1] for each in self._writing) >= room
         ):
             self._await_pack()
-        self._writing.append(
-            (self._name, self._size, self._writers.submit(self._write, self._name, self._pack))
-        )
+        writing = self._writers.submit(self._write, self._name, self._pack)
+        self._writing.append((self._name, self._size, writing))
         self._pack, self._size, self._count, self._total = [], 0, self._count + 1, self._total + self._size
 
     def _write(self, name: str, frames: list[Bytes]) -> Pack:

@@ -81,7 +81,7 @@ class Writer:
         old_hashes, locations = bytearray(len(joined)), array("I", [LOST]) * count
         for at, position, pages in expected:
             locations[at : at + pages] = self.base.locations[position : position + pages]
-            old_hashes[at * HASH_SIZE : (at + pages) * HASH_SIZE] = self._old_hashes(position, pages)
+            old_hashes[at * HASH_SIZE : (at + pages) * HASH_SIZE] = self.base.hashes_at(position, pages)
         if old_hashes != joined:
             differs = map(operator.ne, hashes, _splitter(count)(old_hashes))
             self._locate(list(itertools.compress(range(count), differs)), hashes, locations)
@@ -93,7 +93,7 @@ class Writer:
         if LOST in (locations := self.base.locations[position : position + pages]):
             return False
         self.index.locations += locations
-        self.index.hashes += self._old_hashes(position, pages)
+        self.index.hashes += self.base.hashes_at(position, pages)
         return True
 
     def _locate(self, changed: list[int], hashes: list[bytes], locations: array[int]) -> None:
@@ -115,7 +115,7 @@ class Writer:
             return changed
         left = []
         for at in changed:
-            if shift + at >= 0 and self._old_hashes(shift + at, 1) == hashes[at]:
+            if shift + at >= 0 and self.base.hashes_at(shift + at, 1) == hashes[at]:
                 locations[at] = self.base.locations[shift + at]
             else:
                 left.append(at)
@@ -125,10 +125,7 @@ class Writer:
     @functools.cached_property
     def _anchors(self) -> dict[bytes, int]:
         positions = (each.start() for each in _ANCHOR.finditer(self.base.hashes[::HASH_SIZE]))
-        return {bytes(self._old_hashes(position, 1)): position for position in positions}
-
-    def _old_hashes(self, position: int, pages: int) -> bytearray:
-        return self.base.hashes[position * HASH_SIZE : (position + pages) * HASH_SIZE]
+        return {bytes(self.base.hashes_at(position, 1)): position for position in positions}
 
 
 @functools.lru_cache(PAGES)

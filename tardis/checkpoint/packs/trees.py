@@ -6,7 +6,6 @@ A file is not even read if its stamp, from `layer/stamps.py`, is the one that it
 from __future__ import annotations
 
 import contextlib
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from tardis.layer.listing import ROOT, Changes, Listing, archive_path, write_lis
 from tardis.layer.overlay import Overlay
 from tardis.layer.stamps import Stamps
 from tardis.layer.tree import Tree
+from tardis.linux.descriptors import owned
 from tardis.store.blobs import Bytes
 
 _ZEROS = memoryview(bytes(PAGE))
@@ -52,20 +52,14 @@ def save_members(
 def read_ahead(sections: Sections, tree: Overlay | Path, name: str) -> None:
     """While the job runs, take the files that are at rest, so that `save` need not read them."""
     index, inodes = sections.load(name), members.Inodes()
-    with (
-        archive.reading(tree),
-        views.merged(tree) as merged,
-        stamps.of(tree, merged) as stamped,
-    ):
+    with archive.reading(tree), views.merged(tree) as merged, stamps.of(tree, merged) as stamped:
         # Its pages are added to the old ones, and its places come later, and so count.
         parts = _Parts(index, index, Spool(sections, index, wait=True), stamped)
         for path in scan.changes(tree, merged).files if stamped.are_possible else ():
             with contextlib.suppress(OSError, ValueError):
                 if parts.is_new_and_at_rest(path, inodes) and (opened := moving.file(merged, path, {})):
-                    try:
+                    with owned(opened[1]):
                         parts.add(*moving.content(*opened))
-                    finally:
-                        os.close(opened[1])
     parts.close()
     sections.save(index)
 
@@ -103,13 +97,14 @@ class _Parts:
         return None
 
     def add(self, member: tar.TarMember, chunks: Iterable[bytes]) -> None:
-        header, position = tar.encode(member), self._begin(member.stored)
+        header = tar.encode(member)
+        self._begin(member.stored)
         gap = _ZEROS[: -len(header) % PAGE if member.stored >= _LARGE else 0]
-        self._write(member.path, position, (gap, header), chunks, self._stamp, member.stored)
+        self._write(member.path, (gap, header), chunks, self._stamp, member.stored)
 
     def end(self, chunks: Iterable[bytes]) -> None:
         self._cut()
-        self._write(ROOT, self._writer.position, (), chunks, 0, 0)
+        self._write(ROOT, (), chunks, 0, 0)
         self._cut()
 
     def close(self) -> None:
@@ -123,10 +118,8 @@ class _Parts:
 
     def _begin(self, size: int) -> int:
         position = self._writer.position
-        if (
-            self._members >= archive.PART_MEMBERS
-            or (position - self._part_start) * PAGE + size > archive.PART_BYTES
-        ):
+        part_bytes = (position - self._part_start) * PAGE + size
+        if self._members >= archive.PART_MEMBERS or part_bytes > archive.PART_BYTES:
             self._cut()
         self._members += 1
         return position
@@ -137,24 +130,16 @@ class _Parts:
             self._members, self._part_start = 0, self._writer.position
 
     def _write(
-        self,
-        path: bytes,
-        position: int,
-        head: Iterable[Bytes],
-        chunks: Iterable[bytes],
-        stamp: int,
-        size: int,
+        self, path: bytes, head: Iterable[Bytes], chunks: Iterable[bytes], stamp: int, size: int
     ) -> None:
+        position = self._writer.position
         old, buffer, self._filled = self._old.get(key := key_of(path)), self._writer.buffer, 0
         self._expected = range(old.position, old.position + old.pages) if old else range(0)
         for pieces in head, chunks:
             for piece in pieces:
                 while len(piece) > (room := SIZE - self._filled):
-                    buffer[self._filled :], piece, self._filled = (
-                        memoryview(piece)[:room],
-                        memoryview(piece)[room:],
-                        SIZE,
-                    )
+                    buffer[self._filled :] = memoryview(piece)[:room]
+                    piece, self._filled = memoryview(piece)[room:], SIZE
                     self._add_buffer()
                 buffer[self._filled : self._filled + len(piece)] = piece
                 self._filled += len(piece)

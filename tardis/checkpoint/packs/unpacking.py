@@ -56,7 +56,7 @@ def unpack(
 
     def take(target: _Target, read: _Read) -> None:
         with contextlib.closing(_Descriptors()) as descriptors:
-            for number, data in _decoded(read, blobs, key):
+            for number, data in decode(read, _fetch(read, blobs), key):
                 target.write(number, data, descriptors)
         noted.note(target.index.name, (number for number, _ in read))
 
@@ -143,10 +143,8 @@ class _Target:
     def __init__(self, index: Index, directory: Path | None, only: Collection[str] | None) -> None:
         self.index, self._directory = index, directory
         starts = list(itertools.accumulate(map(pages_in, index.files.values()), initial=0))
-        self._starts, self._files = (
-            starts,
-            [((directory or Path()) / name, size) for name, size in index.files.items()],
-        )
+        self._starts = starts
+        self._files = [((directory or Path()) / name, size) for name, size in index.files.items()]
         wanted = [at for at, name in enumerate(index.files) if only is None or name in only]
         self.rows = rows(index, None, (range(starts[at], starts[at + 1]) for at in wanted))
         index.hashes.clear()
@@ -183,10 +181,6 @@ def _reads(index: Index, numbers: Collection[int], blobs: Blobs) -> Iterator[_Re
         read.append((number, frame))
     if read:
         yield read
-
-
-def _decoded(read: _Read, blobs: Blobs, key: Key | None) -> Iterator[tuple[int, memoryview]]:
-    return decode(read, _fetch(read, blobs), key)
 
 
 def _fetch(read: _Read, blobs: Blobs) -> memoryview:

@@ -14,7 +14,7 @@ from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest, damaged
 from tardis.checkpoint.packs import index_blob, unpacking
 from tardis.checkpoint.packs.frames import PAGE
-from tardis.checkpoint.packs.index import HASH_SIZE, ZERO, Frame, Index
+from tardis.checkpoint.packs.index import ZERO, Frame, Index
 from tardis.store.blobs import Blobs
 
 _READERS = 4
@@ -30,7 +30,7 @@ def verify(manifest: Manifest, key: Key | None, blobs: Blobs) -> None:
 def _check_zeros(index: Index) -> None:
     zeros = xxhash.xxh3_128_digest(bytes(PAGE), index.seed)
     for position in itertools.compress(itertools.count(), map(ZERO.__eq__, index.locations)):
-        if _hashes(index, position, 1) != zeros:
+        if index.hashes_at(position, 1) != zeros:
             raise damaged(f"its index takes a page of {index.name} for zeros, against that page's hash")
 
 
@@ -52,12 +52,8 @@ def _check_packs(index: Index, key: Key | None, blobs: Blobs) -> None:
             pages = (data[at : at + PAGE] for at in range(0, len(data), PAGE))
             found = [xxhash.xxh3_128_digest(page, index.seed) for page in pages]
             for position, slot, count in unpacking.triples(rows[number]):
-                if b"".join(found[slot : slot + count]) != _hashes(index, position, count):
+                if b"".join(found[slot : slot + count]) != index.hashes_at(position, count):
                     raise damaged(f"a page in {name} does not have the hash that the index gives it")
 
     for _ in unpacking.in_order(check, ((name,) for name in index.packs), _READERS):
         pass
-
-
-def _hashes(index: Index, position: int, count: int) -> bytearray:
-    return index.hashes[position * HASH_SIZE : (position + count) * HASH_SIZE]

@@ -132,10 +132,8 @@ class BucketBlobs:
         return found
 
     def uses(self, key: str) -> bool:
-        return key.rpartition("/")[0] in (
-            f"{self._home}/{self._entry}",
-            self._key(_name_in(key)).rpartition("/")[0],
-        )
+        lender = self._key(_name_in(key)).rpartition("/")[0]
+        return key.rpartition("/")[0] in (f"{self._home}/{self._entry}", lender)
 
 
 class _Reader(io.RawIOBase):

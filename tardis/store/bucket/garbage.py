@@ -36,6 +36,5 @@ def collect(objects: Objects, job: Job, keys: Collection[str]) -> None:
 
 def _has_left(name: str, state: head.HeadContent) -> bool:
     number = name.rpartition("-")[2]
-    return (
-        number.isdecimal() and int(number) <= state.drafts and name != state.draft and not state.named(name)
-    )
+    is_counted = number.isdecimal() and int(number) <= state.drafts
+    return is_counted and name != state.draft and not state.named(name)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 from tardis.errors import ClaimError
@@ -13,9 +12,9 @@ from tardis.store.bucket import garbage, head, layout, probe
 from tardis.store.bucket.blobs import BucketBlobs
 from tardis.store.bucket.head import Filed, HeadContent, HeadObject
 from tardis.store.bucket.lease import BucketLease
-from tardis.store.bucket.reach import InBucket
+from tardis.store.bucket.objects import InBucket
 from tardis.store.deadline import with_deadline
-from tardis.store.interface import JobStore, Lease, Named
+from tardis.store.interface import JobStore, Lease, Lives, Named
 from tardis.store.model import ClaimPhase, ClaimState, Entry, Head, History, Holder, Kind, Location
 
 # Each look is a request.
@@ -62,13 +61,7 @@ class BucketJobStore(InBucket, JobStore):
 
     @with_deadline
     def acquire(
-        self,
-        me: Holder,
-        lives: Callable[[Holder], bool | None],
-        wait: float,
-        grace: float,
-        *,
-        borrow: bool = False,
+        self, me: Holder, lives: Lives, wait: float, grace: float, *, borrow: bool = False
     ) -> tuple[Lease, ClaimState | None]:
         def take(seen: ClaimState | None) -> Lease | None:
             def edit(old: HeadContent) -> HeadContent:
@@ -101,11 +94,9 @@ class BucketJobStore(InBucket, JobStore):
     @with_deadline
     def clear_damage(self) -> None:
         keys = (each.key.split("/") for each in self.objects.below(layout.data_of(self.job)))
-        names = sorted(
-            {key[3] for key in keys if key[3].startswith("results-") and head.NAME.fullmatch(key[3])}
-        )
+        names = {key[3] for key in keys if key[3].startswith("results-") and head.NAME.fullmatch(key[3])}
         now = time.time()
-        self.head_object.replace_damaged(tuple(Filed(name, Kind.RESULTS, now, now) for name in names))
+        self.head_object.replace_damaged(tuple(Filed(name, Kind.RESULTS, now, now) for name in sorted(names)))
 
     @with_deadline
     def purge(self) -> None:

@@ -12,7 +12,7 @@ from tardis.store.blobs import Blobs
 from tardis.store.bucket import head, layout
 from tardis.store.bucket.blobs import BucketBlobs
 from tardis.store.bucket.head import Filed, HeadContent, HeadObject
-from tardis.store.bucket.reach import InBucket
+from tardis.store.bucket.objects import InBucket
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import Lease, Named
 from tardis.store.model import ClaimPhase, Draft, Entry, History, Kind, Note, name_for_files, taken_over
@@ -83,11 +83,10 @@ class BucketLease(InBucket, Lease):
                 new = new.without(surplus.name)
             return new
 
-        current = self._change(edit).current
-        assert current
+        current = self._entry(self._change(edit).current)
         if keep and replaced:
-            self._log_set_aside(replaced[0].name, replaced[0].entry(self.store.location).location, keep)
-        return current.entry(self.store.location)
+            self._log_set_aside(replaced[0].name, self._entry(replaced[0]).location, keep)
+        return current
 
     def replace(self, entry: Entry, draft: Draft) -> Entry:
         def edit(old: HeadContent) -> HeadContent:
@@ -96,13 +95,10 @@ class BucketLease(InBucket, Lease):
             if old.draft != draft.name or not (earlier := old.named(entry.name)):
                 raise StorageError(f"{entry.name} of the job {self.store.job} has been removed")
             later = replace(earlier, name=draft.name)
-            return replace(
-                old, draft=None, entries=tuple(later if it is earlier else it for it in old.entries)
-            )
+            entries = tuple(later if it is earlier else it for it in old.entries)
+            return replace(old, draft=None, entries=entries)
 
-        filed = self._change(edit).named(draft.name)
-        assert filed
-        return filed.entry(self.store.location)
+        return self._entry(self._change(edit).named(draft.name))
 
     @with_deadline
     def set_aside(self, note: Note) -> None:
@@ -122,18 +118,16 @@ class BucketLease(InBucket, Lease):
 
         self._change(edit)
         if before and before[0].kind != Kind.ASIDE:
-            self._log_set_aside(entry.name, before[0].entry(self.store.location).location, note)
+            self._log_set_aside(entry.name, self._entry(before[0]).location, note)
 
     def remove(self, entry: Named) -> None:
         self._change(lambda old: old.without(entry.name))
 
     def file(self, draft: Draft, kind: Kind) -> Entry:
-        state = self._change(
-            lambda old: old if old.named(draft.name) else self._filed(old, draft, kind, time.time())
-        )
-        filed = state.named(draft.name)
-        assert filed
-        return filed.entry(self.store.location)
+        def edit(old: HeadContent) -> HeadContent:
+            return old if old.named(draft.name) else self._filed(old, draft, kind, time.time())
+
+        return self._entry(self._change(edit).named(draft.name))
 
     def write_history(self, history: History) -> None:
         self._change(lambda old: replace(old, history=history))
@@ -154,6 +148,10 @@ class BucketLease(InBucket, Lease):
         if not isinstance(target, Draft):
             raise StorageError("a checkpoint in a bucket is never changed")
         return BucketBlobs(self.objects, layout.data_of(self.store.job), target.name)
+
+    def _entry(self, filed: Filed | None) -> Entry:
+        assert filed
+        return filed.entry(self.store.location)
 
     def _is_ours(self, state: HeadContent) -> bool:
         return bool(state.holder and (state.epoch, state.holder.run) == (self.id.epoch, self.id.run))

@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from tardis.errors import Reason, StorageError
 from tardis.linux import worker
+from tardis.settings import Settings
 from tardis.store.blobs import Bytes
 from tardis.store.bucket import access, instance, link
 from tardis.store.bucket.answers import Answer
+from tardis.store.deadline import OnStore
 
 if TYPE_CHECKING:
     from obstore import UpdateVersion
@@ -91,9 +93,8 @@ class Objects:
 
     def get_range(self, key: str, start: int, end: int) -> Bytes:
         with contextlib.suppress(_RefusedError), self._turn():
-            return memoryview(
-                self._read(key, lambda it: it.get_range(key, start=start, end=end), _Pace.TRANSFER)
-            )
+            data = self._read(key, lambda it: it.get_range(key, start=start, end=end), _Pace.TRANSFER)
+            return memoryview(data)
         return b""
 
     def size(self, key: str) -> int:
@@ -238,3 +239,14 @@ class Objects:
             else:
                 worker.pulse()
                 return result
+
+
+class InBucket(OnStore):
+    """What a whole store in a bucket, one job's part of it and a lease on that have in common."""
+
+    @property
+    def objects(self) -> Objects:
+        return Objects(self.base, self.timeout or Settings.store_timeout)
+
+    def _warm_up(self) -> None:
+        self.objects.load()

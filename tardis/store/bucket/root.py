@@ -13,7 +13,7 @@ from typing import TypeVar
 from tardis.bundle.job import Job
 from tardis.store.bucket import garbage, head, layout, probe
 from tardis.store.bucket.job import BucketJobStore
-from tardis.store.bucket.reach import InBucket
+from tardis.store.bucket.objects import InBucket
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Store
 

@@ -6,9 +6,8 @@ import contextlib
 import errno
 import os
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from tardis import files
 from tardis.linux import worker
@@ -21,8 +20,7 @@ _LEVELS = 3
 _NO_LINKS = errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV, errno.EROFS, errno.EACCES
 
 
-@dataclass(frozen=True)
-class DirectoryBlobs:
+class DirectoryBlobs(NamedTuple):
     directory: Path
     # If set, a file is written here and then renamed into `directory`, which may be another holder's by then.
     staging: Path | None = None
@@ -101,11 +99,7 @@ class DirectoryBlobs:
         path = (self.staging or self.directory) / name
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             behind = WriteBack(file.fileno())
-
-            def append(data: Bytes) -> None:
-                behind.advance(file.write(data))
-
-            yield append
+            yield lambda data: behind.advance(file.write(data))
             file.flush()
             behind.finish()
         if self.staging:

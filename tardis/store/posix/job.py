@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 
 from tardis.errors import Reason, StorageError, reason_of
 from tardis.store.blobs import Blobs
 from tardis.store.deadline import with_deadline
-from tardis.store.interface import JobStore, Lease, Named
+from tardis.store.interface import JobStore, Lease, Lives, Named
 from tardis.store.model import ClaimState, Head, Holder, Kind, Location
 from tardis.store.posix import claim as claims
 from tardis.store.posix import entries, history
@@ -60,13 +59,7 @@ class PosixJobStore(JobStore):
 
     @with_deadline
     def acquire(
-        self,
-        me: Holder,
-        lives: Callable[[Holder], bool | None],
-        wait: float,
-        grace: float,
-        *,
-        borrow: bool = False,
+        self, me: Holder, lives: Lives, wait: float, grace: float, *, borrow: bool = False
     ) -> tuple[Lease, ClaimState | None]:
         try:
             claim, before = claims.acquire(self.layout, me, lives, wait, grace)

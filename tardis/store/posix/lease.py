@@ -125,14 +125,11 @@ class PosixLease(Lease):
             self._log_set_aside(generation.name, generation, note)
 
     def _path_of(self, target: Draft | Named) -> Path:
-        return (
-            self.claim.staging / target.name
-            if isinstance(target, Draft)
-            else entries.path_of(self.layout, target)
-        )
+        if isinstance(target, Draft):
+            return self.claim.staging / target.name
+        return entries.path_of(self.layout, target)
 
     def _blobs(self, target: Draft | Named) -> Blobs:
         self.claim.check()
-        return DirectoryBlobs(
-            self._path_of(target), None if isinstance(target, Draft) else self.claim.staging
-        )
+        staging = None if isinstance(target, Draft) else self.claim.staging
+        return DirectoryBlobs(self._path_of(target), staging)
