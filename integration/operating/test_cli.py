@@ -1,4 +1,4 @@
-"""The `tardis` command on real checkpoints. tests/test_cli_*.py have the cases that need no engine."""
+"""The `tardis` command on real checkpoints. tests/cli/ has the cases that need no engine."""
 
 import json
 import re

@@ -97,7 +97,7 @@ class Storm:
 
     def wrapper_kill(self, member, dice):
         """Also its workers and hooks, and the agent's tasks. Waits a little for one to be there."""
-        pattern = r"^[^ ]*python[^ ]* .*(bin/tardis-|-m tardis\.[a-z.]*task )"
+        pattern = r"^[^ ]*python[^ ]* .*(bin/tardis-|-m tardis\.[a-z._]*task )"
         for _ in range(20):
             if pids := member.node.run("pgrep", "-f", pattern, check=False).stdout.split():
                 time.sleep(dice.uniform(0, 0.4))

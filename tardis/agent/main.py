@@ -76,7 +76,9 @@ class Agent:
                 self._tick()
                 if self._upgrade.is_ready() and not (self._server.waiting or self._exits.waiting):
                     log.info("agent.stopped", "Tardis was installed anew, so the agent restarts")
-                    return True
+                    # The restart would forget a signal that was only noted.
+                    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                    return not self._stopping
                 for key, _ in self._selector.select(self._pause()):
                     key.data()
         log.info("agent.stopped", "the agent was told to stop")

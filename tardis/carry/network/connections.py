@@ -71,15 +71,17 @@ class Connections(Check, Repair):
     @contextlib.contextmanager
     def during_dump(self, saving: Saving) -> Iterator[None]:
         self._broken: set[int] = set()
-        if saving.survey.sockets:
-            self._look_again(saving)
+        # Without a freezer, the job has run on since it was inspected.
+        survey = saving.survey if saving.running.can_freeze() else Survey(saving.pid)
+        if survey.sockets:
+            self._look_again(saving, survey)
         yield
 
-    def _look_again(self, saving: Saving) -> None:
+    def _look_again(self, saving: Saving, survey: Survey) -> None:
         from tardis.carry.network import live_sockets
 
         has_ended_ones = False
-        for inode, theirs in live_sockets.tcp(saving.survey):
+        for inode, theirs in live_sockets.tcp(survey):
             if live_sockets.activity(theirs).state == live_sockets.CLOSED:
                 # CRIU drops an error that the job has yet to hear of.
                 if live_sockets.shows(theirs, select.POLLERR):
@@ -88,7 +90,7 @@ class Connections(Check, Repair):
                     has_ended_ones |= live_sockets.has_ended_on_loopback(theirs)
         if self._keeps_some or self._has_given_up or saving.keeps_all_tcp:
             return
-        if has_ended_ones or any(each.on_loopback for each in connections(saving.survey)):
+        if has_ended_ones or any(each.on_loopback for each in connections(survey)):
             _tries.setdefault(saving.record.run, 0)
             message = "the job opened a connection to itself just before it was frozen"
             raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
@@ -104,7 +106,7 @@ class Connections(Check, Repair):
         if self._keeps_some:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
             closed |= socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
-            end_repair(saving.survey, closed - self._broken)
+            end_repair(Survey(saving.pid), closed - self._broken)
         if any(each.is_torn for each in tcp_streams.pairs(saving.images)):
             message = "data moved on a TCP connection between CRIU's look at one end and at the other"
             raise CheckpointError(message, reason=Reason.CONNECTION_BUSY)
