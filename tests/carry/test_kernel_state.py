@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from tardis.carry.files import watches
-from tardis.carry.process import process_tree, scheduling, semaphores, wait_clocks
+from tardis.carry.process import process_tree, scheduling, semaphores
 from tardis.linux import libc
 
 
@@ -43,12 +43,6 @@ def test_an_overflow_is_all_that_is_left_in_the_queue(tmp_path):
 )
 def test_pinned_workers_get_cpus_of_the_new_container(used, before, now, expected):
     assert scheduling.stand_ins(used, before, now) == expected
-
-
-def test_of_several_timers_a_wait_gets_the_latest_that_can_be_its_own():
-    gone = {(103.0, "a"), (108.0, "b"), (500.0, "of a longer wait")}
-    assert wait_clocks.deadline_among(gone, 100, 10) == 108
-    assert wait_clocks.deadline_among(gone, 100, 2) == 102
 
 
 @pytest.mark.parametrize(

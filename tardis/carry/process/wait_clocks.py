@@ -11,7 +11,8 @@ import os
 import re
 import threading
 import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from tardis.linux import process
@@ -30,7 +31,9 @@ def timers() -> set[tuple[float, str]]:
     """
     found, offset = set(), 0
     with contextlib.suppress(OSError):
-        for clock, name, expires in _TIMERS.findall(Path("/proc/timer_list").read_text()):
+        # One pass skips a timer whenever an earlier one leaves the list meanwhile, so there are two.
+        text = "".join(Path("/proc/timer_list").read_text() for _ in range(2))
+        for clock, name, expires in _TIMERS.findall(text):
             if clock:
                 offset = int(clock)
             else:
@@ -38,10 +41,24 @@ def timers() -> set[tuple[float, str]]:
     return found
 
 
-def deadline_among(gone: Iterable[tuple[float, str]], began_by: float, span: float) -> float:
-    """The deadline of a wait whose timer is one of those that are `gone`."""
+def gone_at_each_turn(readings: Sequence[set[tuple[float, str]]]) -> list[set[float]]:
+    """The deadlines that left the list for good with each later reading, and may be a halted thread's.
+
+    That thread has slept since before the first one, so a timer that is newer or was set anew is not its own.
+    """
+    settings = Counter(name for _, name in set().union(*readings))
+    last_seen = {timer: turn for turn, reading in enumerate(readings) for timer in reading}
+    gone: list[set[float]] = [set() for _ in readings]
+    for at, name in readings[0]:
+        if settings[name] == 1:
+            gone[last_seen[at, name]].add(at)
+    return gone[:-1]
+
+
+def deadlines_among(gone: set[float], began_by: float, span: float) -> set[float]:
+    """The deadlines that a wait can have, if its timer is one of those that are `gone`."""
     latest = began_by + span
-    return max((at for at, _ in gone if at <= latest + _TOLERANCE), default=latest)
+    return {at for at in gone if at <= latest + _TOLERANCE} or {latest}
 
 
 def deadline_of_socket(thread: int, span: float) -> float:

@@ -83,7 +83,7 @@ def _halt_forgetful(threads: Threads, known: Mapping[int, Wait]) -> dict[int, fl
             deadlines[thread] = wait_clocks.deadline_of_socket(thread, span)
         elif span > _WORTH_MEASURING:
             spans[thread] = span
-    deadlines |= _measure(threads, spans)
+    deadlines |= {thread: max(ats) for thread, ats in _measure(threads, spans).items()}
     threads.halt(blocked)
     ptrace.settle(threads.held.values(), 1)
     # One that has blocked for anything but the halt may have gone on to another call.
@@ -100,26 +100,34 @@ def _asleep_in(thread: int) -> Call | None:
     return Call(thread, int(words[0]), tuple(int(each, 16) for each in words[1:7])) if words[7:] else None
 
 
-def _measure(threads: Threads, spans: Mapping[int, float]) -> dict[int, float]:
-    """Halt sleeping threads one after another, and see which of the kernel's timers goes with each."""
+def _measure(threads: Threads, spans: Mapping[int, float]) -> dict[int, set[float]]:
+    """Halt sleeping threads one after another, and see which of the kernel's timers go with each."""
     if not spans:
         return {}
-    began, deadlines, order = time.monotonic(), dict[int, float](), sorted(spans, key=spans.__getitem__)
-    earlier = wait_clocks.timers()
+    began, order = time.monotonic(), sorted(spans, key=spans.__getitem__)
+    readings = [wait_clocks.timers()]
     turns = min(math.ceil(_MEASURING_TIME / (time.monotonic() - began)), len(order))
-    # A reading can miss a timer while the list changes, so two are taken together.
-    latest = wait_clocks.timers()
     # Spans that are far apart share a turn, since they are the easiest to tell apart.
-    for group in (order[turn::turns] for turn in range(turns)):
+    groups = [order[turn::turns] for turn in range(turns)]
+    for group in groups:
         threads.halt(group)
         for thread in group:
             threads.held[thread].halt()
         ptrace.settle((threads.held[thread] for thread in group), 1)
-        after = wait_clocks.timers()
-        gone = (earlier | latest) - after
-        deadlines |= {each: wait_clocks.deadline_among(gone, began, spans[each]) for each in group}
-        earlier, latest = latest - gone, after
-    return deadlines
+        readings.append(wait_clocks.timers())
+    return {
+        thread: wait_clocks.deadlines_among(gone, began, spans[thread])
+        for group, gone in zip(groups, wait_clocks.gone_at_each_turn(readings), strict=True)
+        for thread in group
+    }
+
+
+def _measure_continuable(threads: Threads, spans: Mapping[int, float]) -> dict[int, float]:
+    """Another process's timer can go at the same moment. Only the thread's own comes back with its wait."""
+    possible, soon = _measure(threads, spans), time.monotonic() + _WORTH_MEASURING
+    in_doubt = (threads.held[thread] for thread, ats in possible.items() if sum(at > soon for at in ats) > 1)
+    again = _measure(threads, {each.id: spans[each.id] for each in put_to_sleep(enter_call(in_doubt))})
+    return {thread: max(ats & again.get(thread, ats) or ats) for thread, ats in possible.items()}
 
 
 def _study_continuable(threads: Threads) -> tuple[dict[int, int], dict[int, float]]:
@@ -147,7 +155,7 @@ def _study_continuable(threads: Threads) -> tuple[dict[int, int], dict[int, floa
             by_remainder.append(call)
         elif span is not None:
             spans[each.id] = span
-    deadlines = _measure(threads, spans)
+    deadlines = _measure_continuable(threads, spans)
     for each in wanted:
         each.halt()
     ptrace.settle(wanted, PATIENCE)
