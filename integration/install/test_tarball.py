@@ -81,7 +81,7 @@ def test_under_its_containerd_with_the_packages_criu_and_with_its_own(node):
     node.configure(criu="/usr/sbin/criu")
     too_old = "CRIU 3.17.1 at /usr/sbin/criu is too old"
     assert too_old in node.run("tardis", "doctor", check=False).stdout
-    assert too_old in create(containerd, "job", {"TARDIS_RESTORE": "required"}).stderr
+    assert too_old in create(containerd, "job", {"A": 1, "TARDIS_RESTORE": "required"}).stderr
     containerd.start_job("other")
     assert too_old in node.log("other", "job.at_risk")[0]["message"]
     assert too_old in node.run("tardis", "checkpoint", "other", check=False).stderr
