@@ -1,10 +1,16 @@
 """Two ranks train one model. They go on talking while they wait at a point."""
 
+import os
+
 import pace
 import torch
 from torch import distributed
 
+# Gloo greets from both ranks at once, and the pieces mix differently in each run.
+output = os.dup(1)
+os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 distributed.init_process_group("gloo")
+os.dup2(output, 1)
 torch.manual_seed(1)
 model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(64, 1))
 optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
