@@ -29,24 +29,23 @@ def imported(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_down():
-    sources = {path: path.relative_to(ROOT / "tardis").parts[0] for path in ROOT.glob("tardis/**/*.py")}
-    sources |= dict.fromkeys(ROOT.glob("hooks/*.py"), "hooks")
-    upward = [
-        (str(path), name)
-        for path, place in sources.items()
-        for name in imported(path)
-        if name.startswith("tardis.") and rank(name.split(".")[1]) < rank(place.removesuffix(".py"))
-    ]
-    assert len(sources) > 50 and upward == []
-
-
 def modules():
     paths = {path: path.relative_to(ROOT) for path in ROOT.glob("tardis/**/*.py")}
     paths |= {path: "tardis" / path.relative_to(ROOT) for path in ROOT.glob("hooks/*.py")}
     return {
         ".".join(name.with_suffix("").parts).removesuffix(".__init__"): path for path, name in paths.items()
     }
+
+
+def test_imports_point_down():
+    sources = {path: name.removeprefix("tardis.").partition(".")[0] for name, path in modules().items()}
+    upward = [
+        (str(path), name)
+        for path, place in sources.items()
+        for name in imported(path)
+        if name.startswith("tardis.") and rank(name.split(".")[1]) < rank(place)
+    ]
+    assert len(sources) > 50 and upward == []
 
 
 def import_graph():
