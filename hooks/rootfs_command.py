@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from tardis import files, store
-from tardis.bundle import config
-from tardis.carry.files import container_files, marks, trees
+from tardis.bundle import config, edits
+from tardis.carry.files import container_files, marks, standby, trees
 from tardis.carry.files.marks import MarkState
 from tardis.carry.files.plan import LayerMode, Plan, failure, read_plan, write_plan
 from tardis.checkpoint import checksums, manifest
 from tardis.errors import LayerError
-from tardis.hooks import common, rootfs_plan
+from tardis.hooks import common
 from tardis.layer import overlay
 from tardis.linux.process import Process
 from tardis.runc import argv
@@ -24,7 +24,7 @@ from tardis.runc import argv
 
 def main() -> int:
     parser = argparse.ArgumentParser(
-        rootfs_plan.NAME, description="An OCI hook that restores a container's writable layer."
+        edits.ROOTFS_HOOK, description="An OCI hook that restores a container's writable layer."
     )
     parser.add_argument(
         "stage",
@@ -41,17 +41,18 @@ def main() -> int:
     def work(bundle: Path, state: dict[str, Any]) -> None:
         undo_dir = (arguments.plan or arguments.undo or bundle / ".tardis-undo").resolve()
         if arguments.plan:
-            rootfs_plan.follow(arguments.stage, undo_dir)
+            if arguments.stage != "prestart":
+                container_files.roll_back(undo_dir)
         elif arguments.stage == "prestart":
             started = time.monotonic()
             _plan_alone(config.read(bundle), arguments.checkpoint.absolute(), undo_dir)
             container_files.put_in(undo_dir)
             marks.write(config.read(bundle), marks.Mark(MarkState.RAN))
-            rootfs_plan.report(started)
+            standby.report(started)
         elif arguments.stage == "rollback" or _never_came_up(undo_dir):
             container_files.roll_back(undo_dir)
 
-    return common.run(rootfs_plan.NAME, arguments.bundle, work)
+    return common.run(edits.ROOTFS_HOOK, arguments.bundle, work)
 
 
 def _plan_alone(bundle: config.Bundle, checkpoint: Path, undo_dir: Path) -> None:

@@ -22,11 +22,11 @@ def tripwire(node):
     return Tripwire(node)
 
 
-def each_step(tripwire, program, word, stride, action, before=lambda: None):
+def each_step(tripwire, program, word, stride, action, before=lambda: None, within=""):
     """Yields after each `action` that was killed, one step later each time, and after one that was not."""
     for step in itertools.count(min(stride, 4), stride):
         before()
-        tripwire.arm(program, word, step)
+        tripwire.arm(program, word, step, within)
         action()
         fired = tripwire.disarm()
         print(f"step {step}: {fired}")
@@ -95,21 +95,38 @@ def test_a_restore(containerd, node, name, tripwire, stride):
         assert jobs() == others
 
 
-@pytest.mark.parametrize("stage", ["prestart", "poststop"])
-def test_the_hook_of_a_restore_that_fails(containerd, node, name, tripwire, stride, stage):
+@pytest.mark.parametrize(
+    ("program", "word", "within"),
+    [(WRAPPER, "create", "put_in"), (HOOK, "poststop", "")],
+    ids=["standby", "poststop"],
+)
+def test_the_hook_of_a_restore_that_fails(containerd, node, name, tripwire, stride, program, word, within):
     job = containerd.start_job(name)
     token, untouched = job.token(), files_of(job)
     change_files(job)
     job.do("Path('/control/needed').touch(); needed = open('/control/needed')")
     checkpoint(containerd, name)
     (job.control / "needed").unlink()
-    for _ in each_step(tripwire, HOOK, stage, stride, lambda: containerd.start_job(name)):
+    for _ in each_step(tripwire, program, word, stride, lambda: containerd.start_job(name), within=within):
         assert job.token() != token
         assert files_of(job) == untouched
         containerd.remove(name)
         node.run("ln", "-s", f".jobs/{name}/gen-1", f"{STORE}/default/{name}")
     (job.control / "needed").touch()
     assert containerd.start_job(name).token() == token
+
+
+def test_a_hook_that_dies_before_it_asks_for_the_files_costs_one_create(containerd, name, tripwire):
+    job = containerd.start_job(name)
+    token = job.token()
+    change_files(job)
+    files = files_of(job)
+    checkpoint(containerd, name)
+    tripwire.arm(HOOK, "prestart", 1)
+    assert create(containerd, name, {"TARDIS_RESTORE": "required"}).returncode
+    assert "socket.connect" in tripwire.disarm()
+    assert containerd.start_job(name).token() == token
+    assert files_of(job) == files
 
 
 def test_a_restore_onto_a_layer_that_is_used_again(containerd, node, name, tripwire, stride):

@@ -19,10 +19,13 @@ class Tripwire:
             (packages / "tripwire.py").write_text(source.read())
         (packages / "tripwire.pth").write_text("import tripwire; tripwire.install()\n")
 
-    def arm(self, program, word, step):
-        """Kill the next `program` that has `word` among its arguments, just before that step."""
+    def arm(self, program, word, step, within=""):
+        """Kill the next `program` that has `word` among its arguments, just before that step.
+
+        With the name of a function, only steps `within` that count, and only the worker that runs it dies.
+        """
         self.disarm()
-        self._node.write(f"{DIRECTORY}/armed", f"{program} {word} {step}")
+        self._node.write(f"{DIRECTORY}/armed", f"{program} {word} {step} {within}")
 
     def disarm(self):
         """Returns the step at which it fired, or None."""
@@ -36,7 +39,7 @@ class Tripwire:
 def install():
     try:
         with open(f"{DIRECTORY}/armed") as file:
-            program, word, step = file.read().split()
+            program, word, step, *within = file.read().split()
     except FileNotFoundError:
         return
     if os.path.basename(sys.orig_argv[1]) != program or word not in sys.orig_argv:
@@ -47,6 +50,8 @@ def install():
     def watch(event, arguments):
         if event not in STEPS or "__pycache__" in str(arguments) or not os.path.exists(f"/proc/{victim}"):
             return
+        if within and not _is_in(within[0]):
+            return
         # The count is a file's size, so that forked workers share it.
         with open(f"{DIRECTORY}/steps", "ab", buffering=0) as steps:
             steps.write(b".")
@@ -54,7 +59,15 @@ def install():
                 return
         with open(f"{DIRECTORY}/fired", "w") as fired:
             fired.write(f"{event} {arguments!a}"[:300])
-        os.kill(victim, 9)
+        if not within:
+            os.kill(victim, 9)
         os.kill(os.getpid(), 9)
 
     sys.addaudithook(watch)
+
+
+def _is_in(function):
+    frame = sys._getframe()
+    while frame and frame.f_code.co_name != function:
+        frame = frame.f_back
+    return frame is not None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-import sysconfig
 from pathlib import Path
 
 from tardis.bundle.config import Spec, destination_of
@@ -19,8 +18,11 @@ _INHERITED_CRIU_CONFIG = "tardis.inherited-criu-config"
 
 def hook_path(name: str) -> Path:
     """Where the hook is installed: beside the program that is running."""
-    beside = Path(sys.argv[0]).resolve().with_name(name)
-    return beside if beside.exists() else Path(sysconfig.get_path("scripts"), name)
+    if (beside := Path(sys.argv[0]).resolve().with_name(name)).exists():
+        return beside
+    import sysconfig
+
+    return Path(sysconfig.get_path("scripts"), name)
 
 
 def _is_hook(entry: Spec, name: str) -> bool:

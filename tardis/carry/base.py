@@ -66,7 +66,7 @@ class Repair:
     """
 
     def dump_options(self, saving: Saving) -> list[str]:
-        """Lines for CRIU's configuration. The job still runs."""
+        """Lines for CRIU's configuration. The job still runs. Only parts in `registry.EARLY` are asked."""
         return []
 
     def during_dump(self, saving: Saving) -> contextlib.AbstractContextManager[None]:

@@ -35,11 +35,9 @@ def trees(bundle: Bundle) -> dict[str, Overlay | Path]:
 class Departure:
     def __init__(self, saving: Saving, late: CheckpointError) -> None:
         """`late` is raised by a step that outlasts the checkpoint's deadline."""
-        self.saving, self._late, parts = saving, late, registry.every_part()
+        self.saving, self._late, self._writes = saving, late, Writes()
         self.findings: tuple[Finding, ...] = ()
-        self._checks = [each for each in parts if isinstance(each, Check)]
-        self._repairs = [each for each in parts if isinstance(each, Repair)]
-        [self._writes] = (each for each in parts if isinstance(each, Writes))
+        self._parts = {"files.writes.Writes": self._writes, **{n: registry.make(n) for n in registry.EARLY}}
         self._has_pauses, self._during_dump = False, contextlib.ExitStack()
 
     def await_pause(self) -> None:
@@ -57,6 +55,13 @@ class Departure:
         self._look_again()
         options = [option for each in self._repairs for option in each.dump_options(self.saving)]
         return options, timers.criu_variables(self.saving.survey.pids)
+
+    def load(self) -> None:
+        """While CRIU starts, so that the job is not kept frozen for it."""
+        from tardis.carry.network import interfaces  # noqa: F401
+        from tardis.layer import archive  # noqa: F401
+
+        self._parts = {name: self._parts.get(name) or registry.make(name) for name in registry.PARTS}
 
     def before_freeze(self) -> None:
         """CRIU is ready and the job still runs. A stop waits for this, so it takes a second at most."""
@@ -121,6 +126,14 @@ class Departure:
         """The checkpoint is the current one, and `kept` earlier ones stay."""
         with log.tolerated("storage.cleanup_failed", "what earlier checkpoints needed was left"):
             self._writes.committed(self.saving, kept)
+
+    @property
+    def _checks(self) -> list[Check]:
+        return [each for each in self._parts.values() if isinstance(each, Check)]
+
+    @property
+    def _repairs(self) -> list[Repair]:
+        return [each for each in self._parts.values() if isinstance(each, Repair)]
 
     def _ask(self, question: Callable[[Check], Iterable[Finding]]) -> tuple[Finding, ...]:
         def ask() -> tuple[Finding, ...]:

@@ -41,19 +41,20 @@ PARTS = {
     "files.deleted_directories.DeletedDirectories": _NEVER,
     "files.unnamed_files.UnnamedFiles": "unnamed-files.json",
 }
-
-
-def every_part() -> list[Check | Repair]:
-    return list(map(_make, PARTS))
+# Those with options for the dump. CRIU is started once they have answered, and the rest load meanwhile.
+EARLY = (
+    *("files.watches.Watches", "mounts.nested_mounts.NestedMounts", "network.connections.Connections"),
+    *("network.unix_sockets.UnixSockets", "files.file_leases.FileLeases"),
+)
 
 
 def repairs_for(names: Collection[str]) -> list[Repair]:
     """Those that files of these names call for."""
-    wanted = (_make(part) for part, files in PARTS.items() if any(each in names for each in files.split()))
+    wanted = (make(part) for part, files in PARTS.items() if any(each in names for each in files.split()))
     return [each for each in wanted if isinstance(each, Repair)]
 
 
-def _make(part: str) -> Check | Repair:
+def make(part: str) -> Check | Repair:
     module, _, name = part.rpartition(".")
     made: Check | Repair = getattr(importlib.import_module(f"tardis.carry.{module}"), name)()
     return made

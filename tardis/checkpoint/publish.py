@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -14,7 +13,7 @@ import xxhash
 
 from tardis import compression, files
 from tardis.checkpoint.manifest import ALGORITHM, SUFFIXES, File
-from tardis.linux import worker
+from tardis.linux import process, worker
 from tardis.store.blobs import Blobs
 from tardis.write_back import WriteBack
 
@@ -38,11 +37,10 @@ def publish(source: Path, target: Blobs, compress: bool, complete: Callable[[], 
         tasks[name] = pool.submit(_store, source / name, target, encoding, complete)
 
     with ThreadPoolExecutor(_THREADS) as pool:
-        while not complete():
+        while not process.wait_until(complete, 0.02):
             for path in source.glob("pages-*.img"):
                 if path.name not in tasks and path.stat().st_size > _LARGE:
                     start(path.name)
-            time.sleep(0.02)
         for name in sorted(set(os.listdir(source)) - tasks.keys() - set(LATE)):
             start(name)
         return {name: tasks[name].result() for name in sorted(tasks)}
@@ -81,8 +79,8 @@ def _follow(read: Callable[[], bytes], complete: Callable[[], bool]) -> Iterator
             yield chunk
         elif last_round:
             return
-        elif not (last_round := complete()):
-            time.sleep(0.01)
+        else:
+            last_round = process.wait_until(complete, 0.01)
 
 
 def _compressed(chunks: Iterator[bytes]) -> Iterator[bytes]:

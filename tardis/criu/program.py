@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,17 +21,16 @@ def find(settings: Settings) -> Path | None:
         return settings.criu
     if (packaged := Path(sys.prefix, "criu/criu")).exists():
         return packaged
-    return Path(found) if (found := shutil.which("criu", path=binary.search_path())) else None
+    return binary.which("criu")
 
 
 def search_path(settings: Settings, scratch: Path) -> str:
     """A PATH on which runc finds that CRIU. It has no option for one."""
     if not (program := find(settings)):
         return binary.search_path()
-    (directory := scratch / "criu-path").mkdir(exist_ok=True)
-    if not (directory / "criu").is_symlink():
-        (directory / "criu").symlink_to(program)
-    return f"{directory}:{binary.search_path()}"
+    if not (scratch / "criu").is_symlink():
+        (scratch / "criu").symlink_to(program)
+    return f"{scratch}:{binary.search_path()}"
 
 
 def version(settings: Settings) -> str:

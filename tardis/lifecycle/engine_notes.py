@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import shutil
 import subprocess
 from typing import Any
 
@@ -56,7 +55,7 @@ def stop_signal(record: Record, node: Node) -> int | None:
 def _info(namespace: str, container_id: str, address: str | None, node: Node) -> dict[str, Any]:
     if not (container_id and address):
         raise UnknownError("its engine is not containerd")
-    ctr = str(node.ctr or shutil.which("ctr", path=binary.search_path()) or "ctr")
+    ctr = str(node.ctr or binary.which("ctr") or "ctr")
     command = [ctr, "--address", address, "--namespace", namespace, "containers", "info", "--", container_id]
     try:
         done = subprocess.run(

@@ -22,9 +22,12 @@ from tardis.linux import libc
 
 T = TypeVar("T")
 _PULSE, _RESULT = b".", b"="
+_PATIENCE = 0.2
 _pipe_to_parent: int | None = None
 _is_worker = False
 _listener: Callable[[], None] | None = None
+# Workers that have been ended, and have yet to be reaped.
+_exiting: list[int] = []
 
 
 class KilledError(TardisError):
@@ -34,6 +37,12 @@ class KilledError(TardisError):
 def has_deadline() -> bool:
     """Whether this process is a worker, which is ended if it takes too long."""
     return _is_worker
+
+
+def bound_each_call() -> None:
+    """For a worker whose parent does not watch its pulse: calls that may stall get workers of their own."""
+    global _is_worker
+    _is_worker = False
 
 
 def on_pulse(listener: Callable[[], None]) -> None:
@@ -55,7 +64,10 @@ def pulse() -> None:
 class Worker(Generic[T]):
     """Runs `work` in a child that has no descriptor of ours but `keep`. It dies with us unless `detached`."""
 
+    _patience = _PATIENCE
+
     def __init__(self, work: Callable[[], T], *, detached: bool = False, keep: int | None = None) -> None:
+        reap(0)
         self._pipe, pipe_to_parent = os.pipe()
         parent = os.getpid()
         self._pid = os.fork()
@@ -112,20 +124,39 @@ class Worker(Generic[T]):
         self.abandon()
 
     def abandon(self) -> None:
+        """Wait for its end too: only then are the threads that it has traced free."""
         if self._pid:
             os.kill(self._pid, signal.SIGKILL)
             os.close(self._pipe)
-            # Reap it, or a runc that we exec inherits the zombie. One that is stuck has to be left.
-            for _ in range(200):
-                if os.waitpid(self._pid, os.WNOHANG)[0]:
-                    break
-                time.sleep(0.001)
+            if not _has_exited(self._pid, self._patience):
+                _exiting.append(self._pid)
             self._pid = 0
+
+
+class _Call(Worker[T]):
+    """Its exit undoes nothing, so nobody waits the milliseconds that the kernel takes to free its memory."""
+
+    _patience = 0.0
+
+
+def reap(patience: float = _PATIENCE) -> None:
+    """Call this before `exec`, or the next program inherits zombies. One that is stuck has to be left."""
+    deadline = time.monotonic() + patience
+    _exiting[:] = [pid for pid in _exiting if not _has_exited(pid, deadline - time.monotonic())]
+
+
+def _has_exited(pid: int, patience: float) -> bool:
+    deadline = time.monotonic() + patience
+    while not os.waitpid(pid, os.WNOHANG)[0]:
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.001)
+    return True
 
 
 def bounded(work: Callable[[], T], stall: float, late: TardisError, keep: int | None = None) -> T:
     """Run `work`, or raise `late` once it has gone `stall` seconds without a pulse."""
-    return Worker(work, keep=keep).result(math.inf, late, (stall, late))
+    return _Call(work, keep=keep).result(math.inf, late, (stall, late))
 
 
 def in_background(work: Callable[[], object], limit: float) -> None:
@@ -143,12 +174,13 @@ def in_background(work: Callable[[], object], limit: float) -> None:
                 work()
             os._exit(0)
 
-    Worker(run, detached=True).result(10, TardisError("a background process did not start"))
+    _Call(run, detached=True).result(10, TardisError("a background process did not start"))
 
 
 def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int | None) -> NoReturn:
     global _pipe_to_parent, _is_worker
     _is_worker = True
+    _exiting.clear()
     try:
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
         gc.freeze()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import atexit
+import contextlib
 import gc
 import importlib
 import os
 import sys
 from pathlib import Path
+from typing import NoReturn
 
 from tardis.errors import ConfigError, LayerError, Reason, RefusedError, TardisError, reason_of
 from tardis.node.context import Node
@@ -17,10 +19,18 @@ from tardis.runc.report import report
 _MODULES = {"run": "create", "restore": "create"}
 
 
-def main() -> int:
-    # Collecting, during imports and again at exit, only slows a call down. Nothing here makes many cycles.
+def main() -> NoReturn:
+    # The engine would wait for Python to collect garbage, and to take its modules apart at the exit.
     gc.disable()
-    atexit.register(gc.freeze)
+    code = _run()
+    atexit._run_exitfuncs()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(code)
+
+
+def _run() -> int:
     words, node = sys.argv[1:], Node.load()
     if record := os.environ.pop("TARDIS_SKIPPED", ""):
         from tardis.wrapper import skipped

@@ -26,7 +26,12 @@ def loaded_for(*names):
 
 
 def test_every_check_and_repair_is_listed():
-    assert {type(each) for each in registry.every_part()} == parts()
+    assert {type(registry.make(name)) for name in registry.PARTS} == parts()
+
+
+def test_the_parts_with_options_for_the_dump_are_loaded_before_criu_starts():
+    asked = {it for it in parts() if getattr(it, "dump_options", Repair.dump_options) != Repair.dump_options}
+    assert {type(registry.make(name)) for name in registry.EARLY} == asked
 
 
 def test_a_repair_is_loaded_for_the_files_that_it_writes():

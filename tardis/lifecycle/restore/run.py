@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tardis import log, units
 from tardis.bundle import edits
 from tardis.carry import arrival
-from tardis.carry.files import plan
+from tardis.carry.files import plan, standby
 from tardis.carry.situation import Restoring
 from tardis.checkpoint.manifest import Manifest
 from tardis.criu import explain, program, steering
@@ -73,6 +73,7 @@ def restored(
             _configure_criu(restoring, found, gate)
             log.info("call.modified", "restoring", argv=original.argv, modified_argv=modified.argv)
             variables = gate.variables | restoring.variables
+            stack.enter_context(standby.waiting(undo_dir))
             # If we are killed, the engine removes the bundle, and runc must not make it again.
             runc = call.spawn(
                 record.runc.path,

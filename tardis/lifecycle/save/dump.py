@@ -132,6 +132,4 @@ def copy_logs(logs: Path, work_path: str) -> None:
     for name in publish.LATE if work_path else ():
         with contextlib.suppress(OSError):
             Path(work_path).mkdir(0o700, parents=True, exist_ok=True)
-            import shutil
-
-            shutil.copyfile(logs / name, Path(work_path, name))
+            Path(work_path, name).write_bytes((logs / name).read_bytes())

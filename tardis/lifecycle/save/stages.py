@@ -90,9 +90,7 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
     )
     criu = Dump(job, sink, gate, *carried.criu_settings())
     record = _advance(record, job.node, runc=criu.runc)
-    # While CRIU starts, so that the job is not kept frozen for it.
-    from tardis.layer import archive  # noqa: F401
-
+    carried.load()
     criu.await_gate(carried)
     # A pause or resume that did not see the step above has landed by now.
     return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
