@@ -56,6 +56,7 @@ class Settings:
     allow_unencrypted_until: float | None = None
 
     compression: str = "auto"
+    lazy_restore: bool = True
     concurrent_checkpoints: int | None = None
     keep_checkpoints: int | None = None
     gc_max_age: float | None = None
@@ -185,6 +186,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "checkpoint_timeout": units.duration,
     "stop_timeout": units.duration,
     "concurrent_checkpoints": _count,
+    "lazy_restore": units.switch,
     "restore_timeout": units.duration,
     "store_timeout": units.duration,
     "claim_wait": units.duration,

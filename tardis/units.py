@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from tardis.errors import nearest
 
-GIB = 1 << 30
+MIB, GIB = 1 << 20, 1 << 30
 _ON, _OFF = ["1", "true", "yes", "on"], ["0", "false", "no", "off"]
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _LONG_UNITS = {"sec": "s", "second": "s", "min": "m", "minute": "m", "hr": "h", "hour": "h", "day": "d"}

@@ -9,7 +9,7 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import buckets, contestants, crowd, incremental, overhead, volumes
+from integration.bench import buckets, contestants, crowd, incremental, overhead, sizes, volumes
 from integration.bench.contestants import LIMITED, SHARED
 from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
 from integration.testbed import bucket
@@ -17,6 +17,7 @@ from integration.testbed.node import Node
 
 SUITES = (
     *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
+    *("lazy", "ahead", "unchanged", "forked", "huge"),
     *("writes", "reads", "pass-through", "agent", "crowd"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
@@ -31,9 +32,17 @@ RATIOS = [
     *(("pass-through", each, "Tardis", ["runc"], 1.25) for each in ("state", "ps", "exec")),
     *(("limited", each, "Tardis", ["Podman"], 1) for each in ("checkpoint", "bytes")),
     ("limited", "frozen", "Tardis, timed", ["runc, local disk"], 1.3),
-    ("tiny", "restore", "Tardis", ["containerd"], 1.5),
-    ("limited", "bytes", "Tardis, timed", ["Tardis"], 0.03),
-    *(("limited", f"{each} / transfer", "Tardis", [], 1.2) for each in ("checkpoint", "restore")),
+    ("tiny", "restore", "Tardis", ["containerd"], 2),
+    ("limited", "bytes", "Tardis, timed", ["Tardis"], 0.015),
+    ("limited", "checkpoint / transfer", "Tardis", [], 1.2),
+    ("reference", "restore", "Tardis, format 2", ["containerd"], 0.333),
+    ("lazy", "first answer", "4 GiB, sweeping", ["128 MiB"], 1.5),
+    ("lazy", "all in / transfer", "4 GiB, sweeping", [], 1.2),
+    ("lazy", "all in / transfer", "4 GiB, at random", [], 1.5),
+    ("lazy", "room MiB", "4 GiB, sweeping", [], 200),
+    ("ahead", "frozen / transfer", "4 GiB", [], 0.2),
+    ("unchanged", "each GiB", "Tardis", ["hashing alone"], 1.3),
+    ("forked", "% of PSS", "Tardis", [], 130),
     *(("spot", "checkpoint", "Tardis", [each], 0.167) for each in ("Podman", "Tardis, format 1")),
     ("spot", "peak MiB", "Tardis", [], 150 + SPOT.memory // 100),
     ("chain", "restore", "after 50", ["after the first"], 1.3),
@@ -64,6 +73,24 @@ def entrants(stage: Stage, suite: str) -> dict:
         }
     if suite == "reads":
         return {name: partial(volumes.small_files, stage, name == "Tardis") for name in ("Tardis", "runc")}
+    if suite in ("lazy", "ahead", "huge"):
+        stage.limited_store(LIMITED)
+    if suite == "lazy":
+        large = {f"4 GiB, {it}": partial(sizes.restore, stage, 4096, it) for it in ("sweeping", "at random")}
+        return {"128 MiB": partial(sizes.restore, stage, 128, "sweeping"), **large}
+    if suite == "ahead":
+        return {"4 GiB": partial(sizes.busy_checkpoint, stage, 4096)}
+    if suite == "huge":
+        return {
+            "12 GiB, at rest": partial(sizes.restore, stage, 12288, "sweeping"),
+            "12 GiB, changing": partial(sizes.busy_checkpoint, stage, 12288),
+        }
+    if suite == "unchanged":
+        return {
+            name: partial(sizes.unchanged, stage, name == "Tardis") for name in ("Tardis", "hashing alone")
+        }
+    if suite == "forked":
+        return {"Tardis": partial(sizes.forked, stage)}
     if suite == "agent":
         return {"Tardis": partial(overhead.idle_agent, stage)}
     if suite == "crowd":
@@ -112,6 +139,8 @@ def entrants(stage: Stage, suite: str) -> dict:
         "floor": contestants.floor,
     }
     chosen = {name: partial(measure, stage, workload) for name, measure in everyone.items()}
+    if suite == "reference":
+        chosen["Tardis, format 2"] = partial(contestants.tardis, stage, workload, SHARED)
     if suite == "large":
         chosen["Tardis"] = partial(overhead.with_peak_memory, stage, chosen["Tardis"])
         chosen["Tardis, reference"] = partial(contestants.tardis, stage, REFERENCE)
@@ -124,8 +153,8 @@ def entrants(stage: Stage, suite: str) -> dict:
 def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
     chosen = [item for item in entrants(stage, suite).items() if not only or item[0] in only]
     samples = defaultdict(lambda: defaultdict(list))
-    turns = {"pass-through": 20 * rounds, "agent": 1}
-    turns |= dict.fromkeys(("large", "spot", "chain", "crowd"), min(rounds, 3))
+    turns = {"pass-through": 20 * rounds, "agent": 1, "huge": 1}
+    turns |= dict.fromkeys(("large", "lazy", "ahead", "spot", "chain", "crowd"), min(rounds, 3))
     for turn in range(turns.get(suite, rounds)):
         # Nobody always goes first.
         for name, contestant in chosen[turn % len(chosen) :] + chosen[: turn % len(chosen)]:

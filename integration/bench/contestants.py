@@ -22,9 +22,7 @@ def tardis(stage: Stage, workload: Workload, store: str = STORE) -> dict:
     figures["restore"] = job.restore()
     job.finish()
     if store == LIMITED:
-        figures |= {
-            f"{each} / transfer": figures[each] * GP3 / figures["bytes"] for each in ("checkpoint", "restore")
-        }
+        figures["checkpoint / transfer"] = figures["checkpoint"] * GP3 / figures["bytes"]
     return figures
 
 
@@ -60,17 +58,25 @@ class Saved:
         )
 
     def restore(self) -> float:
+        """Seconds until it answers."""
+        self.start_again()
+        seconds = self.stage.since_start(self.job)
+        self.verify()
+        return seconds
+
+    def start_again(self) -> None:
         engine = self.stage.containerd
         self.stage.settle()
         if self.store == LIMITED:
             self.stage.forget(LIMITED)
         flags = ["--runc-binary=tardis-runc", "--log-uri=file:///dev/null", *engine.job_flags(self.name)]
         flags += [f"--env={name}={value}" for name, value in self.env.items()]
-        seconds = self.stage.timed("ctr", "run", "--detach", *flags, engine.load("python").name, self.name)
+        self.stage.timed("ctr", "run", "--detach", *flags, engine.load("python").name, self.name)
+
+    def verify(self) -> None:
         self.workload.check(self.job, self.token)
         if self.digest and self.job.ask("digest()", timeout=300) != self.digest:
             raise AssertionError("the job's memory is not as it was")
-        return seconds
 
     def finish(self) -> None:
         self.job.exit(0)
@@ -91,7 +97,8 @@ def podman(stage: Stage, workload: Workload, store: str = "/var/tmp", synced: bo
     stage.settle()
     if store == LIMITED:
         stage.forget(LIMITED)
-    figures["restore"] = stage.timed("podman", "container", "restore", f"--import={archive}")
+    stage.timed("podman", "container", "restore", f"--import={archive}")
+    figures["restore"] = stage.since_start(job)
     workload.check(job, token)
     engine.remove(name)
     stage.node.run("rm", archive)
@@ -108,7 +115,8 @@ def containerd(stage: Stage, workload: Workload) -> dict:
     }
     engine.remove(name)
     stage.settle()
-    figures["restore"] = stage.timed("ctr", "containers", "restore", "--rw", "--live", name, f"saved/{name}")
+    stage.timed("ctr", "containers", "restore", "--rw", "--live", name, f"saved/{name}")
+    figures["restore"] = stage.since_start(job)
     workload.check(job, token)
     engine.remove(name)
     engine.ctr("images", "remove", "--sync", f"saved/{name}", timeout=600)

@@ -94,8 +94,13 @@ class Stage:
 
     def timed(self, *argv: object, check: bool = True) -> float:
         self.node.run("bash", "-c", _TIMED, "timed", *argv, check=check, timeout=1800)
-        start, end = map(float, self.node.path("/run/stopwatch").read_text().split())
-        return end - start
+        self.started, end = map(float, self.node.path("/run/stopwatch").read_text().split())
+        return end - self.started
+
+    def since_start(self, job: Job) -> float:
+        """Seconds from the start of what was last timed until the job answers."""
+        job.token(timeout=300)
+        return time.time() - self.started
 
     def settle(self) -> None:
         """Let earlier work end, background removals and write-back included."""
@@ -127,7 +132,7 @@ class Stage:
     def limited_store(self, path: str) -> None:
         """A disk of its own at `path`, which this node's processes can use no faster than gp3."""
         self.node.sh(
-            f"truncate -s 12G {path}.img; mkfs.ext4 -q -E lazy_itable_init=0 {path}.img; mkdir {path}"
+            f"truncate -s 24G {path}.img; mkfs.ext4 -q -E lazy_itable_init=0 {path}.img; mkdir {path}"
         )
         self.node.run("mount", "-o", "loop", f"{path}.img", path)
         device = self.node.run("mountpoint", "--fs-devno", path).stdout.strip()

@@ -161,7 +161,7 @@ def test_a_job_larger_than_its_nodes_disk_is_saved_and_a_killed_create_loses_no_
     a.remove(name)
 
     slow = """
-        def _fetch(read, blobs, fetch=_fetch):
+        def fetch(read, blobs, fetch=fetch, **_):
             import time
             open('/run/fetched', 'a').write(f'{read[0]}\\n')
             while os.path.exists('/run/hold') and read[0][0] > 5: time.sleep(0.05)

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 from tardis.carry.files import watchers
 from tardis.errors import TardisError
+from tardis.lazy import watch
 from tardis.lifecycle import claims, succession, task
+from tardis.lifecycle.save import forecast
 from tardis.linux import process
 from tardis.node import transitions
 from tardis.node.context import Node
@@ -27,6 +29,7 @@ _HOUSEKEEPING_EVERY = 3600
 _MAX_TASKS = 8
 _WATCHERS_EVERY = 2
 _SUCCESSORS_EVERY = 4
+_FORECAST_PAUSE = 15
 _SHUTDOWN = 300
 # For so long a probe gets to judge a job that Tardis leaves alone.
 _PROBATION = 300
@@ -40,6 +43,7 @@ class _Schedule:
     tries: int = 0
     retry_at: float = 0
     look_at: float = 0
+    forecast_at: float = 0
     action: str = ""
     child: subprocess.Popen[bytes] | None = None
     started_at: float = 0
@@ -113,6 +117,7 @@ class Chores:
 
     def _attend(self, record: Record, plan: _Schedule, node: Node, doomed: bool, now: float) -> None:
         interval = record.options.checkpoint_interval
+        watch.end_if_unserved(record, node)
         if plan.child:
             if interval and plan.action == "checkpoint":
                 # A job whose checkpoints take longer than its interval still gets to run.
@@ -133,7 +138,10 @@ class Chores:
                     node.state.apply(record, transitions.started, running.init)
         elif record.phase in (Phase.RUNNING, Phase.STOPPING) and not (doomed or _is_stopping(record)):
             plan.tries = 0
-            is_due = now >= plan.checkpoint_at and not _is_on_probation(record)
+            is_due = now >= plan.checkpoint_at or bool(
+                interval and self._is_pressing(record, plan, node, now)
+            )
+            is_due = is_due and not (_is_on_probation(record) or record.fetcher)
             if plan.look_at <= now and self._has_lost_a_watcher(record, plan, node, now):
                 self._start(record, plan, now, "watch")
             elif interval and is_due and not self._busy("checkpoint", now):
@@ -144,6 +152,14 @@ class Chores:
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True
                 self._start(record, plan, now, "digest")
+
+    @staticmethod
+    def _is_pressing(record: Record, plan: _Schedule, node: Node, now: float) -> bool:
+        """The pause after a try also holds for one that has failed."""
+        if now < plan.forecast_at or now - plan.started_at < _FORECAST_PAUSE:
+            return False
+        plan.forecast_at = now + _WATCHERS_EVERY
+        return forecast.is_pressing(record, node)
 
     @staticmethod
     def _has_lost_a_watcher(record: Record, plan: _Schedule, node: Node, now: float) -> bool:

@@ -57,6 +57,7 @@ def _drop_old_fetches(node: Node) -> None:
     busy = {scratch.fetched(each.job, each.storage.store, node) for each in operating}
     for home in set(_older_than(_KEEP_FETCHED, node.state_dir / "fetched")) - busy:
         if all(time.time() - each.stat().st_mtime > _KEEP_FETCHED for each in home.glob("*/journal")):
+            scratch.unmount_fetched(home)
             files.remove_tree(home)
 
 

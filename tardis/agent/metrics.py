@@ -20,6 +20,8 @@ from tardis import log
 from tardis.agent.roster import Roster
 from tardis.bundle.job import Job
 from tardis.errors import TardisError
+from tardis.lifecycle.save import forecast
+from tardis.node.context import Node
 from tardis.node.record import Trigger
 
 _SECONDS = 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600
@@ -44,9 +46,14 @@ class _Jobs(Collector):
         at_risk = gauge(
             "tardis_job_at_risk", "1 if a running job's last checkpoint or check found an obstacle."
         )
+        last = gauge(
+            "tardis_last_checkpoint_seconds", "How long a running job's last checkpoint would now take."
+        )
         running = [record for record in self._roster.records if record.has_process]
+        node = Node.load()
         for name, record in {log.plain(str(each.job)): each for each in running}.items():
             age.add_metric([name], max(time.time() - (record.checkpoint_time or record.created), 0))
+            last.add_metric([name], forecast.of(record, node).seconds)
             frozen.add_metric([name], record.fenced)
             at_risk.add_metric([name], bool(record.at_risk))
             if record.options.checkpoint_interval:
@@ -57,7 +64,7 @@ class _Jobs(Collector):
         )
         for name in {log.plain(str(job)) for job in self._left_behind()}:
             behind.add_metric([name], 1)
-        yield from (age, interval, frozen, at_risk, behind)
+        yield from (age, interval, frozen, at_risk, last, behind)
         yield GaugeMetricFamily("tardis_containers", "Enabled containers that are running.", len(running))
 
 

@@ -25,11 +25,12 @@ def directory(restoring: Restoring) -> Path:
         edited.chmod(0o711)
         way = Path(os.path.relpath(restoring.images.resolve(), edited.resolve()))
         for name in os.listdir(restoring.images):
-            try:
-                (edited / name).hardlink_to(restoring.images / name)
-            except OSError:
-                # Relative, because CRIU opens most of them from within the container's root.
-                (edited / name).symlink_to(way / name)
+            with contextlib.suppress(OSError):
+                if not (restoring.images / name).is_symlink():
+                    (edited / name).hardlink_to(restoring.images / name)
+                    continue
+            # Relative, because CRIU opens most of them from within the container's root.
+            (edited / name).symlink_to(way / name)
         restoring.options.append(option)
     return edited
 

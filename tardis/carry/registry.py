@@ -14,6 +14,7 @@ PARTS = {
     "process.unsaveable.Unsaveable": _NEVER,
     "files.watches.Watches": "watches.json",
     "process.process_tree.ProcessTree": _NEVER,
+    "process.shared_pages.SharedPages": _NEVER,
     "process.waits.TimedWaits": ALWAYS,
     "process.timers.Timers": "alarms.json",
     "process.scheduling.Scheduling": "scheduling.json",

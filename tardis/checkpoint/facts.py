@@ -25,7 +25,7 @@ _REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 @stored(
     "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
-    "register_sets baseline own_names cwd"
+    "register_sets baseline own_names cwd image_id"
 )
 @dataclass(frozen=True)
 class Facts:
@@ -52,6 +52,8 @@ class Facts:
     # This and `cwd` are None in a checkpoint of an earlier release.
     own_names: dict[str, str] | None = None
     cwd: str | None = None
+    # What the engine calls the image's content. If it is the same at a restore, so is `image`.
+    image_id: str | None = None
 
 
 def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Facts:

@@ -12,6 +12,7 @@ from tardis.lifecycle.save import batch
 from tardis.node.context import Node
 from tardis.node.record import Trigger
 
+_WORTH_SAYING = 2
 _FATES = {
     Verdict.REFUSED: "cannot be checkpointed",
     Verdict.LOST: "would be lost",
@@ -63,3 +64,5 @@ def _show(member: batch.Member) -> None:
     risks = findings.risks(found := _findings(member))
     output.say(f"{member.record.job} {_FATES[risks[0].verdict] if risks else 'would survive a move'}.")
     output.findings(found)
+    if (seconds := member.outcome["last_checkpoint_seconds"]) >= _WORTH_SAYING:
+        output.say(f"A last checkpoint would now take about {seconds:.0f}s.")

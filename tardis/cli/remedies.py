@@ -23,6 +23,8 @@ REMEDIES = {
     "that may change in TARDIS_IGNORE_VARIABLES.",
     "damaged": "Check the store's disk. `tardis verify --aside JOB` shows whether another checkpoint is "
     "whole, for `tardis recover`.",
+    "fetch_failed": "None: the job's next create restores it with all memory in place. If it happens again, "
+    "set lazy_restore to false, and report it.",
     "forged": "Find out who can write to the store. To give a job another's checkpoint, use `tardis "
     "export` and `tardis import --as`.",
     "bad_key": "Put the checkpoint's key into the file that encryption_key_file names. The checkpoint"

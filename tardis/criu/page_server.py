@@ -24,7 +24,6 @@ FIRST_PAGES = 0x10001
 _HEADER = struct.Struct("@IQQQ")
 _OPEN, _ADD, _CLOSE = 4, 6, (0x1023, 0x1024)
 _NAMES = {1: "pagemap-{}.img", 2: "pagemap-shmem-{}.img"}
-_IN_PARENT = 1
 _REPORT_EVERY = 8 << 20
 _BUFFER, _SO_SNDBUFFORCE = 4 << 20, 32
 
@@ -78,7 +77,7 @@ def serve(ours: socket.socket, directory: Path, receiver: Receiver, report: Call
         fill(header)
         word, count, address, target = _HEADER.unpack(header)
         command, flags = word & 0xFFFF, word >> 16
-        if command == _ADD and current and current.target == target and not flags & _IN_PARENT:
+        if command == _ADD and current and current.target == target and not flags & pagemaps.IN_PARENT:
             total += current.add(address, count, flags, fill)
             if total - reported > _REPORT_EVERY:
                 report(reported := total)

@@ -10,17 +10,26 @@ from typing import NamedTuple
 from tardis.criu import image_file
 
 PAGE_SIZE = os.sysconf("SC_PAGE_SIZE")
-# The flag of a row whose pages are in the file.
-PRESENT = 4
+# The flags of a row whose pages are in the directory `parent`, could be lazy, and are in the file.
+IN_PARENT, _LAZY, PRESENT = 1, 2, 4
 _MAGIC = struct.pack("=II", 0x54564319, 0x56084025)
 _ADDRESS, _OLD_COUNT, _FLAGS, _COUNT = 1, 2, 4, 5
 
 
 class Pagemap(NamedTuple):
-    # The name of the file of pages.
-    pages: str
-    # The address and the size of each row in that file.
+    # Of the file of pages.
+    number: int
+    # The address and the size of each row in that file, and the places here of those that could be lazy.
     rows: list[tuple[int, int]]
+    lazy: set[int]
+
+    @property
+    def pages(self) -> str:
+        return pages_name(self.number)
+
+
+def name(pid: int) -> str:
+    return f"pagemap-{pid}.img"
 
 
 def is_one(name: str) -> bool:
@@ -35,11 +44,12 @@ def read(path: Path) -> Pagemap | None:
     """None if it is not understood."""
     try:
         head, *entries = (dict(image_file.decode(each)) for each in image_file.read(path))
-        present = (each for each in entries if int(each.get(_FLAGS, PRESENT)) & PRESENT)
+        present = [each for each in entries if int(each.get(_FLAGS, PRESENT)) & PRESENT]
         rows = [
             (int(each[_ADDRESS]), int(each.get(_COUNT, each[_OLD_COUNT])) * PAGE_SIZE) for each in present
         ]
-        return Pagemap(pages_name(int(head[1])), rows)
+        lazy = {at for at, each in enumerate(present) if int(each.get(_FLAGS, 0)) & _LAZY}
+        return Pagemap(int(head[1]), rows, lazy)
     except (ValueError, KeyError, struct.error):
         return None
 

@@ -54,7 +54,9 @@ def has_our_checkpoint(record: Record, store: JobStore) -> bool:
 
 
 def _has_crashed(record: Record) -> bool:
-    return bool(record.restored_at and record.exit_code and not record.was_asked_to_end)
+    # A job that has ended without all its memory may have been ended for that.
+    has_failed = record.exit_code or (record.fetcher and record.exit_code is None)
+    return bool(record.restored_at and has_failed and not record.was_asked_to_end)
 
 
 def _lasted(record: Record) -> float:
@@ -68,7 +70,7 @@ def count_crash(record: Record, lease: Lease) -> None:
     before, is_patient = lease.store.head().history, record.options.restore == "patient"
     # With no later checkpoint the next restore leads to the same failure, however long that takes to come.
     is_early = _lasted(record) < CRASH_WINDOW or (is_patient and record.checkpoint == before.restored)
-    if _has_crashed(record) and is_early:
+    if _has_crashed(record) and (is_early or record.fetcher):
         lease.write_history(replace(before, crashes=before.crashes + 1))
     elif is_patient and _lasted(record) < CRASH_WINDOW:
         # When one rank of a distributed job fails, the others are stopped before they can fail too.

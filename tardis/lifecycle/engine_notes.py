@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import base64
+import contextlib
+import re
 import subprocess
 from typing import Any
 
@@ -40,9 +42,7 @@ def stop_signal(record: Record, node: Node) -> int | None:
     bundle, container = config.read(record.bundle), record.container
     name = bundle.annotations.get(_PODMANS_SIGNAL)
     try:
-        # Docker keeps a directory for each container, with its settings and its /etc/hostname.
-        if container.namespace == "moby" and (source := bundle.bind_source("/etc/hostname")):
-            stored = files.read_json(source.parent.parent / container.id / "config.v2.json", _MAX_SIZE)
+        if stored := _dockers(record, bundle):
             name = (stored.get("Config") or {}).get("StopSignal")
         elif record.containerd and not name:
             info = _info(container.namespace, container.id, record.containerd, node)
@@ -52,11 +52,34 @@ def stop_signal(record: Record, node: Node) -> int | None:
         raise UnknownError(str(error)) from None
 
 
+def image_id(record: Record, node: Node) -> str | None:
+    """A digest that only images with the same files have, if the engine tells one."""
+    container, found = record.container, None
+    with contextlib.suppress(TardisError, OSError, ValueError):
+        if stored := _dockers(record, config.read(record.bundle)):
+            found = stored.get("Image")
+        elif (info := _info(container.namespace, container.id, record.containerd, node)).get("SnapshotKey"):
+            words = "snapshots", "--snapshotter", info["Snapshotter"], "info", "--", info["SnapshotKey"]
+            found = _ask(container.namespace, record.containerd, words, node).get("Parent")
+    return found if isinstance(found, str) and re.fullmatch("sha256:[0-9a-f]{64}", found) else None
+
+
+def _dockers(record: Record, bundle: config.Bundle) -> dict[str, Any] | None:
+    """Docker keeps a directory for each container, with its settings and its /etc/hostname."""
+    if record.container.namespace == "moby" and (source := bundle.bind_source("/etc/hostname")):
+        return files.read_json(source.parent.parent / record.container.id / "config.v2.json", _MAX_SIZE)
+    return None
+
+
 def _info(namespace: str, container_id: str, address: str | None, node: Node) -> dict[str, Any]:
-    if not (container_id and address):
+    return _ask(namespace, container_id and address, ("containers", "info", "--", container_id), node)
+
+
+def _ask(namespace: str, address: str | None, words: tuple[str, ...], node: Node) -> dict[str, Any]:
+    if not address:
         raise UnknownError("its engine is not containerd")
     ctr = str(node.ctr or binary.which("ctr") or "ctr")
-    command = [ctr, "--address", address, "--namespace", namespace, "containers", "info", "--", container_id]
+    command = [ctr, "--address", address, "--namespace", namespace, *words]
     try:
         done = subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, timeout=node.store_timeout

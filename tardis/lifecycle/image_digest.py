@@ -8,6 +8,7 @@ from tardis import log
 from tardis.bundle.config import Bundle
 from tardis.errors import TardisError
 from tardis.layer import overlay
+from tardis.linux import process
 from tardis.linux.worker import Worker
 from tardis.node.context import Node
 
@@ -27,6 +28,9 @@ class ImageDigest(contextlib.AbstractContextManager["ImageDigest"]):
 
     def __exit__(self, *_: object) -> None:
         self._worker.abandon()
+
+    def is_known(self, patience: float) -> bool:
+        return process.wait_until(self._worker.has_ended, patience)
 
     def result(self, timeout: float) -> str | None:
         try:

@@ -10,24 +10,27 @@ from pathlib import Path
 
 from tardis import log, records
 from tardis.errors import Reason, TardisError, reason_of
+from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Container, Record, Trigger
 
 
 def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[str, object]:
     if action == "checkpoint":
-        from tardis.lifecycle.save import take
+        from tardis.lifecycle.save import forecast, take
         from tardis.lifecycle.save.request import Request
 
         trigger, timeout, leave_running, *more = arguments
         if trigger == Trigger.CHECK:
-            return {"findings": records.dump(take.check(record, float(timeout), node))}
+            found, seconds = take.check(record, float(timeout), node), forecast.of(record, node).seconds
+            return {"findings": records.dump(found), "last_checkpoint_seconds": round(seconds, 1)}
         retry_for = float(more[0]) if more else None
         request = Request(Trigger(trigger), float(timeout), leave_running == "True", retry_for=retry_for)
         taken = take.take(record, request, node)
         return {"checkpoint": taken.id, "bytes": taken.size}
     from tardis.bundle import config
     from tardis.carry.files import watchers
+    from tardis.lifecycle import engine_notes
     from tardis.lifecycle.image_digest import image_digest
     from tardis.lifecycle.save import stop
     from tardis.lifecycle.teardown import retire
@@ -37,6 +40,7 @@ def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[s
             os.nice(19)
             # This only fills a cache, and the container may be gone by now.
             with contextlib.suppress(TardisError):
+                node.state.apply(record, transitions.identified, engine_notes.image_id(record, node))
                 image_digest(config.read(record.bundle), node)
         elif action == "handover":
             stop.hand_over(record, node)

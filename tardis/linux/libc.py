@@ -14,12 +14,16 @@ _MS_REC, _MS_PRIVATE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1 << 14, 1 << 18, 2, 8
 _CLONE_NEWNS, _PR_SET_PDEATHSIG, _AT_FDCWD, _OPEN_TREE_CLONE = 0x20000, 1, -100, 1
 _MS_SLAVE, _AT_RECURSIVE, _FROM_DESCRIPTOR = 1 << 19, 0x8000, 4
 _START_WRITING, _WAIT_FOR_WRITING = 2, 7
+_KEEP_SIZE, _PUNCH_HOLE = 1, 2
 # The same on every architecture that CRIU supports but MIPS.
 _SYS_OPEN_TREE, _SYS_MOVE_MOUNT, _SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 428, 429, 434, 438
 _SYS_KCMP, _KCMP_VM = {"x86_64": 312, "ppc64le": 354, "s390x": 343}.get(os.uname().machine, 272), 1
 _KCMP_FILES = 2
 _SYS_IOPRIO_SET = {"x86_64": 251, "ppc64le": 273, "s390x": 282}.get(os.uname().machine, 30)
 _SYS_GETDENTS64 = {"x86_64": 217, "ppc64le": 202, "s390x": 220}.get(os.uname().machine, 61)
+_SYS_CLONE, _CLONE_FILES = {"x86_64": 56}.get(os.uname().machine, 220), 0x400
+_SYS_PROCESS_VM_READV = {"x86_64": 310, "ppc64le": 351, "s390x": 340}.get(os.uname().machine, 270)
+_SYS_PIDFD_SEND_SIGNAL, _PR_SET_THP_DISABLE = 424, 41
 
 _library = ctypes.CDLL(None, use_errno=True)
 
@@ -37,6 +41,27 @@ def call(function: str, *arguments: object, about: str | Path | None = None) -> 
 def pidfd_open(pid: int) -> int:
     """Python lacks os.pidfd_open if it was built for old systems, as conda-forge's and uv's are."""
     return call("syscall", _SYS_PIDFD_OPEN, pid, 0)
+
+
+def kill_by_pidfd(pidfd: int) -> None:
+    call("syscall", _SYS_PIDFD_SEND_SIGNAL, pidfd, signal.SIGKILL, 0, 0)
+
+
+def fork_sharing_descriptors() -> int:
+    """Python does not hear of this fork, so the process must have one thread."""
+    return call("syscall", _SYS_CLONE, _CLONE_FILES | signal.SIGCHLD, 0, 0, 0, 0)
+
+
+def touch_memory(pid: int, address: int, size: int) -> None:
+    """Wait for pages of another process that are yet to be fetched. /proc/PID/mem fails on those."""
+    buffer = ctypes.create_string_buffer(size)
+    ours, theirs = ((ctypes.c_size_t * 2)(start, size) for start in (ctypes.addressof(buffer), address))
+    call("syscall", _SYS_PROCESS_VM_READV, pid, ctypes.addressof(ours), 1, ctypes.addressof(theirs), 1, 0)
+
+
+def refuse_huge_pages() -> None:
+    """For this process and all that it starts."""
+    call("prctl", _PR_SET_THP_DISABLE, 1, 0, 0, 0)
 
 
 def copy_descriptor(pid: int, fd: int) -> int:
@@ -170,6 +195,10 @@ def _read_entries(directory: int, size: int) -> bool:
 
 def sync_file_system(fd: int) -> None:
     call("syncfs", fd)
+
+
+def punch_hole(fd: int, offset: int, size: int) -> None:
+    call("fallocate", fd, _KEEP_SIZE | _PUNCH_HOLE, offset, size)
 
 
 def write_back(fd: int, offset: int, size: int, *, wait: bool = False) -> None:

@@ -136,12 +136,19 @@ def settle(
 
 def read_memory(thread: int, address: int, size: int) -> bytes:
     """Empty if that is not mapped."""
-    with contextlib.suppress(OSError, OverflowError), open(f"/proc/{thread}/mem", "rb", buffering=0) as file:
-        return found if len(found := os.pread(file.fileno(), size, address)) == size else b""
-    return b""
+    found = _in_memory(thread, address, size, lambda fd: os.pread(fd, size, address))
+    return found or b""
 
 
 def write_memory(thread: int, address: int, data: bytes) -> bool:
+    return _in_memory(thread, address, len(data), lambda fd: data[: os.pwrite(fd, data, address)]) is not None
+
+
+def _in_memory(thread: int, address: int, size: int, transfer: Callable[[int], bytes]) -> bytes | None:
     with contextlib.suppress(OSError, OverflowError), open(f"/proc/{thread}/mem", "r+b", buffering=0) as file:
-        return os.pwrite(file.fileno(), data, address) == len(data)
-    return False
+        with contextlib.suppress(OSError):
+            if len(moved := transfer(file.fileno())) == size:
+                return moved
+        libc.touch_memory(thread, address, size)
+        return moved if len(moved := transfer(file.fileno())) == size else None
+    return None

@@ -28,6 +28,7 @@ _is_worker = False
 _listener: Callable[[], None] | None = None
 # Workers that have been ended, and have yet to be reaped.
 _exiting: list[int] = []
+os.register_at_fork(after_in_child=_exiting.clear)
 
 
 class KilledError(TardisError):
@@ -45,8 +46,8 @@ def bound_each_call() -> None:
     _is_worker = False
 
 
-def on_pulse(listener: Callable[[], None]) -> None:
-    """For a worker that may outlive its parent. Any thread may call `listener`."""
+def on_pulse(listener: Callable[[], None] | None) -> None:
+    """Any thread may call `listener`, in this process and in the workers that it starts."""
     global _listener
     _listener = listener
 
@@ -159,8 +160,8 @@ def bounded(work: Callable[[], T], stall: float, late: TardisError, keep: int | 
     return _Call(work, keep=keep).result(math.inf, late, (stall, late))
 
 
-def in_background(work: Callable[[], object], limit: float) -> None:
-    """Start `work`, which may outlive us by `limit` seconds and has to log its own failures."""
+def in_background(work: Callable[[], object], limit: float, keep: int | None = None) -> None:
+    """Start `work`, which may outlive us by `limit` seconds, or for good with 0. It logs its own failures."""
 
     def run() -> None:
         global _pipe_to_parent
@@ -174,13 +175,12 @@ def in_background(work: Callable[[], object], limit: float) -> None:
                 work()
             os._exit(0)
 
-    _Call(run, detached=True).result(10, TardisError("a background process did not start"))
+    _Call(run, detached=True, keep=keep).result(10, TardisError("a background process did not start"))
 
 
 def _serve(work: Callable[[], object], pipe: int, parent: int | None, keep: int | None) -> NoReturn:
     global _pipe_to_parent, _is_worker
     _is_worker = True
-    _exiting.clear()
     try:
         # Objects of the parent's must not be collected here: they would close descriptors that we reuse.
         gc.freeze()

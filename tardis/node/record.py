@@ -8,6 +8,7 @@ import time
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tardis import files
 from tardis.bundle.job import Job, Pod
@@ -69,7 +70,7 @@ class OperationKind(enum.StrEnum):
 
 
 class Step(enum.StrEnum):
-    """How far an operation has got: CRIU has yet to start, has the processes, or has let them run again."""
+    """How far an operation has got: it has yet to send anything, CRIU has the processes, or they run."""
 
     WAITING = "waiting"
     DUMPING = "dumping"
@@ -132,12 +133,25 @@ class Operation:
     step: Step = Step.DUMPING
 
 
+@stored("memory size change frozen seconds")
+class Pace(NamedTuple):
+    """What the container's latest checkpoint has shown."""
+
+    # The bytes that the job had in memory, and those that the checkpoint has.
+    memory: int
+    size: int
+    # Stored bytes for each second since the checkpoint before, if there was one.
+    change: float | None
+    frozen: float
+    seconds: float
+
+
 @stored(
     "container runc bundle volume options pod run created creator containerd epoch lease shared init "
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
     "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
-    "is_on_probation",
+    "is_on_probation fetcher pace image_id",
     skip_resume="ended_by_checkpoint",
     volume="storage",
     lease="lease_seconds",
@@ -199,6 +213,11 @@ class Record:
     thawed_at: float | None = None
     # It was restored after a restart that such a freeze may have caused.
     is_on_probation: bool = False
+    # The process that puts the job's memory in, until all of that is there.
+    fetcher: Process | None = None
+    pace: Pace | None = None
+    # What its engine calls the content of its image, once the agent has asked.
+    image_id: str | None = None
 
     @property
     def job(self) -> Job:

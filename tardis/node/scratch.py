@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import zlib
 from pathlib import Path
@@ -11,7 +12,7 @@ from tardis.bundle import config, edits
 from tardis.bundle.job import Job
 from tardis.criu import steering
 from tardis.errors import ConfigError
-from tardis.linux import worker
+from tardis.linux import libc, worker
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.store.model import Location
@@ -47,8 +48,16 @@ def fetched(job: Job, store: Location, node: Node) -> Path:
 
 
 def drop_fetched(job: Job, store: Location, node: Node, *, but: Path | None = None) -> None:
-    home = fetched(job, store, node)
+    unmount_fetched(home := fetched(job, store, node), but=but)
     _discard([each for each in home.glob("*") if each != but] if but else [home] * home.exists(), node)
+
+
+def unmount_fetched(home: Path, *, but: Path | None = None) -> None:
+    """Free the memory in which pages have waited for CRIU."""
+    for point in home.glob("*/images/pages"):
+        if point.parent.parent != but:
+            with contextlib.suppress(OSError):
+                libc.detach_mount(point)
 
 
 def _discard(paths: list[Path], node: Node) -> None:
@@ -69,14 +78,26 @@ def _short_name(job: Job) -> str:
     return f"{job.path.name[:200]}-{zlib.crc32(bytes(job.path)):08x}"
 
 
+def trim_log(criu_log: Path) -> None:
+    """Free the room of all but its end. CRIU logs several lines for each page that processes share."""
+    with contextlib.suppress(OSError), criu_log.open("r+b") as file:
+        if (size := file.seek(0, os.SEEK_END)) > 2 * _LOG_TAIL:
+            libc.punch_hole(file.fileno(), 0, size - _LOG_TAIL)
+
+
+def log_tail(criu_log: Path) -> bytes:
+    with files.open_regular(criu_log) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL))
+        return file.read(_LOG_TAIL)
+
+
 def keep_log(criu_log: Path, record: Record, node: Node) -> str:
     """Keep the end of CRIU's log of a failure, one for each job and kind. Returns a hint that names it."""
     name = f"{_short_name(record.job)}-{criu_log.name}"
     try:
-        with files.open_regular(criu_log) as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL))
-            files.make_private_directory(node.state_dir / "failures")
-            files.write_atomic(node.state_dir / "failures" / name, file.read(_LOG_TAIL), durable=False)
+        tail = log_tail(criu_log)
+        files.make_private_directory(node.state_dir / "failures")
+        files.write_atomic(node.state_dir / "failures" / name, tail, durable=False)
     except OSError:
         return ""
     return f"CRIU's log is {node.state_dir / 'failures' / name}"

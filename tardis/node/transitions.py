@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from tardis.linux.process import Process
-from tardis.node.record import NO_MANIFEST, Operation, Record
+from tardis.node.record import NO_MANIFEST, Operation, Pace, Record
 
 
 def claimed(record: Record, epoch: int, lease_seconds: float, *, shared: bool) -> Record:
@@ -56,6 +56,10 @@ def restored(
     )
 
 
+def fetching(record: Record, fetcher: Process | None) -> Record:
+    return replace(record, fetcher=fetcher)
+
+
 def rolled_back(record: Record) -> Record:
     """The restore failed, however late, so the container has never run."""
     return replace(
@@ -70,6 +74,7 @@ def rolled_back(record: Record) -> Record:
         cpu_baseline=None,
         exit_code=None,
         exited_at=None,
+        fetcher=None,
     )
 
 
@@ -81,6 +86,14 @@ def start_skipped(record: Record) -> Record:
 
 def inspected(record: Record, at_risk: tuple[str, ...]) -> Record:
     return replace(record, at_risk=at_risk)
+
+
+def measured(record: Record, pace: Pace) -> Record:
+    return replace(record, pace=pace)
+
+
+def identified(record: Record, image_id: str | None) -> Record:
+    return replace(record, image_id=image_id)
 
 
 def committed(record: Record, checkpoint: str, taken: float, *, ends: bool) -> Record:

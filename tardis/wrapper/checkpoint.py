@@ -6,9 +6,11 @@ from tardis import log
 from tardis.bundle import config, engine
 from tardis.errors import ConfigError
 from tardis.layer.failure import UnreadableError
+from tardis.lazy import watch
 from tardis.lifecycle import repair
 from tardis.lifecycle.save import take
 from tardis.lifecycle.save.request import Request
+from tardis.linux.process import Deadline
 from tardis.node import transitions
 from tardis.node.record import Trigger
 from tardis.runc import status
@@ -25,6 +27,8 @@ def handle(context: Context) -> int:
     record, running = context.state.load(context.container), status.running(call.root, call.id)
     if not running:
         context.pass_through(handled=record is not None)
+    if record:
+        watch.await_memory(record, Deadline(node.checkpoint_timeout), node)
     bundle = config.find(call.namespace, call.id, record.bundle if record else running.bundle)
     enabled = None
     if not record:

@@ -57,7 +57,9 @@ class Scene:
 
     def fetch(self, selected):
         bundle, node_keys = config.read(self.root), keys.load(self.settings)
-        return fetch.images(selected, self.record, bundle, self.root / "copy", node_keys, self.settings)
+        return fetch.files_of(
+            selected, self.record, bundle, self.root / "copy", node_keys, self.settings
+        ).images
 
     def restore(self):
         return stages.restore(self.record, argv.parse(["create", "tc"]), self.settings)

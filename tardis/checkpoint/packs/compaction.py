@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
+from array import array
 from collections import Counter
 from collections.abc import Callable
 
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.packs import unpacking
-from tardis.checkpoint.packs.frames import PAGE
+from tardis.checkpoint.packs.frames import PAGE, PAGES
 from tardis.checkpoint.packs.index import Index
 from tardis.checkpoint.packs.packer import Packer
 from tardis.checkpoint.packs.pages import Frames
@@ -44,9 +46,18 @@ def rewrite(
     rows, target = unpacking.rows(index, doomed), packer()
     frames = Frames(index, target.put)
     for number, data in unpacking.read_frames(index, doomed, blobs, key):
-        for position, slot, count in unpacking.triples(rows.pop(number)):
-            pages = data[slot * PAGE : (slot + count) * PAGE]
-            index.locations[position : position + count] = frames.add(pages)
+        # Several processes may have one page, which is to stay one.
+        places, used, moved = (
+            list(unpacking.triples(rows.pop(number))),
+            bytearray(PAGES),
+            array("I", [0]) * PAGES,
+        )
+        for _, slot, count in places:
+            used[slot : slot + count] = b"\1" * count
+        for run in re.finditer(b"\1+", used):
+            moved[run.start() : run.end()] = frames.add(data[run.start() * PAGE : run.end() * PAGE])
+        for position, slot, count in places:
+            index.locations[position : position + count] = moved[slot : slot + count]
     frames.flush()
     target.finish()
     index.keep_frames(index.frames.keys() - doomed)

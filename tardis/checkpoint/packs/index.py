@@ -102,6 +102,11 @@ class Index:
         found = map(Place._make, _PLACE.iter_unpack(bytes(self._places)))
         return (each for each in found if each.position + each.pages <= len(self.locations))
 
+    def starts(self) -> dict[str, int]:
+        """The position of each file."""
+        sums = itertools.accumulate(map(pages_in, self.files.values()), initial=0)
+        return dict(zip(self.files, sums, strict=False))
+
     def hashes_at(self, position: int, pages: int) -> bytearray:
         return self.hashes[position * HASH_SIZE : (position + pages) * HASH_SIZE]
 
@@ -139,7 +144,7 @@ class Index:
         yield _LENGTH.pack(len(raw)) + raw + _LENGTH.pack(len(self.locations))
         yield b"".join(_FRAME.pack(n, numbers[each.pack], *each[1:]) for n, each in self.frames.items())
         yield self._places
-        yield memoryview(_little_endian(self.locations)).cast("B")
+        yield memoryview(little_endian(self.locations)).cast("B")
         yield self.hashes
 
     def save(self, path: Path) -> None:
@@ -201,13 +206,13 @@ def decode(read: Callable[[int], bytes]) -> Index:
         index._places += chunk
     for chunk in chunks(pages * index.locations.itemsize):
         index.locations.frombytes(chunk)
-    index.locations = _little_endian(index.locations)
+    index.locations = little_endian(index.locations)
     for chunk in chunks(pages * HASH_SIZE):
         index.hashes += chunk
     return index
 
 
-def _little_endian(numbers: array[int]) -> array[int]:
+def little_endian(numbers: array[int]) -> array[int]:
     if sys.byteorder == "big":
         (numbers := numbers[:]).byteswap()
     return numbers

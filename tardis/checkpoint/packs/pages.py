@@ -72,8 +72,8 @@ class Writer:
     def position(self) -> int:
         return len(self.index.locations)
 
-    def add(self, count: int, expected: Iterable[Span]) -> None:
-        """Take the first `count` pages of the buffer."""
+    def add(self, count: int, expected: Iterable[Span], alike: Iterable[Span] = ()) -> None:
+        """Take the first `count` pages of the buffer. `alike` has positions in the new index."""
         if self.position + count > MAX_PAGES:
             raise CheckpointError(f"it is larger than the limit of {MAX_PAGES * PAGE >> 40} TiB")
         hashes = list(map(xxh3_128_digest, self._pages[:count], itertools.repeat(self.index.seed)))
@@ -84,7 +84,7 @@ class Writer:
             old_hashes[at * HASH_SIZE : (at + pages) * HASH_SIZE] = self.base.hashes_at(position, pages)
         if old_hashes != joined:
             differs = map(operator.ne, hashes, _splitter(count)(old_hashes))
-            self._locate(list(itertools.compress(range(count), differs)), hashes, locations)
+            self._locate(list(itertools.compress(range(count), differs)), hashes, locations, alike)
         self.index.hashes += joined
         self.index.locations += locations
 
@@ -96,15 +96,31 @@ class Writer:
         self.index.hashes += self.base.hashes_at(position, pages)
         return True
 
-    def _locate(self, changed: list[int], hashes: list[bytes], locations: array[int]) -> None:
+    def _locate(
+        self, changed: list[int], hashes: list[bytes], locations: array[int], alike: Iterable[Span]
+    ) -> None:
         if self._zero in hashes:
             for at in changed:
                 locations[at] = ZERO
             changed = [at for at in changed if hashes[at] != self._zero]
+        for span in alike:
+            if not changed:
+                return
+            changed = self._find_alike(changed, hashes, locations, span)
         if self.base.hashes and len(changed) > len(hashes) // 2:
             changed = self._find_moved(changed, hashes, locations)
         for first, end in _rows(changed):
             locations[first:end] = self._frames.add(self.buffer[first * PAGE : end * PAGE])
+
+    def _find_alike(
+        self, changed: list[int], hashes: list[bytes], locations: array[int], span: Span
+    ) -> list[int]:
+        first, position, pages = span
+        theirs = _splitter(pages)(self.index.hashes_at(position, pages))
+        same = set(itertools.compress(itertools.count(first), map(operator.eq, hashes[first:], theirs)))
+        for at in same:
+            locations[at] = self.index.locations[position + at - first]
+        return list(itertools.filterfalse(same.__contains__, changed))
 
     def _find_moved(self, changed: list[int], hashes: list[bytes], locations: array[int]) -> list[int]:
         """Memory is remapped, a file is renamed, and shared memory has a new name after each restore."""

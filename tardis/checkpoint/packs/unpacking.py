@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import bisect
 import contextlib
-import itertools
+import math
 import os
+import re
 from array import array
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import xxhash
 
@@ -19,17 +20,20 @@ from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest, damaged
 from tardis.checkpoint.packs import index_blob
 from tardis.checkpoint.packs.frames import PAGE, PAGES, Codec, pages_in
-from tardis.checkpoint.packs.index import SLOT_BITS, ZERO, Frame, Index
+from tardis.checkpoint.packs.index import ZERO, Frame, Index, little_endian
 from tardis.errors import RestoreError, reason_of
 from tardis.linux import worker
 from tardis.store.blobs import Blobs, NotABlobError
 
 T = TypeVar("T")
 # Frames of one pack that are read in one request, by number.
-_Read = list[tuple[int, Frame]]
+Read = list[tuple[int, Frame]]
 # A bucket takes as long to begin a read as to send a MiB or two.
 _READ_SIZE, _BUCKET_READ_SIZE, _GAP = 2 << 20, 6 << 20, 1 << 20
 _READERS, _BUCKET_READERS = 4, 12
+_BLOCK = 1 << 16
+_NEXT_SLOT, _ANY = bytes([*range(1, PAGES), 0]), bytes([0, *[1] * 255])
+_ZEROS = re.compile(b"(?:\xff{4})+")
 
 
 class Progress:
@@ -42,39 +46,62 @@ class Progress:
         pass
 
 
+class Piece(NamedTuple):
+    """So many bytes from a position on, and where they are to go. Without a path they are only checked."""
+
+    position: int
+    size: int
+    path: Path | None
+    offset: int = 0
+
+
 def unpack(
     manifest: Manifest,
     key: Key | None,
     blobs: Blobs,
     directory: Path | None,
     only: Collection[str] | None = None,
-    progress: Progress | None = None,
 ) -> None:
     """Write the files, or `only` some, to `directory`. Without one, only check them. Raises RestoreError."""
-    noted = progress or Progress()
-    targets = [_Target(index, directory, only) for index in index_blob.read(manifest, key, blobs)]
+    targets = []
+    for index in index_blob.read(manifest, key, blobs):
+        index.hashes.clear()
+        names = [name for name in index.files if only is None or name in only]
+        targets.append(Target(index.name, index, whole_files(index, names, directory)))
+    write(targets, key, blobs, Progress())
 
-    def take(target: _Target, read: _Read) -> None:
+
+def whole_files(index: Index, names: Iterable[str], directory: Path | None) -> list[Piece]:
+    starts = index.starts()
+    return [Piece(starts[name], index.files[name], directory and directory / name) for name in names]
+
+
+def write(targets: Iterable[Target], key: Key | None, blobs: Blobs, progress: Progress) -> None:
+    def take(target: Target, read: Read) -> None:
         with contextlib.closing(_Descriptors()) as descriptors:
-            for number, data in decode(read, _fetch(read, blobs), key):
+            for number, data in decode(read, fetch(read, blobs), key):
                 target.write(number, data, descriptors)
-        noted.note(target.index.name, (number for number, _ in read))
+        progress.note(target.name, (number for number, _ in read))
 
     tasks = (
         (target, read)
         for target in targets
-        for read in _reads(target.index, target.rows.keys() - {*noted.has(target.index.name)}, blobs)
+        for read in reads(target.index, target.rows.keys() - {*progress.has(target.name)}, blobs)
     )
-    for _ in in_order(take, tasks, _READERS if blobs.directory else _BUCKET_READERS):
+    for _ in in_order(take, tasks, readers(blobs)):
         worker.pulse()
+
+
+def readers(blobs: Blobs) -> int:
+    return _READERS if blobs.directory else _BUCKET_READERS
 
 
 def read_frames(
     index: Index, numbers: Collection[int], blobs: Blobs, key: Key | None
 ) -> Iterator[tuple[int, memoryview]]:
     """In the order of their packs."""
-    reads = [(read,) for read in _reads(index, numbers, blobs)]
-    for read, raw in in_order(lambda read: (read, _fetch(read, blobs)), reads, 2):
+    tasks = [(read,) for read in reads(index, numbers, blobs)]
+    for read, raw in in_order(lambda read: (read, fetch(read, blobs)), tasks, 2):
         yield from decode(read, raw, key)
 
 
@@ -83,31 +110,35 @@ def rows(
 ) -> dict[int, array[int]]:
     """For each frame, where its pages belong, as `triples`. No row crosses the end of one of `spans`."""
     found: dict[int, array[int]] = defaultdict(lambda: array("I"))
-    locations = index.locations
-    for span in [range(len(locations))] if spans is None else spans:
-        position = span.start
-        while position < span.stop:
-            first = locations[position]
-            number, slot, count = first >> SLOT_BITS, first & (PAGES - 1), 1
-            most = min(span.stop - position, PAGES - slot)
-            if first == ZERO:
-                position += 1
-                continue
-            if (
-                locations[position + most - 1] == first + most - 1
-                and most > 8
-                and locations[position : position + most] == array("I", range(first, first + most))
-            ):
-                count = most
-            while count < most and locations[position + count] == first + count:
-                count += 1
-            if number not in index.frames or slot + count > index.frames[number].pages:
-                raise damaged("its index has a page that is in no frame")
-            if numbers is None or number in numbers:
-                found[number].extend((position, slot, count))
-            position += count
-        worker.pulse()
+    for span in [range(len(index.locations))] if spans is None else spans:
+        for start in span[::_BLOCK]:
+            locations = index.locations[start : min(start + _BLOCK, span.stop)]
+            for at, count in _runs(locations):
+                number, slot = divmod(locations[at], PAGES)
+                if number not in index.frames or slot + count > index.frames[number].pages:
+                    raise damaged("its index has a page that is in no frame")
+                if numbers is None or number in numbers:
+                    found[number].extend((start + at, slot, count))
+            worker.pulse()
     return found
+
+
+def _runs(locations: array[int]) -> Iterator[tuple[int, int]]:
+    """Where each row of pages that follow each other in a frame begins, and its length. Zeros are skipped."""
+    raw, width = little_endian(locations).tobytes(), locations.itemsize
+    # A loop over the pages would take seconds. `breaks` is 0 wherever the next page has the next slot.
+    expected = bytearray(raw)
+    expected[::width] = raw[::width].translate(_NEXT_SLOT)
+    differences = int.from_bytes(expected, "little") ^ int.from_bytes(raw[width:], "little")
+    breaks, at = differences.to_bytes(len(raw), "little").translate(_ANY), 0
+    while at < len(locations):
+        if locations[at] == ZERO and (zeros := _ZEROS.match(raw, at * width)):
+            at = zeros.end() // width
+            continue
+        most = min(PAGES - locations[at] % PAGES, len(locations) - at)
+        last = breaks.find(1, at * width, (at + most) * width)
+        yield at, (count := most if last < 0 else last // width - at + 1)
+        at += count
 
 
 def triples(row: array[int]) -> Iterator[tuple[int, int, int]]:
@@ -137,18 +168,16 @@ class _Descriptors(dict[Path, int]):
             os.close(self.popitem()[1])
 
 
-class _Target:
-    """The files of one section. What is never written to stays a hole, and so reads as zeros."""
+class Target:
+    """Pieces of one section. What is never written to stays a hole, and so reads as zeros."""
 
-    def __init__(self, index: Index, directory: Path | None, only: Collection[str] | None) -> None:
-        self.index, self._directory = index, directory
-        starts = list(itertools.accumulate(map(pages_in, index.files.values()), initial=0))
-        self._starts = starts
-        self._files = [((directory or Path()) / name, size) for name, size in index.files.items()]
-        wanted = [at for at, name in enumerate(index.files) if only is None or name in only]
-        self.rows = rows(index, None, (range(starts[at], starts[at + 1]) for at in wanted))
-        index.hashes.clear()
-        for path, size in (self._files[at] for at in wanted if directory):
+    def __init__(self, name: str, index: Index, pieces: Iterable[Piece]) -> None:
+        """`name` is for `Progress`."""
+        self.name, self.index = name, index
+        self._pieces = sorted(pieces, key=lambda each: each[:2])
+        spans = (range(each.position, each.position + pages_in(each.size)) for each in self._pieces)
+        self.rows = rows(index, None, spans)
+        for path, size in {it.path: it.offset + it.size for it in self._pieces if it.path}.items():
             with (
                 writing_to(path.parent),
                 open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb") as file,
@@ -156,26 +185,30 @@ class _Target:
                 file.truncate(size)
 
     def write(self, number: int, data: memoryview, descriptors: _Descriptors) -> None:
-        if not self._directory:
-            return
-        with writing_to(self._directory):
-            for position, slot, count in triples(self.rows[number]):
-                at = bisect.bisect(self._starts, position) - 1
-                (path, size), offset = self._files[at], (position - self._starts[at]) * PAGE
-                rest = data[slot * PAGE : slot * PAGE + min(count * PAGE, size - offset)]
+        for position, slot, count in triples(self.rows[number]):
+            piece = self._pieces[bisect.bisect(self._pieces, position, key=lambda each: each.position) - 1]
+            if not piece.path:
+                continue
+            skipped = (position - piece.position) * PAGE
+            rest, offset = (
+                data[slot * PAGE :][: min(count * PAGE, piece.size - skipped)],
+                piece.offset + skipped,
+            )
+            with writing_to(piece.path.parent):
                 while rest:
-                    written = os.pwrite(descriptors[path], rest, offset)
+                    written = os.pwrite(descriptors[piece.path], rest, offset)
                     rest, offset = rest[written:], offset + written
 
 
-def _reads(index: Index, numbers: Collection[int], blobs: Blobs) -> Iterator[_Read]:
-    limit, read = _READ_SIZE if blobs.directory else _BUCKET_READ_SIZE, _Read()
+def reads(index: Index, numbers: Collection[int], blobs: Blobs, most: float = math.inf) -> Iterator[Read]:
+    """None has more than `most` frames."""
+    limit, read = _READ_SIZE if blobs.directory else _BUCKET_READ_SIZE, Read()
     for number in sorted(numbers, key=lambda each: (len(index.frames[each].pack), index.frames[each])):
         frame = index.frames[number]
         if read:
             first, last = read[0][1], read[-1][1]
             is_far = frame.offset - last.offset - last.size > _GAP or frame.offset - first.offset >= limit
-            if frame.pack != first.pack or is_far:
+            if frame.pack != first.pack or is_far or len(read) >= most:
                 yield read
                 read = []
         read.append((number, frame))
@@ -183,21 +216,21 @@ def _reads(index: Index, numbers: Collection[int], blobs: Blobs) -> Iterator[_Re
         yield read
 
 
-def _fetch(read: _Read, blobs: Blobs) -> memoryview:
+def fetch(read: Read, blobs: Blobs, *, uncached: bool = False) -> memoryview:
     first, end = read[0][1], max(frame.offset + frame.size for _, frame in read)
-    return read_range(blobs, first.pack, first.offset, end - first.offset)
+    return read_range(blobs, first.pack, first.offset, end - first.offset, uncached=uncached)
 
 
-def read_range(blobs: Blobs, pack: str, offset: int, size: int) -> memoryview:
+def read_range(blobs: Blobs, pack: str, offset: int, size: int, *, uncached: bool = False) -> memoryview:
     try:
-        return memoryview(blobs.read(pack, offset, size))
+        return memoryview(blobs.read(pack, offset, size, uncached=uncached))
     except FileNotFoundError:
         raise damaged(f"{pack} is missing") from None
     except NotABlobError:
         raise damaged(f"{pack} is not a regular file") from None
 
 
-def decode(read: _Read, raw: memoryview, key: Key | None) -> Iterator[tuple[int, memoryview]]:
+def decode(read: Read, raw: memoryview, key: Key | None) -> Iterator[tuple[int, memoryview]]:
     """`raw` begins with the first of the frames."""
     first = read[0][1]
     codec = Codec(key, first.pack)

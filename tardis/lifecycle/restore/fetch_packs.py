@@ -11,9 +11,11 @@ import fcntl
 import math
 import os
 import signal
+import struct
 import time
 from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import xxhash
 
@@ -21,43 +23,124 @@ from tardis import files, log
 from tardis.bundle.job import Job
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest
-from tardis.checkpoint.packs import unpacking
+from tardis.checkpoint.packs import index_blob, placement, unpacking
+from tardis.checkpoint.packs.index import Index
+from tardis.checkpoint.packs.placement import LazyMemory, Placement
+from tardis.checkpoint.packs.sections import IMAGES
+from tardis.checkpoint.packs.unpacking import Target
 from tardis.errors import StorageError
+from tardis.lifecycle.restore import page_files
 from tardis.linux import process, worker
 from tardis.linux.worker import Worker
 from tardis.node import scratch
 from tardis.node.context import Node
+from tardis.store.blobs import Blobs
 from tardis.store.deadline import stalled
 from tardis.store.interface import JobStore, Named
 
-_VERSION = 1
+_VERSION = 2
+_FREES_AS_IT_READS = "auto-dedup"
+# The journal names the pages in memory by this file's content, so that it never outlives them.
+_TOKEN = "token"
 
 
-def fetch(store: JobStore, entry: Named, found: Manifest, key: Key | None, node: Node) -> Path:
-    """The directory that has its files, all checked. `scratch.drop_fetched` removes it."""
+class Wishes(NamedTuple):
+    # Whether CRIU can follow links out of its directory of images.
+    follows_links: bool = False
+    # Pages may be lazy if all of the job's memory fits in so many bytes.
+    lazy_within: float = 0
+
+
+class Unpacked(NamedTuple):
+    images: Path
+    # The bytes that the processes will have.
+    memory: int
+    # Lines for CRIU's configuration.
+    options: tuple[str, ...] = ()
+    lazy: LazyMemory | None = None
+
+
+def fetch(
+    store: JobStore, entry: Named, found: Manifest, key: Key | None, wishes: Wishes, node: Node
+) -> Unpacked:
+    """All of its files but the lazy pages, checked. `scratch.drop_fetched` removes them."""
     # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
-    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name
+    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name, *wishes
     home = scratch.fetched(store.job, store.base, node) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
     patience = node.store_timeout
 
-    def work() -> None:
+    def work() -> Unpacked:
         os.setsid()
         os.chdir("/")
         with unpacking.writing_to(home):
             files.make_private_directory(home / "images")
             journal = _Journal(home / "journal", patience)
         journal.take_over(store.job)
-        store.read(
-            entry, lambda blobs: unpacking.unpack(found, key, blobs, home / "images", progress=journal)
-        )
+        return store.read(entry, lambda blobs: _unpack(found, key, blobs, home, wishes, journal))
 
     scratch.drop_fetched(store.job, store.base, node, but=home)
     late = stalled(f"the store {store.base}", patience)
     try:
-        Worker(work, detached=True).result(math.inf, late, (patience, late))
+        unpacked = Worker(work, detached=True).result(math.inf, late, (patience, late))
     except worker.KilledError as error:
         raise StorageError(f"the checkpoint was not fetched: {error}", reason=error.reason) from None
-    return home / "images"
+    if _FREES_AS_IT_READS in unpacked.options:
+        (unpacked.images / "pages" / _TOKEN).unlink()
+    return unpacked
+
+
+def _unpack(
+    found: Manifest, key: Key | None, blobs: Blobs, home: Path, wishes: Wishes, journal: _Journal
+) -> Unpacked:
+    unpacked, targets = Unpacked(home / "images", found.memory), []
+    for index in index_blob.read(found, key, blobs):
+        is_large = index.name == IMAGES and wishes.follows_links and found.memory >= placement.WORTHWHILE
+        if is_large and (placed := _placement(index, key, blobs, home / "maps", wishes, journal)):
+            with unpacking.writing_to(home):
+                target, unpacked = _arrange(placed, index, home)
+        else:
+            target = Target(index.name, index, unpacking.whole_files(index, index.files, home / "images"))
+        index.hashes.clear()
+        targets.append(target)
+    unpacking.write(targets, key, blobs, journal)
+    return unpacked
+
+
+def _placement(
+    index: Index, key: Key | None, blobs: Blobs, maps: Path, wishes: Wishes, journal: _Journal
+) -> Placement | None:
+    """None if the maps are not understood. CRIU then gets them as they are."""
+    with unpacking.writing_to(maps):
+        maps.mkdir(exist_ok=True)
+    wanted = unpacking.whole_files(index, filter(placement.is_map, index.files), maps)
+    unpacking.write([Target("maps", index, wanted)], key, blobs, journal)
+    with contextlib.suppress(ValueError, LookupError, struct.error, FileNotFoundError):
+        return Placement(index, maps, lazy_within=wishes.lazy_within)
+    return None
+
+
+def _arrange(placed: Placement, index: Index, home: Path) -> tuple[Target, Unpacked]:
+    images, rest = home / "images", {n for n in index.files.keys() - placed.files if not placement.is_map(n)}
+    # Shared memory, which cannot be lazy.
+    shared = {name for name in rest if name.startswith("pages-")}
+    extra = sum(index.files[name] for name in shared)
+    size = placed.in_files + extra
+    medium = page_files.choose(home, size, placed.resident + extra, is_read_once=not placed.shares)
+    pages = page_files.directory(images, medium, size)
+    for name in placed.files | shared if pages != images else ():
+        (images / name).unlink(missing_ok=True)
+        (images / name).symlink_to(Path(pages.name, name))
+    pieces, lazy = placed.write(images, pages)
+    pieces += unpacking.whole_files(index, shared, pages) + unpacking.whole_files(
+        index, rest - shared, images
+    )
+    options = [_FREES_AS_IT_READS] * (medium == page_files.Medium.PASSING)
+    if not (pages / _TOKEN).exists():
+        files.write_atomic(pages / _TOKEN, os.urandom(8).hex().encode(), durable=False)
+    target = Target((pages / _TOKEN).read_text(), index, pieces)
+    return target, Unpacked(
+        images, placed.resident + extra, tuple(options), LazyMemory(index, lazy) if lazy else None
+    )
 
 
 class _Journal(unpacking.Progress):

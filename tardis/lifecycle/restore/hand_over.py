@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import log
+from tardis import files, log
 from tardis.carry.files import container_files, marks, plan
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.situation import Restoring
@@ -86,9 +86,8 @@ def clear_up(record: Record, original: Invocation, undo_dir: Path, node: Node) -
     with log.tolerated("restore.cleanup_failed", "scratch files were left"):
         if original.value("work-path"):
             with contextlib.suppress(OSError):
-                import shutil
-
-                shutil.copy(node.state.scratch(record.container) / "restore.log", original.value("work-path"))
+                tail = scratch.log_tail(node.state.scratch(record.container) / "restore.log")
+                files.write_atomic(Path(original.value("work-path"), "restore.log"), tail, durable=False)
         node.state.plan_link(record.container).unlink()
         scratch.clear(record, node, undo_dir)
         scratch.drop_fetched(record.job, record.storage.store, node)

@@ -10,7 +10,9 @@ from tardis.checkpoint.manifest import Manifest
 from tardis.checkpoint.variables import Comparison
 from tardis.errors import Reason, RestoreError
 from tardis.layer import overlay
+from tardis.lifecycle import engine_notes
 from tardis.lifecycle.image_digest import ImageDigest
+from tardis.node.context import Node
 from tardis.node.record import Record
 
 
@@ -26,11 +28,16 @@ def before_fetch(found: Manifest | None, record: Record, bundle: Bundle, digest:
         _match(found, record, bundle, digest.result(60) if is_elsewhere else None)
 
 
-def after_fetch(found: Manifest | None, record: Record, bundle: Bundle, digest: ImageDigest) -> None:
+def after_fetch(
+    found: Manifest | None, record: Record, bundle: Bundle, digest: ImageDigest, node: Node
+) -> None:
     """Compare everything, and log the variables that differ and may do so."""
     if not found:
         return
-    compared = _match(found, record, bundle, digest.result(60))
+    # On a new node the digest takes a reading of the whole image.
+    then = found.ran_on.image_id
+    is_the_same = then and not digest.is_known(0.05) and then == engine_notes.image_id(record, node)
+    compared = _match(found, record, bundle, found.ran_on.image if is_the_same else digest.result(60))
     credentials, asked_for = compared.credentials(), compared.by_request()
     if names := sorted({*credentials, *asked_for})[:50]:
         say = log.info if {*credentials} <= {*asked_for} else log.warning

@@ -6,7 +6,7 @@ import contextlib
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from tardis import log, units
 from tardis.bundle import edits
@@ -17,12 +17,16 @@ from tardis.checkpoint.manifest import Manifest
 from tardis.criu import explain, program, steering
 from tardis.errors import Reason, RefusedError, RestoreError
 from tardis.lifecycle.restore import engine_hooks, launch
-from tardis.linux import process
+from tardis.lifecycle.restore.fetch import Fetched
+from tardis.linux import libc, process
 from tardis.linux.process import Deadline, Process
 from tardis.node import scratch, transitions
 from tardis.node.record import Operation, OperationKind, Record
 from tardis.runc import argv, call, console
 from tardis.runc.argv import Invocation
+
+if TYPE_CHECKING:
+    from tardis.lazy.service import Link, Order
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
@@ -35,7 +39,8 @@ class RestoreCall(NamedTuple):
     runc: subprocess.Popen[bytes]
     original: Invocation
     restoring: Restoring
-    manifest: Manifest | None
+    # The bytes that the processes will have.
+    memory: int
     undo_dir: Path
     deadline: Deadline
 
@@ -56,6 +61,7 @@ def restored(
     found: Manifest | None,
     undo_dir: Path,
     original: Invocation,
+    fetched: Fetched,
 ) -> Iterator[WaitingJob]:
     """Run runc until CRIU has made the job's processes. Raises RestoreError."""
     record, node, directory = restoring.record, restoring.node, restoring.scratch
@@ -68,6 +74,7 @@ def restored(
             modified = modified.replacing(argv.option("console-socket", relay.path))
         gate = stack.enter_context(steering.gate(directory, *_GATED))
         restoring.variables["PATH"] = program.search_path(node, directory)
+        server = stack.enter_context(_serving(fetched.order, restoring)) if fetched.order else None
         with arrival.repairing(restoring) as repairs:
             modified = modified.leading(*(each for each in restoring.flags if not original.value(each.name)))
             _configure_criu(restoring, found, gate)
@@ -84,11 +91,15 @@ def restored(
             )
             operation = Operation(OperationKind.RESTORE, Process.current(), Process.of(runc.pid))
             node.state.apply(record, transitions.operating, operation)
-            under_way = RestoreCall(runc, original, restoring, found, undo_dir, deadline)
+            under_way = RestoreCall(runc, original, restoring, fetched.memory, undo_dir, deadline)
             pid = _reach(gate, under_way)
+            if server:
+                server.introduce(pid)
             arrival.namespaces_made(repairs, restoring, pid)
             gate.open()
             pid = _reach(gate, under_way)
+            if server:
+                server.confirm(max(deadline.left, 1))
             arrival.processes_made(repairs, restoring, pid)
             engine_hooks.run_before_start(restoring, pid)
         yield WaitingJob(pid, under_way, gate, relay, modified.detached)
@@ -116,6 +127,15 @@ def resume(waiting: WaitingJob, record: Record, *, stay_frozen: bool) -> None:
         _pass_terminal_on(waiting.relay, Path(original.value("console-socket")).absolute(), record)
 
 
+def _serving(order: Order, restoring: Restoring) -> contextlib.AbstractContextManager[Link]:
+    from tardis.lazy import service
+
+    restoring.flags.append(argv.option("lazy-pages"))
+    # A huge page would put zeros in the place of its lazy neighbours. CRIU undoes this for each process.
+    restoring.before_exec.append(libc.refuse_huge_pages)
+    return service.started(order, restoring.scratch, restoring.record, restoring.node)
+
+
 def _configure_criu(restoring: Restoring, found: Manifest | None, gate: steering.Gate) -> None:
     repeated = found.options if found else _ASSUMED_OPTIONS
     options = [*steering.COMMON, *repeated, *restoring.options, "network-lock skip", gate.option]
@@ -127,8 +147,10 @@ def _configure_criu(restoring: Restoring, found: Manifest | None, gate: steering
 
 
 def _reach(gate: steering.Gate, under_way: RestoreCall) -> int:
-    if (pid := gate.wait(under_way.runc, under_way.deadline.left)) is None:
-        raise _failure(under_way)
+    while (pid := gate.wait(under_way.runc, min(under_way.deadline.left, 0.2))) is None:
+        if under_way.runc.poll() is not None or not under_way.deadline.left:
+            raise _failure(under_way)
+        scratch.trim_log(under_way.restoring.scratch / "restore.log")
     return pid
 
 
@@ -144,7 +166,7 @@ def _pass_terminal_on(relay: console.Relay, socket: Path, record: Record) -> Non
 
 def _failure(failed: RestoreCall) -> RestoreError:
     """End runc, and say what went wrong."""
-    runc, original, restoring, found, undo_dir, deadline = failed
+    runc, original, restoring, needed, undo_dir, deadline = failed
     timed_out, criu_log = runc.poll() is None, restoring.scratch / "restore.log"
     call.end(Process.of(runc.pid))
     runc.poll()
@@ -158,7 +180,7 @@ def _failure(failed: RestoreCall) -> RestoreError:
     fallback = said or f"runc restore exited {runc.returncode}", Reason.RUNC_FAILED
     message, reason = ("hook" not in said and explain.failure(criu_log)) or fallback
     if reason in explain.UNEXPLAINED:
-        needed, limit = found.memory if found else 0, restoring.bundle.memory_limit
+        limit = restoring.bundle.memory_limit
         fault = explain.node_fault(said, restoring.scratch, needed, limit, restoring.node)
         message, reason = fault or (message, reason)
     return RestoreError(message, hint=hint, reason=reason)

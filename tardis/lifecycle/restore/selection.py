@@ -40,6 +40,8 @@ class Selection(NamedTuple):
     layer: LayerMode
     # The job's history as it is to be stored. Its `restored` says whether a job has run on from here before.
     history: History
+    # No restore of this job has failed or crashed since it last got on. What did may have been lazy pages.
+    is_first_try: bool = False
 
 
 def find(record: Record, failures: Failures, node_keys: Keys, node: Node) -> Candidate | None:
@@ -73,9 +75,9 @@ def accept(
         log.warning("restore.no_manifest", "the checkpoint has no manifest, so only its dump.log is checked")
     elif not failures:
         restarts.check(record, found, head.history, node)
-    return Selection(
-        entry, found, _layer_mode(record, mark, found), _next_history(record, head, found, failures)
-    )
+    history = _next_history(record, head, found, failures)
+    is_first_try = not (failures or history.crashes or head.history.failures)
+    return Selection(entry, found, _layer_mode(record, mark, found), history, is_first_try)
 
 
 def _current(head: Head, options: Options, lease: Lease) -> Entry | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import time
+from dataclasses import replace
 
 from tardis import log
 from tardis.bundle import config, edits
@@ -11,7 +12,7 @@ from tardis.carry.files import container_files
 from tardis.carry.situation import Restoring
 from tardis.checkpoint import keys
 from tardis.checkpoint.manifest import Manifest
-from tardis.errors import RefusedError, RestoreError, TardisError, reason_of
+from tardis.errors import Reason, RefusedError, RestoreError, TardisError, reason_of
 from tardis.lifecycle import agent_link, repair
 from tardis.lifecycle.image_digest import ImageDigest
 from tardis.lifecycle.restore import fetch, hand_over, launch, matching, put_in, run, selection, verdicts
@@ -21,6 +22,12 @@ from tardis.node import scratch, transitions
 from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record
 from tardis.runc.argv import Invocation
+
+_MAY_BE_LAZINESS = Reason.CRIU_FAILED, Reason.RUNC_FAILED, Reason.UNSUPPORTED, "fetch_failed", "timeout"
+
+
+class _LazyError(RestoreError):
+    """A restore with lazy pages has failed, which says nothing of one without."""
 
 
 def restore(record: Record, original: Invocation, node: Node) -> subprocess.Popen[bytes] | None:
@@ -40,6 +47,9 @@ def restore(record: Record, original: Invocation, node: Node) -> subprocess.Pope
             return runc
         repair.after_restore(operating, node)
         scratch.drop_fetched(record.job, record.storage.store, node)
+        if any(isinstance(each, _LazyError) for each in failure.values()):
+            node = replace(node, lazy_restore=False)
+            continue
         failures |= failure
         if not (failure and verdicts.try_earlier(record, failures, policy, node)):
             break
@@ -51,7 +61,7 @@ def _try_next(
     record: Record, original: Invocation, failures: Failures, started: float, node: Node
 ) -> tuple[subprocess.Popen[bytes] | None, Failures]:
     """Take a checkpoint through the stages. Returns its runc, its failure, or neither if there is none."""
-    name = ""
+    name, fetched = "", None
     try:
         bundle = config.read(record.bundle)
         mark = container_files.recover(bundle, record.lease_id)
@@ -65,17 +75,17 @@ def _try_next(
             found = selected.manifest
             matching.before_fetch(found, record, bundle, digest)
 
-            # Fetch, and check every byte. The image's digest is worked out meanwhile.
-            images = fetch.images(selected, record, bundle, directory / "images", node_keys, node)
-            matching.after_fetch(found, record, bundle, digest)
+            # Fetch and check all but the lazy pages. The image's digest is worked out meanwhile.
+            fetched = fetch.files_of(selected, record, bundle, directory / "images", node_keys, node)
+            matching.after_fetch(found, record, bundle, digest, node)
 
         # Put in. The rootfs hook carries the plan out, once runc calls it.
-        armed = put_in.arm(selected, images, record, bundle, mark, node)
+        armed = put_in.arm(selected, fetched.images, record, bundle, mark, node)
 
         # Restore. CRIU then waits, with processes that are whole and have yet to run.
-        restoring = Restoring(record, bundle, node, images, directory)
+        restoring = Restoring(record, bundle, node, fetched.images, directory, list(fetched.options))
         start = launch.needs(record, bundle, original)
-        with run.restored(restoring, found, armed.undo_dir, original) as waiting:
+        with run.restored(restoring, found, armed.undo_dir, original, fetched) as waiting:
             # Hand over: to the store and the agent, and then to the engine.
             record = hand_over.commit(waiting.pid, restoring, selected, armed, start, failures)
             run.resume(waiting, record, stay_frozen=start.is_held)
@@ -86,9 +96,13 @@ def _try_next(
         return waiting.call.runc, {}
     except RefusedError:
         raise
-    except RestoreError as error:
-        return None, {name: error}
     except (TardisError, OSError) as error:
+        if fetched and fetched.order and reason_of(error) in _MAY_BE_LAZINESS:
+            message = f"the restore is tried again with all memory in place: {error}"
+            log.warning("restore.not_lazy", message, reason=reason_of(error))
+            return None, {name: _LazyError(str(error))}
+        if isinstance(error, RestoreError):
+            return None, {name: error}
         return None, {name: RestoreError(str(error), reason=reason_of(error))}
 
 

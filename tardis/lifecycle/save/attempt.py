@@ -41,6 +41,7 @@ def checkpoint(
             saver.prepare(departure.trees(job.bundle), deadline, job.late)
             # A last checkpoint does not wait for the digest: it takes it at the end, if it is there.
             image = None if request.is_last else digest.result(min(deadline.left / 4, _DIGEST_WAIT))
+            job = stages.send_ahead(job, saver)
             draft, logs = stages.describe(job, image), saver.images
             try:
                 # Freeze.

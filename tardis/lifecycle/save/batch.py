@@ -79,7 +79,7 @@ def run(
         # Their own turns come later, and until then their timed checkpoints would slow the others down.
         for entry in waiting if Request(trigger, timeout).is_last else ():
             if entry.record.options.checkpoint_interval or entry.record.operation:
-                take.cancel_timed(state.latest(entry.record))
+                take.hurry_timed(state.latest(entry.record), state)
         for entry in list(active):
             if entry.child and entry.child.poll() is not None:
                 entry.outcome = _outcome(entry.child)

@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextlib
 import socket
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tardis import log
+from tardis import log, units
 from tardis.checkpoint import publish, sealing
 from tardis.checkpoint.keys import Key, Keys
 from tardis.checkpoint.manifest import Manifest
-from tardis.checkpoint.packs import base, trees
+from tardis.checkpoint.packs import base, live_memory, trees
 from tardis.checkpoint.packs.assembly import Assembly, Base
 from tardis.checkpoint.packs.sections import Sections
 from tardis.criu import page_server
@@ -22,7 +23,7 @@ from tardis.layer.listing import Listing
 from tardis.layer.overlay import Overlay
 from tardis.lifecycle.save import progress
 from tardis.lifecycle.save.savers import Saver, SharedFlag
-from tardis.linux import worker
+from tardis.linux import memory, process, worker
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
 from tardis.store.blobs import Blobs
@@ -51,6 +52,7 @@ class IncrementalSaver(Saver):
         self._sections = Sections(scratch / "sections", self._draft_blobs, wishes.key, wishes.compress)
         self._sections.directory.mkdir(0o700)
         self._base: Base | None = None
+        self._ahead = 0
         self._socket: socket.socket | None = None
 
     def prepare(self, found: Mapping[str, Overlay | Path], deadline: Deadline, late: TardisError) -> None:
@@ -65,6 +67,21 @@ class IncrementalSaver(Saver):
         self._wishes.doubt.unlink(missing_ok=True)
         if self._wishes.runs_on and found:
             Worker(read_ahead).result(deadline.left, late)
+
+    def would_send_ahead(self, init: int) -> bool:
+        return sum(map(memory.anonymous, process.tree(init))) >= live_memory.WORTHWHILE
+
+    def send_ahead(
+        self, init: int, seconds_left: Callable[[], float], deadline: Deadline, late: TardisError
+    ) -> None:
+        def work(_: Blobs) -> live_memory.Sent:
+            is_urgent = partial(progress.is_asked_to_hurry, self._scratch)
+            return live_memory.send_ahead(self._sections, init, seconds_left, is_urgent, self._note_progress)
+
+        if (sent := self._lease.start_writing(self._draft, work).result(deadline.left, late)).rounds:
+            self._ahead = sent.read
+            message = f"{units.show_size(sent.bytes)} were sent while the job ran, in {sent.rounds} passes"
+            log.info("checkpoint.sent_ahead", message, bytes=sent.bytes, duration=sent.seconds)
 
     @contextlib.contextmanager
     def starting_criu(self) -> Iterator[tuple[list[str], tuple[int, ...]]]:
@@ -118,7 +135,10 @@ class IncrementalSaver(Saver):
 
     def _note_received(self, total: int) -> None:
         self._receiving.set()
-        progress.note_received(self._scratch, total)
+        self._note_progress(total)
+
+    def _note_progress(self, total: int) -> None:
+        progress.note_received(self._scratch, max(total, self._ahead))
 
     def _store(self, blobs: Blobs) -> Mapping[str, object]:
         assembly, hung_up = Assembly(self._sections, self._base, spool=self._wishes.runs_on), None
@@ -134,8 +154,9 @@ class IncrementalSaver(Saver):
         if hung_up:
             raise hung_up
         paths = [path for path in self.images.iterdir() if path.name not in publish.LATE]
+        in_a_hurry = self._wishes.in_a_hurry or progress.is_asked_to_hurry(self._scratch)
         try:
-            files, contents = assembly.finish(paths, in_a_hurry=self._wishes.in_a_hurry)
+            files, contents = assembly.finish(paths, in_a_hurry=in_a_hurry)
         except RestoreError as error:
             self._wishes.doubt.touch()
             message = f"a pack that it shares went bad, and the next try does without it: {error.message}"

@@ -1,4 +1,4 @@
-"""How much of a job's memory a checkpoint has dumped, for another process that wants to know."""
+"""How much of a job's memory a checkpoint has dumped, and whether another checkpoint waits for it."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from pathlib import Path
 from tardis.node.record import Record
 from tardis.node.state import State
 
-_FILE = "bytes-received"
+_FILE, _HURRY = "bytes-received", "hurry"
 
 
 def note_received(scratch: Path, total: int) -> None:
-    """For memory that CRIU sends down a socket, and that no file of pages therefore shows."""
+    """For memory that no file of pages shows, since it is sent ahead or CRIU sends it down a socket."""
     with contextlib.suppress(OSError):
         (scratch / _FILE).write_text(str(total))
 
@@ -26,3 +26,14 @@ def dumped(record: Record, state: State) -> int:
                 return int(received.read_text())
             return sum(each.stat().st_size for each in current.operation.images.glob("pages-*"))
     return 0
+
+
+def ask_to_hurry(record: Record, state: State) -> bool:
+    """Tell the checkpoint that is under way that a last one waits. False if it has cleared up already."""
+    with contextlib.suppress(OSError):
+        (state.scratch(record.container) / _HURRY).touch()
+    return state.scratch(record.container).exists()
+
+
+def is_asked_to_hurry(scratch: Path) -> bool:
+    return (scratch / _HURRY).exists()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import contextlib
 import mmap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -74,6 +74,14 @@ class Saver(Sink, abc.ABC):
 
     def prepare(self, found: Mapping[str, Overlay | Path], deadline: Deadline, late: TardisError) -> None:
         """The job still runs. `found` has the trees that `archive` will be called for."""
+
+    def would_send_ahead(self, init: int) -> bool:
+        return False
+
+    def send_ahead(
+        self, init: int, seconds_left: Callable[[], float], deadline: Deadline, late: TardisError
+    ) -> None:
+        """Store what can be stored of the running job's memory. The dump must be done in `seconds_left`."""
 
     def start_storing(self) -> Writing[Mapping[str, object]]:
         """This may come before `images` is complete."""

@@ -5,6 +5,7 @@ What has to outlast its stage is entered into `held`, which the caller closes be
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from contextlib import ExitStack
@@ -67,12 +68,36 @@ def describe(job: Subject, image: str | None) -> Manifest:
         trigger=job.request.trigger,
         left_running=job.request.leave_running,
         options=(),
-        ran_on=facts.gather(job.bundle, image, job.record.cpu_baseline),
+        ran_on=replace(
+            facts.gather(job.bundle, image, job.record.cpu_baseline), image_id=job.record.image_id
+        ),
         processes=(),
         open_files={},
         files={},
         progress=job.record.progress,
     )
+
+
+def send_ahead(job: Subject, saver: Saver) -> Subject:
+    """Send the bulk of the memory while the job runs. That shortens the freeze, and lengthens the whole."""
+    request, state = job.request, job.node.state
+
+    def seconds_left() -> float:
+        if not job.record.alive():
+            return 0
+        if not request.is_last:
+            return job.deadline.left
+        # When the node goes, all of its jobs need the link.
+        others = [each for each in state.records() if each.run != job.record.run and each.has_process]
+        if any(request.trigger != Trigger.STOP or each.stop_requested for each in others if each.alive()):
+            return 0
+        return min(job.deadline.left, (request.retry_for or math.inf) - job.deadline.elapsed)
+
+    if not saver.would_send_ahead(job.running.init.pid) or job.running.paused() or not seconds_left():
+        return job
+    job = job._replace(record=_advance(job.record, job.node, step=Step.STORING, images=saver.images))
+    saver.send_ahead(job.running.init.pid, seconds_left, job.deadline, job.late)
+    return job
 
 
 def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump, Departure]:

@@ -15,8 +15,9 @@ from tardis import log, units
 from tardis.checkpoint import findings
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, Reason, TardisError, reason_of
+from tardis.lazy import watch
 from tardis.lifecycle import agent_link, claims, repair, restarts
-from tardis.lifecycle.save import slots
+from tardis.lifecycle.save import forecast, progress, slots
 from tardis.lifecycle.save.request import FreezeClock, Request, checkpointable, not_running
 from tardis.lifecycle.save.retries import Retries
 from tardis.linux import process
@@ -24,12 +25,14 @@ from tardis.linux.process import Deadline, Process
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Operation, OperationKind, Record, Step, Trigger
+from tardis.node.state import State
 
 if TYPE_CHECKING:
     from tardis.checkpoint.manifest import Manifest
 
 # A check that meets a passing fault tries again for this long, so that it raises no false alarm.
 _CHECK_PATIENCE = 4
+_WORTH_FINISHING = 128 * units.MIB
 
 
 class _NeedlessError(CheckpointError):
@@ -53,7 +56,8 @@ def take(record: Record, request: Request, node: Node) -> Manifest:
         if found := findings.behind(error):
             _note_risks(record, found, node)
         raise
-    _note_risks(record, taken.findings, node)
+    slowness = forecast.findings(node.state.latest(record), node) if taken.left_running else ()
+    _note_risks(record, (*taken.findings, *slowness), node)
     fate = "runs on" if taken.left_running else "ended"
     new = f", of which {units.show_size(taken.written)} are new" if taken.written < taken.size else ""
     log.info(
@@ -82,6 +86,7 @@ def check(record: Record, timeout: float, node: Node) -> tuple[Finding, ...]:
         if (behind := findings.behind(error)) is None:
             raise
         found = behind
+    found = findings.ranked([*found, *forecast.findings(node.state.latest(record), node)])
     _note_risks(record, found, node)
     log.info("job.checked", f"{len(findings.risks(found))} obstacles were found", duration=deadline.elapsed)
     return found
@@ -98,22 +103,21 @@ def _note_risks(record: Record, found: tuple[Finding, ...], node: Node) -> None:
             node.state.apply(record, transitions.inspected, kinds)
 
 
-def cancel_timed(record: Record) -> None:
-    """End the container's timed checkpoint, unless CRIU is at work: killing that can kill the job."""
+def hurry_timed(record: Record, state: State) -> None:
+    """Get the container's timed checkpoint out of a last one's way.
+
+    One that has dealt with much memory is left to commit, so that the last one need not send that again.
+    Any other is ended, unless CRIU is at work: killing that can kill the job.
+    """
     operation = record.operation
-    if (
-        operation
-        and operation.trigger
-        and operation.trigger.gives_way
-        and operation.step != Step.DUMPING
-        and operation.owner.alive()
-    ):
+    if not (operation and operation.trigger and operation.trigger.gives_way and operation.owner.alive()):
+        return
+    has_done_little = progress.dumped(record, state) < _WORTH_FINISHING
+    is_storing = progress.ask_to_hurry(record, state) and operation.step == Step.STORING
+    if operation.step == Step.WAITING or (is_storing and has_done_little):
         with log.about(**record.log_fields()):
-            log.info(
-                "checkpoint.skipped",
-                "a timed checkpoint gives way to the last one",
-                trigger=operation.trigger,
-            )
+            message = "a timed checkpoint gives way to the last one"
+            log.info("checkpoint.skipped", message, trigger=operation.trigger)
         operation.owner.kill()
         process.wait_until(lambda: not operation.owner.alive(), 1)
 
@@ -124,7 +128,7 @@ def _exclusive(record: Record, request: Request, deadline: Deadline, node: Node)
     with contextlib.ExitStack() as stack:
         while True:
             if request.is_last:
-                cancel_timed(state.latest(record))
+                hurry_timed(state.latest(record), state)
             try:
                 stack.enter_context(state.exclusive(record.container, min(deadline.left, 0.2)))
                 break
@@ -191,15 +195,22 @@ def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tu
             OperationKind.CHECKPOINT, Process.current(), trigger=request.trigger, step=Step.WAITING
         )
         record = state.apply(record, transitions.operating, waiting)
+        watch.await_memory(record, deadline, node)
         with slots.held(
             record.storage.store, deadline, node, urgent=not request.trigger.gives_way, check=check
         ):
             from tardis.lifecycle.save import attempt
 
             run = attempt.rehearse if request.trigger == Trigger.CHECK else attempt.checkpoint
-            record, had_turn = state.latest(record), True
+            record, had_turn, began = state.latest(record), True, time.monotonic()
             try:
-                return run(record, request, deadline, clock, node), clock.seconds
+                taken = run(record, request, deadline, clock, node)
+                if request.trigger != Trigger.CHECK:
+                    pace = forecast.measure(record, taken, clock.seconds, time.monotonic() - began, node)
+                    if taken.left_running:
+                        with contextlib.suppress(TardisError, OSError):
+                            state.apply(record, transitions.measured, pace)
+                return taken, clock.seconds
             finally:
                 if clock.seconds >= restarts.LONG_FREEZE:
                     with contextlib.suppress(TardisError, OSError):
