@@ -32,6 +32,7 @@ def test_on_a_node(node, checks, seeds):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(2400)
 def test_on_the_kernels_nfs():
     with Rack() as rack:

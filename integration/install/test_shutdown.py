@@ -41,6 +41,7 @@ def test_the_units_stop_command_saves_jobs_only_at_shutdown(node, containerd):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(3000)
 def test_jobs_outlive_a_real_systemds_shutdown():
     # As a kubelet's containers are, one is in a scope, which systemd itself stops.

@@ -11,6 +11,7 @@ COUNT = "read token </proc/sys/kernel/random/uuid; n=0; while :; do echo $token 
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(3000)
 def test_a_drain_moves_a_pod_into_its_new_cgroup():
     manifest = workloads.plain_job(

@@ -9,13 +9,13 @@ ENV = {"TARDIS_NETWORKFS_HOST_PATH": "/mnt/shared"}
 CHURN = Path(__file__).with_name("churn.py").read_text()
 # With /run/hold only what the job waits for is read, with /run/stall nothing, and with /run/fail reads fail.
 HOLDS = """
-    def go_on(self, is_needed, go_on=Reader.go_on):
+    def go_on(self, is_needed, go_on=FrameReader.go_on):
         if not os.path.exists('/run/hold'): go_on(self, is_needed)
     def fetch(*arguments, fetch=unpacking.fetch, **options):
         while os.path.exists('/run/stall'): time.sleep(0.05)
         if os.path.exists('/run/fail'): raise OSError(5, 'Input/output error')
         return fetch(*arguments, **options)
-    Reader.go_on, unpacking.fetch = go_on, fetch
+    FrameReader.go_on, unpacking.fetch = go_on, fetch
 """
 
 

@@ -58,6 +58,7 @@ def test_only_a_job_that_started_under_it_is_held_and_an_older_cpu_is_refused(co
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(3000)
 def test_a_job_moves_between_an_older_and_a_newer_cpu_both_ways():
     exec(WORK, expected := {})

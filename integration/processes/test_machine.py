@@ -11,7 +11,7 @@ from integration.testbed.containerd import Containerd
 from integration.testbed.machine import Rack
 from integration.testbed.node import wait_for
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(3000)]
+pytestmark = [pytest.mark.slow, pytest.mark.alone, pytest.mark.timeout(3000)]
 
 
 @pytest.fixture(scope="module")

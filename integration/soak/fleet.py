@@ -23,9 +23,9 @@ SETTINGS = {
     "restore_timeout": 30,
 }
 JOBS = {
-    "stop": {"TARDIS_CHECKPOINT_ON_STOP": "1"},
+    "stop": {"TARDIS_CHECKPOINT_ON_STOP": "1", "BALLAST_MIB": "48"},
     "timer": {"TARDIS_CHECKPOINT_INTERVAL": "6s", "TARDIS_WORKDIR_CONTAINER_PATH": "/work"},
-    "both": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "10s"},
+    "both": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "10s", "BALLAST_MIB": "48"},
     "churn": {"TARDIS_CHECKPOINT_ON_STOP": "1", "TARDIS_CHECKPOINT_INTERVAL": "8s"},
 }
 # The token lives in memory alone. /beats is another file in each container, and is not on the store.
@@ -39,7 +39,11 @@ def work():
         time.sleep(0.5)
 token, beats = os.urandom(8).hex(), open("/beats", "ab", 0)
 threading.Thread(target=work).start()
+# Enough for a lazy restore. It is compared bit by bit, and is small once it is compressed.
+memory = [token.encode() * 4096 for _ in range(int(os.environ.get("BALLAST_MIB", 0)) * 16)]
 while True:
+    if memory and memory[int(time.time() * 20 * 97) % len(memory)] != token.encode() * 4096:
+        beats.write(f"wrong {time.time()}\\n".encode())
     beats.write(f"{token} {time.time()}\\n".encode())
     time.sleep(0.05)
 """

@@ -46,6 +46,7 @@ def yet_to_happen(storm):
     log = storm.fleet.log()
     undone = {line["job"] for line in log if line["event"] == "restore.writes_undone"}
     wanted = {*Storm.WEIGHTS, "claim.frozen", "claim.expired", "checkpoint.retrying", "default/churn"}
+    wanted.add("restore.memory_in")
     return wanted - {*storm.hits, *(line["event"] for line in log), *undone}
 
 

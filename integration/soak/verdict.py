@@ -95,10 +95,10 @@ def leftovers(fleet: Fleet) -> list[str]:
 def _left_on(member: Member) -> list[str]:
     script = f"""
         pgrep -af '^[^ ]*(criu|runc|python3 -Sc|python[^ ]* .*(bin/tardis-|task ))' | grep -v containerd-shim
-        pgrep -af '^[^ ]*python[^ ]* .*tardis[.]undo'
+        pgrep -af '^[^ ]*python[^ ]* .*tardis[.]undo|^/bin/sh -c cd '
         find {STATE}/containers {STATE}/undo {STATE}/trash {STATE}/fetched -mindepth 1
         find /run/containerd/runc/default -mindepth 1
         grep -rlxE 'FROZEN|FREEZING|1' /sys/fs/cgroup --include=freezer.state --include=cgroup.freeze
-        grep -e criu-root -e /rootfs /proc/mounts
+        grep -e criu-root -e /rootfs -e /images/pages /proc/mounts
     """
     return member.node.run("sh", "-c", script, check=False).stdout.splitlines()

@@ -28,6 +28,7 @@ print(before, size(), Path("/mnt/data").read_text())
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_a_kernel_that_allows_it_grows_the_file_system_after_the_mount():
     with Rack() as rack:
         machine = rack.boot("a")

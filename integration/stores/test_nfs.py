@@ -25,6 +25,7 @@ spawner.start()
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(2400)
 def test_there_and_back_and_a_power_cut():
     with Rack() as rack:
@@ -63,6 +64,7 @@ def test_there_and_back_and_a_power_cut():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(2400)
 def test_a_drain_in_its_real_order():
     """The new container is created as soon as the old one is told to stop, which is deleted only later."""

@@ -188,6 +188,7 @@ def test_the_programs_of_the_debian_image_run(containerd, name):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(1800)
 def test_machines_share_real_nfs_and_one_can_lose_power():
     with Rack() as rack:
@@ -222,6 +223,7 @@ with Node(tardis=False) as node:
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(1800)
 def test_a_node_works_on_a_host_with_cgroup_v2():
     with Rack() as rack:

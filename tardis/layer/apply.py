@@ -6,11 +6,12 @@ import contextlib
 import stat
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from tardis import files
 from tardis.errors import LayerError, Reason
-from tardis.layer import inner, leases, rollback, scan, views
+from tardis.layer import arriving, inner, leases, rollback, scan, views
 from tardis.layer import member as members
 from tardis.layer.archive import pack
 from tardis.layer.aside import Aside
@@ -56,7 +57,9 @@ def apply(
         stages.applied.unlink(missing_ok=True)
         stages.undone.unlink(missing_ok=True)
         incoming = read_listing(directory, name)
-        archive = stack.enter_context(files.open_regular(archive_path(directory, name, incoming))).fileno()
+        archive = stack.enter_context(
+            files.open_regular(path := archive_path(directory, name, incoming))
+        ).fileno()
         check_size(archive, incoming)
         merged = stack.enter_context(views.merged(tree))
         image = None
@@ -67,6 +70,7 @@ def apply(
                 if exact:
                     raise
         work = _Applying(tree, merged, image, archive, incoming, exact, confirm)
+        work.await_bytes = partial(arriving.await_bytes, path) if arriving.is_arriving(path) else None
         work.survey(keep)
         ways = [lambda: work.on_node(undo_dir, name)]
         if will_settle and work.may_use_tree():
@@ -99,6 +103,7 @@ class _Applying:
     ) -> None:
         self._tree, self._merged, self._image, self._confirm = tree, merged, image, confirm
         self._archive, self._incoming, self._exact = archive, incoming, exact
+        self.await_bytes: Callable[[int], None] | None = None
 
     def survey(self, keep: Keep | None) -> None:
         self._present = present = scan.changes(self._tree, self._merged)
@@ -154,7 +159,7 @@ class _Applying:
         (aside := Aside(place, name, self._confirm)).begin()
         if self._mendable:
             wanted = rollback.confirmed(self._mendable.__contains__, self._confirm)
-            unpack(merged, self._archive, incoming, wanted, write=aside.examine)
+            unpack(merged, self._archive, incoming, wanted, write=aside.examine, await_bytes=self.await_bytes)
         kept = self._kept | aside.alike
         spared = kept.union(aside.mended)
         moved = [path for path in self._going if path not in spared] if moves else []
@@ -176,7 +181,15 @@ class _Applying:
         from_image = rewind(merged, self._image, [before], goal, spared) if self._exact else []
         _clear_the_way(merged, incoming)
         wanted = rollback.confirmed(lambda path: path not in kept, self._confirm)
-        unpack(merged, self._archive, incoming, wanted, write=aside.write, spared=kept)
+        unpack(
+            merged,
+            self._archive,
+            incoming,
+            wanted,
+            write=aside.write,
+            spared=kept,
+            await_bytes=self.await_bytes,
+        )
         rollback.copy_attributes(self._image, merged, from_image)
         rollback.advance(stages.changing, stages.applied)
 

@@ -37,15 +37,17 @@ def unpack(
     *,
     write: Write = members.write,
     spared: Container[bytes] = (),
+    await_bytes: Callable[[int], None] | None = None,
 ) -> None:
     """`write` the members that are `wanted`, or all, and none that is `spared`. Their directories must exist.
 
-    `write` need not read all of a member's data.
+    `write` need not read all of a member's data. `await_bytes` is for an archive that is still arriving.
     """
     work = _Unpacking(tree.root, archive, listing, wanted)
-    work.write, work.spared = write, spared
+    work.write, work.spared, work.await_bytes = write, spared, await_bytes
     *parts, last = zip(itertools.accumulate(listing.parts, initial=0), listing.parts, strict=False)
-    parts.sort(key=lambda part: part[1])  # Taken from the end: the largest first.
+    # Taken from the end: the largest first, or else as they come.
+    parts.sort(key=lambda part: -part[0] if await_bytes else part[1])
 
     def take_parts() -> None:
         try:
@@ -87,6 +89,7 @@ class _Unpacking:
         self.root, self.archive, self.wanted = root, archive, wanted
         self.write: Write = members.write
         self.spared: Container[bytes] = ()
+        self.await_bytes: Callable[[int], None] | None = None
         self.files = set(listing.files)
         self.directories = set(listing.directories)
         self.sockets = set(listing.sockets)
@@ -97,7 +100,7 @@ class _Unpacking:
         self.lock = threading.Lock()
 
     def unpack_part(self, offset: int, size: int, *, last: bool) -> None:
-        source: Any = _Range(self.archive, offset, size)
+        source: Any = _Range(self.archive, offset, size, self.await_bytes)
         if not self.is_aligned:
             source = zstandard.ZstdDecompressor(max_window_size=MAX_WINDOW).stream_reader(source)
         read = io.BufferedReader(source, 256 << 10).read
@@ -156,13 +159,15 @@ class _Unpacking:
 class _Range(io.RawIOBase):
     """A stretch of a file that several threads read at once."""
 
-    def __init__(self, fd: int, offset: int, size: int) -> None:
-        self._fd, self._offset, self._end = fd, offset, offset + size
+    def __init__(self, fd: int, offset: int, size: int, await_bytes: Callable[[int], None] | None) -> None:
+        self._fd, self._offset, self._end, self._await_bytes = fd, offset, offset + size, await_bytes
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
+        if self._await_bytes:
+            self._await_bytes(min(self._offset + len(buffer), self._end))
         count = os.preadv(self._fd, [memoryview(buffer)[: self._end - self._offset]], self._offset)
         self._offset += count
         return count

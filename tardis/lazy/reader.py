@@ -23,7 +23,7 @@ _TRIES = 3
 _LONGEST_PAUSE = 5
 
 
-class Reader:
+class FrameReader:
     """For one thread, which calls `collect` whenever `fd` is readable."""
 
     def __init__(self, index: Index, numbers: Collection[int], blobs: Blobs, key: Key | None) -> None:

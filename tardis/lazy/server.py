@@ -17,7 +17,7 @@ from tardis.checkpoint.packs.index import SLOT_BITS
 from tardis.checkpoint.packs.placement import LazyMemory
 from tardis.errors import RestoreError
 from tardis.lazy.guards import Guards
-from tardis.lazy.reader import Reader
+from tardis.lazy.reader import FrameReader
 from tardis.lazy.space import Space
 from tardis.linux import memory, process
 
@@ -29,12 +29,12 @@ _CHILDHOOD = 2
 _LOOK_EVERY = 0.2
 
 
-class Server:
+class PageServer:
     def __init__(
         self,
         lazy: LazyMemory,
         rows: dict[int, array[int]],
-        reader: Reader,
+        reader: FrameReader,
         guards: Guards,
         criu: socket.socket,
     ) -> None:

@@ -19,8 +19,8 @@ from tardis.checkpoint.keys import Key
 from tardis.checkpoint.packs.placement import LazyMemory
 from tardis.errors import RestoreError, TardisError
 from tardis.lazy.guards import Guards
-from tardis.lazy.reader import Reader
-from tardis.lazy.server import Server
+from tardis.lazy.reader import FrameReader
+from tardis.lazy.server import PageServer
 from tardis.linux import worker
 from tardis.linux.process import Process
 from tardis.node import transitions
@@ -42,7 +42,7 @@ class Order(NamedTuple):
     limit: int | None
 
 
-class Link:
+class ServerLink:
     """The restore's end. The server takes its closing, before `confirm`, for a restore that has failed."""
 
     def __init__(self, control: socket.socket, record: Record, node: Node) -> None:
@@ -63,7 +63,7 @@ class Link:
 
 
 @contextlib.contextmanager
-def started(order: Order, directory: Path, record: Record, node: Node) -> Iterator[Link]:
+def started(order: Order, directory: Path, record: Record, node: Node) -> Iterator[ServerLink]:
     """`directory` is CRIU's work directory."""
     with socket.socket(socket.AF_UNIX) as control:
         with files.short_path(directory / _SOCKET) as path, socket.socket(socket.AF_UNIX) as listener:
@@ -71,7 +71,7 @@ def started(order: Order, directory: Path, record: Record, node: Node) -> Iterat
             listener.listen()
             control.connect(str(path))
             worker.in_background(partial(_run, order, listener, record, node), 0, keep=listener.fileno())
-        yield Link(control, record, node)
+        yield ServerLink(control, record, node)
 
 
 @contextlib.contextmanager
@@ -90,8 +90,8 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
 
     def serve(blobs: Blobs) -> int | None:
         """Returns the bytes that it has read, unless the job has ended first."""
-        reader = Reader(order.memory.pages, rows, blobs, order.key)
-        server = Server(order.memory, rows, reader, guards, listener.accept()[0])
+        reader = FrameReader(order.memory.pages, rows, blobs, order.key)
+        server = PageServer(order.memory, rows, reader, guards, listener.accept()[0])
         if server.serve_until(control) and control.recv(1):
             control.sendall(b"%d" % os.getpid())
             return reader.bytes if server.serve(init, order.limit) else None

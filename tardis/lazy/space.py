@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from tardis.checkpoint.packs.placement import Extent, overlapping
 from tardis.errors import RestoreError
 from tardis.linux import userfaultfd
-from tardis.linux.userfaultfd import PAGE, Answer, Change, Event
+from tardis.linux.userfaultfd import PAGE, FillResult, Cause, Report
 
 # A process that touches new memory gets this many pages of zeros at once.
 _ZEROS = 64
@@ -59,9 +59,9 @@ class Space:
         for _ in range(_EVENTS_IN_A_ROW):
             if not (event := userfaultfd.read(self.fd)):
                 return
-            if event.change == Change.FAULT:
+            if event.change == Cause.FAULT:
                 self.faults.add(event.pages.start)
-            elif event.change == Change.FORK:
+            elif event.change == Cause.FORK:
                 yield self._forked(event.target)
             else:
                 self._follow(event)
@@ -102,7 +102,7 @@ class Space:
         return not self.left and self._settle()
 
     def look_for_exit(self) -> None:
-        if userfaultfd.probe(self.fd, 1 << 20) == Answer.GONE:
+        if userfaultfd.probe(self.fd, 1 << 20) == FillResult.GONE:
             self._end()
 
     @functools.cached_property
@@ -117,11 +117,11 @@ class Space:
             child._arrive(move)
         return child
 
-    def _follow(self, event: Event) -> None:
+    def _follow(self, event: Report) -> None:
         pages, self._is_settled = event.pages, False
         while self._waiting:
             userfaultfd.wake(self.fd, self._waiting.pop())
-        if event.change == Change.UNMAP and (
+        if event.change == Cause.UNMAP and (
             move := next((m for m in self._moves if m.source == pages), None)
         ):
             self._moves.remove(move)
@@ -130,13 +130,13 @@ class Space:
         for move in self._moves:
             move.is_crossed |= bool(_common([move.target], pages))
         had_any = any(self._missing_within(pages))
-        if event.change != Change.REMOVE:
+        if event.change != Cause.REMOVE:
             passed = _common(self._reached, pages)
-            if event.change == Change.REMAP and not passed and _common(self._emptied, pages):
+            if event.change == Cause.REMAP and not passed and _common(self._emptied, pages):
                 raise doubt("an area was moved that had been freed")
             self._passed += passed
             self._emptied += [pages] * had_any
-        if event.change == Change.REMAP:
+        if event.change == Cause.REMAP:
             target = range(event.target, event.target + len(pages))
             moved = [each._replace(page=each.page + target.start - pages.start) for each in self._take(pages)]
             self._moves.append(_Move(pages, target, moved))
@@ -160,11 +160,11 @@ class Space:
         if self._is_settled:
             return True
         answers = [userfaultfd.probe(self.fd, each.start) for each in self._passed]
-        if (last := userfaultfd.probe(self.fd, 1 << 20)) == Answer.GONE:
+        if (last := userfaultfd.probe(self.fd, 1 << 20)) == FillResult.GONE:
             self._end()
-        if last in (Answer.LATER, Answer.GONE) or Answer.LATER in answers:
+        if last in (FillResult.LATER, FillResult.GONE) or FillResult.LATER in answers:
             return False
-        if any(each != Answer.ELSEWHERE for each in answers):
+        if any(each != FillResult.ELSEWHERE for each in answers):
             raise doubt("an area is still there that was reported as freed")
         # MREMAP_DONTUNMAP has no last event.
         while self._moves:
@@ -177,30 +177,30 @@ class Space:
     def _copy(self, row: Extent, source: int) -> bool:
         done, answer = userfaultfd.copy(self.fd, row.page, row.pages, source)
         self._forget(row._replace(pages=done))
-        if answer == Answer.GONE:
+        if answer == FillResult.GONE:
             self._end()
-        elif answer == Answer.PRESENT:
+        elif answer == FillResult.PRESENT:
             raise doubt("a page that was missing is there")
-        elif answer == Answer.ELSEWHERE and row.pages > 1:
+        elif answer == FillResult.ELSEWHERE and row.pages > 1:
             half = row.pages // 2
             rest = Extent(row.page + half, row.position + half, row.pages - half)
             return self._copy(row._replace(pages=half), source) and self._copy(rest, source + half * PAGE)
         # The kernel may have looked for the area just as it was moved, and then knows better now.
-        elif answer == Answer.ELSEWHERE == userfaultfd.probe(self.fd, row.page):
+        elif answer == FillResult.ELSEWHERE == userfaultfd.probe(self.fd, row.page):
             if not self._is_fork:
                 raise doubt("an area has gone without a word")
             # The parent had asked for that with MADV_DONTFORK.
             self._forget(row)
             return True
-        return answer == Answer.DONE
+        return answer == FillResult.DONE
 
     def _zero(self, page: int, count: int) -> bool:
         done, answer = userfaultfd.zero(self.fd, page, count)
-        if answer == Answer.ELSEWHERE and count > 1:
+        if answer == FillResult.ELSEWHERE and count > 1:
             return self._zero(page, count // 4 or 1)
-        if not done and answer != Answer.LATER:
+        if not done and answer != FillResult.LATER:
             userfaultfd.wake(self.fd, page)
-        return bool(done) or answer != Answer.LATER
+        return bool(done) or answer != FillResult.LATER
 
     def _take(self, pages: range) -> list[Extent]:
         """Remove and return what lies there."""

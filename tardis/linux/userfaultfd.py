@@ -24,7 +24,7 @@ _MESSAGE = struct.Struct("=B7xQQQ")
 _NOWHERE = PAGE
 
 
-class Change(enum.IntEnum):
+class Cause(enum.IntEnum):
     FAULT = 0x12
     FORK = 0x13
     REMAP = 0x14
@@ -33,14 +33,14 @@ class Change(enum.IntEnum):
     UNMAP = 0x16
 
 
-class Event(NamedTuple):
-    change: Change
+class Report(NamedTuple):
+    change: Cause
     pages: range = range(0)
     # For REMAP, where the pages are now. For FORK, the child's descriptor.
     target: int = 0
 
 
-class Answer(enum.Enum):
+class FillResult(enum.Enum):
     DONE = enum.auto()
     # An event has yet to be read, or memory is short.
     LATER = enum.auto()
@@ -52,10 +52,10 @@ class Answer(enum.Enum):
 
 
 _ANSWERS = {
-    **dict.fromkeys((errno.EAGAIN, errno.ENOMEM), Answer.LATER),
-    **dict.fromkeys((errno.ESRCH, errno.ENOSPC), Answer.GONE),
-    errno.EEXIST: Answer.PRESENT,
-    errno.ENOENT: Answer.ELSEWHERE,
+    **dict.fromkeys((errno.EAGAIN, errno.ENOMEM), FillResult.LATER),
+    **dict.fromkeys((errno.ESRCH, errno.ENOSPC), FillResult.GONE),
+    errno.EEXIST: FillResult.PRESENT,
+    errno.ENOENT: FillResult.ELSEWHERE,
 }
 
 
@@ -67,39 +67,39 @@ def is_available() -> bool:
     return False
 
 
-def read(fd: int) -> Event | None:
+def read(fd: int) -> Report | None:
     """The thread that has changed the layout waits until this is called."""
     try:
         kind, first, second, third = _MESSAGE.unpack(os.read(fd, _MESSAGE.size))
     except BlockingIOError:
         return None
-    match change := Change(kind):
-        case Change.FAULT:
-            return Event(change, range(second // PAGE, second // PAGE + 1))
-        case Change.FORK:
-            return Event(change, target=first & 0xFFFFFFFF)
-        case Change.REMAP:
-            return Event(change, range(first // PAGE, (first + third) // PAGE), second // PAGE)
-    return Event(change, range(first // PAGE, second // PAGE))
+    match change := Cause(kind):
+        case Cause.FAULT:
+            return Report(change, range(second // PAGE, second // PAGE + 1))
+        case Cause.FORK:
+            return Report(change, target=first & 0xFFFFFFFF)
+        case Cause.REMAP:
+            return Report(change, range(first // PAGE, (first + third) // PAGE), second // PAGE)
+    return Report(change, range(first // PAGE, second // PAGE))
 
 
-def copy(fd: int, page: int, count: int, source: int) -> tuple[int, Answer]:
+def copy(fd: int, page: int, count: int, source: int) -> tuple[int, FillResult]:
     """From the address `source` in this process. Returns how many pages are in, and why no more."""
     return _fill(fd, _COPY, page * PAGE, source, count * PAGE, 0)
 
 
-def zero(fd: int, page: int, count: int) -> tuple[int, Answer]:
+def zero(fd: int, page: int, count: int) -> tuple[int, FillResult]:
     return _fill(fd, _ZEROPAGE, page * PAGE, count * PAGE, 0)
 
 
-def probe(fd: int, page: int) -> Answer:
+def probe(fd: int, page: int) -> FillResult:
     """What a copy to that page would meet."""
     try:
         return copy(fd, page, 1, _NOWHERE)[1]
     except OSError as error:
         if error.errno != errno.EFAULT:
             raise
-        return Answer.DONE
+        return FillResult.DONE
 
 
 def wake(fd: int, page: int) -> None:
@@ -108,7 +108,7 @@ def wake(fd: int, page: int) -> None:
     libc.call("ioctl", fd, _WAKE, ctypes.addressof(request))
 
 
-def _fill(fd: int, command: int, *fields: int) -> tuple[int, Answer]:
+def _fill(fd: int, command: int, *fields: int) -> tuple[int, FillResult]:
     request = (ctypes.c_int64 * (len(fields) + 1))(*fields)
     try:
         libc.call("ioctl", fd, command, ctypes.addressof(request))
@@ -116,4 +116,4 @@ def _fill(fd: int, command: int, *fields: int) -> tuple[int, Answer]:
         if error.errno not in _ANSWERS:
             raise
         return max(request[-1], 0) // PAGE, _ANSWERS[error.errno]
-    return request[-1] // PAGE, Answer.DONE
+    return request[-1] // PAGE, FillResult.DONE

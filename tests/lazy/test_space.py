@@ -9,17 +9,17 @@ from tardis.checkpoint.packs.placement import Extent
 from tardis.errors import RestoreError
 from tardis.lazy.space import Space
 from tardis.linux import userfaultfd
-from tardis.linux.userfaultfd import PAGE, Answer, Change, Event
+from tardis.linux.userfaultfd import PAGE, FillResult, Cause, Report
 
 X, Y, Z, W = (range(start, start + 4) for start in (100, 200, 300, 400))
 
 
 def moved(source, target):
-    return Event(Change.REMAP, source, target.start)
+    return Report(Cause.REMAP, source, target.start)
 
 
 def freed(pages):
-    return Event(Change.UNMAP, pages)
+    return Report(Cause.UNMAP, pages)
 
 
 @pytest.fixture
@@ -31,14 +31,14 @@ def filled(monkeypatch):
 
         def copy(_, page, count, source):
             if not {*range(page, page + count)} <= pages:
-                return 0, Answer.ELSEWHERE
+                return 0, FillResult.ELSEWHERE
             placed[page] = source // PAGE
-            return count, Answer.DONE
+            return count, FillResult.DONE
 
         monkeypatch.setattr(userfaultfd, "read", lambda _: next(queue, None))
         monkeypatch.setattr(userfaultfd, "copy", copy)
         monkeypatch.setattr(
-            userfaultfd, "probe", lambda _, page: Answer.DONE if page in pages else Answer.ELSEWHERE
+            userfaultfd, "probe", lambda _, page: FillResult.DONE if page in pages else FillResult.ELSEWHERE
         )
         missing = bytearray([not is_x_there] * 4 + [1] * 4)
         space = Space(-1, [Extent(X.start, 0, 4), Extent(Z.start, 4, 4)], 0, missing)

@@ -101,11 +101,11 @@ class _Process:
 
 
 def is_map(name: str) -> bool:
-    """Whether `Placement` needs that image, and writes it anew."""
+    """Whether `PagePlan` needs that image, and writes it anew."""
     return name == memory_maps.TREE or bool(re.fullmatch(r"(mm|pagemap)-[0-9]+\.img", name))
 
 
-class Placement:
+class PagePlan:
     def __init__(self, index: Index, maps: Path, *, lazy_within: float) -> None:
         """No page is lazy unless all fit in `lazy_within` bytes. Raises ValueError, KeyError or OSError."""
         self._maps, self._processes, starts = maps, dict[int, _Process](), index.starts()

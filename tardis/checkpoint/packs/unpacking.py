@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import bisect
 import contextlib
+import functools
 import math
 import os
 import re
 from array import array
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -77,19 +78,24 @@ def whole_files(index: Index, names: Iterable[str], directory: Path | None) -> l
 
 
 def write(targets: Iterable[Target], key: Key | None, blobs: Blobs, progress: Progress) -> None:
+    tasks = ((target, read) for target in targets for read in target.reads(blobs, progress))
+    for _ in write_reads(tasks, key, blobs, progress):
+        pass
+
+
+def write_reads(
+    tasks: Iterable[tuple[Target, Read]], key: Key | None, blobs: Blobs, progress: Progress
+) -> Generator[None, None, None]:
+    """Yields once for each, in their order, when it has been written."""
+
     def take(target: Target, read: Read) -> None:
         with contextlib.closing(_Descriptors()) as descriptors:
             for number, data in decode(read, fetch(read, blobs), key):
                 target.write(number, data, descriptors)
         progress.note(target.name, (number for number, _ in read))
-
-    tasks = (
-        (target, read)
-        for target in targets
-        for read in reads(target.index, target.rows.keys() - {*progress.has(target.name)}, blobs)
-    )
-    for _ in in_order(take, tasks, readers(blobs)):
         worker.pulse()
+
+    yield from in_order(take, tasks, readers(blobs))
 
 
 def readers(blobs: Blobs) -> int:
@@ -109,7 +115,7 @@ def rows(
     index: Index, numbers: Collection[int] | None = None, spans: Iterable[range] | None = None
 ) -> dict[int, array[int]]:
     """For each frame, where its pages belong, as `triples`. No row crosses the end of one of `spans`."""
-    found: dict[int, array[int]] = defaultdict(lambda: array("I"))
+    found: dict[int, array[int]] = defaultdict(functools.partial(array, "I"))
     for span in [range(len(index.locations))] if spans is None else spans:
         for start in span[::_BLOCK]:
             locations = index.locations[start : min(start + _BLOCK, span.stop)]
@@ -183,6 +189,9 @@ class Target:
                 open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb") as file,
             ):
                 file.truncate(size)
+
+    def reads(self, blobs: Blobs, progress: Progress) -> Iterator[Read]:
+        return reads(self.index, self.rows.keys() - {*progress.has(self.name)}, blobs)
 
     def write(self, number: int, data: memoryview, descriptors: _Descriptors) -> None:
         for position, slot, count in triples(self.rows[number]):

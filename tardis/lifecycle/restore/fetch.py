@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -32,6 +34,8 @@ class Fetched(NamedTuple):
     options: tuple[str, ...] = ()
     # The memory that is not there, and is to be put in while the job runs.
     order: Order | None = None
+    # Fetches what the layer still lacks. It yields a function that says whether that is done, or raises.
+    rest: AbstractContextManager[Callable[[], bool]] | None = None
 
 
 def files_of(
@@ -45,13 +49,19 @@ def files_of(
         from tardis.lifecycle.restore import fetch_packs
 
         within = (bundle.memory_limit or math.inf) if _may_be_lazy(selected, found, bundle, node) else 0
-        key, wishes, order = node_keys.find(found.key), fetch_packs.Wishes(not is_mapped, within), None
-        images, memory, options, lazy = fetch_packs.fetch(store, entry, found, key, wishes, node)
+        key, able, order = node_keys.find(found.key), fetch_packs.Abilities(not is_mapped, within), None
+        images, memory, options, lazy, late = fetch_packs.fetch(store, entry, found, key, able, node)
         if lazy:
             from tardis.lazy import service
 
             order = service.Order(lazy, store, entry, key, bundle.memory_limit)
-        fetched = Fetched(images, memory, options, order)
+        fetched = Fetched(
+            images,
+            memory,
+            options,
+            order,
+            fetch_packs.finishing(late, store, entry, key, node) if late else None,
+        )
     else:
         may_stay = not (is_mapped or record.shared) and entry.kind == Kind.CURRENT
         fetched = Fetched(_plain(store, selected, copy, may_stay, node), found.memory if found else 0)

@@ -13,7 +13,7 @@ import os
 import signal
 import struct
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,15 +21,17 @@ import xxhash
 
 from tardis import files, log
 from tardis.bundle.job import Job
+from tardis.carry.files.trees import LAYER
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest
 from tardis.checkpoint.packs import index_blob, placement, unpacking
 from tardis.checkpoint.packs.index import Index
-from tardis.checkpoint.packs.placement import LazyMemory, Placement
+from tardis.checkpoint.packs.placement import LazyMemory, PagePlan
 from tardis.checkpoint.packs.sections import IMAGES
 from tardis.checkpoint.packs.unpacking import Target
 from tardis.errors import StorageError
 from tardis.lifecycle.restore import page_files
+from tardis.lifecycle.restore.late_layer import Layer
 from tardis.linux import process, worker
 from tardis.linux.worker import Worker
 from tardis.node import scratch
@@ -44,7 +46,7 @@ _FREES_AS_IT_READS = "auto-dedup"
 _TOKEN = "token"
 
 
-class Wishes(NamedTuple):
+class Abilities(NamedTuple):
     # Whether CRIU can follow links out of its directory of images.
     follows_links: bool = False
     # Pages may be lazy if all of the job's memory fits in so many bytes.
@@ -58,14 +60,16 @@ class Unpacked(NamedTuple):
     # Lines for CRIU's configuration.
     options: tuple[str, ...] = ()
     lazy: LazyMemory | None = None
+    # It is for `finishing` to fetch the rest of this.
+    late: Layer | None = None
 
 
 def fetch(
-    store: JobStore, entry: Named, found: Manifest, key: Key | None, wishes: Wishes, node: Node
+    store: JobStore, entry: Named, found: Manifest, key: Key | None, able: Abilities, node: Node
 ) -> Unpacked:
     """All of its files but the lazy pages, checked. `scratch.drop_fetched` removes them."""
     # Nothing here is synced, so it is good for one boot. The index's name tells apart any two checkpoints.
-    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name, *wishes
+    identity = _VERSION, process.boot_id(), found.id, found.contents and found.contents.index_name, *able
     home = scratch.fetched(store.job, store.base, node) / xxhash.xxh3_64_hexdigest(repr(identity).encode())
     patience = node.store_timeout
 
@@ -76,50 +80,82 @@ def fetch(
             files.make_private_directory(home / "images")
             journal = _Journal(home / "journal", patience)
         journal.take_over(store.job)
-        return store.read(entry, lambda blobs: _unpack(found, key, blobs, home, wishes, journal))
+        return store.read(entry, lambda blobs: _unpack(found, key, blobs, home, able, journal))
 
     scratch.drop_fetched(store.job, store.base, node, but=home)
     late = stalled(f"the store {store.base}", patience)
     try:
         unpacked = Worker(work, detached=True).result(math.inf, late, (patience, late))
     except worker.KilledError as error:
-        raise StorageError(f"the checkpoint was not fetched: {error}", reason=error.reason) from None
+        raise _killed(error) from None
     if _FREES_AS_IT_READS in unpacked.options:
         (unpacked.images / "pages" / _TOKEN).unlink()
     return unpacked
 
 
+@contextlib.contextmanager
+def finishing(
+    late: Layer, store: JobStore, entry: Named, key: Key | None, node: Node
+) -> Iterator[Callable[[], bool]]:
+    """Yields a function that says whether the layer is whole, and raises if its fetch has failed."""
+    patience = node.store_timeout, stalled(f"the store {store.base}", node.store_timeout)
+
+    def work() -> None:
+        (journal := _Journal(late.archive.parent.parent / "journal", node.store_timeout)).take_over(None)
+        store.read(entry, lambda blobs: late.fetch_rest(key, blobs, journal))
+
+    def is_whole() -> bool:
+        try:
+            return fetching.has_ended(patience) and not fetching.result(math.inf, patience[1])
+        except worker.KilledError as error:
+            raise _killed(error) from None
+
+    with Worker(work) as fetching:
+        yield is_whole
+
+
+def _killed(error: worker.KilledError) -> StorageError:
+    return StorageError(f"the checkpoint was not fetched: {error}", reason=error.reason)
+
+
 def _unpack(
-    found: Manifest, key: Key | None, blobs: Blobs, home: Path, wishes: Wishes, journal: _Journal
+    found: Manifest, key: Key | None, blobs: Blobs, home: Path, able: Abilities, journal: _Journal
 ) -> Unpacked:
     unpacked, targets = Unpacked(home / "images", found.memory), []
+    began, layer = time.monotonic(), None
     for index in index_blob.read(found, key, blobs):
-        is_large = index.name == IMAGES and wishes.follows_links and found.memory >= placement.WORTHWHILE
-        if is_large and (placed := _placement(index, key, blobs, home / "maps", wishes, journal)):
+        is_large = index.name == IMAGES and able.follows_links and found.memory >= placement.WORTHWHILE
+        if is_large and (placed := _placement(index, key, blobs, home / "maps", able, journal)):
             with unpacking.writing_to(home):
                 target, unpacked = _arrange(placed, index, home)
         else:
             target = Target(index.name, index, unpacking.whole_files(index, index.files, home / "images"))
         index.hashes.clear()
-        targets.append(target)
+        if index.name == LAYER and len(index.files) == 1:
+            layer = Layer(target, home / "images" / min(index.files))
+        else:
+            targets.append(target)
+    size = sum(frame.size for each in targets for read in each.reads(blobs, journal) for _, frame in read)
     unpacking.write(targets, key, blobs, journal)
+    if layer and not layer.fetch_most(key, blobs, journal, size / (time.monotonic() - began)):
+        return unpacked._replace(late=layer)
     return unpacked
 
 
 def _placement(
-    index: Index, key: Key | None, blobs: Blobs, maps: Path, wishes: Wishes, journal: _Journal
-) -> Placement | None:
+    index: Index, key: Key | None, blobs: Blobs, maps: Path, able: Abilities, journal: _Journal
+) -> PagePlan | None:
     """None if the maps are not understood. CRIU then gets them as they are."""
     with unpacking.writing_to(maps):
         maps.mkdir(exist_ok=True)
     wanted = unpacking.whole_files(index, filter(placement.is_map, index.files), maps)
     unpacking.write([Target("maps", index, wanted)], key, blobs, journal)
     with contextlib.suppress(ValueError, LookupError, struct.error, FileNotFoundError):
-        return Placement(index, maps, lazy_within=wishes.lazy_within)
+        return PagePlan(index, maps, lazy_within=able.lazy_within)
     return None
 
 
-def _arrange(placed: Placement, index: Index, home: Path) -> tuple[Target, Unpacked]:
+def _arrange(placed: PagePlan, index: Index, home: Path) -> tuple[Target, Unpacked]:
     images, rest = home / "images", {n for n in index.files.keys() - placed.files if not placement.is_map(n)}
     # Shared memory, which cannot be lazy.
     shared = {name for name in rest if name.startswith("pages-")}
@@ -152,8 +188,8 @@ class _Journal(unpacking.Progress):
         self._touched = -math.inf
         self._done: dict[str, set[int]] = {}
 
-    def take_over(self, job: Job) -> None:
-        """Wait for an earlier fetch for as long as that gets on."""
+    def take_over(self, job: Job | None) -> None:
+        """Wait for an earlier fetch for as long as that gets on. With `job`, log what that has left."""
         seen = 0
         while True:
             with contextlib.suppress(BlockingIOError):
@@ -167,7 +203,7 @@ class _Journal(unpacking.Progress):
         os.ftruncate(self._fd, len(whole) + bool(whole))
         for section, *numbers in map(str.split, whole.splitlines()):
             self._done.setdefault(section, set()).update(map(int, numbers))
-        if count := sum(map(len, self._done.values())):
+        if job and (count := sum(map(len, self._done.values()))):
             log.info(
                 "restore.fetch_resumed", f"an earlier create of {job} has fetched {count} frames already"
             )

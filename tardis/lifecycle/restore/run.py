@@ -26,7 +26,7 @@ from tardis.runc import argv, call, console
 from tardis.runc.argv import Invocation
 
 if TYPE_CHECKING:
-    from tardis.lazy.service import Link, Order
+    from tardis.lazy.service import ServerLink, Order
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
@@ -74,6 +74,7 @@ def restored(
             modified = modified.replacing(argv.option("console-socket", relay.path))
         gate = stack.enter_context(steering.gate(directory, *_GATED))
         restoring.variables["PATH"] = program.search_path(node, directory)
+        is_whole = stack.enter_context(fetched.rest) if fetched.rest else None
         server = stack.enter_context(_serving(fetched.order, restoring)) if fetched.order else None
         with arrival.repairing(restoring) as repairs:
             modified = modified.leading(*(each for each in restoring.flags if not original.value(each.name)))
@@ -92,6 +93,10 @@ def restored(
             operation = Operation(OperationKind.RESTORE, Process.current(), Process.of(runc.pid))
             node.state.apply(record, transitions.operating, operation)
             under_way = RestoreCall(runc, original, restoring, fetched.memory, undo_dir, deadline)
+            # The hook waits for the layer's bytes, and cannot tell if they will never come.
+            while is_whole and not process.wait_until(is_whole, 0.2):
+                if runc.poll() is not None or not deadline.left:
+                    raise _failure(under_way)
             pid = _reach(gate, under_way)
             if server:
                 server.introduce(pid)
@@ -127,7 +132,7 @@ def resume(waiting: WaitingJob, record: Record, *, stay_frozen: bool) -> None:
         _pass_terminal_on(waiting.relay, Path(original.value("console-socket")).absolute(), record)
 
 
-def _serving(order: Order, restoring: Restoring) -> contextlib.AbstractContextManager[Link]:
+def _serving(order: Order, restoring: Restoring) -> contextlib.AbstractContextManager[ServerLink]:
     from tardis.lazy import service
 
     restoring.flags.append(argv.option("lazy-pages"))

@@ -97,7 +97,7 @@ def test_every_process_gets_its_own_pages(tmp_path, monkeypatch, seed, lazy_with
     distinct = {tag for _, _, pages in processes.values() for tag in pages.values()}
     assert len(distinct) <= sum(map(len, frames.values())) // PAGE < 1.1 * len(distinct)
 
-    pieces, lazy = placement.Placement(index, maps, lazy_within=lazy_within).write(tmp_path, tmp_path)
+    pieces, lazy = placement.PagePlan(index, maps, lazy_within=lazy_within).write(tmp_path, tmp_path)
     assert bool(lazy) == bool(lazy_within)
     files = {}
     for position, size, path, offset in pieces:
