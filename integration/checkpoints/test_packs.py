@@ -163,15 +163,17 @@ def test_a_job_larger_than_its_nodes_disk_is_saved_and_a_killed_create_loses_no_
     slow = """
         def fetch(read, blobs, fetch=fetch, **_):
             import time
-            open('/run/fetched', 'a').write(f'{read[0]}\\n')
-            while os.path.exists('/run/hold') and read[0][0] > 5: time.sleep(0.05)
+            # The last frames have CRIU's maps, which are read first.
+            if read[0][0] < 30: open('/run/fetched', 'a').write(f'{read[0]}\\n')
+            while os.path.exists('/run/hold') and 5 < read[0][0] < 30: time.sleep(0.05)
             return fetch(read, blobs)
     """
+    b.node.configure(lazy_restore=False)
     b.node.sh("touch /run/hold; rm -f /run/fetched")
     with patched(b.node, "tardis.checkpoint.packs.unpacking", slow), ThreadPoolExecutor() as pool:
         creating = pool.submit(create, b, name, ENV)
         wait_for(
-            lambda: any(p.stat().st_size for p in b.node.path(STATE).glob("fetched/*/*/journal")),
+            lambda: any(" 0 1" in p.read_text() for p in b.node.path(STATE).glob("fetched/*/*/journal")),
             "some frames",
         )
         b.node.run("pkill", "-9", "--oldest", "-f", f"tardis-runc-python.* create .*{name}")

@@ -38,7 +38,7 @@ def test_files_go_in_as_they_come_and_none_before_it_is_verified(a, b, name, is_
     b.node.sh("touch /run/hold" + " /run/fail" * is_damaged)
     with patched(b.node, "tardis.checkpoint.packs.unpacking", LATE), ThreadPoolExecutor() as pool:
         starting = pool.submit(start, b, name)
-        wait_for((data / "01").exists, "the first files", 20)
+        wait_for(lambda: len([*data.glob("*")]) > 10, "the first files", 20)
         assert "restore.files_in" not in events(b.node, name)
         b.node.run("rm", "/run/hold")
         job = starting.result()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from tardis.checkpoint.packs.placement import Extent, overlapping
 from tardis.errors import RestoreError
 from tardis.linux import userfaultfd
-from tardis.linux.userfaultfd import PAGE, FillResult, Cause, Report
+from tardis.linux.userfaultfd import PAGE, Cause, FillResult, Report
 
 # A process that touches new memory gets this many pages of zeros at once.
 _ZEROS = 64

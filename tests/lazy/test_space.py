@@ -9,7 +9,7 @@ from tardis.checkpoint.packs.placement import Extent
 from tardis.errors import RestoreError
 from tardis.lazy.space import Space
 from tardis.linux import userfaultfd
-from tardis.linux.userfaultfd import PAGE, FillResult, Cause, Report
+from tardis.linux.userfaultfd import PAGE, Cause, FillResult, Report
 
 X, Y, Z, W = (range(start, start + 4) for start in (100, 200, 300, 400))
 

@@ -10,7 +10,7 @@ import pytest
 from tardis import records
 from tardis.linux.process import Process
 from tardis.node import state, transitions
-from tardis.node.record import Operation, OperationKind, Phase
+from tardis.node.record import Operation, OperationKind, Pace, Phase
 from tests import stored
 
 ME = Process.current()
@@ -27,6 +27,9 @@ STEPS = {
     "ran_on": partial(transitions.checkpoint_ended, runs_on=True),
     "fenced": partial(transitions.fenced, is_paused=False),
     "inspected": partial(transitions.inspected, at_risk=("sqlite",)),
+    "fetching": partial(transitions.fetching, fetcher=ME),
+    "measured": partial(transitions.measured, pace=Pace(9, 8, 0.5, 1, 2)),
+    "identified": partial(transitions.identified, image_id="sha256:ab"),
     "quit": partial(transitions.told_to_stop, signalled_at=1, lapse=5),
     "late_quit": partial(transitions.told_to_stop, signalled_at=8, lapse=5),
     "stop_lapsed": partial(transitions.stop_lapsed, now=7),
@@ -40,9 +43,9 @@ LIVES = [
     ("", Phase.CREATING, ""),
     ("claimed held_to restoring", Phase.RESTORING, "holds_claim"),
     ("claimed restoring restored operation_ended", Phase.RUNNING, "holds_claim has_process skip_start"),
-    ("restoring restored operation_ended start_skipped", Phase.RUNNING, "has_process"),
+    ("restoring fetching restored operation_ended start_skipped", Phase.RUNNING, "has_process"),
     ("restoring restored exited rolled_back operation_ended", Phase.CREATING, ""),
-    ("started operating inspected", Phase.CHECKPOINTING, "has_process"),
+    ("started identified operating inspected measured", Phase.CHECKPOINTING, "has_process"),
     ("started operating committed checkpoint_ended", Phase.ENDING, "has_process was_asked_to_end"),
     ("started operating committed checkpoint_ended exited", Phase.EXITED, "was_asked_to_end"),
     ("started operating committed ran_on exited", Phase.EXITED, "finished"),

@@ -106,7 +106,7 @@ def finishing(
 
     def is_whole() -> bool:
         try:
-            return fetching.has_ended(patience) and not fetching.result(math.inf, patience[1])
+            return fetching.has_ended(patience) and not fetching.result(math.inf, patience[1], patience)
         except worker.KilledError as error:
             raise _killed(error) from None
 

@@ -26,7 +26,7 @@ from tardis.runc import argv, call, console
 from tardis.runc.argv import Invocation
 
 if TYPE_CHECKING:
-    from tardis.lazy.service import ServerLink, Order
+    from tardis.lazy.service import Order, ServerLink
 
 # For a dump that plain runc made. Each is harmless if that dump did not need it.
 _ASSUMED_OPTIONS = "file-locks", "ext-unix-sk", "tcp-close"
