@@ -46,18 +46,18 @@ def test_a_job_answers_before_its_memory_is_back_and_none_lands_on_the_disk(a, b
 @pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))])
 def test_memory_is_as_it_was_saved_whatever_the_job_does_during_the_fetch(a, b, name, seed):
     job = moved(a, b, name, f"{CHURN}\nchurn = Churn({seed}, 24, 2000)")
-    job.do(f"churn.run(120, {[*KINDS, 'fork', 'move_and_keep']})", timeout=180)
+    job.do(f"churn.run(120, {[*KINDS, 'fork', 'move_and_keep']})", timeout=60)
     assert job.ask("len(churn.done)") == 10 and resident_mib(job) < 150
     # The rest arrives while it goes on.
     b.node.run("rm", "/run/hold")
-    job.do(f"churn.run(300, {[*KINDS, 'fork']})", timeout=180)
+    job.do(f"churn.run(300, {[*KINDS, 'fork']})", timeout=60)
     let_all_in(b, name)
     assert job.ask("churn.wrong()") == []
 
 
 def test_threads_that_move_their_memory_at_once(a, b, name):
     job = moved(a, b, name, f"{CHURN}\nchurns = [Churn(seed, 12, 1000) for seed in range(4)]")
-    job.do("in_threads(churns, 150, ['grow', 'move', 'cut', 'discard', 'move'])", timeout=180)
+    job.do("in_threads(churns, 150, ['grow', 'move', 'cut', 'discard', 'move'])", timeout=60)
     let_all_in(b, name)
     assert job.ask("[each.wrong() for each in churns]") == [[]] * 4
 

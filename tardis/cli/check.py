@@ -65,4 +65,4 @@ def _show(member: batch.Member) -> None:
     output.say(f"{member.record.job} {_FATES[risks[0].verdict] if risks else 'would survive a move'}.")
     output.findings(found)
     if (seconds := member.outcome["last_checkpoint_seconds"]) >= _WORTH_SAYING:
-        output.say(f"A last checkpoint would now take about {seconds:.0f}s.")
+        output.note(f"A last checkpoint would now take about {seconds:.0f}s.")

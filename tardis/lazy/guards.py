@@ -29,7 +29,7 @@ class Guards:
     """Make this before any thread."""
 
     def __init__(self, init: int) -> None:
-        self.job = libc.pidfd_open(init)
+        self.init, self.job = init, libc.pidfd_open(init)
         # A descriptor is held by lying unread in this socket.
         self._sender, self._holder = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 4 << 20)

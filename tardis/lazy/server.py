@@ -68,11 +68,11 @@ class PageServer:
         self._filled = {*self._spaces.values()} - self._born.keys()
         return True
 
-    def serve(self, init: int, limit: int | None) -> bool:
+    def serve(self, limit: int | None) -> bool:
         """Until no page is missing. False if the job has ended first. `limit` is its memory limit."""
         while self._spaces:
             if not self._filled:
-                self._turn_to_children(init, limit)
+                self._turn_to_children(limit)
             if self._filled:
                 self._reader.go_on(self._is_needed)
             if self._guards.job in self._step():
@@ -127,13 +127,15 @@ class PageServer:
         rows = unpacking.triples(self._rows[number])
         return any(space.misses(position, count) for position, _, count in rows for space in self._filled)
 
-    def _turn_to_children(self, init: int, limit: int | None) -> None:
+    def _turn_to_children(self, limit: int | None) -> None:
         if not (old := {each for each, born in self._born.items() if time.monotonic() - born > _CHILDHOOD}):
             return
         needed, room = sum(each.left for each in old) * PAGE, memory.available()
         if limit:
             used = sum(
-                memory.proportional(pid, kind) for pid in process.tree(init) for kind in ("Anon", "Shmem")
+                memory.proportional(pid, kind)
+                for pid in process.tree(self._guards.init)
+                for kind in ("Anon", "Shmem")
             )
             room = min(room, limit - used)
         if needed > room:
@@ -150,7 +152,7 @@ class PageServer:
             extents = self._lazy.extents.get(pid, [])
             first, end = (extents[0].position, sum(extents[-1][1:])) if extents else (0, 0)
             self._unseen.discard(pid)
-            self._add(Space(fds[0], extents, first, self._stored[first:end]))
+            self._add(Space(fds[0], extents, first, self._stored[first:end], self._guards.init))
 
     def _add(self, space: Space) -> None:
         self._spaces[space.fd] = space

@@ -86,7 +86,7 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
     began, rows = time.monotonic(), order.memory.rows()
     _harden()
     control = listener.accept()[0]
-    guards = Guards(init := int(control.recv(10, socket.MSG_WAITALL)))
+    guards = Guards(int(control.recv(10, socket.MSG_WAITALL)))
 
     def serve(blobs: Blobs) -> int | None:
         """Returns the bytes that it has read, unless the job has ended first."""
@@ -94,7 +94,7 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
         server = PageServer(order.memory, rows, reader, guards, listener.accept()[0])
         if server.serve_until(control) and control.recv(1):
             control.sendall(b"%d" % os.getpid())
-            return reader.bytes if server.serve(init, order.limit) else None
+            return reader.bytes if server.serve(order.limit) else None
         raise RestoreError("its restore was given up", reason="fetch_failed")
 
     try:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import bisect
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from tardis.checkpoint.packs.placement import Extent, overlapping
 from tardis.errors import RestoreError
-from tardis.linux import userfaultfd
+from tardis.lazy import calls
+from tardis.lazy.calls import Freeing
+from tardis.linux import process, userfaultfd
 from tardis.linux.userfaultfd import PAGE, Cause, FillResult, Report
 
 # A process that touches new memory gets this many pages of zeros at once.
@@ -21,37 +23,35 @@ def doubt(what: str) -> RestoreError:
     return RestoreError(f"it is not certain where its missing pages belong: {what}", reason="fetch_failed")
 
 
-@dataclass
-class _Move:
-    """An mremap whose caller has yet to return. Its last event is an UNMAP of `source`."""
+class _Move(NamedTuple):
+    """Pages on their way to addresses that earlier calls have freed, which have yet to be reported."""
 
-    source: range
     target: range
     extents: list[Extent]
-    # Another event has freed some of `target` since.
-    is_crossed: bool = False
+    awaited: list[Freeing]
 
 
 class Space:
     """The kernel refuses to fill a page while any event is unread, so all that is filled is up to date.
 
     But it may report the events of two threads in the wrong order. That matters if one of them moves
-    pages to addresses that the other has just freed. Such pages arrive only with the move's last event,
-    since whatever frees those addresses until then is older. Any later disorder raises RestoreError.
+    pages to addresses that the other has just freed, so such a move waits for the other's event.
     """
 
-    def __init__(self, fd: int, extents: list[Extent], first: int, missing: bytearray) -> None:
+    def __init__(self, fd: int, extents: list[Extent], first: int, missing: bytearray, init: int) -> None:
         """`missing` has a 1 for each page that is to be filled in, from the position `first` on."""
         self.fd, self.left = fd, missing.count(1)
         # The pages that threads wait for, and that nobody has seen to yet.
         self.faults: set[int] = set()
         self._extents, self._first, self._missing = extents, first, missing
+        # The process is that one or a descendant. Nothing tells which, until it moves an area.
+        self._init, self._pid = init, 0
         self._waiting: set[int] = set()
         self._moves: list[_Move] = []
-        # Since no event was last under way: where missing pages have come to, have gone from, and both.
-        self._reached: list[range] = []
+        # The UNMAPs that will end moves whose addresses others have taken since.
+        self._echoes: list[range] = []
+        # Where missing pages have been freed, since no event was last under way.
         self._emptied: list[range] = []
-        self._passed: list[range] = []
         self._is_fork, self._is_settled = False, True
 
     def listen(self) -> Iterator[Space]:
@@ -110,7 +110,7 @@ class Space:
         return sorted((position, page, pages) for page, position, pages in self._extents)
 
     def _forked(self, fd: int) -> Space:
-        child = Space(fd, list(self._extents), self._first, self._missing[:])
+        child = Space(fd, list(self._extents), self._first, self._missing[:], self._init)
         child._is_fork = True
         for move in self._moves:
             child._drop(move.target)
@@ -121,27 +121,54 @@ class Space:
         pages, self._is_settled = event.pages, False
         while self._waiting:
             userfaultfd.wake(self.fd, self._waiting.pop())
-        if event.change == Cause.UNMAP and (
-            move := next((m for m in self._moves if m.source == pages), None)
-        ):
+        if event.change == Cause.UNMAP and pages in self._echoes:
+            self._echoes.remove(pages)
+            return
+        is_awaited = self._was_awaited(event)
+        if event.change == Cause.REMAP:
+            if not is_awaited and any(pages.start in each for each in self._emptied):
+                raise doubt("an area was moved that had been freed")
+            self._depart(pages, range(event.target, event.target + len(pages)))
+        else:
+            if event.change == Cause.UNMAP and any(self._missing_within(pages)):
+                self._emptied.append(pages)
+            self._drop(pages)
+        for move in [each for each in self._moves if not each.awaited]:
             self._moves.remove(move)
             self._arrive(move)
-            return
-        for move in self._moves:
-            move.is_crossed |= bool(_common([move.target], pages))
-        had_any = any(self._missing_within(pages))
-        if event.change != Cause.REMOVE:
-            passed = _common(self._reached, pages)
-            if event.change == Cause.REMAP and not passed and _common(self._emptied, pages):
-                raise doubt("an area was moved that had been freed")
-            self._passed += passed
-            self._emptied += [pages] * had_any
-        if event.change == Cause.REMAP:
-            target = range(event.target, event.target + len(pages))
-            moved = [each._replace(page=each.page + target.start - pages.start) for each in self._take(pages)]
-            self._moves.append(_Move(pages, target, moved))
-        else:
-            self._drop(pages)
+
+    def _was_awaited(self, event: Report) -> bool:
+        heard = set[Freeing]()
+        for move in (each for each in self._moves if _meet(each.target, event.pages)):
+            found = [each for each in move.awaited if each.pages.stop == event.pages.stop]
+            if not found or event.change == Cause.REMOVE:
+                raise doubt("an area was changed before it had arrived")
+            move.awaited.remove(found[0])
+            heard.add(found[0])
+        self._echoes += [event.pages for each in heard if each.has_echo and event.change == Cause.REMAP]
+        return bool(heard)
+
+    def _depart(self, source: range, target: range) -> None:
+        is_at_stake = any(self._missing_within(source)) or any(self._missing_within(target))
+        others = self._calls_beside(source) if is_at_stake else []
+        awaited = [each for move in self._moves for each in move.awaited]
+        if any(_meet(each.pages, source) and each not in awaited for each in others):
+            raise doubt("two threads have changed one area")
+        moved = [each._replace(page=each.page + target.start - source.start) for each in self._take(source)]
+        self._moves.append(_Move(target, moved, [each for each in others if _meet(each.pages, target)]))
+
+    def _calls_beside(self, source: range) -> list[Freeing]:
+        """Of the threads other than the one that moves `source`, which waits for its UNMAP to be read."""
+        found = calls.beside_move(source, [self._pid] if self._pid else process.tree(self._init))
+        if len(found) > 1 and any(found.values()):
+            raise doubt("several processes have moved the same area")
+        if len(found) != 1:
+            return []
+        [(self._pid, others)] = found.items()
+        for echo in self._echoes:
+            if same := [each for each in others if each.pages.start == echo.start]:
+                others.remove(same[0])
+        return others
 
     def _arrive(self, move: _Move) -> None:
         if any(self._missing_within(move.target)):
@@ -149,29 +176,18 @@ class Space:
         self._take(move.target)
         at = overlapping(self._extents, move.target).start
         self._extents[at:at] = move.extents
-        self._passed = [each for each in self._passed if not _common([each], move.target)]
-        if any(self._missing_within(move.target)):
-            self._reached.append(move.target)
-        else:
-            self._emptied = [each for each in self._emptied if each != move.target]
+        self._emptied = [each for each in self._emptied if not _meet(each, move.target)]
 
     def _settle(self) -> bool:
-        """Whether no event is under way. If so, hold what the events have said to what is mapped."""
-        if self._is_settled:
-            return True
-        answers = [userfaultfd.probe(self.fd, each.start) for each in self._passed]
-        if (last := userfaultfd.probe(self.fd, 1 << 20)) == FillResult.GONE:
-            self._end()
-        if last in (FillResult.LATER, FillResult.GONE) or FillResult.LATER in answers:
-            return False
-        if any(each != FillResult.ELSEWHERE for each in answers):
-            raise doubt("an area is still there that was reported as freed")
-        # MREMAP_DONTUNMAP has no last event.
-        while self._moves:
-            if (move := self._moves.pop(0)).is_crossed and move.extents:
-                raise doubt("an area was freed while it was moved")
-            self._arrive(move)
-        self._reached, self._emptied, self._passed, self._is_settled = [], [], [], True
+        """Whether no event is under way."""
+        if not self._is_settled:
+            if (found := userfaultfd.probe(self.fd, 1 << 20)) == FillResult.GONE:
+                self._end()
+            if found in (FillResult.LATER, FillResult.GONE):
+                return False
+            while self._moves:
+                self._arrive(self._moves.pop(0))
+            self._echoes, self._emptied, self._is_settled = [], [], True
         return True
 
     def _copy(self, row: Extent, source: int) -> bool:
@@ -236,5 +252,5 @@ class Space:
             yield Extent(extent.page + first - start, self._first + first, at - first)
 
 
-def _common(ranges: list[range], other: range) -> list[range]:
-    return [it for each in ranges if (it := range(max(each.start, other.start), min(each.stop, other.stop)))]
+def _meet(one: range, other: range) -> bool:
+    return one.start < other.stop and other.start < one.stop
