@@ -1,13 +1,15 @@
 """A job runs before its memory is back, and never sees a wrong page."""
 
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from integration.memory.scene import CHURN, helpers, let_all_in, moved, start
-from integration.scenes import STATE, agent_pid, checkpoint, events, patched, reasons
+from integration.memory.scene import CHURN, ENV, helpers, let_all_in, moved, start
+from integration.scenes import STATE, agent_pid, checkpoint, create, events, patched, reasons
 from integration.testbed.node import wait_for
+from integration.testbed.tripwire import Tripwire
 
 KINDS = ["read", "write", "send", "discard", "grow", "shrink", "move", "cut"]
 FILL = """
@@ -135,6 +137,37 @@ def test_kill_9_of_the_helpers_gives_no_wrong_page(a, b, name, victims):
         let_all_in(b, name)
     assert is_whole(job)
     wait_for(lambda: not helpers(b.node), "the helpers to end")
+
+
+def test_a_paused_job_that_loses_its_server_is_ended_too(a, b, name):
+    moved(a, b, name, FILL)
+    b.ctr("tasks", "pause", name)
+    b.node.run("kill", "-9", helpers(b.node)["server"])
+    wait_for(lambda: "container.exited" in events(b.node, name), "the job to end", 20)
+
+
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize(
+    "stride", [pytest.param(13, id="some"), pytest.param(1, id="each", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("with_forks", [False, True])
+def test_kill_9_at_each_step_of_a_lazy_restore(a, b, name, stride, with_forks):
+    token, tripwire = moved(a, b, name, FILL).token(), Tripwire(b.node)
+    for step in itertools.count(stride, stride):
+        # A restore that was cut off is followed by one that is not lazy. After a checkpoint it is again.
+        b.node.run("rm", "-f", "/run/hold")
+        checkpoint(b, name)
+        b.node.run("touch", "/run/hold")
+        tripwire.arm("tardis-runc-python", "create", step, with_forks=with_forks)
+        create(b, name, ENV)
+        print(step, fired := tripwire.disarm())
+        if with_forks and fired:
+            b.remove(name)
+        job = b.job(name) if b.status(name) == "RUNNING" else start(b, name)
+        assert job.token(timeout=20) == token and is_whole(job)
+        if not fired:
+            break
+    assert step > 30
 
 
 def test_the_agent_ends_a_job_that_has_lost_all_three_and_it_is_never_saved(a, b, name):

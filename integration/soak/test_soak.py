@@ -19,6 +19,10 @@ AN_HOUR_PASSES = f"""
     touch -c -d '2 days ago' {STATE}/trash/* {STATE}/undo/* {STATE}/fetched/* {STATE}/fetched/*/*/journal
     /opt/tardis/bin/python -P -m tardis.agent.housekeeping
 """
+WHAT_WAITS = """
+    ps -eLo pid,tid,ppid,stat,wchan:24,args | grep -v containerd | cut -c1-130
+    grep -rlxE 'FROZEN|FREEZING|1' /sys/fs/cgroup --include=freezer.state --include=cgroup.freeze
+"""
 
 
 def running(fleet):
@@ -58,7 +62,13 @@ def test_no_job_runs_twice_or_is_lost_quietly_and_nothing_is_left(tmp_path, requ
         (storm := Storm(fleet, SEED)).run(FAULTS)
         while (unseen := yet_to_happen(storm)) and storm.hits.total() < FAULTS + 500:
             storm.run(storm.hits.total() + 50)
-        wait_for(lambda: all_beat(fleet), "every job to run again", 120)
+        try:
+            wait_for(lambda: all_beat(fleet), "every job to run again", 120)
+        except TimeoutError as error:
+            error.add_note(
+                "\n".join(member.node.sh(WHAT_WAITS, check=False).stdout for member in fleet.members)
+            )
+            raise
         for member, id in running(fleet):
             member.engine.remove(id)
         log, runs = fleet.log(), verdict.runs(fleet.beats)

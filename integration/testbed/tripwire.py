@@ -3,6 +3,7 @@
 `Tripwire` has every Python of a node import this file. The product knows nothing of it.
 """
 
+import contextlib
 import os
 import sys
 
@@ -19,12 +20,15 @@ class Tripwire:
             (packages / "tripwire.py").write_text(source.read())
         (packages / "tripwire.pth").write_text("import tripwire; tripwire.install()\n")
 
-    def arm(self, program, word, step, within=""):
+    def arm(self, program, word, step, within="", *, with_forks=False):
         """Kill the next `program` that has `word` among its arguments, just before that step.
 
         With the name of a function, only steps `within` that count, and only the worker that runs it dies.
+        `with_forks` kills every process that has its command line.
         """
         self.disarm()
+        if with_forks:
+            self._node.write(f"{DIRECTORY}/forks", "")
         self._node.write(f"{DIRECTORY}/armed", f"{program} {word} {step} {within}")
 
     def disarm(self):
@@ -59,11 +63,25 @@ def install():
                 return
         with open(f"{DIRECTORY}/fired", "w") as fired:
             fired.write(f"{event} {arguments!a}"[:300])
+        if os.path.exists(f"{DIRECTORY}/forks"):
+            _kill_forks()
         if not within:
-            os.kill(victim, 9)
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(victim, 9)
         os.kill(os.getpid(), 9)
 
     sys.addaudithook(watch)
+
+
+def _kill_forks():
+    def command_line(pid):
+        with open(f"/proc/{pid}/cmdline", "rb") as file:
+            return file.read()
+
+    for pid in {int(name) for name in os.listdir("/proc") if name.isdigit()} - {os.getpid()}:
+        with contextlib.suppress(OSError):
+            if command_line(pid) == command_line("self"):
+                os.kill(pid, 9)
 
 
 def _is_in(function):

@@ -15,6 +15,7 @@ from collections.abc import Collection
 
 from tardis.lazy import watch
 from tardis.linux import libc
+from tardis.node.record import Record
 
 # Nothing in its command line is Tardis's or Python's, so whoever kills those by name leaves it.
 _SCRIPT = """\
@@ -28,7 +29,8 @@ _IN_A_MESSAGE, _SO_SNDBUFFORCE = 250, 32
 class Guards:
     """Make this before any thread."""
 
-    def __init__(self, init: int) -> None:
+    def __init__(self, init: int, record: Record) -> None:
+        self._record = record
         self.init, self.job = init, libc.pidfd_open(init)
         # A descriptor is held by lying unread in this socket.
         self._sender, self._holder = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -67,7 +69,8 @@ class Guards:
             with contextlib.suppress(ProcessLookupError):
                 libc.kill_by_pidfd(self.job)
             watch.report_end(cause)
-        select.select([self.job], [], [])
+        while not select.select([self.job], [], [], 0.1)[0]:
+            watch.kill_all(self._record)
 
     def dismiss(self) -> None:
         os.kill(self._twin, signal.SIGKILL)

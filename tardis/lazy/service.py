@@ -86,7 +86,7 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
     began, rows = time.monotonic(), order.memory.rows()
     _harden()
     control = listener.accept()[0]
-    guards = Guards(int(control.recv(10, socket.MSG_WAITALL)))
+    guards = Guards(int(control.recv(10, socket.MSG_WAITALL)), record)
 
     def serve(blobs: Blobs) -> int | None:
         """Returns the bytes that it has read, unless the job has ended first."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+
 from tardis import log
-from tardis.errors import CheckpointError, Reason, RestoreError
+from tardis.errors import CheckpointError, Reason, RestoreError, TardisError
 from tardis.linux import process
-from tardis.linux.process import Deadline
+from tardis.linux.process import Deadline, Process
 from tardis.node.context import Node
 from tardis.node.record import Record
 
@@ -31,9 +33,20 @@ def end_if_unserved(record: Record, node: Node) -> None:
     if not record.fetcher or record.fetcher.alive():
         return
     if (now := node.state.latest(record)).fetcher and now.init and now.alive() and not now.init.is_exiting():
-        now.init.kill()
+        kill_all(now)
         with log.about(**record.log_fields()):
             report_end(killed())
+
+
+def kill_all(record: Record) -> None:
+    """Under cgroup v1 a frozen process dies only once it is thawed."""
+    if record.init:
+        record.init.kill()
+    with contextlib.suppress(TardisError, OSError):
+        if running := record.status():
+            for pid in running.pids():
+                Process.of(pid).kill()
+            running.thaw()
 
 
 def killed() -> RestoreError:
