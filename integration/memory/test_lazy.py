@@ -203,6 +203,14 @@ def test_a_flipped_bit_ends_the_job_unseen_and_an_earlier_checkpoint_is_restored
     assert job.ask("which") == "earlier" and is_whole(job)
 
 
+def test_all_pages_may_be_in_before_criu_has_finished(a, b, name):
+    slow = "def commit(*arguments, commit=commit): time.sleep(3); return commit(*arguments)"
+    with patched(b.node, "tardis.lifecycle.restore.hand_over", slow):
+        job = moved(a, b, name, FILL, hold=False)
+    let_all_in(b, name)
+    assert "restore.not_lazy" not in events(b.node, name) and is_whole(job)
+
+
 def test_a_lazy_restore_that_fails_is_tried_again_without(a, b, name):
     dies = "def _harden(): os._exit(1)"
     with patched(b.node, "tardis.lazy.service", dies):

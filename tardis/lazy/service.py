@@ -91,22 +91,23 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
     def serve(blobs: Blobs) -> int | None:
         """Returns the bytes that it has read, unless the job has ended first."""
         reader = FrameReader(order.memory.pages, rows, blobs, order.key)
-        server = PageServer(order.memory, rows, reader, guards, listener.accept()[0])
+        server = PageServer(order.memory, rows, reader, guards, criu)
         if server.serve_until(control) and control.recv(1):
             control.sendall(b"%d" % os.getpid())
             return reader.bytes if server.serve(order.limit) else None
         raise RestoreError("its restore was given up", reason="fetch_failed")
 
-    try:
-        size = order.store.read(order.entry, serve)
-    except Exception as error:
-        guards.end_job(error)
-        size = None
+    # CRIU hangs if this closes before its last message, which may come after the last page.
+    with listener.accept()[0] as criu:
+        try:
+            size, seconds = order.store.read(order.entry, serve), time.monotonic() - began
+            # The restore hangs up once CRIU has ended, and this process is in the record.
+            control.recv(1)
+        except Exception as error:
+            guards.end_job(error)
+            size = None
     guards.dismiss()
     if size is not None:
-        seconds = time.monotonic() - began
-        # The restore has noted this process in the record by the time that it hangs up.
-        control.recv(1)
         _note_end(record, node)
         message = f"all of the job's memory is in, {units.show_size(order.memory.size)} of it while it ran"
         log.info("restore.memory_in", message, duration=seconds, bytes=size)
