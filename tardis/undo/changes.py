@@ -256,26 +256,43 @@ class NameChanges:
         self._unread = later
 
     def _path(self, slot: Slot | None, is_wanted: bool) -> str | None:
-        if not (slot and (item := self._directory(slot[0], is_wanted)) and item.is_there):
+        return self._name_in(self._directory(slot[0], is_wanted), slot[1]) if slot else None
+
+    def _name_in(self, item: TreeItem | None, name: str) -> str | None:
+        if not (item and item.is_there):
             return None
-        path = item.path if slot[1] == "." else join(item.path, slot[1])
+        path = item.path if name == "." else join(item.path, name)
         return None if self._tracker.is_excluded(path) else path
 
     def _directory(self, handle: bytes, is_wanted: bool) -> TreeItem | None:
+        """Anybody on the file system may have removed a tree that is too deep for recursion."""
+        tracker, gone = self._tracker, []
+        while self._is_unknown(handle) and (slot := self._was_at.pop(handle, None)):
+            gone.append((handle, slot[1]))
+            handle = slot[0]
+        item = tracker.directories.get(handle)
+        if self._is_unknown(handle):
+            item = self._learn(handle, self._look_up(handle), is_wanted)
+        for handle, name in reversed(gone):
+            item = self._learn(handle, self._name_in(item, name), is_wanted)
+        return item
+
+    def _is_unknown(self, handle: bytes) -> bool:
         tracker = self._tracker
-        if (item := tracker.directories.get(handle)) or not tracker.names.sees_all or handle in self._outside:
-            return item
-        path = None
-        if slot := self._was_at.pop(handle, None):
-            path = self._path(slot, is_wanted)
-        else:
-            with contextlib.suppress(OSError), owned(kernel.open_handle(tracker.volume.fd, handle)) as fd:
-                found = os.readlink(f"/proc/self/fd/{fd}")
-                if (path := below(found, str(tracker.place.root).rstrip("/"))) is None:
-                    tracker.names.ignore(fd)
+        return tracker.names.sees_all and not tracker.directories.get(handle) and handle not in self._outside
+
+    def _look_up(self, handle: bytes) -> str | None:
+        tracker, path = self._tracker, None
+        with contextlib.suppress(OSError), owned(kernel.open_handle(tracker.volume.fd, handle)) as fd:
+            found = os.readlink(f"/proc/self/fd/{fd}")
+            if (path := below(found, str(tracker.place.root).rstrip("/"))) is None:
+                tracker.names.ignore(fd)
+        return path
+
+    def _learn(self, handle: bytes, path: str | None, is_wanted: bool) -> TreeItem | None:
         if path is None:
             self._outside.add(handle)
         if path is None or not is_wanted:
             return None
-        tracker.directories[handle] = tracker.directory(path.lstrip("/"), handle)
-        return tracker.directories[handle]
+        self._tracker.directories[handle] = item = self._tracker.directory(path.lstrip("/"), handle)
+        return item

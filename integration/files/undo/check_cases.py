@@ -46,6 +46,22 @@ def test_short_lived_commands_are_told_from_a_neighbours(rig, end):
     assert rig.files()["a/b/c"][0] == 0o644
 
 
+@only("disk")
+@pytest.mark.parametrize("where", ["base", "top"])
+def test_a_neighbour_may_remove_a_tree_of_any_depth(rig, where):
+    rig.start().do("sh('echo 1 >>log')")
+    mark, _ = rig.checkpoint()
+    sh(f"mkdir -p {'d/' * 1200}", directory := getattr(rig, where))
+    # The watcher then hears of all the removals at once.
+    os.kill(watcher := rig.watcher_pids()[1], signal.SIGSTOP)
+    sh("rm -r d", directory)
+    os.kill(watcher, signal.SIGCONT)
+    rig.do("sh('echo 2 >>log')")
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert {path: content for path, (_, content) in rig.files().items()} == {"log": b"1\n"}
+
+
 def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig):
     rig.start().do("sh('mkdir round-0; touch 0.tmp 1.tmp step-0 step-1; mv 0.tmp 0.shard')")
     rig.do("os.unlink('step-0'); P('state').write_text('0'); P('state.new').write_text('1')")

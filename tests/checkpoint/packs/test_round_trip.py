@@ -169,9 +169,13 @@ def test_a_file_at_rest_is_not_read_again_and_one_that_is_mapped_is(job, monkeyp
     with (job.tree / "mapped").open("r+b") as file:
         mapping = mmap.mmap(file.fileno(), PAGE)
     mapping[0] = 1
-    time.sleep(0.05)
-    job.checkpoint()
-    before, mapping[0] = (job.tree / "mapped").stat(), 2
+    # Somebody's sync may clean the page meanwhile, and the next write then does show in the file's times.
+    for value in range(2, 12):
+        time.sleep(0.05)
+        job.checkpoint()
+        before, mapping[0] = (job.tree / "mapped").stat(), value
+        if (job.tree / "mapped").stat().st_ctime_ns == before.st_ctime_ns:
+            break
     assert (job.tree / "mapped").stat().st_ctime_ns == before.st_ctime_ns
     read = moving.file
 
