@@ -49,9 +49,9 @@ def test_short_lived_commands_are_told_from_a_neighbours(rig, end):
 @only("disk")
 @pytest.mark.parametrize("where", ["base", "top"])
 def test_a_neighbour_may_remove_a_tree_of_any_depth(rig, where):
+    sh(f"mkdir -p {'d/' * 1200}", directory := getattr(rig, where))
     rig.start().do("sh('echo 1 >>log')")
     mark, _ = rig.checkpoint()
-    sh(f"mkdir -p {'d/' * 1200}", directory := getattr(rig, where))
     # The watcher then hears of all the removals at once.
     os.kill(watcher := rig.watcher_pids()[1], signal.SIGSTOP)
     sh("rm -r d", directory)
