@@ -52,6 +52,9 @@ def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
             saved.add(job)
         elif event in ("checkpoint.removed", "checkpoint.set_aside") and line["reason"] != "superseded":
             saved.discard(job)
+        # A create that is killed may have set the checkpoint aside, and not yet have said so.
+        elif event == "restore.failed" and line["message"].startswith("the job starts afresh"):
+            saved.discard(job)
         elif event == "job.fresh_start":
             afresh.add(line["container"])
             breaches += [f"started afresh beside its checkpoint: {line}"] * (job in saved)
