@@ -52,7 +52,9 @@ def test_all_that_a_job_holds_comes_back_twice(docker, node, name):
     it = Mover(docker, name, ON_STOP, mounts=mounts, mem_limit="400m")
     it.job.do(HOLDINGS)
     it.job.do(f"hold(*{WHOLE.split()})")
-    assert check(node, name, "--json", code=0) == [{"job": f"moby/{name}", "survives": True, "findings": []}]
+    [said] = check(node, name, "--json", code=0)
+    assert 1 <= said.pop("last_checkpoint_seconds") < 10
+    assert said == {"job": f"moby/{name}", "survives": True, "findings": []}
     assert generations(node, name, namespace="moby") == []
     assert it.job.ask("syslog.send(b'x'), stream.send(b'x')") == (1, 1)
     it.job.do("hold('unaccepted_stream')")

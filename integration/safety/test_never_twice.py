@@ -196,7 +196,9 @@ def test_a_restore_that_fails_for_the_nodes_sake_is_named_kept_and_seen_everywhe
     a, b = pair
     job = a.start_job(name, ENV)
     token = job.token()
-    job.do(f"ballast = b'x' * ({80 if reason == 'disk_full' else 40} << 20)")
+    job.do("ballast = b'x' * (40 << 20)")
+    if reason == "disk_full":
+        job.do("Path('/large').write_bytes(2 * ballast)")
     a.node.run("mount", "-o", "remount,size=256m", STATE)
     with patched(a.node, "tardis.node.record", "Record.progress = 86400.0"):
         checkpoint(a, name)
