@@ -50,7 +50,7 @@ RATIOS = [
     *(("encrypted", each, "with a key", ["without"], 1.15) for each in ("checkpoint", "restore")),
     *(
         ("bucket", f"{each} / transfer", name, [], 1.3)
-        for each in ("checkpoint", "restore")
+        for each in ("checkpoint", "verify")
         for name in DELAYS | LINKS
     ),
     *(("writes", "frozen", each, ["nothing new"], 1.2) for each in ("2 GiB of new files", "a million files")),

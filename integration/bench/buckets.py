@@ -68,7 +68,7 @@ def transfer(stage: Stage, delay: float) -> dict:
         )
     up, down = json.loads(bare.stdout)
     figures |= {"verify": fetch, "bare upload": up, "bare download": down}
-    ratios = {"checkpoint": up, "restore": down, "verify": down}
+    ratios = {"checkpoint": up, "verify": down}
     return figures | {f"{name} / transfer": figures[name] / bare for name, bare in ratios.items()}
 
 
