@@ -50,10 +50,7 @@ def unexplained_fresh_starts(all_runs: list[Run], log: list[dict]) -> list[str]:
         event, job = line["event"], line.get("job")
         if event in ("checkpoint.succeeded", "restore.succeeded"):
             saved.add(job)
-        elif event in ("checkpoint.removed", "checkpoint.set_aside") and line["reason"] != "superseded":
-            saved.discard(job)
-        # A create that is killed may have set the checkpoint aside, and not yet have said so.
-        elif event == "restore.failed" and line["message"].startswith("the job starts afresh"):
+        elif _ends_a_checkpoint(line):
             saved.discard(job)
         elif event == "job.fresh_start":
             afresh.add(line["container"])
@@ -75,6 +72,13 @@ def unproven_kills(log: list[dict]) -> list[str]:
     takeovers = " ".join(line["message"] for line in log if line["event"] == "claim.expired")
     lost = (line for line in log if line["event"] == "claim.lost" and line["container"] not in frozen)
     return [f"killed without cause: {line}" for line in lost if f" {line['container']} " not in takeovers]
+
+
+def _ends_a_checkpoint(line: dict) -> bool:
+    # A create that is killed may have set the checkpoint aside, and have logged only the cause.
+    if line["event"] == "restore.failed":
+        return line["message"].startswith("the job starts afresh")
+    return line["event"] in ("checkpoint.removed", "checkpoint.set_aside") and line["reason"] != "superseded"
 
 
 def _began(line: dict) -> float:
