@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from integration.bench.stage import MIB, Stage
 from integration.scenes import agent_pid
+from integration.testbed import images
 
 _ROOT = "--root", "/run/containerd/runc/default"
 IDLE_CONTAINERS, IDLE_SECONDS = 100, 60
@@ -21,7 +22,7 @@ def bystander(stage: Stage) -> Iterator[None]:
 
 
 def pass_through(stage: Stage, runtime: str) -> dict:
-    image = stage.containerd.load("busybox").name
+    image = stage.containerd.load(images.without_variables("busybox", "plain")).name
     return {
         "ctr run --rm": stage.timed("ctr", "run", "--rm", f"--runc-binary={runtime}", image, "brief", "true"),
         "state": stage.timed(runtime, *_ROOT, "state", "bystander"),

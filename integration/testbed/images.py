@@ -74,6 +74,11 @@ def derive(base: str | Image, name: str, files: Files, command: Sequence[str] | 
     return _image(name, [*base.layers, _files_layer(files)], command or base.command)
 
 
+def without_variables(base: str | Image, name: str) -> Image:
+    """Any variable of Tardis's has the wrapper start Python for a create."""
+    return _image(name, get(base).layers, get(base).command, [PATH])
+
+
 def load(node, image: str | Image, *command: object) -> Image:
     """Give an image to an engine: `load(node, "python", "docker", "load", "--input")`."""
     image = get(image)
@@ -97,7 +102,9 @@ def unpack(node, image: str | Image, rootfs: str, overlay: bool = True) -> None:
         node.run("mount", "-t", "overlay", "-o", options, "overlay", rootfs)
 
 
-def _image(short_name: str, layers: Sequence[Path], command: Sequence[str]) -> Image:
+def _image(
+    short_name: str, layers: Sequence[Path], command: Sequence[str], env: Sequence[str] = ENV
+) -> Image:
     name = f"tardis.test/{short_name}" + ("" if ":" in short_name else ":latest")
 
     def build(directory: Path) -> None:
@@ -105,7 +112,7 @@ def _image(short_name: str, layers: Sequence[Path], command: Sequence[str]) -> I
         config = {
             "architecture": ARCHITECTURE,
             "os": "linux",
-            "config": {"Env": ENV, "Cmd": list(command)},
+            "config": {"Env": env, "Cmd": list(command)},
             "rootfs": {"type": "layers", "diff_ids": [f"sha256:{digest}" for digest in digests]},
         }
         manifest = {"Config": "config.json", "RepoTags": [name], "Layers": [f"{d}.tar" for d in digests]}
@@ -114,7 +121,7 @@ def _image(short_name: str, layers: Sequence[Path], command: Sequence[str]) -> I
             for layer, member in zip(layers, manifest["Layers"], strict=True):
                 tar.add(layer, member)
 
-    directory = cached("image", (name, list(layers), list(command), ENV), build)
+    directory = cached("image", (name, list(layers), list(command), env), build)
     return Image(name, directory / "image.tar", tuple(layers), tuple(command))
 
 
