@@ -6,7 +6,6 @@ import contextlib
 import json
 import os
 import re
-import shutil
 import subprocess
 import time
 from dataclasses import dataclass
@@ -44,7 +43,8 @@ def parse(line: str) -> Exit | None:
 
 
 def program(node: Node) -> str | None:
-    return str(node.ctr) if node.ctr else shutil.which("ctr", path=binary.search_path())
+    found = node.ctr or binary.which("ctr")
+    return str(found) if found else None
 
 
 class Stream:
@@ -52,8 +52,8 @@ class Stream:
 
     def __init__(self, ctr: str, address: str) -> None:
         # setpriv has ctr die with an agent that is killed. Without it, ctr ends at its next event.
-        setpriv = shutil.which("setpriv", path=binary.search_path())
-        prefix = [setpriv, "--pdeathsig", "KILL"] if setpriv else []
+        setpriv = binary.which("setpriv")
+        prefix = [str(setpriv), "--pdeathsig", "KILL"] if setpriv else []
         command = [*prefix, ctr, "--address", address, "events"]
         self._child = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0

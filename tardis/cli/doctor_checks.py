@@ -235,8 +235,8 @@ def _agent(node: Node) -> Iterator[Diagnosis]:
 
 def _registration(_settings: Node) -> Iterator[Diagnosis]:
     found, stale = engines.registrations(), services.stale()
-    first = shutil.which("runc", path=binary.search_path())
-    is_runc = bool(first) and binary.find(None) != Path(first or "")
+    first = binary.which("runc")
+    is_runc = first is not None and binary.find(None) != first
     if is_runc:
         yield Diagnosis("registration", OK, f"{first} is Tardis, for every engine that looks for runc there")
     elif not found:

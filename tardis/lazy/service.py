@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 import gc
 import os
-import resource
-import signal
 import socket
 import time
 from collections.abc import Iterator
@@ -21,7 +19,7 @@ from tardis.errors import RestoreError, TardisError
 from tardis.lazy.guards import Guards
 from tardis.lazy.reader import FrameReader
 from tardis.lazy.server import PageServer
-from tardis.linux import worker
+from tardis.linux import companion, worker
 from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.context import Node
@@ -115,10 +113,7 @@ def _run(order: Order, listener: socket.socket, record: Record, node: Node) -> N
 
 def _harden() -> None:
     gc.enable()
-    # A shutdown signals everybody before it has saved the job.
-    for number in signal.SIGTERM, signal.SIGHUP, signal.SIGINT:
-        signal.signal(number, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    companion.harden()
     with contextlib.suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("-1000")
 

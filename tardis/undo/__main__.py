@@ -10,7 +10,6 @@ import contextlib
 import fcntl
 import json
 import os
-import resource
 import select
 import signal
 import socket
@@ -21,7 +20,7 @@ from pathlib import Path
 
 from tardis import files, records, settings
 from tardis.errors import TardisError
-from tardis.linux import libc
+from tardis.linux import companion, libc
 from tardis.linux.process import Process
 from tardis.undo import REMEDY, kernel, link
 from tardis.undo.journal import UndoRecord
@@ -44,10 +43,7 @@ def main() -> None:
         return
     order, state_dir = json.loads(text), settings.load().state_dir
     volume, init = records.load(Watched, order["volume"]), records.load(Process, order["init"])
-    # A shutdown signals everybody before it has saved the job.
-    for number in signal.SIGTERM, signal.SIGHUP, signal.SIGINT:
-        signal.signal(number, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    companion.harden()
     try:
         requests = _listen(volume, state_dir)
         opens = _released_first(kernel.fanotify(kernel.HOLDING | kernel.WITH_THREADS))
