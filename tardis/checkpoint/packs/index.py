@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import json
-import operator
 import os
 import re
 import struct
@@ -22,6 +21,7 @@ from typing import NamedTuple
 from tardis import files, records
 from tardis.checkpoint.packs import frames
 from tardis.checkpoint.packs.frames import PAGE, PAGES, pages_in
+from tardis.linux import worker
 from tardis.records import stored
 from tardis.store.blobs import Bytes
 
@@ -34,6 +34,9 @@ MAX_PAGES = 1 << 31
 MAX_PACK = 1 << 26
 _MAX_HEADER, _MAX_PLACES = 64 << 20, 1 << 26
 _LENGTH, _FRAME, _PLACE = struct.Struct("<I"), struct.Struct("<IIIIIQ"), struct.Struct("<QQQII")
+_BLOCK = 1 << 16
+_NEXT_SLOT, _ANY = bytes([*range(1, PAGES), 0]), bytes([0, *[1] * 255])
+_ZEROS = re.compile(b"(?:\xff{4})+")
 
 
 class Frame(NamedTuple):
@@ -114,9 +117,18 @@ class Index:
         used = {*self.frames, *(number for number, _ in self.spooled)}
         return (number for number in range(NO_FRAME) if number not in used)
 
+    def runs(self, span: range) -> Iterator[tuple[int, int]]:
+        """The position and length of each row of pages that follow each other in a frame. Zeros have none."""
+        for start in span[::_BLOCK]:
+            for at, count in _runs(self.locations[start : min(start + _BLOCK, span.stop)]):
+                yield start + at, count
+            worker.pulse()
+
     def uses(self) -> Counter[int]:
         """How many pages are in each frame."""
-        found = Counter(map(operator.rshift, self.locations, itertools.repeat(SLOT_BITS)))
+        found = Counter[int]()
+        for position, count in self.runs(range(len(self.locations))):
+            found[self.locations[position] >> SLOT_BITS] += count
         del found[NO_FRAME]
         return found
 
@@ -210,6 +222,23 @@ def decode(read: Callable[[int], bytes]) -> Index:
     for chunk in chunks(pages * HASH_SIZE):
         index.hashes += chunk
     return index
+
+
+def _runs(locations: array[int]) -> Iterator[tuple[int, int]]:
+    raw, width = little_endian(locations).tobytes(), locations.itemsize
+    # A loop over the pages would take seconds. `breaks` is 0 wherever the next page has the next slot.
+    expected = bytearray(raw)
+    expected[::width] = raw[::width].translate(_NEXT_SLOT)
+    differences = int.from_bytes(expected, "little") ^ int.from_bytes(raw[width:], "little")
+    breaks, at = differences.to_bytes(len(raw), "little").translate(_ANY), 0
+    while at < len(locations):
+        if locations[at] == ZERO and (zeros := _ZEROS.match(raw, at * width)):
+            at = zeros.end() // width
+            continue
+        most = min(PAGES - locations[at] % PAGES, len(locations) - at)
+        last = breaks.find(1, at * width, (at + most) * width)
+        yield at, (count := most if last < 0 else last // width - at + 1)
+        at += count
 
 
 def little_endian(numbers: array[int]) -> array[int]:

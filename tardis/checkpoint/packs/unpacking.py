@@ -7,7 +7,6 @@ import contextlib
 import functools
 import math
 import os
-import re
 from array import array
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
@@ -21,7 +20,7 @@ from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest, damaged
 from tardis.checkpoint.packs import index_blob
 from tardis.checkpoint.packs.frames import PAGE, PAGES, Codec, pages_in
-from tardis.checkpoint.packs.index import ZERO, Frame, Index, little_endian
+from tardis.checkpoint.packs.index import Frame, Index
 from tardis.errors import RestoreError, reason_of
 from tardis.linux import worker
 from tardis.store.blobs import Blobs, NotABlobError
@@ -32,9 +31,6 @@ Read = list[tuple[int, Frame]]
 # A bucket takes as long to begin a read as to send a MiB or two.
 _READ_SIZE, _BUCKET_READ_SIZE, _GAP = 2 << 20, 6 << 20, 1 << 20
 _READERS, _BUCKET_READERS = 4, 12
-_BLOCK = 1 << 16
-_NEXT_SLOT, _ANY = bytes([*range(1, PAGES), 0]), bytes([0, *[1] * 255])
-_ZEROS = re.compile(b"(?:\xff{4})+")
 
 
 class Progress:
@@ -117,34 +113,13 @@ def rows(
     """For each frame, where its pages belong, as `triples`. No row crosses the end of one of `spans`."""
     found: dict[int, array[int]] = defaultdict(functools.partial(array, "I"))
     for span in [range(len(index.locations))] if spans is None else spans:
-        for start in span[::_BLOCK]:
-            locations = index.locations[start : min(start + _BLOCK, span.stop)]
-            for at, count in _runs(locations):
-                number, slot = divmod(locations[at], PAGES)
-                if number not in index.frames or slot + count > index.frames[number].pages:
-                    raise damaged("its index has a page that is in no frame")
-                if numbers is None or number in numbers:
-                    found[number].extend((start + at, slot, count))
-            worker.pulse()
+        for position, count in index.runs(span):
+            number, slot = divmod(index.locations[position], PAGES)
+            if number not in index.frames or slot + count > index.frames[number].pages:
+                raise damaged("its index has a page that is in no frame")
+            if numbers is None or number in numbers:
+                found[number].extend((position, slot, count))
     return found
-
-
-def _runs(locations: array[int]) -> Iterator[tuple[int, int]]:
-    """Where each row of pages that follow each other in a frame begins, and its length. Zeros are skipped."""
-    raw, width = little_endian(locations).tobytes(), locations.itemsize
-    # A loop over the pages would take seconds. `breaks` is 0 wherever the next page has the next slot.
-    expected = bytearray(raw)
-    expected[::width] = raw[::width].translate(_NEXT_SLOT)
-    differences = int.from_bytes(expected, "little") ^ int.from_bytes(raw[width:], "little")
-    breaks, at = differences.to_bytes(len(raw), "little").translate(_ANY), 0
-    while at < len(locations):
-        if locations[at] == ZERO and (zeros := _ZEROS.match(raw, at * width)):
-            at = zeros.end() // width
-            continue
-        most = min(PAGES - locations[at] % PAGES, len(locations) - at)
-        last = breaks.find(1, at * width, (at + most) * width)
-        yield at, (count := most if last < 0 else last // width - at + 1)
-        at += count
 
 
 def triples(row: array[int]) -> Iterator[tuple[int, int, int]]:
