@@ -29,10 +29,11 @@ def tardis(stage: Stage, workload: Workload, store: str = STORE) -> dict:
 class Saved:
     """A job that Tardis saves to `store`, which counts as a network's if its name says so."""
 
-    def __init__(self, stage: Stage, workload: Workload, store: str) -> None:
+    def __init__(self, stage: Stage, workload: Workload, store: str, **variables: str) -> None:
         self.stage, self.workload, self.store, self.name = stage, workload, store, _name()
         variable = "NETWORKFS_HOST_PATH" if store == SHARED else "CHECKPOINT_HOST_PATH"
         self.env = {"TARDIS_ENABLE": "1", f"TARDIS_{'STORE_URL' if '://' in store else variable}": store}
+        self.env |= variables
         stage.node.run("mkdir", "-p", SHARED)
         self.job = stage.containerd.start_job(self.name, self.env)
         self.token = workload.fill(self.job)

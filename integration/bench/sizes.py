@@ -103,15 +103,17 @@ def busy_checkpoint(stage: Stage, mib: int) -> dict:
 
 
 def unchanged(stage: Stage, is_tardis: bool) -> dict:
-    """By the difference between a job of 3 GiB and one of 1 GiB."""
+    """A checkpoint on a stop, by the difference between a job of 3 GiB and one of 1 GiB."""
     seconds = []
     for mib in 1024, 3072:
         if is_tardis:
-            (job := Saved(stage, of(mib), SHARED)).save()
+            (job := Saved(stage, of(mib), SHARED, TARDIS_CHECKPOINT_ON_STOP="1")).save()
             stage.settle()
             seconds.append(
-                stage.timed("tardis-runc", "--root=/run/containerd/runc/default", "checkpoint", job.name)
+                stage.timed("tardis-runc", "--root=/run/containerd/runc/default", "kill", job.name)
             )
+            if len(stage.node.log(job.name, "checkpoint.succeeded")) != 2:
+                raise AssertionError("the stop took no checkpoint")
             stage.containerd.remove(job.name)
             stage.node.run("tardis", "rm", job.name)
         else:
