@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from integration.safety.test_killed import HOOK, WRAPPER, each_step
+from integration.safety.test_killed import WRAPPER, each_step
 from integration.scenes import STATE, checkpoint, create, generations, reasons
 from integration.testbed.node import wait_for
 from integration.testbed.tripwire import Tripwire
@@ -95,9 +95,9 @@ def test_newer_data_needs_no_room_on_the_node_and_a_failed_restore_puts_it_back(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("program", "word", "stride"), [(HOOK, "prestart", 6), (WRAPPER, "create", 13)])
+@pytest.mark.parametrize(("within", "stride"), [("put_in", 6), ("", 13)], ids=["standby", "wrapper"])
 def test_a_restore_that_is_killed_leaves_the_next_container_whole_files(
-    containerd, node, name, program, word, stride
+    containerd, node, name, within, stride
 ):
     node.run("mkdir", volume := f"/var/tmp/{name}")
     tripwire, env = Tripwire(node), TIMED | {"TARDIS_SAVE_MOUNTS": "/out", "TARDIS_RESTORE": "required"}
@@ -115,7 +115,7 @@ def test_a_restore_that_is_killed_leaves_the_next_container_whole_files(
     def restore():
         create(containerd, name, env, flags=bind(volume, "/out"))
 
-    for _ in each_step(tripwire, program, word, stride, restore, crash):
+    for _ in each_step(tripwire, WRAPPER, "create", stride, restore, crash, within):
         if containerd.status(name) != "RUNNING":
             wait_for(lambda: node.sh(sums, check=False).stdout in seen, "the volume to be whole")
             containerd.start_job(name, env, flags=bind(volume, "/out"))
