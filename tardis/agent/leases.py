@@ -9,7 +9,6 @@ from functools import partial
 from tardis import log, store
 from tardis.errors import Reason
 from tardis.lifecycle import claims
-from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import Phase, Record, Step
 from tardis.node.state import State
@@ -85,9 +84,7 @@ class Leases:
         is_taken = held.renewer.lost is renewal.Outcome.TAKEN_OVER
         cause = "another container has the job" if is_taken else "the job's claim was taken over and given up"
         log.error("claim.lost", f"{cause}, so this one is killed", reason="claim_lost")
-        for pid in running.pids():
-            Process.of(pid).kill()
-        running.thaw()
+        running.kill()
         self._state.apply(record, transitions.claim_lost)
 
     def _freeze(self, record: Record, running: Status, held: _Held) -> None:

@@ -16,7 +16,7 @@ from typing import Protocol
 from tardis.criu import pagemaps
 from tardis.criu.pagemaps import PAGE_SIZE
 from tardis.errors import CheckpointError, Reason, reason_of
-from tardis.linux import worker
+from tardis.linux import libc, worker
 
 KNOWN_VERSIONS = "4.2", "4.2.1"
 # CRIU's own server starts here too, clear of any file that the dump may write itself.
@@ -25,7 +25,7 @@ _HEADER = struct.Struct("@IQQQ")
 _OPEN, _ADD, _CLOSE = 4, 6, (0x1023, 0x1024)
 _NAMES = {1: "pagemap-{}.img", 2: "pagemap-shmem-{}.img"}
 _REPORT_EVERY = 8 << 20
-_BUFFER, _SO_SNDBUFFORCE = 4 << 20, 32
+_BUFFER = 4 << 20
 
 
 class Receiver(Protocol):
@@ -43,7 +43,7 @@ def connection() -> tuple[socket.socket, socket.socket]:
     """Our end, and CRIU's."""
     ours, theirs = socket.socketpair()
     with contextlib.suppress(OSError):
-        theirs.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER)
+        theirs.setsockopt(socket.SOL_SOCKET, libc.SO_SNDBUFFORCE, _BUFFER)
     # A receive comes back this often, so that waiting for CRIU is not taken for a stall.
     ours.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("@ll", 0, 100_000))
     return ours, theirs

@@ -23,7 +23,7 @@ cd "/proc/$1" || exit
 read -r _ && exit
 while [ -e stat ]; do kill -9 "$1"; sleep 0.2; done
 """
-_IN_A_MESSAGE, _SO_SNDBUFFORCE = 250, 32
+_IN_A_MESSAGE = 250
 
 
 class Guards:
@@ -34,7 +34,7 @@ class Guards:
         self.init, self.job = init, libc.pidfd_open(init)
         # A descriptor is held by lying unread in this socket.
         self._sender, self._holder = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        self._sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 4 << 20)
+        self._sender.setsockopt(socket.SOL_SOCKET, libc.SO_SNDBUFFORCE, 4 << 20)
         self._messages = 0
         self._shell = subprocess.Popen(
             ["/bin/sh", "-c", _SCRIPT, "sh", str(init)],

@@ -7,7 +7,7 @@ import contextlib
 from tardis import log
 from tardis.errors import CheckpointError, Reason, RestoreError, TardisError
 from tardis.linux import process
-from tardis.linux.process import Deadline, Process
+from tardis.linux.process import Deadline
 from tardis.node.context import Node
 from tardis.node.record import Record
 
@@ -39,14 +39,11 @@ def end_if_unserved(record: Record, node: Node) -> None:
 
 
 def kill_all(record: Record) -> None:
-    """Under cgroup v1 a frozen process dies only once it is thawed."""
     if record.init:
         record.init.kill()
     with contextlib.suppress(TardisError, OSError):
         if running := record.status():
-            for pid in running.pids():
-                Process.of(pid).kill()
-            running.thaw()
+            running.kill()
 
 
 def killed() -> RestoreError:

@@ -70,9 +70,9 @@ def available() -> int:
 
 def _own_cgroups() -> Iterator[Path]:
     points = [each.point for each in mounts.table() if each.type in ("cgroup", "cgroup2")]
-    for _, names, path in (line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()):
-        if names in ("", "memory"):
-            own = Path(path.lstrip("/"))
+    for name, path in process.own_cgroups().items():
+        if name in ("", "memory"):
+            own = path.relative_to("/")
             yield from (point / each for point in points for each in (own, *own.parents))
 
 

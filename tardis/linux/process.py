@@ -106,6 +106,12 @@ def read(thread: int, name: str) -> str:
         return ""
 
 
+def own_cgroups() -> dict[str, Path]:
+    """The path of this process's cgroup for each controller. That of v2 has the empty name."""
+    rows = (line.split(":", 2) for line in read(os.getpid(), "cgroup").splitlines())
+    return {name: Path(path) for _, names, path in rows for name in names.split(",")}
+
+
 def status(thread: int, key: str) -> str:
     """One line of a thread's status, or nothing if it has gone."""
     return read(thread, "status").partition(f"\n{key}:")[2].partition("\n")[0].strip()

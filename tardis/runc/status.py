@@ -56,6 +56,12 @@ class Status(NamedTuple):
         for file, thawed in self._freezer():
             file.write_text(thawed)
 
+    def kill(self) -> None:
+        """Under cgroup v1 a frozen process dies only once it is thawed."""
+        for pid in self.pids():
+            Process.of(pid).kill()
+        self.thaw()
+
     def _freezer(self) -> list[tuple[Path, str]]:
         if not self.cgroup:
             return []

@@ -11,6 +11,7 @@ from tardis.lifecycle import claims
 from tardis.linux.process import Process
 from tardis.node.record import Operation, OperationKind, Record
 from tardis.node.state import State
+from tardis.runc import status
 from tardis.store import renewal
 from tests import stored
 
@@ -31,12 +32,13 @@ class Rig:
             freeze=self._sets(is_paused=True),
             thaw=self._sets(is_paused=False),
             pids=lambda: [7],
+            kill=lambda: status.Status.kill(running),
             init=SimpleNamespace(is_traced=lambda: self.is_traced),
         )
         lease = SimpleNamespace(keep_alive=lambda *_: self.renewer)
         process = SimpleNamespace(kill=self._sets(is_killed=True))
         monkeypatch.setattr(leases.store, "resume", lambda *_, **__: lease)
-        monkeypatch.setattr(leases, "Process", SimpleNamespace(of=lambda _: process))
+        monkeypatch.setattr(status, "Process", SimpleNamespace(of=lambda _: process))
         monkeypatch.setattr(renewal, "clock", lambda: self.now)
         monkeypatch.setattr(Record, "status", lambda _: running)
         self._first = replace(

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 from tardis.carry.network import live_sockets
 from tardis.carry.network.live_sockets import TCP_REPAIR
-from tardis.linux import netlink
+from tardis.linux import libc, netlink
 from tardis.linux.survey import Survey
 
-_OFF_WITHOUT_A_PROBE, _SO_SNDBUFFORCE = -1, 32
+_OFF_WITHOUT_A_PROBE = -1
 
 
 def reset_closed_connections(survey: Survey) -> None:
@@ -55,7 +55,7 @@ def reset_unix(theirs: socket.socket, pid: int, unread: Sequence[bytes]) -> None
         theirs.connect(server.getsockname())
         with server.accept()[0] as peer:
             theirs.send(b"\0", socket.MSG_DONTWAIT)
-            peer.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 1 << 29)
+            peer.setsockopt(socket.SOL_SOCKET, libc.SO_SNDBUFFORCE, 1 << 29)
             for packet in unread:
                 peer.sendall(packet, socket.MSG_DONTWAIT)
 

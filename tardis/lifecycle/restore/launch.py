@@ -63,7 +63,5 @@ def run(record: Record, node: Node) -> None:
 
 def _own_cgroup_beside(cgroup: Path) -> Path:
     mount = mounts.holding(cgroup)
-    rows = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    wanted = "" if mount.type == "cgroup2" else "freezer"
-    path = next(Path(path) for _, controllers, path in rows if wanted in controllers.split(","))
+    path = process.own_cgroups()["" if mount.type == "cgroup2" else "freezer"]
     return mount.point / path.relative_to(mount.root) if path.is_relative_to(mount.root) else mount.point
