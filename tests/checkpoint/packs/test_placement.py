@@ -2,6 +2,7 @@
 
 import random
 from array import array
+from collections import Counter
 
 import pytest
 
@@ -119,7 +120,7 @@ def test_every_process_gets_its_own_pages(tmp_path, monkeypatch, seed, lazy_with
 
 @pytest.mark.parametrize("seed", range(10))
 def test_rows_list_each_stored_page_once(seed, monkeypatch):
-    monkeypatch.setattr(unpacking, "_BLOCK", 1000)
+    monkeypatch.setattr("tardis.checkpoint.packs.index._BLOCK", 1000)
     chance, index = random.Random(seed), Index("images")
     index.frames = {number: Frame("", 0, 0, 256, 0) for number in (0, 1, 2, 255, 256, 0xFFFF)}
     while len(index.locations) < 5000:
@@ -133,3 +134,4 @@ def test_rows_list_each_stored_page_once(seed, monkeypatch):
         for n in range(count)
     ]
     assert sorted(found) == [each for each in enumerate(index.locations) if each[1] != ZERO]
+    assert index.uses() == Counter(each // 256 for each in index.locations if each != ZERO)
