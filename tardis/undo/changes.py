@@ -19,6 +19,7 @@ from tardis.undo.tracker import Tracker
 from tardis.undo.tree import TreeItem, habit
 
 _RECENT, _MAX_RECENT = 2.0, 10_000
+_UNKNOWN_ATTRIBUTES = "the job changed its mode, owner or times, which were not known"
 
 
 class NameChanges:
@@ -36,12 +37,14 @@ class NameChanges:
         self._left: set[tuple[bytes, Slot | None]] = set()
         # The kernel merges a removal into the event that made the name, ahead of what came in between.
         self._removed_later: dict[TreeItem, None] = {}
+        # Names that were gone when their change of attributes was heard of: removed, or else renamed.
+        self._vanished: set[str] = set()
         # A new directory is in use before it is watched. These have yet to be read, and those were just now.
         self._unread: dict[TreeItem, bytes] = {}
         self._adopted: dict[TreeItem, float] = {}
 
     def read(self, events: list[Event] | None = None) -> None:
-        began, is_all = self._tracker.now(), events is None
+        began, is_all, vanished = self._tracker.now(), events is None, self._vanished.copy()
         events = self._opens.changes() if events is None else events
         of_directories = (each for each in reversed(events) if each.mask & ON_DIRECTORY)
         leaving = (each for each in of_directories if each.mask & (RENAME | DELETE))
@@ -60,6 +63,7 @@ class NameChanges:
         self._adopt()
         if is_all and not (self._unread or any(each.is_let_go for each in list(self._opens.waiting))):
             self._tracker.heard_until = began
+            self._vanished -= vanished
 
     def is_being_opened(self, inode: int) -> bool:
         """An open that was let go early is followed by writes before its entry."""
@@ -96,12 +100,15 @@ class NameChanges:
         elif path is not None:
             known = self._tree.find(path)
             is_replaced = event.mask & CREATE and event.mask & DELETE and known and known.home
+            # The kernel merges all that happens to one name of one file.
+            if event.mask & ATTRIB and (is_replaced or not event.mask & CREATE):
+                self._attributes(path)
             if is_replaced or event.mask & (CREATE | DELETE) == DELETE:
                 self._remove(path, is_directory)
-            elif event.mask & (CREATE | ATTRIB) == ATTRIB:
-                self._attributes(path)
             if event.mask & CREATE:
                 self._removed_later.pop(made := self._make(path, is_directory, event.child), None)
+                if event.mask & ATTRIB:
+                    self._attributes(path)
                 if event.mask & DELETE and not is_replaced:
                     self._removed_later[made] = None
 
@@ -161,20 +168,29 @@ class NameChanges:
     def _remove(self, path: str, is_directory: bool) -> None:
         item = self._before_change(path, is_directory)
         self._tracker.log("removed", path, is_directory)
+        self._vanished.discard(path)
         self._tracker.unwatch(item)
         self._tracker.used.pop(item, None)
 
     def _attributes(self, path: str) -> None:
+        tracker = self._tracker
         if item := self._tree.find(path):
-            self._tracker.use(item)
-            if not item.home or item.has_attributes_changed:
+            tracker.use(item)
+            if item.has_attributes_changed:
                 return
-        if item and item.facts:
-            self._tracker.log(*self._tracker.knowledge_of(item))
-            self._tracker.log("attributes", path)
-        elif self._tracker.volume.stat(path):
-            self._tracker.broken(path, "the job changed its mode, owner or times, which were not known")
-            self._tracker.use(self._tree.reach(path))
+        if item and not item.home:
+            # It may be a new name for an old file.
+            if not item.is_born and item.inode in tracker.links:
+                tracker.log("attributes", path)
+                tracker.stale |= {each: None for each in tracker.used if each.inode == item.inode}
+        elif item and item.facts:
+            tracker.log(*tracker.knowledge_of(item))
+            tracker.log("attributes", path)
+        elif tracker.volume.stat(path):
+            tracker.broken(path, _UNKNOWN_ATTRIBUTES)
+            tracker.use(self._tree.reach(path))
+        elif (parent := self._tree.find(parent_of(path))) and parent.home:
+            self._vanished.add(path)
 
     def _rename(self, event: Event, path: str | None, to: str | None) -> None:
         tracker, is_directory = self._tracker, bool(event.mask & ON_DIRECTORY)
@@ -191,6 +207,8 @@ class NameChanges:
                 self._remove(to, is_directory)
             self._make(to, is_directory, event.child)
             return
+        for each in (each for each in self._vanished if below(each, path) is not None):
+            tracker.broken(each, _UNKNOWN_ATTRIBUTES)
         item = self._before_change(path, is_directory)
         if not event.to and (to := self._whereabouts(item)) is None:
             tracker.broken(path, "the job moved it to a directory that was not watched")

@@ -91,6 +91,8 @@ class Rewind:
             raise self._refusal(path, why)
         for path in self._tree.unsure.values():
             raise self._refusal(path, "the job opened it just as its node died")
+        for item in *self._tree.top.walk(), *self._tree.removed:
+            item.has_attributes_changed |= item.inode in self._tree.changed_by_new_name
         items = [item for item in self._tree.top.walk() if self._check(item)]
         try:
             self._put_back(self._take_out(items))

@@ -137,6 +137,8 @@ class ItemTree:
             item.written_in, item.has_attributes_changed, item.facts = 0, False, item.latest or item.facts
         self.removed: list[TreeItem] = []
         self.contents: list[tuple[TreeItem | None, Content]] = []
+        # The inodes of old files whose attributes were changed through a hard link of the job's making.
+        self.changed_by_new_name: set[int] = set()
         # Links that have been replaced by copies.
         self.copied: set[str] = set()
         # Why there is no exact undo, by path.
@@ -179,7 +181,9 @@ class ItemTree:
                 if not (holder and holder.is_born):
                     self.contents.append((holder, Content(link, Attributes(*facts), copy, extent, sample)))
             case "attributes", path:
-                self.reach(path).has_attributes_changed = True
+                (item := self.reach(path)).has_attributes_changed = True
+                if not item.home:
+                    self.changed_by_new_name.add(item.inode)
             case "copied", link:
                 self.copied.add(link)
             case "lost", path:

@@ -62,6 +62,60 @@ def test_a_neighbour_may_remove_a_tree_of_any_depth(rig, where):
     assert {path: content for path, (_, content) in rig.files().items()} == {"log": b"1\n"}
 
 
+def unheard_for_a_while(rig, code):
+    """The kernel then merges events, and the watcher finds the volume as it is after the last of them."""
+    rig.ask("ping")
+    os.kill(watcher := rig.watcher_pids()[1], signal.SIGSTOP)
+    rig.do(code)
+    os.kill(watcher, signal.SIGCONT)
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        "os.unlink('d/file')",
+        "os.link('d/file', 'other'); os.unlink('d/file'); os.link('other', 'd/file')",
+        "os.rename('d/file', 'other')",
+        "os.rename('d', 'e'); os.unlink('e/file'); os.rmdir('e')",
+    ],
+    ids=["removed", "linked again", "renamed", "removed with its directory"],
+)
+def test_a_mode_comes_back_whatever_followed_its_change_at_once(rig, after):
+    rig.start().do("os.mkdir('d'); P('d/file').write_text('1')")
+    mark, then = rig.checkpoint()
+    unheard_for_a_while(rig, f"os.chmod('d/file', 0o755); {after}")
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
+@only("disk", "network")
+@pytest.mark.parametrize("after", ["os.rename('d/theirs', 'd/other')", "os.rename('d', 'e')"])
+def test_an_unknown_mode_that_was_changed_is_not_hidden_by_a_rename(rig, after):
+    sh("mkdir d; echo 1 >d/theirs", rig.top)
+    rig.start().do("P('d/own').write_text('1')")
+    mark, _ = rig.checkpoint()
+    sh("echo 1 >d/new; mv d/new d/theirs", rig.top)
+    unheard_for_a_while(rig, f"os.chmod('d/theirs', 0o755); {after}")
+    rig.kill_job()
+    with pytest.raises(RestoreError, match=r"/srv/d/theirs .* changed its mode"):
+        rig.wind_back(mark)
+
+
+@only("disk", "network")
+@pytest.mark.parametrize("at_once", [False, True])
+@pytest.mark.parametrize("between", ["pass", "os.unlink('file')"])
+def test_a_mode_that_was_changed_through_a_new_name_comes_back(rig, at_once, between):
+    rig.start().do("P('file').write_text('1')")
+    mark, then = rig.checkpoint()
+    steps = ["os.link('file', 'other')", between, "os.chmod('other', 0o755)"]
+    for code in ["; ".join(steps)] if at_once else steps:
+        unheard_for_a_while(rig, code)
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
 def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig):
     rig.start().do("sh('mkdir round-0; touch 0.tmp 1.tmp step-0 step-1; mv 0.tmp 0.shard')")
     rig.do("os.unlink('step-0'); P('state').write_text('0'); P('state.new').write_text('1')")
