@@ -249,13 +249,15 @@ def test_incremental_checkpoints_restore_and_leave_no_garbage(rig, tmp_path, mon
     chosen = {"encryption_key_file": key_file(tmp_path / "key")} if encrypted else {}
     simulation = Simulation(tmp_path / "job", monkeypatch, base=rig.base, **chosen)
     simulation.fill(0, 2000)
-    for number in range(5):
+    taken = []
+    for number, share in enumerate([0, 0.01, 0.3, 0.3, 0.01]):
         (simulation.tree / f"file-{number % 3}").write_bytes(os.urandom(70_000))
-        simulation.change(0.3 if number % 2 else 0.01)
-        taken = simulation.checkpoint()
-        if number == 2:
+        simulation.change(share)
+        taken.append(simulation.checkpoint())
+        if number in (0, 2):
             simulation.take_over()
-    assert taken.written < taken.size / 5
+    # Any later one may also rewrite a pack that is mostly dead.
+    assert taken[1].written < taken[1].size / 20
     assert [each.kind for each in simulation.entries()] == [Kind.CURRENT, Kind.KEPT]
     assert all(map(simulation.restores, simulation.entries()))
     needed = {name for each in simulation.entries() for name in simulation.unpack(each)[0].files}
