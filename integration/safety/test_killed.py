@@ -132,7 +132,7 @@ def test_a_hook_that_dies_before_it_asks_for_the_files_costs_one_create(containe
 def test_a_restore_onto_a_layer_that_is_used_again(containerd, node, name, tripwire, stride):
     """The layer outlives the killed call, so whatever was half done to it has to be undone."""
     job = containerd.start_job(name, {"TARDIS_CHECKPOINT_INTERVAL": "1h"})
-    token = job.token()
+    token, untouched = job.token(), job.ask(of_the_image := "os.lstat('/bin/ls').st_ctime_ns")
     change_files(job)
     files = files_of(job)
     node.run("tardis", "checkpoint", "--leave-running", name)
@@ -150,12 +150,22 @@ def test_a_restore_onto_a_layer_that_is_used_again(containerd, node, name, tripw
     for rounds, _ in enumerate(each_step(tripwire, WRAPPER, "create", stride, crash_and_start), 1):
         if containerd.status(name) != "RUNNING":
             assert start().returncode == 0
-        assert job.token() == token
+        assert (job.token(), job.ask(of_the_image)) == (token, untouched)
         assert files_of(job) == files
         saved = node.sh(
             f"for f in {STORE}/default/.jobs/{name}/saved-*/layer.tar.zst; do tar -tf $f; done || true"
         )
         assert saved.stdout.count("./newer\n") >= rounds
+
+
+def test_a_delete_removes_no_file_through_the_mount_that_a_killed_restore_has_left(containerd, node, name):
+    """The job may still run when the engine deletes it. That is a race, so the mount is made here."""
+    containerd.start_job(name).do("Path('/result').write_text('1')")
+    rootfs = f"/run/containerd/io.containerd.runtime.v2.task/default/{name}/rootfs"
+    node.run("mount", "--mkdir", "--bind", rootfs, f"/run/containerd/runc/default/{name}/criu-root")
+    node.run("tardis-runc", "--root=/run/containerd/runc/default", "delete", "--force", name, check=False)
+    assert node.run("cat", f"{rootfs}/result").stdout == "1"
+    containerd.remove(name)
 
 
 def test_a_delete(containerd, node, name, tripwire, stride):

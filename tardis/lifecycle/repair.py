@@ -119,11 +119,11 @@ def after_restore(record: Record, node: Node) -> Record:
     link = state.plan_link(container)
     if record.operation and record.operation.runc:
         call.end(record.operation.runc)
+    status.unmount_restore_root(container.root, container.id)
     undo_dir = link.resolve()
     if plan.read_plan(undo_dir) or not record.status():
         if record.init:
             record.init.kill()
-        status.unmount_restore_root(container.root, container.id)
         if (container.root / container.id).exists():
             record.runc.run("delete", "--force", container.id)
         try:

@@ -6,11 +6,12 @@ from tardis import log
 from tardis.lifecycle import repair
 from tardis.lifecycle.teardown import retire
 from tardis.node import transitions
-from tardis.runc import call
+from tardis.runc import call, status
 from tardis.wrapper.context import Context
 
 
 def handle(context: Context) -> int:
+    status.unmount_restore_root(context.container.root, context.container.id)
     record = context.record()
     running = record.status()
     if not running:
