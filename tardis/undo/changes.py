@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import stat
 import time
 from collections.abc import Callable
 
 from tardis.linux.descriptors import owned
+from tardis.linux.file_systems import NFS_NAME
 from tardis.undo import kernel
 from tardis.undo.actors import Actors
 from tardis.undo.kernel import ATTRIB, CLOSE_WRITE, CREATE, DELETE, ON_DIRECTORY, OVERFLOW, RENAME
@@ -82,6 +84,8 @@ class NameChanges:
         path, to = (self._path(slot, is_jobs is not False) for slot in (event.slot, event.to))
         if path is None and to is None:
             return
+        if path and event.mask & DELETE:
+            path = self._as_it_was_called(path)
         is_directory = bool(event.mask & ON_DIRECTORY)
         if event.mask & CLOSE_WRITE and path and is_jobs is not False and (closed := self._tree.find(path)):
             self.on_close(closed)
@@ -111,6 +115,17 @@ class NameChanges:
                     self._attributes(path)
                 if event.mask & DELETE and not is_replaced:
                     self._removed_later[made] = None
+
+    def _as_it_was_called(self, path: str) -> str:
+        """NFS renames a file that is in use, even by a `stat`, and its removal is told under that name.
+
+        The name's first 16 digits are the inode.
+        """
+        directory, _, name = path.rpartition("/")
+        if not (re.fullmatch(NFS_NAME, name) and (parent := self._tree.find(directory))):
+            return path
+        known = [each.path for each in parent.children.values() if each.inode == int(name[4:20], 16)]
+        return known[0] if len(known) == 1 else path
 
     def _guess(self, event: Event, path: str | None, to: str | None) -> bool | None:
         """inotify names nobody. A job that has the volume to itself on this node changes its own files."""

@@ -268,6 +268,15 @@ def test_gzip_finds_no_second_link(rig):
     assert rig.files() == then
 
 
+def test_a_file_that_was_removed_while_it_was_open_comes_back(rig):
+    rig.start().do("P('old').write_text('1')")
+    mark, then = rig.checkpoint()
+    rig.do("for name in 'old', 'new':\n with open(name, 'a'): os.unlink(name)")
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
 @only("disk")
 def test_a_removed_file_that_is_still_open_has_no_name_when_criu_looks(rig):
     rig.start().do("spill = open('spill', 'w+b', 0); spill.write(b'1')")
