@@ -52,22 +52,12 @@ def test_a_neighbour_may_remove_a_tree_of_any_depth(rig, where):
     sh(f"mkdir -p {'d/' * 1200}", directory := getattr(rig, where))
     rig.start().do("sh('echo 1 >>log')")
     mark, _ = rig.checkpoint()
-    # The watcher then hears of all the removals at once.
-    os.kill(watcher := rig.watcher_pids()[1], signal.SIGSTOP)
-    sh("rm -r d", directory)
-    os.kill(watcher, signal.SIGCONT)
+    with rig.heard_at_once():
+        sh("rm -r d", directory)
     rig.do("sh('echo 2 >>log')")
     rig.kill_job()
     rig.wind_back(mark)
     assert {path: content for path, (_, content) in rig.files().items()} == {"log": b"1\n"}
-
-
-def unheard_for_a_while(rig, code):
-    """The kernel then merges events, and the watcher finds the volume as it is after the last of them."""
-    rig.ask("ping")
-    os.kill(watcher := rig.watcher_pids()[1], signal.SIGSTOP)
-    rig.do(code)
-    os.kill(watcher, signal.SIGCONT)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +73,8 @@ def unheard_for_a_while(rig, code):
 def test_a_mode_comes_back_whatever_followed_its_change_at_once(rig, after):
     rig.start().do("os.mkdir('d'); P('d/file').write_text('1')")
     mark, then = rig.checkpoint()
-    unheard_for_a_while(rig, f"os.chmod('d/file', 0o755); {after}")
+    with rig.heard_at_once():
+        rig.do(f"os.chmod('d/file', 0o755); {after}")
     rig.kill_job()
     rig.wind_back(mark)
     assert rig.files() == then
@@ -96,7 +87,8 @@ def test_an_unknown_mode_that_was_changed_is_not_hidden_by_a_rename(rig, after):
     rig.start().do("P('d/own').write_text('1')")
     mark, _ = rig.checkpoint()
     sh("echo 1 >d/new; mv d/new d/theirs", rig.top)
-    unheard_for_a_while(rig, f"os.chmod('d/theirs', 0o755); {after}")
+    with rig.heard_at_once():
+        rig.do(f"os.chmod('d/theirs', 0o755); {after}")
     rig.kill_job()
     with pytest.raises(RestoreError, match=r"/srv/d/theirs .* changed its mode"):
         rig.wind_back(mark)
@@ -110,7 +102,8 @@ def test_a_mode_that_was_changed_through_a_new_name_comes_back(rig, at_once, bet
     mark, then = rig.checkpoint()
     steps = ["os.link('file', 'other')", between, "os.chmod('other', 0o755)"]
     for code in ["; ".join(steps)] if at_once else steps:
-        unheard_for_a_while(rig, code)
+        with rig.heard_at_once():
+            rig.do(code)
     rig.kill_job()
     rig.wind_back(mark)
     assert rig.files() == then

@@ -123,6 +123,14 @@ class Rig(contextlib.ExitStack):
             guard = struct.unpack("3i", client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
         return guard, process.descendants(guard)[0]
 
+    @contextlib.contextmanager
+    def heard_at_once(self):
+        """The kernel merges the block's events, and the watcher finds the volume as it is after the last."""
+        self.ask("ping")
+        os.kill(watcher := self.watcher_pids()[1], signal.SIGSTOP)
+        yield
+        os.kill(watcher, signal.SIGCONT)
+
     def kill_job(self):
         if self.job:
             self.job.kill()
