@@ -16,6 +16,18 @@ WAITERS = Path(__file__).with_name("waiters.py").read_text()
 HEAD_START = 4
 RING = "_call(425, 8, ctypes.create_string_buffer(120))"
 THREAD_FILE = "os.open(f'/proc/1/task/{_threads[\"poll\"].native_id}/stat', 0)"
+# Under cgroup v1, `runc pause` thaws the container for a moment when a freeze is slow. That ends these.
+CUT_BY_A_THAW = dict.fromkeys(
+    ("epoll_wait", "epoll_pwait2", "semtimedop", "accept with SO_RCVTIMEO"), "returned EINTR"
+)
+FREEZE = """
+import pathlib, sys
+from tardis.linux import process
+from tardis.runc import status
+running = status.read(pathlib.Path("/run/containerd/runc/default"), sys.argv[1])
+running.freeze()
+assert process.wait_until(running.frozen, 20)
+"""
 
 
 def begin(job, span):
@@ -82,8 +94,20 @@ def test_a_sleep_outlasts_the_engines_own_checkpoint(containerd, node, name):
     job.do(WAITERS)
     job.do("begin(600)")
     for _ in cycles(containerd, name):
-        assert job.ask("time.sleep(0.3) or ended()") == {}
+        assert job.ask("time.sleep(0.3) or ended()").items() <= CUT_BY_A_THAW.items()
     assert complaints(node, name) == []
+    containerd.remove(name)
+
+
+def test_every_wait_outlasts_the_checkpoint_of_a_frozen_container(containerd, node, name):
+    job = containerd.start_job(name)
+    token = job.token()
+    job.do(WAITERS)
+    job.do("begin(600); time.sleep(0.3)")
+    node.run("/opt/tardis/bin/python", "-c", FREEZE, name)
+    node.run("tardis", "checkpoint", name)
+    containerd.wait_stopped(name), containerd.remove(name)
+    assert containerd.start_job(name).ask("token, time.sleep(0.3) or ended()") == (token, {})
     containerd.remove(name)
 
 

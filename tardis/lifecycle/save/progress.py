@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
+from tardis import files
 from tardis.node.record import Record
 from tardis.node.state import State
 
@@ -14,7 +15,7 @@ _FILE, _HURRY = "bytes-received", "hurry"
 def note_received(scratch: Path, total: int) -> None:
     """For memory that no file of pages shows, since it is sent ahead or CRIU sends it down a socket."""
     with contextlib.suppress(OSError):
-        (scratch / _FILE).write_text(str(total))
+        files.write_atomic(scratch / _FILE, b"%d" % total, durable=False)
 
 
 def dumped(record: Record, state: State) -> int:

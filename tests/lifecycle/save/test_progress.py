@@ -1,27 +1,19 @@
-"""How far a dump has got shows to other processes, also when its memory never touches the node's disk."""
+"""What a last checkpoint learns of the timed one that is in its way."""
 
-import contextlib
-import socket
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
-from tardis.lifecycle.save import commit, progress
-from tardis.lifecycle.save.request import Request
-from tardis.linux.process import Process
-from tardis.node import scratch, transitions
-from tardis.node.record import Operation, OperationKind, Trigger
-from tests.simulation import Simulation
+from tardis.lifecycle.save import progress
 
 
-def test_memory_that_is_sent_is_counted_and_leaves_no_file_of_pages(tmp_path, monkeypatch):
-    job = Simulation(tmp_path, monkeypatch)
-    job.fill(1, 2100)
-    record, node = job.record, job.settings
-    node.state.add(record)
-    to, request = commit.begin(record, node), Request(Trigger.INTERVAL, 60, leave_running=True)
-    with contextlib.closing(commit.saver(to, record, request, scratch.make(record, node), node)) as saver:
-        dumping = Operation(OperationKind.CHECKPOINT, Process.current(), images=saver.images)
-        node.state.apply(record, transitions.operating, dumping)
-        with saver.starting_criu() as (_, [theirs]):
-            assert not saver.has_received_memory() and progress.dumped(record, node.state) == 0
-            job._send(socket.fromfd(theirs, socket.AF_UNIX, socket.SOCK_STREAM), saver)
-        assert saver.has_received_memory() and progress.dumped(record, node.state) == 2100 * 4096
-        assert [path.name for path in saver.images.iterdir()] == ["pagemap-1.img"]
+def test_the_count_never_goes_back_while_it_is_being_written(tmp_path):
+    """A count of 0 gets a timed checkpoint killed, and all that it has sent is sent again."""
+    record = SimpleNamespace(container=None, operation=SimpleNamespace(images=tmp_path))
+    state = SimpleNamespace(refresh=lambda record: record, scratch=lambda _: tmp_path)
+    progress.note_received(tmp_path, 1)
+    seen = [1]
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(lambda: [progress.note_received(tmp_path, total) for total in range(2, 300)])
+        while not writing.done():
+            seen.append(progress.dumped(record, state))
+    assert seen == sorted(seen) and progress.dumped(record, state) == 299
