@@ -67,6 +67,17 @@ class NameChanges:
             self._tracker.heard_until = began
             self._vanished -= vanished
 
+    def read_up_to(self, path: str, is_directory: bool) -> None:
+        """For an open. Its name may be in a directory that the job has made, and that has yet to be read."""
+        self.read()
+        item, names = self._tree.top, path.split("/") if path and self._unread else []
+        for depth, name in enumerate(names, 1):
+            if name not in item.children and item not in self._unread:
+                return
+            item = item.children.get(name) or self._make(
+                join(item.path, name), is_directory or depth < len(names)
+            )
+
     def is_being_opened(self, inode: int) -> bool:
         """An open that was let go early is followed by writes before its entry."""
         return any(each.found.st_ino == inode for each in list(self._opens.waiting))
@@ -81,6 +92,8 @@ class NameChanges:
 
     def _handle(self, event: Event) -> None:
         is_jobs = None if event.pid is None else self._actors.is_jobs(event.pid)
+        if not self._tracker.names.sees_all:
+            event = event._replace(slot=self._if_watched(event.slot), to=self._if_watched(event.to))
         path, to = (self._path(slot, is_jobs is not False) for slot in (event.slot, event.to))
         if path is None and to is None:
             return
@@ -115,6 +128,11 @@ class NameChanges:
                     self._attributes(path)
                 if event.mask & DELETE and not is_replaced:
                     self._removed_later[made] = None
+
+    def _if_watched(self, slot: Slot | None) -> Slot | None:
+        """A directory can have a mark and no place in the tree. It need not have left the volume."""
+        item = slot and self._tracker.directories.get(slot[0])
+        return slot if item and item.is_there else None
 
     def _as_it_was_called(self, path: str) -> str:
         """NFS renames a file that is in use, even by a `stat`, and its removal is told under that name.
@@ -153,6 +171,7 @@ class NameChanges:
                 # The job may have opened it before the event came.
                 found = self._tracker.volume.stat(name)
             if item and not (found and found.st_ino == item.inode and item.home):
+                self._tracker.unwatch(item)
                 self._tracker.log("lost", name)
         verbs = [("remove", path)] * bool(event.mask & (DELETE | RENAME)) + [("move", to)]
         if event.mask & CREATE and path:
@@ -250,6 +269,8 @@ class NameChanges:
         tracker.read.pop(path, None)
         if not self._tree.find(path) and parent in self._adopted:
             tracker.log("made", path, is_directory, 0, False)
+            if is_directory:
+                self._unread[self._tree.reach(path)] = b""
         elif not self._tree.find(path) and not is_certain:
             tracker.log("removed", path, is_directory)
             return TreeItem(parent, "")

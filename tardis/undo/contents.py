@@ -98,11 +98,11 @@ class ContentChanges:
     def opening_to_read(self, event: Open, path: str) -> None:
         tracker = self._tracker
         if self.wants_read(path) and self._actors.is_jobs(event.thread):
-            self._changes.read()
+            self._changes.read_up_to(path, False)
             self.link_read(path)
         may_be_linked = event.found.st_nlink > 1 or event.found.st_ino in tracker.links
         if may_be_linked and tracker.record.is_open and event.is_compressing:
-            self._changes.read()
+            self._changes.read_up_to(path, False)
             tracker.learn(path)
             self.unlink(event.found.st_ino)
         tracker.note_read(path)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from tardis.undo.folder import Folder
 from tardis.undo.journal import FILES, HEARTBEAT, Journal, UndoRecord
-from tardis.undo.paths import join
+from tardis.undo.paths import join, parent_of
 from tardis.undo.tree import Attributes, ItemTree, TreeItem, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.
@@ -39,7 +39,9 @@ class LastMoments:
         self._since -= HEARTBEAT
         for path, found in self._differences()[0].items():
             is_empty = stat.S_ISREG(found.st_mode) and not found.st_size and found.st_ctime <= self._until
-            is_jobs = self._is_habit("job", "create", path) and not self._is_habit("others", "create", path)
+            parent = self._tree.find(parent_of(path))
+            is_likely = self._is_habit("job", "create", path) or bool(parent and not parent.home)
+            is_jobs = is_likely and not self._is_habit("others", "create", path)
             if is_empty and is_jobs and not self._tree.find(path):
                 self._tree.apply(("made", path, False, found.st_ino, False))
 
@@ -142,7 +144,7 @@ class LastMoments:
 
     def _made(self, path: str, found: os.stat_result, *, is_needed: bool = False) -> None:
         is_directory, is_regular = stat.S_ISDIR(found.st_mode), stat.S_ISREG(found.st_mode)
-        parent = self._tree.find(path.rpartition("/")[0])
+        parent = self._tree.find(parent_of(path))
         if is_regular and found.st_ctime <= self._until and self._is_habit("job", "take", path):
             self._tree.apply(("broken", path, _UNCLEAR))
         elif is_regular and found.st_size and found.st_nlink == 1:

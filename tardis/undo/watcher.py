@@ -137,14 +137,14 @@ class Watcher:
         if event.flags & WRITING and not is_directory:
             if not event.found.st_nlink or self._actors.is_jobs(event.thread) is False:
                 return False
-            self._changes.read()
+            self._changes.read_up_to(path if is_named else "", False)
             self._contents.opening_to_write(path if is_named else None, event.found, event.flags)
             return True
         if not is_named:
             return False
         directory = path if is_directory else parent_of(path)
         if not tracker.names.sees_all and tracker.tree.find(directory) not in tracker.handles:
-            self._changes.read()
+            self._changes.read_up_to(directory, True)
             tracker.directory(directory)
         if is_directory:
             return False

@@ -109,6 +109,52 @@ def test_a_mode_that_was_changed_through_a_new_name_comes_back(rig, at_once, bet
     assert rig.files() == then
 
 
+@only("disk", "network")
+@pytest.mark.parametrize("directory", ["new", "new/below"])
+@pytest.mark.parametrize("then_removed", [False, True])
+def test_a_name_that_is_opened_before_its_new_directory_is_read_is_the_jobs(rig, directory, then_removed):
+    rig.start().do("P('file').write_text('1')")
+    mark, then = rig.checkpoint()
+    with rig.heard_at_once():
+        rig.do(f"os.makedirs('{directory}'); os.link('file', name := '{directory}/other'); import threading")
+        rig.do("(thread := threading.Thread(target=lambda: open(name, 'ab', 0).write(b'2'))).start()")
+        time.sleep(0.2)
+    rig.do("thread.join()" + "; sh('rm -r new')" * then_removed)
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
+@only("disk", "network")
+def test_a_move_into_a_directory_that_a_neighbour_has_renamed_is_not_taken_for_a_removal(rig):
+    sh("mkdir d", rig.top)
+    rig.start().do("P('file').write_text('1'); os.listdir('d')")
+    mark, _ = rig.checkpoint()
+    sh("mv d e", rig.top)
+    rig.ask("ping")
+    rig.do("os.rename('file', 'e/file')")
+    rig.kill_job()
+    if rig.kind == "disk":
+        rig.wind_back(mark)
+        assert rig.files().keys() == {"e", "file"}
+    else:
+        with pytest.raises(RestoreError, match="directory that was not watched"):
+            rig.wind_back(mark)
+
+
+@only("network")
+def test_a_file_that_was_made_as_the_job_was_killed_goes_with_its_new_directory(rig):
+    rig.start().do("P('file').write_text('1')")
+    mark, then = rig.checkpoint()
+    rig.do("os.mkdir('new')")
+    rig.ask("ping")
+    # No event tells of this, as none does of a file whose open has not returned.
+    (rig.disk / "new/first").touch()
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
 def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig):
     rig.start().do("sh('mkdir round-0; touch 0.tmp 1.tmp step-0 step-1; mv 0.tmp 0.shard')")
     rig.do("os.unlink('step-0'); P('state').write_text('0'); P('state.new').write_text('1')")

@@ -90,4 +90,9 @@ def test_a_job_that_runs_flat_out_through_its_checkpoints(rig, seed):
         assert rig.kind != "disk" or "back and forth" in str(error)
         assert_equal(rig, newer)
     else:
-        assert_equal(rig, then)
+        # No event tells of a file whose open was cut off by the kill. Under a new kind of name it stays.
+        found = rig.files() if rig.kind != "disk" else {}
+        unopened = [
+            path for path in found.keys() - then.keys() if found[path] == newer.get(path) == (0o644, b"")
+        ]
+        assert_equal(rig, then | dict.fromkeys(unopened[:1], (0o644, b"")))
