@@ -16,6 +16,7 @@ class Reason(enum.StrEnum):
     DAMAGED = "damaged"
     DISK_FULL = "disk_full"
     EBS_PENDING = "ebs_pending"
+    EXEC_PROCESSES = "exec_processes"
     FREEZE_TIMEOUT = "freeze_timeout"
     HOOK_FAILED = "hook_failed"
     INTERNAL_ERROR = "internal_error"

@@ -18,7 +18,7 @@ from integration.testbed.node import Node
 SUITES = (
     *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
     *("lazy", "ahead", "unchanged", "forked", "huge"),
-    *("writes", "reads", "pass-through", "agent", "crowd"),
+    *("writes", "reads", "pass-through", "execs", "agent", "crowd"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
 LINKS = {f"{name}, 1 Gbit/s": delay for name, delay in DELAYS.items()}
@@ -64,6 +64,12 @@ def entrants(stage: Stage, suite: str) -> dict:
         return {
             name: partial(overhead.pass_through, stage, runtime)
             for name, runtime in (("Tardis", "tardis-runc"), ("runc", "runc"))
+        }
+    if suite == "execs":
+        return {
+            "runc": partial(overhead.execs, stage, "runc"),
+            "Tardis": partial(overhead.execs, stage, "tardis-runc"),
+            "Tardis, to be saved": partial(overhead.execs, stage, "tardis-runc", "TARDIS_SAVE_EXEC=1"),
         }
     if suite == "writes":
         return {

@@ -1,6 +1,7 @@
 """What Tardis costs when it is not checkpointing, and how much memory it needs when it is."""
 
 import contextlib
+import json
 import re
 import threading
 import time
@@ -29,6 +30,18 @@ def pass_through(stage: Stage, runtime: str) -> dict:
         "ps": stage.timed(runtime, *_ROOT, "ps", "--format", "json", "bystander"),
         "exec": stage.timed(runtime, *_ROOT, "exec", "bystander", "true"),
     }
+
+
+def execs(stage: Stage, runtime: str, *variables: str) -> dict:
+    """In an enabled container, with the process in a file as engines give it."""
+    stage.containerd.run("enabled", ["sleep", "1000000"], {"TARDIS_ENABLE": 1}, image="busybox")
+    figures, call = {}, f"{runtime} {' '.join(_ROOT)} exec --process /run/process.json enabled"
+    for figure, words in ("true", "true"), ("1 GiB of output", "dd if=/dev/zero bs=64k count=16384"):
+        process = {"args": words.split(), "cwd": "/", "env": ["PATH=/bin", *variables]}
+        stage.node.write("/run/process.json", json.dumps(process))
+        figures[figure] = stage.timed("bash", "-o", "pipefail", "-c", f"{call} | cat >/dev/null")
+    stage.containerd.remove("enabled")
+    return figures
 
 
 def _memory(stage: Stage, pid: object, kind: str) -> int:

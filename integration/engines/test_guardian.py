@@ -4,31 +4,20 @@ import json
 
 import pytest
 
+from integration.engines.guardian import container, create
 from integration.scenes import STORE, reasons
 from integration.testbed.bundle import Bundle
-from integration.testbed.job import COMMAND, Job
+from integration.testbed.job import Job
 from integration.testbed.node import wait_for
 
-DEPOT = "/var/tmp/depot"
 ON_STOP = {"TARDIS_CHECKPOINT_ON_STOP": "1"}
 
 
-def container(node, handle, env=None, **options):
-    """Guardian mounts its init at /tmp/garden-init. Here that is the standard job, which has a token."""
-    bundle = Bundle(node, handle, env, DEPOT, command=["/tmp/garden-init", *COMMAND[1:]], **options)
-    node.run("ln", "-s", "/usr/bin/python3", f"{bundle.path}/rootfs/tmp/garden-init")
-    return bundle
-
-
-def create(bundle, **options):
-    flags = "--detach", "--no-new-keyring", "--pid-file", f"{bundle.path}/pidfile"
-    return bundle.detach("--debug", "--log-format", "json", "run", *flags, **options)
-
-
 def execute(bundle, *command):
-    """Start a process as Guardian does, and return its pid on the node."""
+    """Start a process that is not to be saved, and return its pid on the node."""
     directory = f"{bundle.path}/processes/work"
-    bundle.node.write(f"{directory}/process.json", json.dumps(bundle.config()["process"] | {"args": command}))
+    process = bundle.config()["process"] | {"args": command, "env": ["PATH=/bin", "TARDIS_SAVE_EXEC=0"]}
+    bundle.node.write(f"{directory}/process.json", json.dumps(process))
     flags = "--detach", "--process", f"{directory}/process.json", "--pid-file", f"{directory}/pidfile"
     bundle.runc("exec", *flags, bundle.id)
     pid = bundle.node.path(f"{directory}/pidfile").read_text()

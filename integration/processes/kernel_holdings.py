@@ -258,6 +258,24 @@ def daemon_under_init():
     yield lambda: os.getsid(pid) == session != pid
 
 
+def unread_terminal_output():
+    master, slave = os.openpty()
+    os.write(slave, b"one\ntwo\n")
+
+    def check():
+        unread = os.read(master, 100)
+        os.write(slave, b"one\ntwo\n")
+        return unread == b"one\r\ntwo\r\n"
+
+    yield check
+
+
+def pipe_of_another_user():
+    reader, writer = os.pipe()
+    os.fchown(writer, 1000, 100)
+    yield lambda: (os.fstat(reader).st_uid, os.fstat(reader).st_gid) == (1000, 100)
+
+
 def program_on_a_terminal():
     """As pexpect runs one."""
     pid, master = pty.fork()

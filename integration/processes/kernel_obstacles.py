@@ -6,6 +6,7 @@ import select
 import signal
 import socket
 import struct
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -115,6 +116,34 @@ def shell_on_a_terminal():
         for each in pid, command:
             os.kill(each, signal.SIGKILL), os.waitpid(each, 0)
         os.close(master)
+
+
+def _full_terminal(end):
+    ends = os.openpty()
+    os.set_blocking(ends[end], False)
+    os.write(ends[end], b"line\n" * 1500)
+    try:
+        yield lambda: select.select([ends[1 - end]], [], [], 1)[0]
+    finally:
+        os.close(ends[0]), os.close(ends[1])
+
+
+def terminal_full_of_input():
+    yield from _full_terminal(0)
+
+
+def terminal_full_of_output():
+    yield from _full_terminal(1)
+
+
+def program_in_memory():
+    os.write(fd := os.memfd_create("tool"), Path("/bin/sleep").read_bytes())
+    child = subprocess.Popen(["sleep", "1000"], executable=f"/proc/self/fd/{fd}", pass_fds=[fd])
+    os.close(fd)
+    try:
+        yield lambda: child.poll() is None
+    finally:
+        child.kill(), child.wait()
 
 
 def fuse_mount():

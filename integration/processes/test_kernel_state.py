@@ -15,6 +15,7 @@ WHOLE = """
     paused_worker suspended_worker overdue_timerfd spent_timerfd timerfds_for_a_time profiling_timer
     pinned_workers timer_slack event_semaphore unread_watch inherited_epoll daemon_under_init
     program_on_a_terminal child_with_its_own_mounts main_thread_timer workers_with_timers
+    unread_terminal_output pipe_of_another_user
 """
 # The kind of finding for each. Those of one row are held together.
 FORETOLD = [
@@ -29,6 +30,8 @@ FORETOLD = [
     },
     {"shell_on_a_terminal": "terminal"},
     {"epoll_on_a_closed_descriptor": "epoll"},
+    {"terminal_full_of_input": "full_terminal", "program_in_memory": "memory_program"},
+    {"terminal_full_of_output": "full_terminal"},
     {"fuse_mount": "fuse"},
 ]
 
@@ -64,7 +67,7 @@ def test_it_is_foretold_and_the_job_is_none_the_worse(docker, node, name):
         it.job.do(f"hold(*{[*row]})")
         [answer] = json.loads(node.run("tardis", "check", name, "--json", check=False, timeout=30).stdout)
         assert sorted(each["kind"] for each in answer["findings"]) == sorted(row.values()), answer
-        assert all(each["verdict"] == "refused" and each["pid"] > 1 for each in answer["findings"])
+        assert all(each["verdict"] == "refused" and each["pid"] for each in answer["findings"])
         done = node.run("tardis", "checkpoint", name, check=False, timeout=30)
         assert done.returncode and answer["findings"][0]["remedy"] in " ".join(done.stderr.split())
         assert it.job.ask("broken()") == {}

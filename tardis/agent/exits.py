@@ -10,11 +10,10 @@ import selectors
 import struct
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 from tardis import log
 from tardis.agent import ctr
-from tardis.linux import libc
+from tardis.linux import libc, process
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Record
@@ -81,7 +80,9 @@ class Exits:
 
     def _ended(self, watch: _Watch) -> None:
         if watch.pidfd is not None and not watch.ended_at:
-            watch.ended_at, watch.kernel_code = time.monotonic(), _zombie_code(watch.record)
+            assert watch.record.init
+            # That works on any kernel, if the engine has not reaped the process yet.
+            watch.ended_at, watch.kernel_code = time.monotonic(), watch.record.init.zombie_code()
             self._selector.unregister(watch.pidfd)
 
     def _forget(self, run: str) -> None:
@@ -130,25 +131,10 @@ class Exits:
                 log.info("container.exited", message, exit_code=code, source=source)
 
 
-def _as_shells_do(wait_status: int) -> int:
-    code = os.waitstatus_to_exitcode(wait_status)
-    return code if code >= 0 else 128 - code
-
-
-def _zombie_code(record: Record) -> int | None:
-    """Works on any kernel, if the engine has not reaped the process yet."""
-    assert record.init
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        fields = Path(f"/proc/{record.init.pid}/stat").read_bytes().rpartition(b")")[2].split()
-        if fields[0] == b"Z" and int(fields[19]) == record.init.started:
-            return _as_shells_do(int(fields[49]))
-    return None
-
-
 def _reaped_code(pidfd: int) -> int | None:
     with contextlib.suppress(OSError, ValueError):
         answer = fcntl.ioctl(pidfd, _PIDFD_GET_INFO, _PIDFD_INFO.pack(_PIDFD_INFO_EXIT, 0))
         mask, status = _PIDFD_INFO.unpack(answer)
         if mask & _PIDFD_INFO_EXIT:
-            return _as_shells_do(status)
+            return process.exit_code(status)
     return None

@@ -71,13 +71,20 @@ class Bundle:
     def host_user(self) -> tuple[int, int]:
         """The container's uid and gid, as the host sees them."""
         user = self.process.get("user") or {}
-        uid, gid = user.get("uid", 0), user.get("gid", 0)
-        return self._on_host(uid, "uidMappings"), self._on_host(gid, "gidMappings")
+        return self.on_host(user.get("uid", 0), user.get("gid", 0))
 
-    def _on_host(self, number: int, mappings: str) -> int:
+    def on_host(self, uid: int, gid: int) -> tuple[int, int]:
+        ways = "containerID", "hostID"
+        return self._mapped(uid, "uidMappings", *ways), self._mapped(gid, "gidMappings", *ways)
+
+    def in_container(self, uid: int, gid: int) -> tuple[int, int]:
+        ways = "hostID", "containerID"
+        return self._mapped(uid, "uidMappings", *ways), self._mapped(gid, "gidMappings", *ways)
+
+    def _mapped(self, number: int, mappings: str, source: str, target: str) -> int:
         for each in self.linux.get(mappings) or []:
-            if 0 <= number - each["containerID"] < each["size"]:
-                return int(each["hostID"] + number - each["containerID"])
+            if 0 <= number - each[source] < each["size"]:
+                return int(each[target] + number - each[source])
         return number
 
 

@@ -28,7 +28,7 @@ _STORES = (
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
     "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
     "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url "
-    "cpu_baseline repeatable_writes ignore_variables"
+    "cpu_baseline repeatable_writes ignore_variables save_exec"
 )
 @dataclass(frozen=True)
 class Options:
@@ -57,6 +57,7 @@ class Options:
     repeatable_writes: tuple[str, ...] = ()
     # Names, in which `*` stands for any text.
     ignore_variables: tuple[str, ...] = ()
+    save_exec: bool | None = None
 
     @property
     def names_storage(self) -> bool:
@@ -133,6 +134,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_CPU_BASELINE": _cpu_baseline,
     "TARDIS_REPEATABLE_WRITES": lambda text: tuple(map(_container_path, _words(text))),
     "TARDIS_IGNORE_VARIABLES": _names,
+    "TARDIS_SAVE_EXEC": units.switch,
 }
 
 

@@ -11,6 +11,7 @@ ALWAYS, _NEVER = "*", ""
 # A restore loads a part only if the checkpoint or the bundle has one of the files that are named here.
 PARTS = {
     "process.exec_processes.ExecProcesses": _NEVER,
+    "process.programs.Programs": _NEVER,
     "process.unsaveable.Unsaveable": _NEVER,
     "files.watches.Watches": "watches.json",
     "process.process_tree.ProcessTree": _NEVER,
@@ -20,6 +21,8 @@ PARTS = {
     "process.scheduling.Scheduling": "scheduling.json",
     "process.epolls.SharedEpolls": "epolls.json",
     "process.semaphores.EventSemaphores": "semaphores.json",
+    "process.terminals.Terminals": "terminals.json",
+    "process.pipe_owners.PipeOwners": "pipe-owners.json",
     "mounts.bind_mounts.BindMounts": ALWAYS,
     "mounts.nested_mounts.NestedMounts": ALWAYS,
     "process.namespaces.Namespaces": ALWAYS,

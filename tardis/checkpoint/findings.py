@@ -11,7 +11,7 @@ from tardis.records import stored
 
 MAX_FINDINGS = 20
 # The reasons of a failed checkpoint that lie with the job, and not with its node or its store.
-_THE_JOBS_OWN = Reason.UNSUPPORTED, Reason.CRIU_FAILED, "exec_processes", "layer_failed"
+_THE_JOBS_OWN = Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.EXEC_PROCESSES, "layer_failed"
 
 
 class Verdict(enum.StrEnum):

@@ -69,7 +69,7 @@ REMEDIES = {
     "failed restore, `tardis recover JOB` brings the checkpoint back.",
     "criu_too_old": "Install Tardis's package, which has its own CRIU, or name a newer one with the "
     "setting `criu`.",
-    "exec_processes": "Run the job as the container's own process. CRIU cannot save one started by exec.",
+    "exec_processes": "Let that exec'd process end, or start it with `TARDIS_SAVE_EXEC=1`.",
     "not_running": "None: only a running container can be checkpointed.",
     "criu_failed": "Read CRIU's log in the state directory's failures/, and run `tardis doctor`. After a "
     "failed restore, `tardis recover JOB` brings the checkpoint back.",

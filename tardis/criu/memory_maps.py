@@ -49,6 +49,12 @@ def read(path: Path) -> MemoryMap:
     return MemoryMap(image_file.number(message, _PROGRAM), plain, list(map(_pages, areas)))
 
 
+def set_program(path: Path, program: int) -> None:
+    """This changes only what /proc/PID/exe leads to."""
+    message = image_file.decode(image_file.read(path)[0])
+    image_file.rewrite(path, [image_file.encode(image_file.updated(message, {_PROGRAM: program}))])
+
+
 def align(path: Path, areas: Collection[range], cuts: Sequence[int]) -> None:
     """Have CRIU pair these areas with a relative's. Plain ones are divided at `cuts`, which are sorted."""
     message: image_file.Message = []

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import os
+import sys
+import termios
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from tardis.linux import libc, process
+
+_TIOCGPTPEER = 0x5441
 
 
 class Descriptor(NamedTuple):
@@ -68,6 +73,16 @@ def owned(fd: int) -> Iterator[int]:
 def borrowed(pid: int, number: int) -> contextlib.AbstractContextManager[int]:
     """Our own copy of a process's descriptor."""
     return owned(libc.copy_descriptor(pid, number))
+
+
+def slave_of(master: int) -> contextlib.AbstractContextManager[int]:
+    """The other end of a terminal, in whichever namespace that is."""
+    return owned(fcntl.ioctl(master, _TIOCGPTPEER, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK | os.O_CLOEXEC))
+
+
+def unread(fd: int) -> int:
+    """The bytes that wait in a pipe, a socket or a terminal."""
+    return int.from_bytes(fcntl.ioctl(fd, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
 def numbers_by_inner_pid(found: Iterable[Descriptor]) -> dict[str, tuple[int, ...]]:

@@ -24,7 +24,7 @@ _SYS_IOPRIO_SET = {"x86_64": 251, "ppc64le": 273, "s390x": 282}.get(os.uname().m
 _SYS_GETDENTS64 = {"x86_64": 217, "ppc64le": 202, "s390x": 220}.get(os.uname().machine, 61)
 _SYS_CLONE, _CLONE_FILES = {"x86_64": 56}.get(os.uname().machine, 220), 0x400
 _SYS_PROCESS_VM_READV = {"x86_64": 310, "ppc64le": 351, "s390x": 340}.get(os.uname().machine, 270)
-_SYS_PIDFD_SEND_SIGNAL, _PR_SET_THP_DISABLE = 424, 41
+_SYS_PIDFD_SEND_SIGNAL, _PR_SET_THP_DISABLE, _PR_SET_CHILD_SUBREAPER, _MFD_CLOEXEC = 424, 41, 36, 1
 
 _library = ctypes.CDLL(None, use_errno=True)
 
@@ -44,8 +44,19 @@ def pidfd_open(pid: int) -> int:
     return call("syscall", _SYS_PIDFD_OPEN, pid, 0)
 
 
-def kill_by_pidfd(pidfd: int) -> None:
-    call("syscall", _SYS_PIDFD_SEND_SIGNAL, pidfd, signal.SIGKILL, 0, 0)
+def kill_by_pidfd(pidfd: int, number: int = signal.SIGKILL) -> None:
+    call("syscall", _SYS_PIDFD_SEND_SIGNAL, pidfd, number, 0, 0)
+
+
+def memory_file(name: str, data: bytes) -> int:
+    """Python may lack os.memfd_create, for the same reason."""
+    with open(fd := call("memfd_create", name, _MFD_CLOEXEC), "wb", closefd=False) as file:
+        file.write(data)
+    return fd
+
+
+def adopt_orphans(adopts: bool) -> None:
+    call("prctl", _PR_SET_CHILD_SUBREAPER, adopts, 0, 0, 0)
 
 
 def fork_sharing_descriptors() -> int:
@@ -68,7 +79,11 @@ def refuse_huge_pages() -> None:
 def copy_descriptor(pid: int, fd: int) -> int:
     """Our own copy of another process's descriptor."""
     with open(pidfd_open(pid), "rb", buffering=0) as pidfd:
-        return call("syscall", _SYS_PIDFD_GETFD, pidfd.fileno(), fd, 0)
+        return copy_descriptor_by_pidfd(pidfd.fileno(), fd)
+
+
+def copy_descriptor_by_pidfd(pidfd: int, fd: int) -> int:
+    return call("syscall", _SYS_PIDFD_GETFD, pidfd, fd, 0)
 
 
 def socket_option(pid: int, fd: int, option: int, size: int) -> bytes:

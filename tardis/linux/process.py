@@ -62,6 +62,12 @@ class Process:
         fields = _stat(self.pid)
         return not fields or (bool(int(fields[6]) & _PF_EXITING) and int(fields[17]) <= 1)
 
+    def zombie_code(self) -> int | None:
+        """Its exit code, if it has ended and has not been reaped."""
+        fields = _stat(self.pid)
+        is_there = fields and fields[0] == b"Z" and int(fields[19]) == self.started
+        return exit_code(int(fields[49])) if is_there else None
+
     def is_traced(self) -> bool:
         with contextlib.suppress(OSError):
             return b"\nTracerPid:\t0\n" not in Path(f"/proc/{self.pid}/status").read_bytes()
@@ -77,12 +83,20 @@ def all_pids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdigit()]
 
 
+def exit_code(wait_status: int) -> int:
+    """As shells give it: 128 and the number, for a signal."""
+    code = os.waitstatus_to_exitcode(wait_status)
+    return code if code >= 0 else 128 - code
+
+
+def children(pid: int) -> list[int]:
+    return [int(child) for thread in threads(pid) for child in read(thread, "children").split()]
+
+
 def descendants(pid: int) -> list[int]:
     found = [pid]
     for parent in found:
-        for children in Path(f"/proc/{parent}/task").glob("*/children"):
-            with contextlib.suppress(OSError):
-                found += map(int, children.read_text().split())
+        found += children(parent)
     return found[1:]
 
 

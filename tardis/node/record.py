@@ -77,6 +77,15 @@ class Step(enum.StrEnum):
     STORING = "storing"
 
 
+class Work(enum.StrEnum):
+    """How the exec'd commands that a checkpoint holds have ended. Under Guardian they are the job."""
+
+    DONE = "done"
+    # They were done, and another command has been started since.
+    RESUMED = "resumed"
+    FAILED = "failed"
+
+
 @stored("root id")
 @dataclass(frozen=True)
 class Container:
@@ -111,6 +120,11 @@ class Container:
     def pre_stop_stamp(self) -> Path:
         """That script makes this file when the hook runs."""
         return self.root / f".tardis+hooked-{self.id}"
+
+    @property
+    def exec_stamp(self) -> Path:
+        """If it is there, the command of each `exec` is one to save, unless the exec says otherwise."""
+        return self.root / f".tardis+exec-{self.id}"
 
     @property
     def key(self) -> str:
@@ -151,7 +165,7 @@ class Pace(NamedTuple):
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
     "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
-    "is_on_probation fetcher pace image_id",
+    "is_on_probation fetcher pace image_id work",
     skip_resume="ended_by_checkpoint",
     volume="storage",
     lease="lease_seconds",
@@ -218,6 +232,7 @@ class Record:
     pace: Pace | None = None
     # What its engine calls the content of its image, once the agent has asked.
     image_id: str | None = None
+    work: Work | None = None
 
     @property
     def job(self) -> Job:
@@ -267,6 +282,8 @@ class Record:
     @property
     def finished(self) -> bool:
         """A job that exits politely when it is told to stop has not finished."""
+        if self.work == Work.DONE:
+            return not self.ended_by_checkpoint
         return self.exit_code == 0 and not self.was_asked_to_end
 
     @property

@@ -114,7 +114,8 @@ class State:
                 # The record goes before the lock's file: whoever locks a new one must find no record.
                 files.remove_tree(self.directory(container) / "record.json")
                 container.marker.unlink(missing_ok=True)
-                for path in container.renewal_stamp, container.pre_stop_pattern, container.pre_stop_stamp:
+                stamps = container.renewal_stamp, container.pre_stop_stamp, container.exec_stamp
+                for path in *stamps, container.pre_stop_pattern:
                     path.unlink(missing_ok=True)
                 # Such a latecomer keeps the directory from going, and then removes it itself.
                 with contextlib.suppress(OSError):

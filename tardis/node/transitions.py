@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from tardis.linux.process import Process
-from tardis.node.record import NO_MANIFEST, Operation, Pace, Record
+from tardis.node.record import NO_MANIFEST, Operation, Pace, Record, Work
 
 
 def claimed(record: Record, epoch: int, lease_seconds: float, *, shared: bool) -> Record:
@@ -97,7 +97,22 @@ def identified(record: Record, image_id: str | None) -> Record:
 
 
 def committed(record: Record, checkpoint: str, taken: float, *, ends: bool) -> Record:
-    return replace(record, checkpoint=checkpoint, checkpoint_time=taken, ended_by_checkpoint=ends)
+    work = None if record.work == Work.FAILED else record.work
+    return replace(record, checkpoint=checkpoint, checkpoint_time=taken, ended_by_checkpoint=ends, work=work)
+
+
+def exec_started(record: Record) -> Record:
+    return replace(record, work=Work.RESUMED) if record.work == Work.DONE else record
+
+
+def exec_ended(record: Record, began: float | None, *, is_good: bool, is_last: bool) -> Record:
+    """`began` is None for a command that was joined. `is_last` says that the container has no other work."""
+    is_saved = record.checkpoint_time is not None and (began or 0) < record.checkpoint_time
+    if record.work == Work.FAILED or not (is_saved or record.work):
+        return record
+    if not is_good:
+        return replace(record, work=Work.FAILED)
+    return replace(record, work=Work.DONE) if is_last else record
 
 
 def checkpoint_ended(record: Record, *, runs_on: bool) -> Record:

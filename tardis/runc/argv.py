@@ -30,8 +30,13 @@ _GRAMMAR = {
     "kill": "all",
     "delete": "force",
 }
+_EXEC = (
+    "console-socket= pidfd-socket= cwd= env= tty user= additional-gids= process= detach pid-file= "
+    "process-label= apparmor= no-new-privs cap= preserve-fds= cgroup= ignore-paused"
+)
 _OTHER_SUBCOMMANDS = "events exec features list ps spec state update"
 _SHORT = {"b": "bundle", "d": "detach", "f": "force", "a": "all"}
+_SHORT |= {"e": "env", "t": "tty", "u": "user", "g": "additional-gids", "p": "process", "c": "cap"}
 _TRUE, _FALSE = ("1", "t", "T", "true", "True", "TRUE"), ("0", "f", "F", "false", "False", "FALSE")
 
 
@@ -61,7 +66,7 @@ class Invocation(NamedTuple):
     subcommand: str
     options: tuple[Option, ...]
     id: str
-    # What follows the id: kill's signal.
+    # What follows the id: kill's signal, or exec's command.
     operands: tuple[str, ...] = ()
 
     @property
@@ -77,6 +82,9 @@ class Invocation(NamedTuple):
     def value(self, name: str) -> str:
         found = self._last(name)
         return found if isinstance(found, str) else ""
+
+    def values(self, name: str) -> list[str]:
+        return [str(each.value) for each in self.options if each.name == name]
 
     def flag(self, name: str) -> bool:
         return self._last(name) is True
@@ -114,11 +122,7 @@ class Invocation(NamedTuple):
 
 def parse(argv: Sequence[str]) -> Invocation:
     words = list(argv)
-    global_options = []
-    while words and _is_option(words[0]):
-        global_options.append(_take_option(words, _GLOBAL))
-    if words[:1] == ["--"]:
-        del words[0]
+    global_options = _take_options(words, _GLOBAL)
     if not words or (subcommand := words.pop(0)) not in _GRAMMAR:
         raise NotHandledError
     options, operands = [], []
@@ -132,7 +136,20 @@ def parse(argv: Sequence[str]) -> Invocation:
         raise UnparsableError(f"{subcommand} takes one container id")
     if not re.fullmatch(r"[A-Za-z0-9_+.-]+", operands[0]) or operands[0] in (".", ".."):
         raise UnparsableError("runc does not allow this container id")
-    return Invocation(tuple(global_options), subcommand, tuple(options), operands[0], tuple(operands[1:]))
+    return Invocation(global_options, subcommand, tuple(options), operands[0], tuple(operands[1:]))
+
+
+def parse_exec(argv: Sequence[str]) -> Invocation:
+    """Unlike the other subcommands, `exec` takes no option after the id."""
+    words = list(argv)
+    global_options = _take_options(words, _GLOBAL)
+    if words[:1] != ["exec"]:
+        raise NotHandledError
+    del words[0]
+    options = _take_options(words, _EXEC)
+    if not words:
+        raise NotHandledError
+    return Invocation(global_options, "exec", options, words[0], tuple(words[1:]))
 
 
 def guess(argv: Sequence[str]) -> Invocation:
@@ -150,6 +167,15 @@ def guess(argv: Sequence[str]) -> Invocation:
 
 def _is_option(word: str) -> bool:
     return word.startswith("-") and word not in ("-", "--")
+
+
+def _take_options(words: list[str], grammar: str) -> tuple[Option, ...]:
+    options = []
+    while words and _is_option(words[0]):
+        options.append(_take_option(words, grammar))
+    if words[:1] == ["--"]:
+        del words[0]
+    return tuple(options)
 
 
 def _take_option(words: list[str], grammar: str) -> Option:

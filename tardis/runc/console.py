@@ -7,7 +7,6 @@ used once there is a terminal to pass on, or else by the create that follows.
 from __future__ import annotations
 
 import contextlib
-import os
 import socket
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,19 +19,27 @@ class Relay(NamedTuple):
     path: Path
     listener: socket.socket
 
-    def pass_on(self, target: Path) -> None:
+    def receive(self) -> tuple[bytes, int]:
+        """The terminal's name, and its master."""
         connection, _ = self.listener.accept()
-        with connection, socket.socket(socket.AF_UNIX) as engine:
+        with connection:
             connection.settimeout(10)
-            engine.settimeout(10)
             name, fds, _, _ = socket.recv_fds(connection, 4096, 1)
-            try:
-                with files.short_path(target) as path:
-                    engine.connect(str(path))
-                socket.send_fds(engine, [name], fds)
-            finally:
-                for fd in fds:
-                    os.close(fd)
+        if not fds:
+            raise OSError("runc has sent no terminal")
+        return name, fds[0]
+
+    def pass_on(self, target: Path) -> None:
+        name, master = self.receive()
+        with open(master, "rb", buffering=0):
+            send(target, name, master)
+
+
+def send(target: Path, name: bytes, master: int) -> None:
+    with socket.socket(socket.AF_UNIX) as engine, files.short_path(target) as path:
+        engine.settimeout(10)
+        engine.connect(str(path))
+        socket.send_fds(engine, [name], [master])
 
 
 @contextlib.contextmanager

@@ -41,6 +41,8 @@ def _run() -> int:
     except TardisError as error:
         print(f"tardis: {error}", file=sys.stderr)
         return 127
+    if container := os.environ.pop("TARDIS_EXEC_IN", ""):
+        return _handle_exec(words, runc, node, may_run_twice=container == "restored")
     try:
         return _handle(words, runc, node)
     except ImportError as error:
@@ -79,6 +81,25 @@ def _handle(words: list[str], runc: Path, node: Node) -> int:
         if refusal := _refusal(call, error, node):
             return _refuse(call, refusal)
         log.failure("call.fallback", f"plain runc {call.subcommand} runs", error, argv=words)
+    binary.hand_over(runc, words)
+
+
+def _handle_exec(words: list[str], runc: Path, node: Node, *, may_run_twice: bool) -> int:
+    """The front names the execs whose commands may be ones to save. Any other goes to runc."""
+    try:
+        call = argv.parse_exec(words)
+        from tardis.wrapper import context, exec
+
+        _start_log(call, node)
+        return exec.handle(context.Context(words, call, runc, node))
+    except Exception as error:
+        import syslog
+
+        outcome = "exec fails" if may_run_twice else "plain runc exec runs"
+        syslog.syslog(syslog.LOG_ERR, f"tardis: {outcome}: {error!a}")
+        if may_run_twice:
+            report(argv.guess(words), f"the command may be running already, and cannot be joined: {error}")
+            return 255
     binary.hand_over(runc, words)
 
 

@@ -282,3 +282,39 @@ def test_the_front_reads_the_record_as_python_writes_it(tmp_path, node_settings,
         assert wait_until((tmp_path / "said").exists, 30)
         assert (tmp_path / "said").read_text().strip() == said
         (tmp_path / "said").unlink()
+
+
+def enable(tmp_path, node_settings, **changes):
+    record = replace(stored.record(tmp_path), container=Container(tmp_path / "root", "tc"), **changes)
+    State(node_settings.state_dir).add(record)
+    return record.container
+
+
+@pytest.mark.parametrize("is_enabled", [False, True])
+@pytest.mark.parametrize("variable", ["A=1", "TARDIS_SAVE_EXEC=1"])
+def test_an_exec_needs_python_only_if_it_is_to_be_saved(call, tmp_path, node_settings, is_enabled, variable):
+    if is_enabled:
+        enable(tmp_path, node_settings)
+    (tmp_path / "process.json").write_text(json.dumps({"args": ["true"], "env": [variable]}))
+    for words in (
+        ["-p", "process.json", "tc"],
+        ["-e", variable, "tc", "true"],
+        ["tc", "env", variable, "true"],
+    ):
+        seen = call("ours/tardis-runc", "exec", *words)
+        assert ("python" in seen, seen["code"]) == (is_enabled and variable != "A=1", 42)
+
+
+@pytest.mark.parametrize("how", BREAKS[1:])
+def test_plain_runc_never_starts_a_command_that_may_have_been_restored(call, tmp_path, node_settings, how):
+    options, _ = broken(tmp_path, how)
+    (container := enable(tmp_path, node_settings, restored_at=None)).exec_stamp.touch()
+    assert call("ours/tardis-runc", "exec", *options, "tc", "true")["code"] == 42
+
+    container.marker.write_text(
+        container.marker.read_text().replace('"restored_at": null', '"restored_at": 1')
+    )
+    command = [tmp_path / "ours/tardis-runc", "--root", container.root, "exec", *options, "tc", "true"]
+    environment = os.environ | {"OUT": str(tmp_path), "PATH": f"{tmp_path}/real:/usr/bin:/bin"}
+    done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
+    assert done.stderr.startswith(b"tardis: ") and done.returncode and not (tmp_path / "argv").exists()

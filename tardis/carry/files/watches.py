@@ -6,12 +6,10 @@ CRIU also drops the events that were not read. The job is told so in the kernel'
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import itertools
 import os
 import re
 import select
-import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -20,7 +18,7 @@ from tardis.carry import blame, details
 from tardis.carry.base import Check, Repair
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
-from tardis.linux import libc
+from tardis.linux import descriptors, libc
 from tardis.linux.descriptors import Descriptor, borrowed, numbers_by_inner_pid
 from tardis.linux.survey import Survey
 from tardis.records import stored
@@ -29,7 +27,7 @@ _EVERYWHERE = "/."  # CRIU drops the first slash, so it cannot open a bare "/".
 _PLAIN = r"[A-Za-z0-9_./+@-]{1,500}"
 _MAX_PLACES = 2000
 _DETAILS = "watches"
-_FIONREAD, _OPENED_OR_CLOSED, _NAMELESS_EVENT = 0x541B, 0x30, 16
+_OPENED_OR_CLOSED, _NAMELESS_EVENT = 0x30, 16
 
 
 @stored("unread")
@@ -70,16 +68,12 @@ def _with_events(saving: Saving, target: str) -> Iterator[Descriptor]:
 
 def overflow(inotify: int, spare: Path) -> None:
     """Leave only IN_Q_OVERFLOW to be read: fill the queue with events of our own, and take those out."""
-
-    def queued() -> int:
-        return int(struct.unpack("i", fcntl.ioctl(inotify, _FIONREAD, bytes(4)))[0])
-
     # An overflow that is in the queue already would not come last.
-    if size := queued():
+    if size := descriptors.unread(inotify):
         os.read(inotify, size)
     spare.touch()
     watch, size = libc.watch_with_inotify(inotify, str(spare), _OPENED_OR_CLOSED), -1
-    while size < (size := queued()):
+    while size < (size := descriptors.unread(inotify)):
         for _ in range(1024):
             os.close(os.open(spare, os.O_RDONLY))
     # The event that tells of this finds the queue full.

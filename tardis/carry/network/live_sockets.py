@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import fcntl
 import ipaddress
 import os
 import select
 import socket
 import struct
-import termios
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -54,10 +52,6 @@ def is_ip(it: socket.socket) -> bool:
 
 def activity(it: socket.socket) -> Activity:
     return Activity(*_INFO.unpack(it.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)))
-
-
-def unread(it: socket.socket) -> int:
-    return int(struct.unpack("=i", fcntl.ioctl(it, termios.FIONREAD, bytes(4)))[0])
 
 
 def shows(it: socket.socket, event: int) -> bool:

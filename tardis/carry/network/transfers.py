@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 from tardis.carry.situation import Saving
+from tardis.linux.descriptors import unread
 from tardis.linux.process import Deadline
 from tardis.linux.survey import Survey
 from tardis.node.record import Trigger
@@ -56,6 +57,6 @@ def is_under_way(survey: Survey) -> bool:
         except OSError:
             continue
         held.add((ends[0], ends[1]))
-        if live_sockets.unread(theirs) or min(now.since_sent, now.since_received) < _IDLE:
+        if unread(theirs.fileno()) or min(now.since_sent, now.since_received) < _IDLE:
             active.add((ends[1], ends[0]))
     return bool(active - held)

@@ -95,6 +95,8 @@ def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
     retire.release_ended(record.job, node)
     if state.add(record):
         raise ClaimError(f"the container {new.container} is already being created")
+    if engine.is_guardian(new.bundle) if new.options.save_exec is None else new.options.save_exec:
+        new.container.exec_stamp.touch()
     try:
         attachment.attach(record, node)
     except RefusedError as error:

@@ -27,6 +27,8 @@ _CAN_PASS = (
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3
 # Any checkpoint is tried this often more if the job was in a state that is usually over at once.
 _MOMENTS = 3
+# An exec'd process is outside the job's tree until its keeper has been adopted.
+_BRIEF = Reason.CONNECTION_BUSY, Reason.EXEC_PROCESSES
 
 
 class Retries:
@@ -43,7 +45,7 @@ class Retries:
         is_new = reason in explain.UNEXPLAINED and said not in self._said
         self._said.add(said)
         pause, self._pause = self._pause, min(self._pause * 2, _LONGEST_PAUSE)
-        is_brief = reason == Reason.CONNECTION_BUSY or (isinstance(error, ObstacleError) and error.may_pass)
+        is_brief = reason in _BRIEF or (isinstance(error, ObstacleError) and error.may_pass)
         if is_brief and self._moments:
             self._moments -= 1
             return pause

@@ -24,6 +24,7 @@ from tardis.checkpoint import facts
 from tardis.checkpoint.manifest import Manifest
 from tardis.criu import steering
 from tardis.errors import Reason, StorageError
+from tardis.execs import locks
 from tardis.lifecycle import attachment, claims, ending, job_commands, repair
 from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.dump import Dump
@@ -126,6 +127,8 @@ def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> Non
     carried.before_freeze()
     found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
     waits.add_to_checkpoint(carried.saving.images, job.running.init.pid, found)
+    if not job.request.leave_running:
+        held.enter_context(locks.holding_still(job.node.state.directory(job.record.container)))
     carried.inspect()
     # A check goes on, to hear what CRIU has to say as well.
     if job.request.trigger != Trigger.CHECK or any(each.kind in _CRIU_HANGS_ON for each in carried.findings):
