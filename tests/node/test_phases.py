@@ -35,6 +35,12 @@ STEPS = {
     "stop_lapsed": partial(transitions.stop_lapsed, now=7),
     "thawed": partial(transitions.thawed, now=7),
     "unseen_hook": partial(transitions.unseen_hook, may_run=True),
+    "timed": partial(transitions.committed, checkpoint="ab", taken=4, ends=False),
+    "exec_ended": partial(transitions.exec_ended, began=1, is_good=True, is_last=True),
+    "exec_failed": partial(transitions.exec_ended, began=1, is_good=False, is_last=True),
+    "exec_left_work": partial(transitions.exec_ended, began=1, is_good=True, is_last=False),
+    "late_exec_ended": partial(transitions.exec_ended, began=5, is_good=True, is_last=True),
+    "killed": partial(transitions.exited, code=137, now=9),
     "exited": partial(transitions.exited, code=0, now=9),
 }
 # What happened, the phase that it leads to, and the properties of FACTS that then hold.
@@ -62,6 +68,14 @@ LIVES = [
     ("claimed started operating fenced", Phase.FENCED, "holds_claim has_process"),
     ("claimed started fenced unfenced", Phase.RUNNING, "holds_claim has_process"),
     ("claimed started fenced claim_lost", Phase.ENDING, "has_process was_asked_to_end"),
+    ("started timed exec_ended told_to_stop killed", Phase.EXITED, "finished was_asked_to_end"),
+    ("started timed exec_ended exec_started late_exec_ended killed", Phase.EXITED, "finished"),
+    ("started timed exec_failed timed exec_ended killed", Phase.EXITED, "finished"),
+    ("started timed exec_ended committed killed", Phase.EXITED, "was_asked_to_end"),
+    ("started timed exec_ended exec_started killed", Phase.EXITED, ""),
+    ("started timed exec_failed exec_ended killed", Phase.EXITED, ""),
+    ("started timed exec_left_work late_exec_ended killed", Phase.EXITED, ""),
+    ("started exec_ended killed", Phase.EXITED, ""),
     ("claimed started exited", Phase.EXITED, "holds_claim finished"),
     ("claimed started exited released detached", Phase.RELEASED, "finished"),
 ]
