@@ -1,4 +1,4 @@
-"""What a job did just before its node died, and the watcher had no time to write down.
+"""What a job did just before it or its node died, and the watcher never heard of or wrote down.
 
 An open waits for its entry, so only a `mkdir`, a rename, a removal or an empty file can be missing, and only
 from a few seconds. A change of that time counts as the job's if the job is known to make such changes and
@@ -18,7 +18,7 @@ from tardis.undo.tree import Attributes, ItemTree, TreeItem, habit
 
 # For the coarse clock of a file's times, and for a watcher that was late.
 _EARLIER, _LATER = 0.05, HEARTBEAT + 2
-_UNCLEAR = "it changed as the job's node died, and nothing says who changed it"
+_UNCLEAR = "it changed as the job or its node died, and nothing says who changed it"
 
 
 def end_of(journal: Journal) -> float:
@@ -34,16 +34,27 @@ class LastMoments:
         self._record, self._is_excluded = record.folder, record.place.is_excluded
         self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
 
-    def add_unopened_files(self) -> None:
-        """A network file system tells nobody of a file whose maker is killed before its open returns."""
-        self._since -= HEARTBEAT
-        for path, found in self._differences()[0].items():
-            is_empty = stat.S_ISREG(found.st_mode) and not found.st_size and found.st_ctime <= self._until
+    def add_cut_off_calls(self, slack: float) -> None:
+        """A server carries out a call whose caller is killed meanwhile, and no event tells of it.
+
+        The watcher has seen the job end, so whatever changed later is somebody else's.
+        """
+        self._since, self._until = self._since - HEARTBEAT, self._until + slack
+        news, gone = self._differences()
+        news = {path: found for path, found in news.items() if found.st_ctime <= self._until}
+        for path, found in news.items():
             parent = self._tree.find(parent_of(path))
-            is_likely = self._is_habit("job", "create", path) or bool(parent and not parent.home)
-            is_jobs = is_likely and not self._is_habit("others", "create", path)
+            is_empty = stat.S_ISREG(found.st_mode) and not found.st_size and found.st_nlink == 1
+            is_jobs = parent and not parent.home and not self._is_habit("others", "create", path)
             if is_empty and is_jobs and not self._tree.find(path):
                 self._tree.apply(("made", path, False, found.st_ino, False))
+        moved = {found.st_ino for found in news.values()}
+        self._add(news, [item for item in gone if item.inode in moved or self._went_in_time(item)])
+
+    def _went_in_time(self, item: TreeItem) -> bool:
+        link = item.link and self._record.stat(f"{FILES}/{item.link}")
+        found = link or self._volume.stat(parent_of(item.path))
+        return bool(found and self._since <= found.st_ctime <= self._until)
 
     def _differences(self) -> tuple[dict[str, os.stat_result], list[TreeItem]]:
         """Recent names that the tree lacks, and those of the tree that the volume lacks."""
@@ -54,7 +65,9 @@ class LastMoments:
         return news, gone
 
     def add_to_tree(self) -> None:
-        news, gone = self._differences()
+        self._add(*self._differences())
+
+    def _add(self, news: dict[str, os.stat_result], gone: list[TreeItem]) -> None:
         # A name that is not there, or has another file, and whose own file has turned up elsewhere.
         by_inode = {item.inode: item for item in gone if item.inode}
         moves = {path: by_inode[found.st_ino] for path, found in news.items() if found.st_ino in by_inode}

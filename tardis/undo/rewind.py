@@ -62,7 +62,7 @@ class Rewind:
             if not last.is_closed:
                 guess.add_to_tree()
             elif self._place.is_remote:
-                guess.add_unopened_files()
+                guess.add_cut_off_calls(_REMOTE_SLACK)
         self._run()
 
     def of_sizes(self, sizes: Mapping[str, int]) -> None:

@@ -155,6 +155,22 @@ def test_a_file_that_was_made_as_the_job_was_killed_goes_with_its_new_directory(
     assert rig.files() == then
 
 
+@only("network")
+@pytest.mark.parametrize(
+    "call", ["mkdir round-1", "ln -s x link-1", "mv 1.tmp 1.shard", "rm step-1", "chmod 600 1.tmp"]
+)
+def test_a_call_that_the_server_carried_out_as_the_job_was_killed_is_undone(rig, call):
+    rig.start().do("sh('mkdir round-0; ln -s x link-0; touch 0.tmp 1.tmp step-0 step-1')")
+    rig.do("os.rename('0.tmp', '0.shard'); os.unlink('step-0')")
+    mark, then = rig.checkpoint()
+    sh(call, rig.disk)
+    rig.kill_job()
+    time.sleep(0.7)
+    sh("mkdir round-9", rig.disk)
+    rig.wind_back(mark)
+    assert rig.files() == then | {"round-9": (0o755, None)}
+
+
 def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig):
     rig.start().do("sh('mkdir round-0; touch 0.tmp 1.tmp step-0 step-1; mv 0.tmp 0.shard')")
     rig.do("os.unlink('step-0'); P('state').write_text('0'); P('state.new').write_text('1')")
