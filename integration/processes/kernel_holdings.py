@@ -270,6 +270,12 @@ def unread_terminal_output():
     yield check
 
 
+def terminal_without_a_slave_yet():
+    master = os.open("/dev/ptmx", os.O_RDWR | os.O_NOCTTY)
+    assert _c.unlockpt(master) == 0
+    yield lambda: not select.select([master], [], [], 0)[0]
+
+
 def pipe_of_another_user():
     reader, writer = os.pipe()
     os.fchown(writer, 1000, 100)

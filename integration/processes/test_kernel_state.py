@@ -60,6 +60,13 @@ def test_it_comes_back(docker, node, name):
     assert it.complaints() == []
 
 
+def test_a_checkpoint_does_not_end_a_terminal_that_waits_for_its_slave(docker, name):
+    it = start(docker, name)
+    it.job.do("hold('terminal_without_a_slave_yet')")
+    it.save()
+    assert it.job.ask("broken()") == {}
+
+
 def test_it_is_foretold_and_the_job_is_none_the_worse(docker, node, name):
     it = start(docker, name)
     it.job.do(KERNEL_OBSTACLES)

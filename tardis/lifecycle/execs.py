@@ -37,9 +37,9 @@ def run(record: Record, command: Command, call: Invocation, node: Node) -> int |
         record = _after_any_dump(record, node)
         if not (running := record.status()):
             return None
-        if running.paused() and (now := node.state.latest(record)).operation and now != record:
+        if (is_paused := running.paused()) and node.state.latest(record) != record:
             continue
-        obstacle = "its container is paused" if running.paused() else _obstacle(command, call)
+        obstacle = "its container is paused" if is_paused else _obstacle(command, call)
         try:
             if joined := _join(record, command, running.pids(), obstacle, node):
                 return _serve(record, joined, command, call, None, node)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from typing import NamedTuple
 
@@ -32,13 +33,14 @@ class OwnedPipes(NamedTuple):
 
 class PipeOwners(Repair):
     def note(self, saving: Saving) -> None:
+        pipes = {each.target: each for each in saving.survey.descriptors if each.target.startswith("pipe:")}
         found = []
-        for held in {
-            it.target: it for it in saving.survey.descriptors if it.target.startswith("pipe:")
-        }.values():
-            status = os.stat(held.link)
-            if (owner := saving.bundle.in_container(status.st_uid, status.st_gid))[0]:
-                found.append(OwnedPipe(process.inner_pid(held.pid), held.number, *owner))
+        for held in pipes.values():
+            # Without a freezer, the job has run on since the survey.
+            with contextlib.suppress(FileNotFoundError):
+                status = os.stat(held.link)
+                if (owner := saving.bundle.in_container(status.st_uid, status.st_gid))[0]:
+                    found.append(OwnedPipe(process.inner_pid(held.pid), held.number, *owner))
         if found:
             details.write(saving.images, _DETAILS, OwnedPipes(tuple(found)))
 

@@ -48,18 +48,18 @@ class UnreadOutputs(NamedTuple):
 class Terminals(Check, Repair):
     def inspect(self, saving: Saving) -> Iterator[Finding]:
         for held, is_keepers in _masters(saving):
-            with borrowed(held.pid, held.number) as master, contextlib.suppress(OSError):
-                is_full = not is_keepers and descriptors.unread(master) > _NEARLY_FULL
-                if is_keepers:
-                    with borrowed(held.pid, program.OUTPUT) as pipe:
-                        is_full = descriptors.unread(pipe) > _PIPE_SIZE / 2
-                with slave_of(master) as slave:
-                    if is_full or descriptors.unread(slave) > _NEARLY_FULL:
-                        message = "a terminal of the job's is full of unread data, which CRIU cannot save"
-                        remedy = "Have that read, or give the program pipes"
-                        yield blame.on_holder(
-                            held, "full_terminal", Verdict.REFUSED, message, remedy, may_pass=True
-                        )
+            # To open a slave and close it would end a master that has had none yet.
+            name = f"/dev/pts/{held.facts().get('tty-index')}"
+            slaves = [each for each in saving.survey.descriptors if each.target == name][:1]
+            output = (
+                (held._replace(number=program.OUTPUT), _PIPE_SIZE // 2)
+                if is_keepers
+                else (held, _NEARLY_FULL)
+            )
+            if _has_more(*output) or any(_has_more(each, _NEARLY_FULL) for each in slaves):
+                message = "a terminal of the job's is full of unread data, which CRIU cannot save"
+                remedy = "Have that read, or give the program pipes"
+                yield blame.on_holder(held, "full_terminal", Verdict.REFUSED, message, remedy, may_pass=True)
 
     @contextlib.contextmanager
     def during_dump(self, saving: Saving) -> Iterator[None]:
@@ -87,6 +87,12 @@ def _masters(saving: Saving) -> list[tuple[Descriptor, bool]]:
     found = [each for each in named if os.stat(each.link).st_rdev == _MASTER]
     keepers = {*keeper.among(each.pid for each in found)}
     return [(each, each.pid in keepers) for each in found]
+
+
+def _has_more(held: Descriptor, most: int) -> bool:
+    with contextlib.suppress(OSError), borrowed(held.pid, held.number) as fd:
+        return descriptors.unread(fd) > most
+    return False
 
 
 def _can_put_back(master: int) -> bool:
