@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from tardis import files, records, units
@@ -86,13 +87,14 @@ class Command:
         name, directories = self.words[0], self.bundle.variables.get("PATH", "").split(":")
         return [name] if "/" in name else [os.path.join(it, name) for it in directories if it.startswith("/")]
 
+    @cached_property
     def label(self) -> Label:
         cwd, digests = str(self.bundle.process.get("cwd")), variables.digests(self.bundle.variables)
         return Label(self.words, cwd, self.user, self.has_terminal, digests, own_names.in_use(self.bundle))
 
     def differences(self, then: Label, ignored: tuple[str, ...]) -> list[str] | None:
         """From an earlier exec of the same words, by a restore's rules. None if the words are others."""
-        now = self.label()
+        now = self.label
         compared = variables.Comparison(
             then.variables, then.own_names, self.bundle.variables, now.own_names, ignored
         )

@@ -69,7 +69,7 @@ def _run_runc(
     """Returns the far ends of the keeper's standard streams."""
     scratch = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="exec-", dir=directory)))
     code = program.build(
-        command.places(), command.words, command.label().encode(), has_terminal=command.has_terminal
+        command.places(), command.words, command.label.encode(), has_terminal=command.has_terminal
     )
     file = _owned(libc.memory_file(program.NAME, code), command, held)
     own = [f"/proc/self/fd/{program.FILE}"]

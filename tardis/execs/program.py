@@ -79,14 +79,13 @@ class _Data(bytearray):
 def build(places: Sequence[str], words: Sequence[str], label: bytes, *, has_terminal: bool) -> bytes:
     """An ELF file that runs `words`, with the first of `places` that can be run as the program."""
     data = _Data(bytes(LABEL_AT) + label + b"\n")
-    rows = list(_rows(data, places, words, has_terminal))
+    rows = _rows(data, places, words, has_terminal)
     first = data.add(b"")
     addresses = {row.name: first + at * _ROW.size for at, row in enumerate(rows) if row.name}
     for row in rows:
         data += _pack(row, addresses, _DATA_AT + len(data) + _ROW.size)
-    head = (
-        _headers(len(data)) + b"\xbb" + struct.pack("<I", first) + bytes.fromhex(" ".join(_LOOP))
-    )  # mov ebx
+    start = struct.pack("<BI", 0xBB, first)  # mov ebx, the first row
+    head = _headers(len(data)) + start + bytes.fromhex(" ".join(_LOOP))
     return head + data[len(head) :]
 
 

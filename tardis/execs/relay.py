@@ -84,7 +84,7 @@ class Copier:
 
     def _feed(self, source: int, sink: int, at_end: Callable[[], None]) -> None:
         stops = self._hung_up, self._keeper.ended
-        with open(source, "rb", buffering=0), open(sink, "wb", buffering=0), contextlib.suppress(OSError):
+        with owned(source), owned(sink), contextlib.suppress(OSError):
             while _wait(source, select.POLLIN, *stops) == {source}:
                 if (data := _read(source)) == b"":
                     at_end()

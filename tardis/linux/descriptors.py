@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import os
+import select
 import sys
 import termios
 from collections.abc import Iterable, Iterator
@@ -78,6 +79,13 @@ def borrowed(pid: int, number: int) -> contextlib.AbstractContextManager[int]:
 def slave_of(master: int) -> contextlib.AbstractContextManager[int]:
     """The other end of a terminal, in whichever namespace that is."""
     return owned(fcntl.ioctl(master, _TIOCGPTPEER, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK | os.O_CLOEXEC))
+
+
+def shows(fd: int, event: int) -> bool:
+    """Whether `poll` finds that just now. Unlike a read, this leaves an error for the job to find."""
+    poll = select.poll()
+    poll.register(fd, event)
+    return any(found & event for _, found in poll.poll(0))
 
 
 def unread(fd: int) -> int:

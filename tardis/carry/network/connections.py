@@ -15,6 +15,7 @@ from tardis.carry.process.namespaces import has_own_network
 from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, Reason
+from tardis.linux import descriptors
 from tardis.linux.survey import Survey
 
 LISTENING, _CLOSED, _CLOSED_BY_PEER = "0A", "07", "08"
@@ -84,7 +85,7 @@ class Connections(Check, Repair):
         for inode, theirs in live_sockets.tcp(survey):
             if live_sockets.activity(theirs).state == live_sockets.CLOSED:
                 # CRIU drops an error that the job has yet to hear of.
-                if live_sockets.shows(theirs, select.POLLERR):
+                if descriptors.shows(theirs.fileno(), select.POLLERR):
                     self._broken.add(inode)
                 else:
                     has_ended_ones |= live_sockets.has_ended_on_loopback(theirs)

@@ -15,7 +15,7 @@ from typing import Any
 from tardis.carry.network import live_sockets
 from tardis.carry.network.socket_extras import Datagram
 from tardis.carry.network.socket_images import Address
-from tardis.linux import netlink
+from tardis.linux import descriptors, netlink
 
 _SO_PEEK_OFF, _LARGEST, _CHECKSUM_AT = 42, 1 << 16, 6
 
@@ -54,7 +54,7 @@ def deliver(it: socket.socket, datagram: Datagram, pid: int) -> None:
 def _peek(it: socket.socket) -> list[tuple[bytes, Any]]:
     """All of them, and they stay where they are."""
     # Even a peek would take an error away from the job.
-    if not live_sockets.shows(it, select.POLLIN) or live_sockets.shows(it, select.POLLERR):
+    if not descriptors.shows(it.fileno(), select.POLLIN) or descriptors.shows(it.fileno(), select.POLLERR):
         return []
     found, before = [], it.getsockopt(socket.SOL_SOCKET, _SO_PEEK_OFF)
     it.setsockopt(socket.SOL_SOCKET, _SO_PEEK_OFF, 0)

@@ -6,7 +6,6 @@ import contextlib
 import errno
 import ipaddress
 import os
-import select
 import socket
 import struct
 from collections.abc import Iterator
@@ -52,13 +51,6 @@ def is_ip(it: socket.socket) -> bool:
 
 def activity(it: socket.socket) -> Activity:
     return Activity(*_INFO.unpack(it.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)))
-
-
-def shows(it: socket.socket, event: int) -> bool:
-    """Unlike a read, this leaves an error for the job to find."""
-    poll = select.poll()
-    poll.register(it, event)
-    return any(found & event for _, found in poll.poll(0))
 
 
 def has_had_a_peer(it: socket.socket) -> bool:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from tardis.carry.network import live_sockets
 from tardis.carry.network.live_sockets import TCP_REPAIR
-from tardis.linux import libc, netlink
+from tardis.linux import descriptors, libc, netlink
 from tardis.linux.survey import Survey
 
 _OFF_WITHOUT_A_PROBE = -1
@@ -28,7 +28,7 @@ def reset_closed_connections(survey: Survey) -> None:
             # error is none of the job's, and the next checkpoint would take it for a broken connection.
             theirs.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
             theirs.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        elif live_sockets.shows(theirs, select.POLLRDHUP):
+        elif descriptors.shows(theirs.fileno(), select.POLLRDHUP):
             _reset_tcp(theirs)
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from tardis.carry.network import live_sockets, resets
 from tardis.carry.situation import Saving
-from tardis.linux import netlink
+from tardis.linux import descriptors, netlink
 from tardis.linux.descriptors import Descriptor
 
 # From the kernel's sock_diag.h and unix_diag.h.
@@ -63,7 +63,7 @@ def with_an_error(saving: Saving) -> set[int]:
     return {
         inode
         for inode, theirs in live_sockets.of(saving.survey)
-        if theirs.family == socket.AF_UNIX and live_sockets.shows(theirs, select.POLLERR)
+        if theirs.family == socket.AF_UNIX and descriptors.shows(theirs.fileno(), select.POLLERR)
     }
 
 

@@ -20,7 +20,7 @@ from tardis.carry.situation import Restoring, Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.execs import keeper, locks, program
 from tardis.linux import descriptors, process
-from tardis.linux.descriptors import Descriptor, borrowed, slave_of
+from tardis.linux.descriptors import Descriptor, borrowed, shows, slave_of
 from tardis.linux.survey import Survey
 from tardis.records import stored
 
@@ -98,16 +98,16 @@ def _has_more(held: Descriptor, most: int) -> bool:
 def _can_put_back(master: int) -> bool:
     """Not in packet mode, where a read has more than output, nor while the output is stopped."""
     with contextlib.suppress(OSError):
-        if _is_ready(master, select.POLLIN) and not any(fcntl.ioctl(master, _TIOCGPKT, bytes(4))):
+        if shows(master, select.POLLIN) and not any(fcntl.ioctl(master, _TIOCGPKT, bytes(4))):
             with slave_of(master) as slave:
-                return _is_ready(slave, select.POLLOUT)
+                return shows(slave, select.POLLOUT)
     return False
 
 
 def _take(master: int) -> bytes:
     output = b""
     with contextlib.suppress(OSError):
-        while _is_ready(master, select.POLLIN) and (more := os.read(master, 1 << 16)):
+        while shows(master, select.POLLIN) and (more := os.read(master, 1 << 16)):
             output += more
     return output
 
@@ -127,14 +127,8 @@ def _move_to_pipe(master: int, pid: int, saving: Saving) -> None:
         # A checkpoint that ends the container has the lock already.
         if saving.leaves_running:
             stack.enter_context(locks.holding_still(saving.node.state.directory(saving.record.container)))
-        if _is_ready(master, select.POLLIN):
+        if shows(master, select.POLLIN):
             pipe = stack.enter_context(borrowed(pid, program.TO_OUTPUT))
             fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
             os.set_blocking(pipe, False)
             os.write(pipe, _take(master))
-
-
-def _is_ready(fd: int, event: int) -> bool:
-    poller = select.poll()
-    poller.register(fd, event)
-    return any(events & event for _, events in poller.poll(0))
