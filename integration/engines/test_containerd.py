@@ -2,6 +2,7 @@
 
 import pytest
 
+from integration import scenes
 from integration.scenes import STORE, change_files, checkpoint, events, files_of, generations, reasons
 from integration.testbed.containerd import Containerd
 from integration.testbed.node import wait_for
@@ -239,3 +240,14 @@ def test_the_wrapper_starts_an_agent_in_time_for_a_job_that_exits_at_once(fresh_
     ]
     assert len(fresh_node.log(event="agent.started")) == 1
     assert not list(fresh_node.path("/var/lib/tardis/state/containers").iterdir())
+
+
+def test_the_agent_finishes_a_delete_that_was_cut_off_once_containerd_has_forgotten(fresh_node, name):
+    containerd = Containerd(fresh_node).start()
+    with scenes.patched(fresh_node, "tardis.wrapper.delete", "handle = lambda context: 0"):
+        containerd.start_job(name).exit(3)
+        containerd.wait_stopped(name)
+        containerd.remove(name)
+        root = fresh_node.path("/run/containerd/runc/default")
+        assert (root / name).exists()
+        wait_for(lambda: not any(root.iterdir()), "runc's state and the record to go")

@@ -21,7 +21,7 @@ from tardis.node.context import Node
 from tardis.node.record import Phase, Record, Trigger
 
 # An engine's own `delete` usually comes first, and saves us the work.
-_RELEASE_AFTER, _RETIRE_AFTER = 1, 60
+_RELEASE_AFTER, _LEFT_AFTER, _RETIRE_AFTER = 1, 10, 60
 _RETRY = 60
 # A timed checkpoint that takes longer than this no longer keeps the others waiting.
 _STUCK = 60
@@ -127,7 +127,9 @@ class Chores:
         elif record.has_exited or not (record.init or record.alive()):
             plan.ended_at = plan.ended_at or now
             rebooted = record.creator.boot != process.boot_id()
-            if (rebooted or now - plan.ended_at > _RETIRE_AFTER) and not _known_to_runc(record):
+            is_due = rebooted or now - plan.ended_at > _RETIRE_AFTER
+            is_left = now - plan.ended_at > _LEFT_AFTER and record.is_forgotten()
+            if is_left or (is_due and not _known_to_runc(record)):
                 self._retrying(record, plan, "retire", now)
             elif now - plan.ended_at > _RELEASE_AFTER and record.holds_claim:
                 self._retrying(record, plan, "release", now)

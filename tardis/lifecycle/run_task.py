@@ -13,6 +13,7 @@ from tardis.errors import Reason, TardisError, reason_of
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Container, Record, Trigger
+from tardis.runc import status
 
 
 def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[str, object]:
@@ -49,6 +50,9 @@ def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[s
         elif action == "release":
             retire.release(record, node, wait=node.checkpoint_timeout)
         elif action == "retire":
+            left = status.read(record.container.root, record.container.id)
+            if left and left.init == record.init and record.is_forgotten():
+                record.runc.run("delete", "--force", record.container.id)
             retire.retire(record, node, wait=node.store_timeout)
     return {}
 

@@ -307,6 +307,10 @@ class Record:
         helper = self.operation and self.operation.runc
         return self.creator.alive() or bool(helper and helper.alive()) or self.status() is not None
 
+    def is_forgotten(self) -> bool:
+        """containerd has removed its bundle, and so calls no `delete` again, even if the last was cut off."""
+        return bool(self.containerd and self.has_exited) and not self.bundle.exists()
+
     def log_fields(self) -> dict[str, object]:
         return {
             "namespace": self.container.namespace,
