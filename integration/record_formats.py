@@ -15,6 +15,7 @@ SCRIPT = "echo kept >/new; rm /bin/vi; exec 3>results; echo 1 >&3; echo ready; w
 
 def record(containerd: Containerd, encoding: str) -> bytes:
     node, env = containerd.node, {"TARDIS_ENABLE": 1, "TARDIS_WORKDIR_CONTAINER_PATH": "/work"}
+    env["TARDIS_GROUP"] = "sample"
     node.write("/etc/tardis/key", KEY, 0o600)
     key = {"encryption_key_file": "/etc/tardis/key"} if encoding == "encrypted" else {}
     node.configure(compression="never" if encoding == "identity" else "always", **key)
@@ -23,6 +24,7 @@ def record(containerd: Containerd, encoding: str) -> bytes:
     node.run("tardis", "checkpoint", "--leave-running", encoding)
     checkpoint(containerd, encoding)
     containerd.run(encoding, ["sh", "-c", SCRIPT], env, image="busybox")
+    wait_for(lambda: node.log(encoding, "group.resumed"), "the job to run on")
     node.sh(f"""mkdir /tmp/{encoding}; cd /tmp/{encoding}; cp -a {STORE} store
         cp {STATE}/containers/default_{encoding}_*/record.json .
         tar -czf ../{encoding}.tar.gz store record.json""")
@@ -30,7 +32,7 @@ def record(containerd: Containerd, encoding: str) -> bytes:
 
 
 if __name__ == "__main__":
-    for encoding in (*manifest.SUFFIXES, "encrypted"):
-        if not (path := CHECKOUT / f"tests/formats/{manifest.VERSION}-{encoding}.tar.gz").exists():
-            with Node() as node:
-                path.write_bytes(record(Containerd(node).start(), encoding))
+    # Format 3 has the encodings of format 2.
+    if not (path := CHECKOUT / f"tests/formats/{manifest.VERSION}-encrypted.tar.gz").exists():
+        with Node() as node:
+            path.write_bytes(record(Containerd(node).start(), "encrypted"))

@@ -1,4 +1,4 @@
-"""Passing a pod's log lines to the node's reporter, if it has one. Only two kinds wait for it."""
+"""Passing a pod's log lines to the node's reporter, if it has one. Only a few kinds wait for it."""
 
 from __future__ import annotations
 
@@ -11,9 +11,18 @@ from tardis import files
 
 SOCKET = "reporter.sock"
 # Besides every warning and error.
-EVENTS = frozenset(["checkpoint.succeeded", "restore.succeeded", "job.fresh_start"])
+EVENTS = frozenset(
+    [
+        "checkpoint.succeeded",
+        "restore.succeeded",
+        "job.fresh_start",
+        "group.joined",
+        "group.waiting",
+        "group.resumed",
+    ]
+)
 # The pod has to be marked as disrupted before the kubelet calls it failed. These are seconds.
-_WAITS = {"create.refused": 5, "restore.crashed": 2}
+_WAITS = {"create.refused": 5, "restore.crashed": 2, "group.restarting": 2}
 
 
 def send(line: dict[str, Any], state_dir: Path) -> None:

@@ -68,6 +68,7 @@ class Settings:
     store_timeout: float = 30
     claim_wait: float = 45
     claim_lease: float = 30
+    group_wait: float = 900
 
     log_file: Path = Path("/var/log/tardis/tardis.log")
     log_level: str = "info"
@@ -189,6 +190,7 @@ PARSERS: dict[str, Callable[[object], object]] = {
     "lazy_restore": units.switch,
     "restore_timeout": units.duration,
     "store_timeout": units.duration,
+    "group_wait": units.duration,
     "claim_wait": units.duration,
     "claim_lease": units.duration,
     "cloud": lambda value: units.choice(value, ["none", "aws", "google", "azure"]),

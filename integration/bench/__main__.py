@@ -9,7 +9,7 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import buckets, contestants, crowd, incremental, overhead, sizes, volumes
+from integration.bench import buckets, contestants, crowd, groups, incremental, overhead, sizes, volumes
 from integration.bench.contestants import LIMITED, SHARED
 from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
 from integration.testbed import bucket
@@ -18,7 +18,7 @@ from integration.testbed.node import Node
 SUITES = (
     *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
     *("lazy", "ahead", "unchanged", "forked", "huge"),
-    *("writes", "reads", "pass-through", "execs", "agent", "crowd"),
+    *("writes", "reads", "pass-through", "execs", "agent", "crowd", "group", "traffic"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
 LINKS = {f"{name}, 1 Gbit/s": delay for name, delay in DELAYS.items()}
@@ -54,6 +54,7 @@ RATIOS = [
         for name in DELAYS | LINKS
     ),
     *(("writes", "frozen", each, ["nothing new"], 1.2) for each in ("2 GiB of new files", "a million files")),
+    ("traffic", "4 GiB", "moved", ["never moved"], 1.11),
     ("reads", "reading", "Tardis", ["runc"], 1.05),
     *(("large", each, "Tardis", ["Tardis, reference"], 11) for each in ("checkpoint", "restore")),
 ]
@@ -71,6 +72,12 @@ def entrants(stage: Stage, suite: str) -> dict:
             "Tardis": partial(overhead.execs, stage, "tardis-runc"),
             "Tardis, to be saved": partial(overhead.execs, stage, "tardis-runc", "TARDIS_SAVE_EXEC=1"),
         }
+    if suite == "group":
+        return {
+            name: partial(groups.frozen, stage, name != "alone") for name in ("a group of eight", "alone")
+        }
+    if suite == "traffic":
+        return {name: partial(groups.traffic, stage, name == "moved") for name in ("moved", "never moved")}
     if suite == "writes":
         return {
             "nothing new": partial(volumes.timed_checkpoint, stage),

@@ -43,7 +43,7 @@ def digest():
     return [zlib.crc32(each) for each in memory], zlib.crc32(Path('/data/0/0').read_bytes())
 """
 # The longest time between two ticks of a thread is how long the job was frozen.
-_TICK = """
+TICK = """
 import threading
 def tick():
     global gap
@@ -125,7 +125,7 @@ class Stage:
         return (ticks() - before) / os.sysconf("SC_CLK_TCK") / seconds
 
     def frozen_for(self, job: Job, *argv: object) -> float:
-        job.do(_TICK)
+        job.do(TICK)
         self.timed(*argv)
         return job.ask("gap")
 

@@ -1,12 +1,13 @@
 """A Kubernetes cluster of throwaway nodes: a control plane and two workers, on a bridge with no route out."""
 
 import contextlib
+import itertools
 import json
 import secrets
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
@@ -101,8 +102,8 @@ class Cluster:
 
     address = ADDRESSES["control"]
 
-    def __init__(self, shared: bool = True) -> None:
-        self._shared, self._has_bucket = shared, False
+    def __init__(self, shared: bool = True, binds: Mapping[Path, str] | None = None) -> None:
+        self._shared, self._binds, self._has_bucket = shared, binds or {}, False
         self._daemons: dict[str, Process] = {}
 
     def __enter__(self) -> Self:
@@ -114,7 +115,7 @@ class Cluster:
             self.scratch.mkdir()
             binds = {self.store: STORE, self.scratch: SCRATCH} if self._shared else {}
             self.workers = {
-                name: stack.enter_context(Node(name, binds, layers=layers, tardis=False))
+                name: stack.enter_context(Node(name, {**binds, **self._binds}, layers=layers, tardis=False))
                 for name in ADDRESSES
             }
             self.control = self.workers.pop("control")
@@ -262,6 +263,8 @@ class Cluster:
             self.control.sh(f"ip link set to-{name} master eth0 up")
         for node in (self.control, *self.workers.values()):
             node.sh(f"ip address add {ADDRESSES[node.name]}/24 dev eth0; ip link set eth0 up")
+        for node, other in itertools.permutations(self.workers.values(), 2):
+            node.run("ip", "route", "add", _pods_of(ADDRESSES[other.name]), "via", ADDRESSES[other.name])
 
     def _start_control_plane(self) -> None:
         control, address, token = self.control, self.address, secrets.token_hex(16)
@@ -338,8 +341,12 @@ class Cluster:
         return len(untainted) == len(self.workers) and bool(self.get("serviceaccounts")["items"])
 
 
+def _pods_of(address: str) -> str:
+    return f"10.88.{address.rpartition('.')[2]}.0/24"
+
+
 def pod_network(address: str) -> str:
-    addresses = {"type": "host-local", "subnet": f"10.88.{address.rpartition('.')[2]}.0/24"}
+    addresses = {"type": "host-local", "subnet": _pods_of(address), "routes": [{"dst": "10.88.0.0/16"}]}
     bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
     return json.dumps({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]})
 

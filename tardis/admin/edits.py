@@ -17,7 +17,7 @@ from tardis.admin.inventory import JobStatus
 from tardis.admin.summary import Item, Summary, freed_by, summarise
 from tardis.bundle.job import Job
 from tardis.checkpoint import encrypting, exports, keys, reading, sealing
-from tardis.errors import ClaimError, StorageError, TardisError
+from tardis.errors import ClaimError, Reason, StorageError, TardisError
 from tardis.lifecycle import claims
 from tardis.lifecycle.teardown import retire
 from tardis.linux import worker
@@ -128,12 +128,10 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
         history = store.head().history
         is_held_back = history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or history.unhealthy
         if not name and summary.current and is_held_back:
-            lease.write_history(replace(history, crashes=0, failures=0, unhealthy=None))
+            forget_failures(lease)
             log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
             return None, []
-        candidates = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]
-        candidates += [item for item in summary.of_kind(Kind.KEPT) if name == item.name]
-        if not candidates:
+        if not (candidates := recoverable(summary, name)):
             raise TardisError(
                 f"{store.job} has no checkpoint {f'{name} ' if name else ''}that was set aside",
                 hint="`tardis inspect` shows what it has",
@@ -149,6 +147,15 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
         return with_lease(store, found.summary, node, work)
 
 
+def recoverable(summary: Summary, name: str | None) -> list[Item]:
+    aside = [item for item in summary.of_kind(Kind.ASIDE) if name in (None, item.name)]
+    return aside + [item for item in summary.of_kind(Kind.KEPT) if name == item.name]
+
+
+def forget_failures(lease: Lease) -> None:
+    lease.write_history(replace(lease.store.head().history, crashes=0, failures=0, unhealthy=None))
+
+
 def import_(
     source: exports.Reader, store: JobStore, set_aside: bool, node: Node, scratch: Path | None = None
 ) -> list[Location]:
@@ -157,6 +164,9 @@ def import_(
     With a `scratch` directory, one that is in the clear is encrypted on the way.
     """
     node_keys, found = keys.load(node), source.manifest
+    if found.group and found.job != store.job:
+        message = f"{found.job} was saved with the group {found.group}, whose members know it by that name"
+        raise TardisError(message, hint="Import it without --as", reason=Reason.GROUP_BROKEN)
     if scratch and not node_keys.all:
         raise keys.missing("encrypting")
     if node_keys.all and not (found.key or scratch or node_keys.allow_unencrypted):

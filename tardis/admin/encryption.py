@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from tardis import log
-from tardis.admin import edits
+from tardis.admin import edits, groups
 from tardis.admin.inventory import JobStatus
 from tardis.admin.retention import ABANDONED_AFTER
 from tardis.admin.summary import Item, Summary, summarise
@@ -32,6 +32,7 @@ def encrypt(job: JobStatus, key: Key, node: Node) -> None:
     if not in_the_clear(job.summary):
         return
     with log.about(job=job.store.job):
+        groups.encrypt(job, node)
         # Taking the claim from a node that is only cut off would end its container.
         if job.held or (job.held is None and job.summary.silence < ABANDONED_AFTER):
             _encrypt_running(job, node)

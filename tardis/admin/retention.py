@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tardis.admin import edits
+from tardis.admin import edits, groups
 from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item, freed_by, size_of
 from tardis.errors import ClaimError, Reason, TardisError
@@ -60,6 +60,9 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         here = [job for job in jobs if job.store.base == base]
         size = sum(job.summary.size for job in here)
         candidates = [(job, item) for job in here for item in removable(job, now)]
+        # A group's checkpoint stays while any member needs its part, and otherwise goes whole.
+        needed = {it.id for job in here if (it := _best(job)) and it.group and (job, it) not in candidates}
+        candidates = [(job, it) for job, it in candidates if not (it.id in needed and it == _best(job))]
         candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
         left = {job.store: list(job.summary.items) for job in here}
         # A job's best checkpoint goes for the sake of size only if it is not recent, and if that helps.
@@ -69,10 +72,17 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         least = sum(size_of(it for it in job.summary.items if it.path not in going) for job in here)
         if max_size is not None and least > max_size:
             spared = {item.path for _, item in best}
+        recent, broken = (
+            {item.id for _, item in best if item.group and item.path in spared},
+            dict[object, str](),
+        )
+        spared |= {item.path for _, item in best if item.id in recent}
         for job, item in candidates:
-            if is_old(item) or (max_size is not None and size > max_size and item.path not in spared):
+            is_over = max_size is not None and size > max_size and item.path not in spared
+            part_of = item.id if item.group and item == _best(job) else None
+            if reason := "expired" if is_old(item) else "over_size" if is_over else broken.get(part_of):
+                broken |= {part_of: reason} if part_of else {}
                 freed = freed_by(item, left[job.store])
-                reason = "expired" if is_old(item) else "over_size"
                 removals.append(Removal(job, item, reason, freed))
                 left[job.store].remove(item)
                 size -= freed
@@ -108,6 +118,7 @@ def sweep(found: Inventory, node: Node) -> Iterator[TardisError]:
                     with contextlib.suppress(ClaimError):
                         edits.remove(job, lambda _: [], node, reason="expired")
             edits.purge(base, node)
+            groups.sweep(base, found, node)
         except TardisError as error:
             yield error
 

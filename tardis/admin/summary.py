@@ -43,6 +43,8 @@ class Item:
     # The size of each pack. These count in `size`, and other checkpoints may have them too.
     packs: Mapping[str, int] = field(default_factory=dict, hash=False)
     is_encrypted: bool = False
+    # The other members of this group have checkpoints of the same id.
+    group: str | None = None
 
     @property
     def name(self) -> str:
@@ -169,6 +171,7 @@ def _item(store: JobStore, entry: Entry) -> Item:
             is_foreign=entry.is_foreign,
             packs={name: file.size for name, file in packs.items()},
             is_encrypted=bool(found and found.key),
+            group=found.group if found else None,
         )
 
     return store.read(entry, read)

@@ -31,6 +31,7 @@ _WATCHERS_EVERY = 2
 _SUCCESSORS_EVERY = 4
 _FORECAST_PAUSE = 15
 _SHUTDOWN = 300
+_SOON = 5
 # For so long a probe gets to judge a job that Tardis leaves alone.
 _PROBATION = 300
 
@@ -104,6 +105,11 @@ class Chores:
             self._attend(record, self._plans[record.run], node, doomed, now)
         self._keep_house(node, now)
 
+    def hasten(self, runs: set[str]) -> None:
+        """Have their timers come soon, but not before others that are about to finish have."""
+        for plan in (self._plans[run] for run in runs & self._plans.keys()):
+            plan.checkpoint_at = min(plan.checkpoint_at, time.monotonic() + _SOON)
+
     def _asked_for(self, records: list[Record], node: Node) -> set[str]:
         """The runs whose job is asked for."""
         running = (each for each in records if each.has_process and each.holds_claim)
@@ -118,6 +124,9 @@ class Chores:
     def _attend(self, record: Record, plan: _Schedule, node: Node, doomed: bool, now: float) -> None:
         interval = record.options.checkpoint_interval
         watch.end_if_unserved(record, node)
+        if interval and record.group and (record.standstill or (record.operation and not plan.child)):
+            # One member's timer does for all.
+            plan.checkpoint_at = max(plan.checkpoint_at, now + interval)
         if plan.child:
             if interval and plan.action == "checkpoint":
                 # A job whose checkpoints take longer than its interval still gets to run.

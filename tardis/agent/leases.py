@@ -94,6 +94,8 @@ class Leases:
             # The record comes first, so that an agent that is killed here leaves nothing frozen for good.
             if not record.fenced:
                 is_paused = dump.was_paused if dump else running.paused() and not held.froze
+                if record.standstill:
+                    is_paused = record.standstill.stays_paused
                 self._state.apply(record, transitions.fenced, is_paused=is_paused)
                 silence = record.lease_seconds * _FREEZE_AFTER
                 cause = held.renewer.failure or stalled(record.storage.store, silence)
@@ -106,7 +108,7 @@ class Leases:
                 running.freeze()
 
     def _thaw(self, record: Record, running: Status, held: _Held) -> None:
-        if not record.stays_paused:
+        if not (record.stays_paused or record.standstill):
             running.thaw()
         held.froze = False
         self._state.apply(record, transitions.unfenced, time.time())

@@ -17,6 +17,7 @@ from tardis import settings as node_settings
 from tardis.agent import server
 from tardis.agent.chores import Chores
 from tardis.agent.exits import Exits
+from tardis.agent.groups import Groups
 from tardis.agent.leases import Leases
 from tardis.agent.left_behind import LeftBehind
 from tardis.agent.metrics import Metrics
@@ -54,7 +55,7 @@ class Agent:
         self._roster = Roster(state)
         self._exits = Exits(state, self._selector)
         self._leases, self._chores, self._notices = Leases(state), Chores(), Notices()
-        self._left_behind = LeftBehind()
+        self._left_behind, self._groups = LeftBehind(), Groups()
         self._metrics = Metrics(self._roster, self._left_behind.jobs)
         self._server = server.Server(listener, self._selector, self._answer)
         self._stopping = False
@@ -96,12 +97,17 @@ class Agent:
         self._leases.tick(records)
         self._server.release(self._exits.ready())
         self._left_behind.tick(self._node)
+        self._groups.tick(records, self._node)
+        self._chores.hasten(self._groups.unsaved())
         self._chores.tick(records, self._node, doomed=self._notices.doomed)
 
     def _pause(self) -> float:
         if self._server.waiting or self._exits.waiting:
             return 0.02
-        return min([1, *(record.lease_seconds / 10 for record in self._roster.records if record.shared)])
+        longest = 0.25 if self._groups.has_members else 1
+        return min(
+            [longest, *(record.lease_seconds / 10 for record in self._roster.records if record.shared)]
+        )
 
     def _apply_settings(self) -> None:
         log.setup(self._node, "agent")

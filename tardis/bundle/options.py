@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import signal
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ _STORES = (
     "enable checkpoint_host_path networkfs_host_path workdir_container_path enable_managed_ebs "
     "managed_ebs_size_gb job checkpoint_on_stop stop_signal checkpoint_interval restore workdir_cleanup "
     "save_mounts block_unsaveable before_checkpoint after_restore hook_timeout store_url "
-    "cpu_baseline repeatable_writes ignore_variables save_exec"
+    "cpu_baseline repeatable_writes ignore_variables save_exec group"
 )
 @dataclass(frozen=True)
 class Options:
@@ -58,6 +59,7 @@ class Options:
     # Names, in which `*` stands for any text.
     ignore_variables: tuple[str, ...] = ()
     save_exec: bool | None = None
+    group: str | None = None
 
     @property
     def names_storage(self) -> bool:
@@ -108,6 +110,12 @@ def _names(text: str) -> tuple[str, ...]:
     return tuple(_words(text))
 
 
+def _group(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{1,100}", text):
+        raise ValueError("expected up to 100 letters, digits, dots, dashes and underscores")
+    return text
+
+
 def _cpu_baseline(text: str) -> str | None:
     level = units.choice(text.replace("_", "-"), [*cpu.LEVELS, "off"])
     return None if level == "off" else level
@@ -135,6 +143,7 @@ PARSERS: dict[str, Callable[[str], object]] = {
     "TARDIS_REPEATABLE_WRITES": lambda text: tuple(map(_container_path, _words(text))),
     "TARDIS_IGNORE_VARIABLES": _names,
     "TARDIS_SAVE_EXEC": units.switch,
+    "TARDIS_GROUP": _group,
 }
 
 

@@ -42,7 +42,7 @@ class Departure:
 
     def await_pause(self) -> None:
         """Have a timed checkpoint fall between two transfers, if it can."""
-        self._has_pauses = transfers.await_pause(self.saving)
+        self._has_pauses = not self.saving.members and transfers.await_pause(self.saving)
 
     def prepare(self) -> None:
         """The job still runs, and this can take a while. Raises CheckpointError if it cannot be saved."""
@@ -100,8 +100,9 @@ class Departure:
         for part, name, tree in _trees(self.saving.bundle, self.saving.binds):
             part.save(self.saving, name, tree)
 
-    def edit_images(self) -> None:
-        """CRIU's images are complete, and the job is still frozen."""
+    def edit_images(self, linked: frozenset[int]) -> None:
+        """CRIU's images are complete, and the job is still frozen. `linked` is as `Saving` has it."""
+        self.saving = replace(self.saving, linked=linked) if linked else self.saving
         self._catch_up()
         for each in self._repairs:
             each.edit_images(self.saving)

@@ -20,6 +20,7 @@ from tardis.runc.argv import Option
 from tardis.runc.status import Status
 
 if TYPE_CHECKING:
+    from tardis.checkpoint.manifest import GroupMember
     from tardis.layer.listing import Listing
     from tardis.layer.overlay import Overlay
 
@@ -40,6 +41,9 @@ class Saving:
     keeps_all_tcp: bool
     # How the checkpoint's format takes a tree, unless that is as a file in `images`.
     archiver: Callable[[Overlay | Path, str], Listing] | None = None
+    # Of the job's group, and the inodes of the connections to them once those are known.
+    members: tuple[GroupMember, ...] = ()
+    linked: frozenset[int] = frozenset()
 
     def archive(self, tree: Overlay | Path, name: str) -> Listing:
         """Save a tree of files. Its listing is then in `images`."""

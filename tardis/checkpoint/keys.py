@@ -97,8 +97,12 @@ def is_changing_over(settings: Settings) -> bool:
 
 
 def for_saving(settings: Settings) -> Key | None:
+    return for_running(settings).for_writing
+
+
+def for_running(settings: Settings) -> Keys:
     """For a job that runs already. Losing its work would not hide a key that others can read."""
-    return _load(settings, stat.S_IWGRP | stat.S_IWOTH).for_writing
+    return _load(settings, stat.S_IWGRP | stat.S_IWOTH)
 
 
 def load(settings: Settings) -> Keys:

@@ -20,7 +20,7 @@ from tardis.records import stored
 from tardis.store.blobs import Blobs, NotABlobError
 
 # The newest format that this release reads.
-VERSION = 2
+VERSION = 3
 NAME = "manifest.json"
 ALGORITHM = "xxh3-128"
 MAX_SIZE = 64 << 20
@@ -28,7 +28,8 @@ MAX_SIZE = 64 << 20
 OPTIONS = frozenset({"file-locks", "tcp-established", "tcp-close", "ext-unix-sk", "shell-job", "link-remap"})
 SUFFIXES = {"identity": "", "zstd": ".zst"}
 # What an encrypted checkpoint shows without its key.
-PUBLIC = "id", "job", "run", "created", "progress", "files", "key"
+PUBLIC = "id", "job", "run", "created", "progress", "files", "key", "group"
+_SINCE_FORMAT_3 = "group", "members"
 _SINCE_FORMAT_2 = "contents", "key", "sealed"
 _FILE_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,200}")
 
@@ -66,9 +67,23 @@ class Contents(NamedTuple):
     written: int
 
 
+@stored("job run network address known names")
+class GroupMember(NamedTuple):
+    job: Job
+    # Of its container. Empty while it has none.
+    run: str
+    # The same for members that share a network namespace.
+    network: str
+    # Its container's IPv4 address, if it has one of its own.
+    address: str
+    # The addresses and host names that the others may know it by, oldest first.
+    known: tuple[str, ...]
+    names: tuple[str, ...]
+
+
 @stored(
     "id job run created node tardis trigger left_running options ran_on processes open_files files "
-    "progress findings contents key sealed"
+    "progress findings contents key sealed group members"
 )
 @dataclass(frozen=True)
 class Manifest:
@@ -95,6 +110,9 @@ class Manifest:
     key: str | None = None
     # If this is set, only the fields of PUBLIC are known yet, and `sealing.unseal` gives the rest.
     sealed: str | None = None
+    # The name of the group that it was taken with. Each of `members` has a checkpoint of the same id.
+    group: str | None = None
+    members: tuple[GroupMember, ...] = ()
 
     def is_state_of(self, run: str, restored: str | None) -> bool:
         """Whether the container of that run took this checkpoint, or has its id as `restored`."""
@@ -103,6 +121,11 @@ class Manifest:
     @property
     def format(self) -> int:
         return 2 if self.contents or self.sealed else 1
+
+    @property
+    def version(self) -> int:
+        """Format 3 is 1 or 2 with a group. A release that would restore a member by itself refuses it."""
+        return 3 if self.group else self.format
 
     @property
     def size(self) -> int:
@@ -157,11 +180,13 @@ def open_sized(blobs: Blobs, name: str, expected: int) -> BinaryIO:
 
 
 def encode(manifest: Manifest) -> bytes:
-    value = {"version": manifest.format, **records.dump(manifest)}
+    value = {"version": manifest.version, **records.dump(manifest)}
     if manifest.sealed:
         value = {key: value[key] for key in ("version", *PUBLIC, "sealed")}
     elif manifest.format == 1:
         value = {key: item for key, item in value.items() if key not in _SINCE_FORMAT_2}
+    if not manifest.group:
+        value = {key: item for key, item in value.items() if key not in _SINCE_FORMAT_3}
     return json.dumps(value | {"checksum": _checksum(value)}, indent=1).encode() + b"\n"
 
 
@@ -191,13 +216,13 @@ def decode(raw: bytes, *, is_unsealed: bool = False) -> Manifest:
                 f"the checkpoint has format {version}, and this Tardis reads up to {VERSION}",
                 hint="Upgrade Tardis on this node",
             )
-        if value.pop("checksum", None) != _checksum(value) or version not in (1, 2):
+        if value.pop("checksum", None) != _checksum(value) or version not in (1, 2, 3):
             raise ValueError("its checksum does not match")
         if value.get("sealed"):
             shown = {key: value.get(key) for key in (*PUBLIC, "sealed")}
             value = records.dump(of_files(Job("", ""), "")) | shown
         found = _checked(records.load(Manifest, value))
-        if found.format != version or bool(found.sealed) != (found.key is not None and not is_unsealed):
+        if found.version != version or bool(found.sealed) != (found.key is not None and not is_unsealed):
             raise ValueError(f"its keys are not those of format {version}")
         return found
     except ValueError as error:

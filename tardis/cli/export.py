@@ -83,6 +83,8 @@ def command(
         found, work_directory = write(job.store, scratch, fd=fd)
     size, created = (found.size, found.created) if item.kind.is_checkpoint else (item.size, item.created)
     output.note(f"exported {job.store.job}: {units.show_size(size)}, {output.age(created)} old")
+    if found.group:
+        output.note(f"it is restored only with the group {found.group}: export the other members too")
     if work_directory:
         output.note(f"the work directory is not in the file: copy {work_directory} too")
 

@@ -8,9 +8,9 @@ import sys
 import click
 
 from tardis import files, units
-from tardis.admin import edits
+from tardis.admin import edits, groups
 from tardis.bundle.job import Job
-from tardis.checkpoint import exports, facts
+from tardis.checkpoint import exports, facts, keys
 from tardis.cli import jobs, output
 from tardis.errors import TardisError
 from tardis.store import open_job
@@ -55,6 +55,10 @@ def command(
         output.say(f"{target.job}: imported {units.show_size(manifest.size)} into {base}.")
         if set_aside_for_it:
             output.say(f"{', '.join(set_aside_for_it)} was set aside for it.")
+    if manifest.sealed and manifest.group and not keys.load(node).all:
+        output.note(f"import all of the group {manifest.group}, then run `tardis recover` where the key is")
+    elif missing := groups.imported(target, node):
+        output.note(f"it is restored only with its group: import {', '.join(map(str, missing))} too")
     for difference in () if manifest.sealed else facts.machine_differences(manifest.ran_on):
         output.note(f"it would not restore on this node: {difference}")
 

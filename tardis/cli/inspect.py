@@ -82,6 +82,7 @@ def _describe(item: Item, found: Examined) -> dict[str, object]:
         described |= {key: getattr(manifest, key) for key in ("node", "tardis", "trigger", "processes")}
         described |= {"memory": manifest.memory, "open_files": manifest.open_files, "ran_on": ran_on}
         described |= {"format": manifest.format, "written": manifest.written, "key": manifest.key}
+        described["members"] = [str(each.job) for each in manifest.members]
         described["findings"] = records.dump(manifest.findings)
     return described | {"layer": found.layer and {"bytes": found.layer.bytes, **_changes(found.layer)}}
 
@@ -94,6 +95,8 @@ def _show(job: JobStatus, item: Item | None, found: Examined, all_files: bool) -
         facts |= {
             "Taken": f"{output.timestamp(manifest.created)}, {output.age(manifest.created)} ago",
             "Trigger": manifest.trigger,
+            "Group": manifest.group
+            and f"{manifest.group}: {', '.join(str(it.job) for it in manifest.members)}",
             "Format": manifest.format,
             "Key": manifest.key,
             "Node": f"{manifest.node}: {ran_on.architecture}, Linux {ran_on.kernel}, CRIU {ran_on.criu}",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterable
 
 import click
 
@@ -12,6 +13,7 @@ from tardis.cli import exits, jobs, output
 from tardis.errors import TardisError
 from tardis.lifecycle.save import forecast
 from tardis.node.context import Node
+from tardis.node.record import Record
 from tardis.store.model import Kind
 
 
@@ -23,19 +25,26 @@ def command(store: str | None, as_json: bool) -> None:
 
     AGE is that of the current checkpoint. SIZE is all that the job has, with shared data counted once.
     LAST is how long a last checkpoint would now take, if the job runs on this node.
+    GROUP names the group that it is saved with.
     """
     found = jobs.look_around(store, node := jobs.begin(changes=False))
-    last = _forecasts(node)
+    running = _running(node)
+    last = _forecasts(running.values(), node)
     present = [job for job in found.jobs if not job.is_empty]
+    groups = [_group(job, running.get(_run(job))) for job in present]
     if as_json:
         output.as_json(
-            [jobs.describe(job) | {"last_checkpoint_seconds": last.get(_run(job))} for job in present]
+            [
+                jobs.describe(job) | {"last_checkpoint_seconds": last.get(_run(job)), "group": group}
+                for job, group in zip(present, groups, strict=True)
+            ]
         )
     elif present:
-        output.table(
-            ("JOB", "STATE", "AGE", "SIZE", "ALSO", "HOLDER", "STORE", "LAST"),
-            (_row(job, last.get(_run(job))) for job in present),
-        )
+        rows = ((*_row(job, last.get(_run(job))), group) for job, group in zip(present, groups, strict=True))
+        head = "JOB", "STATE", "AGE", "SIZE", "ALSO", "HOLDER", "STORE", "LAST", *["GROUP"] * any(groups)
+        output.table(head, (row[: len(head)] for row in rows))
+        for record in (each for each in running.values() if each.standstill):
+            output.note(f"{record.job} waits, frozen, for the others of its group")
         for job in (job for job in present if job.summary.left_behind):
             output.note(f"{job.store.job} has left a run with more progress behind: `tardis why` says more")
     elif found.stores:
@@ -43,10 +52,20 @@ def command(store: str | None, as_json: bool) -> None:
     raise exits.after(found.failures)
 
 
-def _forecasts(node: Node) -> dict[str, float]:
-    """Seconds, by run. Only root can read the records."""
+def _running(node: Node) -> dict[str, Record]:
+    """By run. Only root can read the records."""
     with contextlib.suppress(TardisError, OSError):
-        running = (each for each in node.state.records() if each.has_process and each.alive())
+        return {each.run: each for each in node.state.records() if each.has_process and each.alive()}
+    return {}
+
+
+def _group(job: JobStatus, record: Record | None) -> str | None:
+    return record.group if record else job.summary.current.group if job.summary.current else None
+
+
+def _forecasts(running: Iterable[Record], node: Node) -> dict[str, float]:
+    """Seconds, by run."""
+    with contextlib.suppress(TardisError, OSError):
         return {each.run: round(forecast.of(each, node).seconds, 1) for each in running}
     return {}
 

@@ -122,6 +122,12 @@ REMEDIES = {
     "agent_unavailable": "Run `tardis agent` by hand to see why it does not start.",
     "address_unavailable": "Free that port, or change metrics_address. The agent keeps trying.",
     "bad_setting": "Correct config.toml. The next call reads it again.",
+    "group_broken": "`tardis why` on each member shows which could not be restored, and why. Mend that, stop "
+    "all members, run `tardis recover JOB`, and start them again.",
+    "member_absent": "Start the member that the message names, or look at the agent on its node. If it is "
+    "gone for good, `tardis rm` on it lets the group start afresh.",
+    "member_ended": "Create each member's container again, unless its engine does.",
+    "no_iptables": "Install iptables on the node.",
     "bad_variable": "Correct the variable, and create the container again.",
     "bad_config": "Check the bundle's config.json, and the setting oci_schema.",
     "install_failed": "Mend what the message names, and run `tardis install` again.",

@@ -106,6 +106,10 @@ def _trouble(lines: list[Line], start: int) -> Happening | None:
         event = line["event"]
         if event == "checkpoint.removed" and line.get("reason") != "finished" and later.isdisjoint(_GAINS):
             return _from_line(line, "The job has no checkpoint now.", line)
+        if event in ("group.restarting", "group.member_ended"):
+            return _from_line(line, "The container was ended for its group's sake.", line)
+        if event == "group.waiting" and not later & {"group.resumed", "container.exited"}:
+            return Happening(line["time"], "The job waits for its group.", "member_absent", line["message"])
         if line["level"] == "ERROR" and _MENDED_BY.get(event, "checkpoint.succeeded") not in later:
             head = _head(line)
             return _from_line(line, f"{head[:1].upper()}{head[1:]}.", line)

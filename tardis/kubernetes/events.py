@@ -48,6 +48,7 @@ SECOND_TRY = frozenset(
         "held_back",
         "io_error",
         "killed",
+        "no_iptables",
         "node_doomed",
         "storage_stalled",
         "storage_unavailable",
@@ -100,7 +101,7 @@ class Events:
     def _excuse(self, line: dict[str, Any], sender: bytes) -> None:
         """The wrapper waits for this, and only then lets the container fail."""
         with log.tolerated("cluster.failed", "a refused pod may count as a failure"):
-            if line.get("reason") in SECOND_TRY or line["event"] == "restore.crashed":
+            if line.get("reason") in SECOND_TRY or line["event"] in ("restore.crashed", "group.restarting"):
                 self._api.mark_disrupted(_pod(line), "TardisSecondTry", line["message"])
         if line.get("reason") == "node_doomed":
             self.turned_away.put(_pod(line))

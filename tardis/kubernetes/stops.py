@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import socket
 from dataclasses import replace
 from pathlib import Path
@@ -13,22 +14,34 @@ from tardis.bundle.job import Pod
 from tardis.checkpoint import manifest
 from tardis.kubernetes import events
 from tardis.kubernetes.api import Api, PodId
-from tardis.lifecycle import pre_stop, restarts
+from tardis.lifecycle import questions, restarts
 from tardis.lifecycle.restarts import Stop
 
 
 class Questions:
-    """Tells the wrapper whether a pod is being deleted. An answer that fails is not sent."""
+    """Answers what `lifecycle/questions.py` asks. An answer that fails is not sent."""
 
     def __init__(self, api: Api, state_dir: Path) -> None:
-        self._api, self._socket = api, events.listen(state_dir / pre_stop.SOCKET)
+        self._api, self._socket = api, events.listen(state_dir / questions.SOCKET)
 
     def answer(self) -> None:
         raw, sender = self._socket.recvfrom(1 << 16)
-        is_deleted = self._api.is_being_deleted(_id(records.load(Pod, files.parse_json(raw))))
+        pod = records.load(Pod, question := files.parse_json(raw))
+        if question.get(questions.COMMANDS):
+            answer = json.dumps(commands_of(self._api.pod(_id(pod)) or {}, pod.container)).encode()
+        else:
+            answer = questions.DELETED if self._api.is_being_deleted(_id(pod)) else questions.NOT_DELETED
         with contextlib.suppress(OSError):
-            answer = pre_stop.DELETED if is_deleted else pre_stop.NOT_DELETED
             self._socket.sendto(answer, socket.MSG_DONTWAIT, sender)
+
+
+def commands_of(pod: dict[str, Any], container: str) -> list[list[str]]:
+    """Those of the container's probes and hooks."""
+    specs = (each for kind in ("initContainers", "containers") for each in pod.get("spec", {}).get(kind, ()))
+    spec: dict[str, Any] = next((each for each in specs if each["name"] == container), {})
+    probes = (spec.get(f"{kind}Probe", {}) for kind in ("startup", "liveness", "readiness"))
+    hooks = (spec.get("lifecycle", {}).get(kind, {}) for kind in ("postStart", "preStop"))
+    return [each["exec"]["command"] for each in (*probes, *hooks) if each.get("exec", {}).get("command")]
 
 
 class FailedProbes:

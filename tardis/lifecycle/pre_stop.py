@@ -3,22 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import re
-import socket
 
-from tardis import files, records
-from tardis.lifecycle import engine_notes, restarts
+from tardis.lifecycle import engine_notes, questions, restarts
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Record
 
-# Where the reporter says whether a pod is being deleted.
-SOCKET = "questions.sock"
-DELETED, NOT_DELETED = b"yes", b"no"
 _HANDLER = "io.kubernetes.container.preStopHandler"
-# An engine gives `delete` five seconds in all.
-_ANSWER_WAIT = 1.5
 
 
 def watch(record: Record, node: Node) -> Record:
@@ -42,21 +34,7 @@ def account_for(record: Record, node: Node) -> Record:
         restarts.note_stop(record, node)
     elif not (record.finished and record.has_unseen_hook):
         return record
-    elif _is_being_deleted(record, node) is False:
+    elif questions.is_being_deleted(record, node) is False:
         # Asked again later, the answer could be another.
         return state.apply(record, transitions.unseen_hook, may_run=False)
     return state.apply(record, transitions.told_to_stop)
-
-
-def _is_being_deleted(record: Record, node: Node) -> bool | None:
-    """None if there is no reporter, or it cannot tell."""
-    with (
-        contextlib.suppress(OSError),
-        files.short_path(node.state_dir / SOCKET) as path,
-        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link,
-    ):
-        link.bind("")
-        link.settimeout(_ANSWER_WAIT)
-        link.sendto(json.dumps(records.dump(record.pod)).encode(), str(path))
-        return link.recv(8) == DELETED
-    return None

@@ -29,6 +29,12 @@ def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[s
         request = Request(Trigger(trigger), float(timeout), leave_running == "True", retry_for=retry_for)
         taken = take.take(record, request, node)
         return {"checkpoint": taken.id, "bytes": taken.size}
+    if action == "attend":
+        from tardis.lifecycle import attend
+
+        with log.tolerated("group.failed", "the member's task is started again"):
+            attend.attend(record, node)
+        return {}
     from tardis.bundle import config
     from tardis.carry.files import watchers
     from tardis.lifecycle import engine_notes

@@ -31,7 +31,9 @@ _LONGEST = 2**31 - 1
 
 
 def resume(record: Record, running: Status, node: Node, *, stay_frozen: bool = False) -> None:
-    """For a container that CRIU has let go of."""
+    """For a container that CRIU has let go of. One that waits for its group stays as it is."""
+    if record.standstill:
+        return
     file = waits.path(record, node)
     with log.tolerated("job.waits_restarted", "the job's sleeps and timeouts may have started over"):
         if not running.paused():

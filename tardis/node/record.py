@@ -57,6 +57,8 @@ class Trigger(enum.StrEnum):
     CHECK = "check"
     # AWS's warning that a notice is likely.
     REBALANCE = "rebalance"
+    # Another member of the group has asked for one, and not by its timer.
+    GROUP = "group"
 
     @property
     def gives_way(self) -> bool:
@@ -84,6 +86,37 @@ class Work(enum.StrEnum):
     # They were done, and another command has been started since.
     RESUMED = "resumed"
     FAILED = "failed"
+
+
+class Joining(enum.StrEnum):
+    """What makes a container a member."""
+
+    ALWAYS = "always"
+    # A connection to another pod that has this scope.
+    BY_TALKING = "by_talking"
+    # Another enabled container in its pod.
+    BY_POD = "by_pod"
+
+
+@stored("name joining")
+class Scope(NamedTuple):
+    """A group that a container may come to belong to."""
+
+    name: str
+    joining: Joining
+
+
+@stored("checkpoint since is_ready is_restored stays_paused")
+class Standstill(NamedTuple):
+    """The job stays frozen at its group's checkpoint until all members are there."""
+
+    checkpoint: str
+    since: float
+    # The container has its network, and has been given all that a restore gives it.
+    is_ready: bool = False
+    is_restored: bool = False
+    # Its engine had paused it.
+    stays_paused: bool = False
 
 
 @stored("root id")
@@ -120,6 +153,11 @@ class Container:
     def pre_stop_stamp(self) -> Path:
         """That script makes this file when the hook runs."""
         return self.root / f".tardis+hooked-{self.id}"
+
+    @property
+    def probe_patterns(self) -> Path:
+        """The texts by which that script knows the execs that it answers for a job at a standstill."""
+        return self.root / f".tardis+probes-{self.id}"
 
     @property
     def exec_stamp(self) -> Path:
@@ -165,7 +203,7 @@ class Pace(NamedTuple):
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
     "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
-    "is_on_probation fetcher pace image_id work",
+    "is_on_probation fetcher pace image_id work scopes group standstill routing",
     skip_resume="ended_by_checkpoint",
     volume="storage",
     lease="lease_seconds",
@@ -233,6 +271,12 @@ class Record:
     # What its engine calls the content of its image, once the agent has asked.
     image_id: str | None = None
     work: Work | None = None
+    # Widest first, and the name of the one that it has joined.
+    scopes: tuple[Scope, ...] = ()
+    group: str | None = None
+    standstill: Standstill | None = None
+    # The digest of the members' addresses that its network translates.
+    routing: str = ""
 
     @property
     def job(self) -> Job:

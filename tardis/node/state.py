@@ -115,7 +115,7 @@ class State:
                 files.remove_tree(self.directory(container) / "record.json")
                 container.marker.unlink(missing_ok=True)
                 stamps = container.renewal_stamp, container.pre_stop_stamp, container.exec_stamp
-                for path in *stamps, container.pre_stop_pattern:
+                for path in *stamps, container.pre_stop_pattern, container.probe_patterns:
                     path.unlink(missing_ok=True)
                 # Such a latecomer keeps the directory from going, and then removes it itself.
                 with contextlib.suppress(OSError):

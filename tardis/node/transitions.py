@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from tardis.linux.process import Process
-from tardis.node.record import NO_MANIFEST, Operation, Pace, Record, Work
+from tardis.node.record import NO_MANIFEST, Joining, Operation, Pace, Record, Scope, Standstill, Work
 
 
 def claimed(record: Record, epoch: int, lease_seconds: float, *, shared: bool) -> Record:
@@ -150,6 +150,39 @@ def fenced(record: Record, *, is_paused: bool) -> Record:
 
 def unfenced(record: Record, now: float | None = None) -> Record:
     return replace(record, fenced=False, stays_paused=False, thawed_at=now or record.thawed_at)
+
+
+def joined(record: Record, group: str) -> Record:
+    """A restored job stays in its checkpoint's group, whatever its new container would call that."""
+    if record.standstill:
+        return record
+    is_new = all(each.name != group for each in record.scopes)
+    return replace(record, group=group, scopes=(*[Scope(group, Joining.BY_TALKING)] * is_new, *record.scopes))
+
+
+def gone_alone(record: Record) -> Record:
+    return replace(record, group=None, standstill=None)
+
+
+def standing_still(record: Record, group: str, standstill: Standstill) -> Record:
+    return replace(record, group=group, standstill=standstill)
+
+
+def made_ready(record: Record, now: float) -> Record:
+    ready = record.standstill and record.standstill._replace(is_ready=True, since=now)
+    return replace(record, standstill=ready)
+
+
+def routed(record: Record, digest: str) -> Record:
+    return replace(record, routing=digest)
+
+
+def standstill_ended(record: Record, now: float) -> Record:
+    """The wait counts neither as progress, nor towards the time in which a restored job's crash is early."""
+    is_restored = record.standstill and record.standstill.is_restored
+    return replace(
+        record, standstill=None, thawed_at=now, restored_at=now if is_restored else record.restored_at
+    )
 
 
 def thawed(record: Record, now: float) -> Record:

@@ -15,6 +15,7 @@ from tardis.store.model import LeaseId, Location
 if TYPE_CHECKING:
     from tardis.bundle.job import Job
     from tardis.store.blobs import Blobs
+    from tardis.store.board import Board
     from tardis.store.interface import JobStore, Lease, Store
 
 
@@ -40,6 +41,16 @@ def open_job(base: Location | Path, job: Job, timeout: float | None) -> JobStore
     from tardis.store.posix.job import PosixJobStore
 
     return PosixJobStore(base, timeout, job)
+
+
+def open_board(base: Location | Path, namespace: str, name: str, timeout: float | None) -> Board:
+    if (base := Location(base)).is_bucket:
+        from tardis.store.bucket.board import BucketBoard
+
+        return BucketBoard(base, timeout, namespace, name)
+    from tardis.store.posix.board import PosixBoard
+
+    return PosixBoard(base, timeout, namespace, name)
 
 
 def resume(lease: LeaseId, timeout: float | None) -> Lease:

@@ -233,6 +233,10 @@ class Store(OnStore, ABC):
         """Every job that has anything here."""
 
     @abstractmethod
+    def groups(self) -> list[tuple[str, str]]:
+        """The namespace and the name of every group that has a board here."""
+
+    @abstractmethod
     def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Like `map`, and several at a time where that is quicker."""
 

@@ -19,4 +19,7 @@ def handle(context: Context) -> int:
     if record.fenced:
         report(context.call, "the container stays frozen until its job's claim can be renewed")
         return 1
+    if record.standstill:
+        report(context.call, "the container stays frozen until all members of its group are there")
+        return 1
     context.pass_through()

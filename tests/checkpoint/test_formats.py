@@ -12,10 +12,11 @@ import pytest
 import tardis
 from tardis.checkpoint import manifest, reading
 from tardis.checkpoint.keys import Key, Keys
+from tardis.group.ledger import Ledger
 from tardis.layer import archive
 from tardis.layer.listing import read_listing
 from tardis.node import state
-from tardis.store import in_directory
+from tardis.store import in_directory, open_board
 from tardis.store.bucket import head
 from tardis.store.posix import claim, history
 from tardis.store.posix.layout import jobs_in
@@ -29,20 +30,25 @@ KEY = "dGhlIGtleSBvZiB0aGUgZm9ybWF0cycgc2FtcGxlcyE="
 
 @pytest.mark.parametrize(
     ("version", "encoding"),
-    [*itertools.product(range(1, manifest.VERSION + 1), manifest.SUFFIXES), (2, "encrypted")],
+    [*itertools.product((1, 2), manifest.SUFFIXES), (2, "encrypted"), (manifest.VERSION, "encrypted")],
 )
 def test_a_stored_job_opens_whole(tmp_path, version, encoding):
     subprocess.run(["tar", "-xzf", FORMATS / f"{version}-{encoding}.tar.gz", "-C", tmp_path], check=True)
     [store], node_keys = jobs_in(tmp_path / "store"), Keys((Key(base64.b64decode(KEY)),), True)
-    assert len(store.generations()) == version
+    assert len(store.generations()) == min(version, 2)
     for generation in store.generations():
         (decoded := tmp_path / generation.name).mkdir()
         found = reading.open_manifest(blobs := in_directory(generation), store.job, node_keys)
         reading.unpack(blobs, found, node_keys, decoded)
         assert b"echo kept" in min(decoded.glob("pages-*.img")).read_bytes()
-    assert (found.format, bool(found.key)) == (version, encoding == "encrypted")
+    assert (found.version, bool(found.key)) == (version, encoding == "encrypted")
     assert version > 1 or found.files["pages-1.img"].encoding == encoding
-    assert (found.job, found.open_files, found.processes) == (store.job, {"results": 2}, ("sh", "sleep"))
+    assert (found.job, found.processes) == (store.job, ("sh", "sleep"))
+    assert found.open_files == ({"results": 2} if version < 3 else {})
+    if version == 3:
+        group = Ledger(open_board(tmp_path / "store", "default", found.group, None), node_keys).read()
+        assert (group.checkpoint, group.saved) == (found.id, found.members)
+        assert [each.job for each in found.members] == [store.job]
 
     archive.compress(decoded, "layer")
     listing = read_listing(decoded, "layer")
@@ -61,7 +67,7 @@ def test_a_stored_job_opens_whole(tmp_path, version, encoding):
 def test_the_schema_and_the_page_have_every_key_that_is_written(tmp_path):
     written = json.loads(manifest.encode(stored.generation(tmp_path / "gen", tmp_path / "dump")))
     jsonschema.validate(written, SCHEMA)
-    assert {*written, "contents", "key", "sealed"} == SCHEMA["properties"].keys()
+    assert {*written, "contents", "key", "sealed", "group", "members"} == SCHEMA["properties"].keys()
     assert written["ran_on"].keys() == SCHEMA["properties"]["ran_on"]["properties"].keys()
     assert set(SCHEMA["properties"]["options"]["items"]["enum"]) == manifest.OPTIONS
     page = (FORMATS.parent.parent / "docs/internals/format.md").read_text()

@@ -288,3 +288,17 @@ def test_every_call_gives_up_on_a_store_that_stalls(rig, job):
         for number, call in enumerate(calls):
             with pytest.raises(StorageError, match="did not answer"):
                 pytest.fail(f"call {number} returned {call()}")
+
+
+def test_a_boards_names_are_given_once_and_it_is_no_job(rig, job):
+    board, whole = (
+        stores.open_board(rig.base, job.job.namespace, "a/group", 30),
+        stores.open_store(rig.base, 30),
+    )
+    assert (board.names(), board.read("one"), whole.groups()) == ([], None, [])
+    for name, data in ("one", b"first"), ("one", b"second"), ("two", b"2"):
+        board.create(name, data)
+    assert (sorted(board.names()), board.read("one")) == (["one", "two"], b"first")
+    assert (whole.groups(), whole.jobs()) == ([(job.job.namespace, "a/group")], [])
+    board.remove(["one", "two", "none"])
+    assert (board.names(), whole.groups()) == ([], [])

@@ -66,7 +66,7 @@ class Addresses(Check, Repair):
                     yield blame.on_holder(holder, "address", Verdict.LOST, message, remedy, where)
 
     def edit_images(self, saving: Saving) -> None:
-        if not (saving.survey.sockets and has_own_network(saving.pid)):
+        if not ((saving.survey.sockets or saving.members) and has_own_network(saving.pid)):
             return
         from tardis.carry.network import socket_images
         from tardis.carry.network.interfaces import own_addresses
@@ -77,7 +77,8 @@ class Addresses(Check, Repair):
         def comes_back(each: socket_images.Socket) -> bool:
             is_saved = (saving.images / each.stream).exists()
             is_within = (each.remote, each.local) in ends or each.local[0] == each.remote[0]
-            return bool(each.local[1]) and (not each.is_connection or (is_saved and is_within))
+            follows = is_saved and (is_within or each.inode in saving.linked)
+            return bool(each.local[1]) and (not each.is_connection or follows)
 
         bound = [each for each in sockets if each.local[0] in own and comes_back(each)]
         names = {socket_images.TCP: "tcp", socket_images.UDP: "udp"}
@@ -88,6 +89,10 @@ class Addresses(Check, Repair):
         }
         reached = [each.remote[0] for each in bound if each.remote[1] and not each.remote[0].is_loopback]
         addresses = dict.fromkeys(map(str, [*(each.local[0] for each in bound), *own.intersection(reached)]))
+        if len({each.network for each in saving.members}) > 1:
+            # The others reach this member at the addresses that they know, on any port.
+            known = (it for each in saving.members if each.job == saving.record.job for it in each.known)
+            addresses |= dict.fromkeys(each for each in known if each in map(str, own))
         peers = dict.fromkeys(str(each) for each in reached if each not in own)
         if addresses:
             details.write(saving.images, _DETAILS, Used(tuple(addresses), tuple(listeners), tuple(peers)))

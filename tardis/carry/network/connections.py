@@ -49,9 +49,12 @@ class Connections(Check, Repair):
                 )
 
     def dump_options(self, saving: Saving) -> list[str]:
-        if saving.keeps_all_tcp:
+        if saving.keeps_all_tcp and not saving.members:
             return ["tcp-established"]
-        self._choose(connections(saving.survey), saving.record.run)
+        if saving.members:
+            self._keeps_some = True
+        else:
+            self._choose(connections(saving.survey), saving.record.run)
         return ["tcp-established" if self._keeps_some else "tcp-close", "network-lock skip"]
 
     def _choose(self, found: list[Connection], run: str) -> None:
@@ -106,7 +109,8 @@ class Connections(Check, Repair):
         socket_images.close(saving.images, closed)
         if self._keeps_some:
             # A connection to the outside cannot follow the job, so it is closed in the checkpoint alone.
-            closed |= socket_images.close_those_to_the_outside(saving.images, has_own_network(saving.pid))
+            follow = has_own_network(saving.pid)
+            closed |= socket_images.close_those_to_the_outside(saving.images, follow, saving.linked)
             end_repair(Survey(saving.pid), closed - self._broken)
         if any(each.is_torn for each in tcp_streams.pairs(saving.images)):
             message = "data moved on a TCP connection between CRIU's look at one end and at the other"

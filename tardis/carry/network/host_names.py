@@ -25,6 +25,7 @@ from tardis.records import stored
 
 _DETAILS, _HOSTS, _COPY = "host-names", "/etc/hosts", "tardis-hosts"
 _OURS = "# an earlier name of this job, kept by Tardis"
+_MEMBERS = "# a member of this job's group, kept by Tardis"
 # Until the container's new address is known.
 _MEANWHILE = "127.0.0.1"
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}")
@@ -43,9 +44,7 @@ class HostNames(Repair):
             return
         saved = (dict(image_file.decode(image_file.read(it)[0]))[1] for it in saving.images.glob("utsns-*"))
         now = [os.fsdecode(name) if isinstance(name, bytes) else "" for name in saved]
-        now.append(str(saving.bundle.spec.get("hostname", "")))
-        # A pod with a subdomain has its full name on the same line.
-        names = [name for _, *line in _entries(_read(engines)) if {*now} & {*line} for name in line]
+        names = _beside(engines, [*now, str(saving.bundle.spec.get("hostname", ""))])
         if names := _valid([*names, *(name for _, name in _earlier(saving.bundle))]):
             details.write(saving.images, _DETAILS, Names(tuple(names)))
 
@@ -73,22 +72,57 @@ class HostNames(Repair):
             _write(bundle, engines, earlier)
 
 
+def present(bundle: Bundle) -> list[str]:
+    """The names that the engine has given the container."""
+    if not (engines := _engines_file(bundle)):
+        return []
+    # A pod's own name is its sandbox's, and a thread cannot ask for that.
+    own = bundle.spec.get("hostname") or bundle.variables.get("HOSTNAME", "")
+    return _valid(_beside(engines, [str(own)]))
+
+
+def add_members(record: Record, bundle: Bundle, names: Sequence[tuple[str, str]]) -> None:
+    """Have the names of other members lead to these addresses, in place of any that were added before."""
+    if not (engines := _engines_file(bundle)):
+        return
+    # A file that the container's owner has mounted there is not ours to change.
+    is_the_engines = {record.container.id, record.pod and record.pod.uid} & {*engines.parts}
+    is_copied = record.restored_at and (bundle.path / _COPY).exists()
+    if not (path := bundle.path / _COPY if is_copied else engines if is_the_engines else None):
+        return
+    text = _read(path)
+    lines = [line for line in text.splitlines() if not line.endswith(_MEMBERS)]
+    valid = ((address, name) for address, name in names if _IPV4.fullmatch(address) and _NAME.fullmatch(name))
+    lines += [f"{address}\t{name}\t{_MEMBERS}" for address, name in dict.fromkeys(valid)]
+    if lines != text.splitlines():
+        _overwrite(path, "".join(f"{line}\n" for line in lines))
+
+
+def _beside(engines: Path, names: Sequence[str]) -> list[str]:
+    """A pod with a subdomain has its full name on the same line."""
+    return [name for _, *line in _entries(_read(engines)) if {*names} & {*line} for name in line]
+
+
+def _overwrite(path: Path, text: str) -> None:
+    """In place, since it may be mounted."""
+    with path.open("r+b") as file:
+        file.write(os.fsencode(text))
+        file.truncate()
+
+
 def _engines_file(bundle: Bundle) -> Path | None:
     source = bundle.bind_source(_HOSTS)
     return source if source and source.is_file() and "uts" in bundle.namespaces else None
 
 
 def _write(bundle: Bundle, engines: Path, earlier: Sequence[tuple[str, str]]) -> None:
-    """In place, since the copy may be mounted."""
     text, joined = _read(engines), bundle.namespaces["uts"]
     name = namespaces.hostname(joined) if joined else bundle.spec.get("hostname")
     new = next((address for address, *line in _entries(text) if name in line), _MEANWHILE)
     ours = "".join(
         f"{new if address == _MEANWHILE else address}\t{each}\t{_OURS}\n" for address, each in earlier
     )
-    with (bundle.path / _COPY).open("r+b") as file:
-        file.write(os.fsencode(f"{text.rstrip()}\n{ours}"))
-        file.truncate()
+    _overwrite(bundle.path / _COPY, f"{text.rstrip()}\n{ours}")
 
 
 def _earlier(bundle: Bundle) -> list[tuple[str, str]]:

@@ -21,7 +21,7 @@ _DESTINATION, _DEVICE, _MAIN_TABLE, _BY_HAND, _UNICAST = 1, 4, 254, 3, 1
 _LOOPBACK = 1
 # And from fib_rules.h.
 _NEW_RULE, _DELETE_RULE, _SOURCE, _PRIORITY, _PORTS, _LOCAL_TABLE, _LOOK_UP = 32, 33, 2, 6, 24, 255, 1
-_EXCLUSIVE = 0x200
+_FROM_DEVICE, _MARK, _EXCLUSIVE = 3, 10, 0x200
 # The old address may be a neighbour's by now. By default Linux would answer for it, and ask in its name.
 _NO_ARP_FOR_LOOPBACK = {"net.ipv4.conf.all.arp_ignore": "1", "net.ipv4.conf.all.arp_announce": "2"}
 
@@ -84,9 +84,7 @@ class Loopback:
         """
         address = ipaddress.IPv4Address(text).packed
         to_it = netlink.attribute(_DESTINATION, address)
-        # The lookup of local addresses comes first, unless it is moved.
-        self._rule(_NEW_RULE, 3, _LOCAL_TABLE)
-        self._rule(_DELETE_RULE, 0, _LOCAL_TABLE)
+        self._look_up_own_later()
         # A new connection is routed once with no source, and from then on with the one that it was given.
         self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + netlink.attribute(_SOURCE, address), 32, 32)
         unrouted = netlink.attribute(_SOURCE, bytes(4))
@@ -95,15 +93,37 @@ class Loopback:
             self._rule(_NEW_RULE, 1, _LOCAL_TABLE, to_it + unrouted + these, 32, 32)
         self._rule(_NEW_RULE, 2, _MAIN_TABLE, to_it, 32)
 
+    def send_out(self, texts: Sequence[str], mark: int) -> None:
+        """Send what the container addresses to these IPv4 addresses of its own to the outside.
+
+        So too any packet with `mark`, unless that is 0. This replaces what an earlier call has set.
+        """
+        while self._rule(_DELETE_RULE, 0, _MAIN_TABLE):
+            pass
+        if texts or mark:
+            self._look_up_own_later()
+        for text in texts:
+            to_it = netlink.attribute(_DESTINATION, ipaddress.IPv4Address(text).packed)
+            self._rule(_NEW_RULE, 0, _MAIN_TABLE, to_it + netlink.attribute(_FROM_DEVICE, b"lo\0"), 32)
+        if mark:
+            self._rule(_NEW_RULE, 0, _MAIN_TABLE, netlink.attribute(_MARK, struct.pack("=I", mark)))
+
+    def _look_up_own_later(self) -> None:
+        """The lookup of the container's own addresses comes first, unless it is moved."""
+        self._rule(_NEW_RULE, 3, _LOCAL_TABLE)
+        self._rule(_DELETE_RULE, 0, _LOCAL_TABLE)
+
     def _rule(
         self, kind: int, priority: int, table: int, match: bytes = b"", to: int = 0, of: int = 0
-    ) -> None:
-        """`to` and `of` are the lengths of the destination's and the source's prefix."""
+    ) -> bool:
+        """False if nothing had to change. `to` and `of` are the lengths of the two addresses' prefixes."""
         head = struct.pack("=8BI", socket.AF_INET, to, of, 0, table, 0, 0, _LOOK_UP, 0)
         body = head + netlink.attribute(_PRIORITY, struct.pack("=I", priority)) + match
         flags = netlink.ACKNOWLEDGE | (netlink.CREATE | _EXCLUSIVE) * (kind == _NEW_RULE)
         with contextlib.suppress(FileExistsError, FileNotFoundError):
             netlink.ask(self._kernel, kind, flags, body)
+            return True
+        return False
 
     def has_route_to(self, text: str) -> bool:
         with netlink.socket_in(self._pid, _family(ipaddress.ip_address(text)), socket.SOCK_DGRAM) as trial:

@@ -42,16 +42,19 @@ def sockets(images: Path) -> list[Socket]:
     return [_socket(each) for each in image_file.open_files(images, _INET_SOCKET)]
 
 
-def close_those_to_the_outside(images: Path, addresses_follow: bool = False) -> set[int]:
+def close_those_to_the_outside(
+    images: Path, addresses_follow: bool = False, linked: Collection[int] = ()
+) -> set[int]:
     """Leave only the connections that can follow the job, and return the inodes of the others.
 
     One can if its address does, and its other end is in the images too or has sent its last byte.
+    So can those that are `linked` to another member of its group.
     """
     if not any(images.glob("tcp-stream-*.img")):
         return set()
     connections = [each for each in sockets(images) if each.is_connection]
     ends, closed = {(each.local, each.remote) for each in connections}, set()
-    for each in connections:
+    for each in (each for each in connections if each.inode not in linked):
         is_loopback = each.local[0].is_loopback
         peer_was_here = is_loopback or each.local[0] == each.remote[0]
         peer_is_done = peer_was_here and each.state in (_CLOSE, _CLOSE_WAIT, _LAST_ACK, _CLOSING)

@@ -15,13 +15,14 @@ from tardis import files
 from tardis.carry.network import socket_images
 from tardis.carry.network.socket_images import Socket
 from tardis.criu import image_file
+from tardis.group.links import End
 
 # Fields of CRIU's tcp-stream.proto. Each sequence number is that of the byte after its queue.
 _UNREAD, _UNREAD_END, _OUTGOING, _OUTGOING_END, _UNSENT = 1, 2, 3, 4, 12
 _LAST_UPDATE, _SEND_WINDOW, _LARGEST_WINDOW, _WINDOW, _WINDOW_START = 13, 14, 15, 16, 17
 _ESTABLISHED, _FIN_WAIT_1, _FIN_WAIT_2, _CLOSE_WAIT, _LAST_ACK, _CLOSING = 1, 4, 5, 8, 9, 11
 _HAS_SENT_END = _FIN_WAIT_1, _FIN_WAIT_2, _LAST_ACK, _CLOSING
-_HAS_RECEIVED_END = _CLOSE_WAIT, _LAST_ACK, _CLOSING
+HAS_RECEIVED_END = _CLOSE_WAIT, _LAST_ACK, _CLOSING
 _MAGIC_SIZE, _WRAP = 8, 1 << 32
 
 
@@ -36,7 +37,7 @@ class _End:
         # An end of file takes up a sequence number.
         self.has_finished = socket.state in _HAS_SENT_END
         self.written_to = (self.fields[_OUTGOING_END] - self.has_finished) % _WRAP
-        self.received_to = (self.fields[_UNREAD_END] - (socket.state in _HAS_RECEIVED_END)) % _WRAP
+        self.received_to = (self.fields[_UNREAD_END] - (socket.state in HAS_RECEIVED_END)) % _WRAP
 
     def lacks(self, peer: _End) -> int:
         return (peer.written_to - self.received_to) % _WRAP
@@ -85,13 +86,23 @@ class Pair:
 
 
 def pairs(images: Path) -> Iterator[Pair]:
-    if not any(images.glob("tcp-stream-*.img")):
-        return
-    open_ends = {
-        (each.local, each.remote): each
-        for each in socket_images.sockets(images)
-        if each.is_connection and each.state in (_ESTABLISHED, *_HAS_SENT_END, *_HAS_RECEIVED_END)
-    }
-    for one in open_ends.values():
-        if (other := open_ends.get((one.remote, one.local))) and one.inode < other.inode:
+    for one, other in _open_ends(images):
+        if other and one.inode < other.inode:
             yield Pair(_End(images, one), _End(images, other))
+
+
+def single_ends(images: Path) -> Iterator[End]:
+    """The open connections whose other end is not in the images."""
+    for one in (one for one, other in _open_ends(images) if not other):
+        end, ports = _End(images, one), (one.local[1], one.remote[1])
+        sent = (end.written_to - end.fields.get(_UNSENT, 0)) % _WRAP
+        yield End(one.inode, *ports, sent, end.received_to, one.local[0].version == 4)
+
+
+def _open_ends(images: Path) -> list[tuple[Socket, Socket | None]]:
+    found = {
+        (each.local, each.remote): each
+        for each in (socket_images.sockets(images) if any(images.glob("tcp-stream-*.img")) else ())
+        if each.is_connection and each.state in (_ESTABLISHED, *_HAS_SENT_END, *HAS_RECEIVED_END)
+    }
+    return [(each, found.get((each.remote, each.local))) for each in found.values()]

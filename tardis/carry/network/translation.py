@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import ipaddress
-import subprocess
 from collections.abc import Iterator, Sequence
 
 from tardis import log
-from tardis.linux import libc
-from tardis.runc import call
+from tardis.carry.network import iptables
+from tardis.errors import TardisError
 
-_PROGRAMS = {4: "iptables-restore", 6: "ip6tables-restore"}
 _LOOPBACK = {4: "127.0.0.0/8", 6: "::1"}
-_PATIENCE = 15
 
 
 def set_up(
@@ -22,27 +19,15 @@ def set_up(
 
     After a failure all still works within the container. It is logged if sockets use the addresses.
     """
-    for version, program in _PROGRAMS.items():
+    for version, loopback in _LOOPBACK.items():
         if not (kept := [each for each in addresses if ipaddress.ip_address(each).version == version]):
             continue
         try:
-            subprocess.run(
-                [program, "--noflush"],
-                input="\n".join(["*nat", *_rules(kept, listeners, _LOOPBACK[version]), "COMMIT\n"]),
-                text=True,
-                capture_output=True,
-                check=True,
-                timeout=_PATIENCE,
-                env=call.environment(),
-                preexec_fn=lambda: libc.enter_namespace(f"/proc/{pid}/ns/net"),
-            )
-        except (OSError, subprocess.SubprocessError) as error:
-            cause = str(getattr(error, "stderr", None) or error).strip()[-300:]
-            message = (
-                f"the sockets on the old address {', '.join(kept)} work only within the container: {cause}"
-            )
+            iptables.apply(iptables.namespace_of(pid), "nat", _rules(kept, listeners, loopback), version)
+        except TardisError as error:
+            message = f"the sockets on the old address {', '.join(kept)} work only within the container"
             say = log.warning if in_use else log.debug
-            say("restore.not_translated", message, hint="Install iptables on this node")
+            say("restore.not_translated", f"{message}: {error.message}", hint=error.hint)
 
 
 def _rules(kept: list[str], listeners: Sequence[tuple[str, str, int]], loopback: str) -> Iterator[str]:

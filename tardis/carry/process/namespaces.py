@@ -63,8 +63,12 @@ def enter(pid: int, *kinds: str) -> None:
             os.setresuid(0, 0, 0)
 
 
+def share(pid: int, other: int | str, kind: str) -> bool:
+    return os.readlink(f"/proc/{pid}/ns/{kind}") == os.readlink(f"/proc/{other}/ns/{kind}")
+
+
 def _differs(pid: int, kind: str) -> bool:
-    return os.readlink(f"/proc/{pid}/ns/{kind}") != os.readlink(f"/proc/self/ns/{kind}")
+    return not share(pid, "self", kind)
 
 
 def bring_loopback_up(pid: int) -> None:

@@ -15,6 +15,7 @@ from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
 from tardis.errors import ClaimError, Reason, RefusedError, StorageError, TardisError
 from tardis.lifecycle import agent_link, attachment, claims
+from tardis.lifecycle.groups import scopes
 from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Deadline, Process
 from tardis.node.context import Node
@@ -38,6 +39,8 @@ class NewContainer(NamedTuple):
     options: Options
     problems: tuple[variables.Problem, ...]
     is_interchangeable: bool = False
+    # The name of its pod's Job.
+    owner: str | None = None
 
     @property
     def pod(self) -> job.Pod | None:
@@ -50,9 +53,16 @@ class NewContainer(NamedTuple):
 
 def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
     """Like `register`, but a pod of a Kubernetes Job first gets the name of the job that it carries on."""
-    if not (node.kubernetes_jobs and (pod := new.pod)) or new.options.job:
+    if not (node.kubernetes_jobs and (pod := new.pod)):
         return register(new, node)
     from tardis.lifecycle.create import job_pods
+
+    if new.options.job:
+        # Such a job outlasts its Job, and so does its group. It is also the way round a missing `ctr`.
+        with contextlib.suppress(RefusedError):
+            if owner := job_pods.owner(pod, new.bundle, node):
+                new = new._replace(owner=owner.name.rpartition(".")[0])
+        return register(new, node)
 
     def named(name: str, *, is_interchangeable: bool = False) -> NewContainer:
         found = new._replace(options=replace(new.options, job=name), is_interchangeable=is_interchangeable)
@@ -61,6 +71,7 @@ def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
 
     if not (owner := job_pods.owner(pod, new.bundle, node)):
         return register(new, node)
+    new = new._replace(owner=owner.name)
     if owner.completion_index:
         return register(named(f"{owner.name}.{owner.completion_index}"), node)
     if storage.reach(place := _locate(new, node)) is Reach.ONE_AT_A_TIME:
@@ -77,12 +88,16 @@ def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
 
 def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
     """The container's record, and whether its job has anything to restore. A refusal leaves no record."""
-    state = node.state
+    state, place = node.state, _locate(new, node)
+    # Members meet in their store, and a job on managed EBS has one to itself.
+    can_meet = storage.reach(place) is not Reach.ONE_AT_A_TIME
+    if new.options.group and not can_meet:
+        raise StorageError("TARDIS_GROUP needs a store that its members share", reason="bad_variable")
     record = Record(
         new.container,
         new.runc,
         new.bundle.path,
-        _locate(new, node),
+        place,
         new.options,
         new.pod,
         run=os.urandom(8).hex(),
@@ -91,6 +106,7 @@ def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
         containerd=engine.containerd_address(),
         progress_before=0,
         is_interchangeable=new.is_interchangeable,
+        scopes=scopes.of(new.options, new.pod, new.owner) if can_meet else (),
     )
     retire.release_ended(record.job, node)
     if state.add(record):

@@ -73,6 +73,7 @@ def afresh(record: Record, bundle: Bundle, original: Invocation, any_checkpoint:
     if any_checkpoint:
         # A restore that failed may have taken longer than the claim lasted.
         claims.lease_of(record, node).confirm()
+    record = _alone(record, bundle, node)
     fresh_files.prepare(record, config.read(record.bundle), node)
     _mark_as_run(record, bundle)
     log.info("job.fresh_start", "the job starts from the beginning", path=record.storage.store)
@@ -84,7 +85,15 @@ def from_own_images(record: Record, bundle: Bundle, any_checkpoint: bool, node: 
     """Make the layer fit for a job that the engine restores from images of its own."""
     if any_checkpoint:
         claims.lease_of(record, node).confirm()
-    _mark_as_run(record, bundle)
+    _mark_as_run(_alone(record, bundle, node), bundle)
+
+
+def _alone(record: Record, bundle: Bundle, node: Node) -> Record:
+    if not (record := node.state.latest(record)).scopes:
+        return record
+    from tardis.lifecycle.groups import arrival
+
+    return arrival.go_alone(record, bundle, node)
 
 
 def _mark_as_run(record: Record, bundle: Bundle) -> None:

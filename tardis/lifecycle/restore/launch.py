@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from tardis.carry.network import connected
 from tardis.lifecycle import job_commands, thaw
 from tardis.lifecycle.restore import engine_hooks
 from tardis.linux import mounts, process
+from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.argv import Invocation
@@ -21,7 +23,7 @@ from tardis.runc.argv import Invocation
 class StartNeeds(NamedTuple):
     # The engine will call `start`.
     follows: bool
-    # The job stays frozen until then, since it has no network before.
+    # The job stays frozen until then, since it has no network before, or until its group is there.
     is_held: bool
     # `run` has something to do.
     is_due: bool
@@ -29,7 +31,7 @@ class StartNeeds(NamedTuple):
 
 def needs(record: Record, bundle: Bundle, original: Invocation) -> StartNeeds:
     follows = original.subcommand == "create"
-    is_held = follows and connected.gets_network_at_start(record, bundle)
+    is_held = (follows and connected.gets_network_at_start(record, bundle)) or bool(record.standstill)
     return StartNeeds(
         follows, is_held, is_held or bool(record.options.after_restore) or engine_hooks.has_poststart(bundle)
     )
@@ -54,10 +56,19 @@ def release(record: Record, node: Node) -> None:
 def run(record: Record, node: Node) -> None:
     with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
         try:
-            arrival.before_start(record, bundle := config.read(record.bundle))
+            arrival.before_start(record, config.read(record.bundle))
         finally:
             release(record, node)
-        job_commands.after_restore(record, bundle, node)
+    if record.standstill:
+        node.state.apply(record, transitions.made_ready, time.time())
+    else:
+        run_commands(record, node)
+
+
+def run_commands(record: Record, node: Node) -> None:
+    """Once the job runs."""
+    with log.tolerated("restore.start_failed", "the restored container's start was not completed"):
+        job_commands.after_restore(record, bundle := config.read(record.bundle), node)
         engine_hooks.run_poststart(record, bundle, node)
 
 

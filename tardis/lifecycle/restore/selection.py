@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tardis import log
+from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.files.plan import LayerMode
@@ -64,6 +65,25 @@ def _look(lease: Lease, record: Record, failures: Failures, node_keys: Keys) -> 
         return Candidate(head, entry, error)
 
 
+def with_group(
+    candidate: Candidate, record: Record, bundle: Bundle, node_keys: Keys, node: Node
+) -> tuple[Record, Candidate]:
+    """Tell the job's group, if it has one, of this container. That may make another checkpoint current."""
+    if isinstance(found := candidate.manifest, RestoreError) or not (
+        record.scopes or (found and found.group)
+    ):
+        return record, candidate
+    from tardis.lifecycle.groups import arrival
+
+    if not (found and found.group):
+        return arrival.go_alone(record, bundle, node), candidate
+    record = arrival.announce(record, found.group, node)
+    if record.standstill and record.standstill.checkpoint != found.id:
+        arrival.make_current(claims.lease_of(record, node), record.standstill.checkpoint)
+        return record, find(record, {}, node_keys, node) or candidate
+    return record, candidate
+
+
 def accept(
     candidate: Candidate, record: Record, mark: Mark | None, failures: Failures, node: Node
 ) -> Selection:
@@ -71,6 +91,10 @@ def accept(
     head, entry, found = candidate
     if isinstance(found, RestoreError):
         raise found
+    if (found.id if found and found.group else None) != (record.standstill and record.standstill.checkpoint):
+        message = "its group has gone on without this checkpoint, or could not be restored whole"
+        hint = "`tardis why` on the other members says more"
+        raise RestoreError(message, hint=hint, reason=Reason.GROUP_BROKEN)
     if not found:
         log.warning("restore.no_manifest", "the checkpoint has no manifest, so only its dump.log is checked")
     elif not failures:

@@ -70,6 +70,8 @@ def _try_next(
             # Select. Only the job's head and the manifest are read.
             if not (candidate := selection.find(record, failures, node_keys, node)):
                 return None, {}
+            if not failures:
+                record, candidate = selection.with_group(candidate, record, bundle, node_keys, node)
             name = candidate.entry.name
             selected = selection.accept(candidate, record, mark, failures, node)
             found = selected.manifest
@@ -92,7 +94,7 @@ def _try_next(
         hand_over.clear_up(record, original, armed.undo_dir, node)
         if start.is_due and not start.follows:
             launch.run(record, node)
-        _report(found, time.monotonic() - started, node)
+        _report(record, found, time.monotonic() - started, node)
         return waiting.call.runc, {}
     except RefusedError:
         raise
@@ -106,11 +108,11 @@ def _try_next(
         return None, {name: RestoreError(str(error), reason=reason_of(error))}
 
 
-def _report(found: Manifest | None, seconds: float, node: Node) -> None:
+def _report(record: Record, found: Manifest | None, seconds: float, node: Node) -> None:
     size = found.size if found else None
     log.info(
         "restore.succeeded",
-        "the job carries on from its checkpoint",
+        f"the job carries on from its checkpoint{', once all of its group are there' * bool(record.group)}",
         checkpoint=found and found.id,
         duration=seconds,
         bytes=size,

@@ -22,21 +22,21 @@ from tardis.store.model import MAX_FAILURES, Entry, Head, History, Note
 Failures = dict[str, RestoreError]
 
 _ASKED_FOR = Reason.RESTORE_NEVER, Reason.RESTARTED
-_AS_BAD_FOR_ANY = *_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.NEWER_FORMAT
+_AS_BAD_FOR_ANY = *_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.NEWER_FORMAT, Reason.GROUP_BROKEN
 _THE_CHECKPOINTS_OWN = (
     *(Reason.DAMAGED, Reason.CRIU_FAILED, Reason.UNSUPPORTED),
     *("forged", "crash_loop", "file_changed"),
 )
 # No later try and no other node would do better.
 _FOR_GOOD = (
-    *(*_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.DAMAGED),
+    *(*_ASKED_FOR, Reason.MISMATCH, Reason.LAYER_NEWER, Reason.DAMAGED, Reason.GROUP_BROKEN),
     *("forged", "crash_loop", "keeps_failing", "file_changed", "memory_limit"),
 )
 # These say nothing of the checkpoint. A cause that is in neither list may be either, and gets a few tries.
 _MAY_PASS = (
     *(Reason.NEWER_FORMAT, Reason.DISK_FULL, Reason.READ_ONLY, Reason.BUCKET_DENIED),
     *(Reason.STORAGE_MISSING, Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE),
-    *("criu_missing", "criu_too_old"),
+    *("criu_missing", "criu_too_old", "no_iptables"),
 )
 # After any other failure the checkpoint is still good, and is what the user would want.
 _NOT_FOR_THE_NODES_SAKE = *_ASKED_FOR, Reason.DAMAGED, Reason.MISMATCH, Reason.LAYER_NEWER, "forged"
@@ -56,7 +56,12 @@ def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> 
         _report(last, "the job cannot be restored here and now", node)
         message = f"the job is held back, and keeps its checkpoint: {last.message}"
         raise RefusedError(message, hint=". ".join(filter(None, [last.hint, hint])), reason="held_back")
-    if name and (earlier := _earlier(lease, failures, last.reason, policy)):
+    # The others of a group have no earlier checkpoint to go back to.
+    if (
+        name
+        and not node.state.latest(record).group
+        and (earlier := _earlier(lease, failures, last.reason, policy))
+    ):
         message = f"{name} cannot be restored, so the one before it, {earlier.name}, is tried"
         log.failure("restore.trying_earlier", message, last, path=earlier.location)
         return True

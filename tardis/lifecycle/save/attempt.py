@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from tardis.carry import departure
 from tardis.checkpoint.manifest import Manifest
@@ -16,43 +17,52 @@ from tardis.linux.process import Deadline
 from tardis.node.context import Node
 from tardis.node.record import Record
 
+if TYPE_CHECKING:
+    from tardis.lifecycle.groups.rounds import Round
+
 # How long the image's digest may take. It is known by then, unless the image is large and new on this node.
 _DIGEST_WAIT, _LAST_DIGEST_WAIT = 60, 3
 
 
 def checkpoint(
-    record: Record, request: Request, deadline: Deadline, clock: FreezeClock, node: Node
+    record: Record, request: Request, deadline: Deadline, clock: FreezeClock, node: Node, round: Round | None
 ) -> Manifest:
     """Needs the container's exclusive lock, and a record that has the operation.
 
     CRIU waits at a gate between the stages. An exception before the commit fails it, and the job runs on.
+    The members of a group meet there too, in their `round`.
     """
     touch_store = False
     try:
         with contextlib.ExitStack() as held:
+            held.enter_context(round.telling() if round else contextlib.nullcontext())
+
             # Inspect, while the job runs.
-            job = stages.inspect(record, request, deadline, node)
+            job = stages.inspect(record, request, deadline, node)._replace(round=round)
             record = job.record
             digest = held.enter_context(ImageDigest(job.bundle, node))
             destination = commit.begin(record, node)
-            saver = commit.saver(destination, record, request, job.scratch, node)
+            saver = commit.saver(destination, job)
             held.callback(saver.close)
             touch_store = True
             saver.prepare(departure.trees(job.bundle), deadline, job.late)
             # A last checkpoint does not wait for the digest: it takes it at the end, if it is there.
-            image = None if request.is_last else digest.result(min(deadline.left / 4, _DIGEST_WAIT))
+            image = None if job.is_hurried else digest.result(min(deadline.left / 4, _DIGEST_WAIT))
             job = stages.send_ahead(job, saver)
             draft, logs = stages.describe(job, image), saver.images
             try:
                 # Freeze.
                 record, criu, carried = stages.start_criu(job, saver, held)
-                stages.freeze(job, criu, carried, held)
+                stages.freeze(job, carried)
                 clock.start()
+                stages.seize(job, criu, carried, held)
 
                 # Dump. A job that is to end is in a hurry. One that is to run on gets the cores back first.
-                if not request.leave_running:
+                if job.stays_frozen:
                     saver.start_storing()
                 dumped = stages.dump(job, criu, carried, draft)
+                if round:
+                    round.saved(held)
                 if request.leave_running:
                     criu.finish(carried, logs)
                     clock.stop()
@@ -60,13 +70,15 @@ def checkpoint(
 
                 # Store.
                 taken = stages.store(job, saver, carried, dumped)
-                if request.is_last:
+                if job.is_hurried:
                     image = digest.result(min(deadline.left / 4, _LAST_DIGEST_WAIT))
                     taken = replace(taken, ran_on=replace(taken.ran_on, image=image))
 
                 # Commit.
                 stages.mark_layer(job, taken)
                 entry, logs = commit.commit(destination, taken, saver.images, job.record, node)
+                if round:
+                    round.commit(destination.before[1].id if destination.before else None)
                 record = stages.note_commit(record, carried, taken, node)
 
                 # Release.
@@ -92,8 +104,9 @@ def rehearse(
             job = stages.inspect(record, request, deadline, node)
             sink, draft = Sink(job.scratch / "images"), stages.describe(job, None)
             record, criu, carried = stages.start_criu(job, sink, held)
-            stages.freeze(job, criu, carried, held)
+            stages.freeze(job, carried)
             clock.start()
+            stages.seize(job, criu, carried, held)
             dumped = stages.dump(job, criu, carried, draft)
             criu.finish(carried, sink.images)
             clock.stop()

@@ -10,8 +10,8 @@ from tardis.checkpoint import keys, left_behind, manifest, sealing
 from tardis.checkpoint.keys import Key
 from tardis.checkpoint.manifest import Manifest
 from tardis.lifecycle import claims, ending
-from tardis.lifecycle.save.request import Request
 from tardis.lifecycle.save.savers import PlainSaver, Saver
+from tardis.lifecycle.save.subject import Subject
 from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.store.deadline import with_deadline
@@ -61,11 +61,12 @@ def _begin(
     return draft, local, (current, found) if current and found else None
 
 
-def saver(to: Destination, record: Record, request: Request, scratch: Path, node: Node) -> Saver:
-    """Format 1 if the container ends, on the node's own disk, with no key and after no format 2. Else 2."""
+def saver(to: Destination, job: Subject) -> Saver:
+    """Format 1 if the container ends, on the node's own disk, alone, with no key and after no format 2."""
+    record, scratch, node = job.record, job.scratch, job.node
     compress = node.compression == "always" or (node.compression == "auto" and not to.local)
     follows_format_2 = to.before and to.before[1].format == 2
-    if to.local and not (request.leave_running or to.key or follows_format_2):
+    if to.local and not (job.request.leave_running or job.round or to.key or follows_format_2):
         return PlainSaver(to.lease, to.draft, scratch / "images" if compress else to.local, compress=compress)
     from tardis.criu import page_server, program
     from tardis.lifecycle.save.incremental import IncrementalSaver, Wishes
@@ -74,7 +75,7 @@ def saver(to: Destination, record: Record, request: Request, scratch: Path, node
         message = f"CRIU {version or 'of this version'} dumps memory to this node's disk first"
         log.info("checkpoint.not_streamed", message)
     doubt = node.state.directory(record.container) / "doubt"
-    wishes = Wishes(to.key, compress, streams, request.leave_running, request.is_last, doubt)
+    wishes = Wishes(to.key, compress, streams, not job.stays_frozen, job.is_hurried, doubt)
     return IncrementalSaver(to.lease, to.draft, scratch, to.before if to.can_share else None, wishes)
 
 
@@ -111,6 +112,8 @@ def _fate_of_previous(
     if ending.has_our_checkpoint(record, job_store):
         has_new_key = to.before and to.before[1].key != taken.key
         count = 0 if has_new_key else earlier_kept(node, shares=bool(taken.contents) and to.can_share)
+        # Until all members have stored theirs, the one before is the group's.
+        count = max(count, bool(taken.group))
         return KEPT if count else None, count
     is_good = job_store.read(previous, manifest.load_if_usable) is not None
     why = "a container that did not come from it took another"

@@ -20,6 +20,8 @@ class Request:
     call: Invocation | None = None
     # For how long a last checkpoint is tried again, if not for stop_timeout.
     retry_for: float | None = None
+    # The round of the container's group that this answers, if another member has asked for it.
+    round: str | None = None
 
     @property
     def is_last(self) -> bool:

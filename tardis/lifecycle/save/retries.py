@@ -16,6 +16,8 @@ _CAN_PASS = (
     Reason.FREEZE_TIMEOUT,
     Reason.KILLED,
     Reason.LISTING_UNFINISHED,
+    Reason.MEMBER_ABSENT,
+    Reason.MEMBER_ENDED,
     Reason.DAMAGED,
     Reason.DISK_FULL,
     Reason.IO_ERROR,

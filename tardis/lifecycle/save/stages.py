@@ -21,7 +21,7 @@ from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.process import waits
 from tardis.carry.situation import Saving
 from tardis.checkpoint import facts
-from tardis.checkpoint.manifest import Manifest
+from tardis.checkpoint.manifest import GroupMember, Manifest
 from tardis.criu import steering
 from tardis.errors import Reason, StorageError
 from tardis.execs import locks
@@ -60,7 +60,7 @@ def describe(job: Subject, image: str | None) -> Manifest:
     if trees.LAYER not in trees.trees(job.bundle):
         log.warning("layer.not_overlay", "the root file system is not an overlay, so it is left as it is")
     return Manifest(
-        id=os.urandom(8).hex(),
+        id=job.round.id if job.round else os.urandom(8).hex(),
         job=job.record.job,
         run=job.record.run,
         created=time.time(),
@@ -76,6 +76,8 @@ def describe(job: Subject, image: str | None) -> Manifest:
         open_files={},
         files={},
         progress=job.record.progress,
+        group=job.round.name if job.round else None,
+        members=tuple(each._replace(run="") for each in job.round.group.members) if job.round else (),
     )
 
 
@@ -122,11 +124,19 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
     return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
 
 
-def freeze(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> None:
-    """Freeze the container and look for obstacles. Returns once CRIU has taken its processes over."""
+def freeze(job: Subject, carried: Departure) -> None:
+    """Freeze the container, once all others of its group are as far."""
     carried.before_freeze()
+    if job.round:
+        job.round.meet()
     found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
     waits.add_to_checkpoint(carried.saving.images, job.running.init.pid, found)
+
+
+def seize(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> None:
+    """Look for obstacles in the frozen job. Returns once CRIU has taken its processes over."""
+    if job.round:
+        job.round.frozen(job.running.init.pid)
     if not job.request.leave_running:
         held.enter_context(locks.holding_still(job.node.state.directory(job.record.container)))
     carried.inspect()
@@ -145,7 +155,7 @@ def dump(job: Subject, criu: Dump, frozen: Departure, draft: Manifest) -> Manife
         criu.await_gate(frozen)
         frozen.end_dump()
         criu.check_memory()
-        frozen.edit_images()
+        frozen.edit_images(job.round.link(frozen.saving) if job.round else frozenset())
         saving.result(job.deadline.left, job.late)
     frozen.save_again()
     ran_on = replace(draft.ran_on, criu=criu.version())
@@ -201,12 +211,23 @@ def _prepare(job: Subject, sink: Sink) -> Departure:
         job.request.leave_running,
         job.call.flag("tcp-established"),
         sink.archive,
+        job.round.group.members if job.round else _members(job),
     )
     carried = Departure(saving, job.late)
     carried.await_pause()
     job_commands.before_checkpoint(saving)
     carried.prepare()
     return carried
+
+
+def _members(job: Subject) -> tuple[GroupMember, ...]:
+    """A check takes no round, and has to know whose connections would follow the job."""
+    if job.request.trigger != Trigger.CHECK or not job.record.scopes:
+        return ()
+    from tardis.lifecycle.groups.joining import Finder
+
+    found = Finder(job.record, job.node).find(job.record, job.node.state.records())
+    return found[1].members if found else ()
 
 
 def _advance(record: Record, node: Node, **changes: Any) -> Record:

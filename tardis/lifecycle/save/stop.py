@@ -30,12 +30,14 @@ def ended_by_checkpoint(record: Record, number: int, node: Node) -> bool:
     is_stop_signal, lapse = _meaning(record, number, node)
     if not (is_stop_signal or number in record.stop_signals):
         return False
-    if not lapse:
+    # A job that waits for its group cannot have failed a probe by its own fault, nor act on a signal.
+    is_waiting = bool(record.standstill)
+    if not (lapse or is_waiting):
         restarts.note_stop(record, node)
     record = node.state.apply(record, transitions.told_to_stop, time.time(), lapse)
     if number == signal.SIGKILL:
         return False
-    return _save(record, node, is_wanted=is_stop_signal and record.options.checkpoint_on_stop)
+    return _save(record, node, is_wanted=is_stop_signal and (record.options.checkpoint_on_stop or is_waiting))
 
 
 def note_delivered(record: Record, number: int, node: Node) -> None:
@@ -48,7 +50,7 @@ def hand_over(record: Record, node: Node) -> None:
     """Stop the container as its engine would, since the pod that replaces its own is waiting for the job."""
     log.info("claim.handing_over", "a later pod of the Deployment has asked for the job")
     record = node.state.apply(record, transitions.told_to_stop, time.time())
-    if _save(record, node, is_wanted=record.options.checkpoint_on_stop):
+    if _save(record, node, is_wanted=record.options.checkpoint_on_stop or bool(record.standstill)):
         return
     number, grace = int(signal.SIGTERM), _DEFAULT_GRACE
     with contextlib.suppress(TardisError, ValueError):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from tardis.bundle.config import Bundle
 from tardis.errors import CheckpointError
@@ -13,6 +13,9 @@ from tardis.node.context import Node
 from tardis.node.record import Record
 from tardis.runc.argv import Invocation
 from tardis.runc.status import Status
+
+if TYPE_CHECKING:
+    from tardis.lifecycle.groups.rounds import Round
 
 
 class Subject(NamedTuple):
@@ -28,6 +31,17 @@ class Subject(NamedTuple):
     # The engine's `runc checkpoint`, or one that stands in for it.
     call: Invocation
     scratch: Path
+    # None unless the container is a member of a group.
+    round: Round | None = None
+
+    @property
+    def stays_frozen(self) -> bool:
+        """The job does not run while its dump is stored."""
+        return not self.request.leave_running or bool(self.round and self.round.group.pauses)
+
+    @property
+    def is_hurried(self) -> bool:
+        return self.request.is_last or bool(self.round and self.round.group.pauses)
 
     @property
     def late(self) -> CheckpointError:

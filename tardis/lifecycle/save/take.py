@@ -29,6 +29,7 @@ from tardis.node.state import State
 
 if TYPE_CHECKING:
     from tardis.checkpoint.manifest import Manifest
+    from tardis.lifecycle.groups.rounds import Round
 
 # A check that meets a passing fault tries again for this long, so that it raises no false alarm.
 _CHECK_PATIENCE = 4
@@ -59,12 +60,16 @@ def take(record: Record, request: Request, node: Node) -> Manifest:
     slowness = forecast.findings(node.state.latest(record), node) if taken.left_running else ()
     _note_risks(record, (*taken.findings, *slowness), node)
     fate = "runs on" if taken.left_running else "ended"
+    if taken.left_running and node.state.latest(record).standstill:
+        fate = "stays frozen"
     new = f", of which {units.show_size(taken.written)} are new" if taken.written < taken.size else ""
+    new = " with its group" * bool(taken.group) + new
     log.info(
         "checkpoint.succeeded",
         f"saved {units.show_size(taken.size)}{new}, and the container {fate}",
         trigger=request.trigger,
         checkpoint=taken.id,
+        group=taken.group,
         path=claims.store_of(record, node).location,
         duration=deadline.elapsed,
         frozen=frozen,
@@ -153,9 +158,13 @@ def _keep_trying(record: Record, request: Request, deadline: Deadline, node: Nod
         claims.announce_leaving(record, patience=2)
     while True:
         try:
-            return _try(_with_claim(record, patience, node), request, deadline, node)
+            record = _with_claim(record, patience, node)
+            if record.standstill and (saved := _as_it_stands(record, request, node)):
+                return saved, 0
+            return _try(node.state.latest(record), request, deadline, node)
         except Exception as error:
-            if (pause := retries.pause_after(error)) is None:
+            # Whoever has called a round tries again for all.
+            if request.round or (pause := retries.pause_after(error)) is None:
                 raise
             message = f"the checkpoint is tried again: {getattr(error, 'message', error)}"
             say = log.warning if request.is_last else log.info
@@ -180,36 +189,62 @@ def _with_claim(record: Record, patience: Deadline, node: Node) -> Record:
     return record
 
 
-def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tuple[Manifest, float]:
-    """Returns the checkpoint, and for how many seconds the job was frozen."""
-    state, clock, had_turn = node.state, FreezeClock(), False
-    is_timed = request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE)
+def _as_it_stands(record: Record, request: Request, node: Node) -> Manifest | None:
+    """The checkpoint at which a member waits for its group. None if the group has gone on meanwhile."""
+    from tardis.lifecycle.groups import waiting
+
+    if request.round:
+        raise _NeedlessError("the job has yet to run on with its group")
+    if request.leave_running:
+        raise CheckpointError("the job is saved, and waits for its group", reason=Reason.BUSY)
+    return waiting.step_out(record, node)
+
+
+@contextlib.contextmanager
+def _turn(record: Record, request: Request, deadline: Deadline, node: Node) -> Iterator[Round | None]:
+    """The members of a group need no slot, since none of them can get on without the others."""
 
     def check() -> None:
         if not record.alive():
             raise not_running(record)
 
+    with contextlib.ExitStack() as stack:
+        round, gives_way = None, request.trigger.gives_way
+        if record.scopes and request.trigger != Trigger.CHECK:
+            from tardis.lifecycle.groups import rounds
+
+            wishes = rounds.Wish(not request.leave_running, gives_way, request.round)
+            round = stack.enter_context(rounds.joined(record, wishes, deadline, node))
+        watch.await_memory(record, deadline, node)
+        if not round:
+            stack.enter_context(
+                slots.held(record.storage.store, deadline, node, urgent=not gives_way, check=check)
+            )
+        yield round
+
+
+def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tuple[Manifest, float]:
+    """Returns the checkpoint, and for how many seconds the job was frozen."""
+    state, clock, had_turn = node.state, FreezeClock(), False
+    is_timed = request.trigger in (Trigger.INTERVAL, Trigger.REBALANCE)
     try:
         checkpointable(record)
         waiting = Operation(
             OperationKind.CHECKPOINT, Process.current(), trigger=request.trigger, step=Step.WAITING
         )
         record = state.apply(record, transitions.operating, waiting)
-        watch.await_memory(record, deadline, node)
-        with slots.held(
-            record.storage.store, deadline, node, urgent=not request.trigger.gives_way, check=check
-        ):
+        with _turn(record, request, deadline, node) as round:
             from tardis.lifecycle.save import attempt
 
-            run = attempt.rehearse if request.trigger == Trigger.CHECK else attempt.checkpoint
             record, had_turn, began = state.latest(record), True, time.monotonic()
             try:
-                taken = run(record, request, deadline, clock, node)
-                if request.trigger != Trigger.CHECK:
-                    pace = forecast.measure(record, taken, clock.seconds, time.monotonic() - began, node)
-                    if taken.left_running:
-                        with contextlib.suppress(TardisError, OSError):
-                            state.apply(record, transitions.measured, pace)
+                if request.trigger == Trigger.CHECK:
+                    return attempt.rehearse(record, request, deadline, clock, node), clock.seconds
+                taken = attempt.checkpoint(record, request, deadline, clock, node, round)
+                pace = forecast.measure(record, taken, clock.seconds, time.monotonic() - began, node)
+                if taken.left_running:
+                    with contextlib.suppress(TardisError, OSError):
+                        state.apply(record, transitions.measured, pace)
                 return taken, clock.seconds
             finally:
                 if clock.seconds >= restarts.LONG_FREEZE:
@@ -219,6 +254,8 @@ def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tu
         record = state.latest(record)
         if record.operation and not had_turn:
             state.apply(record, transitions.operation_ended)
+        if request.round and reason_of(error) == Reason.NOT_RUNNING:
+            raise _NeedlessError(getattr(error, "message", "")) from error
         # Once it is frozen a job cannot end by itself, and CRIU may be what killed it.
         was_frozen = clock.has_started and not record.stop_requested
         if isinstance(error, TardisError | OSError) and not was_frozen and _is_ending(record):

@@ -138,7 +138,11 @@ def _with_exit_code(record: Record, node: Node) -> Record:
     matters = record.has_process and not (record.released or record.was_asked_to_end)
     if matters and agent_link.ask(node, "ping", timeout=0.5):
         process.wait_until(lambda: state.latest(record).has_exited, _EXIT_WAIT)
-    return pre_stop.account_for(state.latest(record), node)
+    if not (record := pre_stop.account_for(state.latest(record), node)).group:
+        return record
+    from tardis.lifecycle.groups import departure
+
+    return departure.account_for(record, node)
 
 
 def _how_it_ended(record: Record) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from tardis import files
 from tardis.bundle.job import Job
 
-HEADS, DATA, PROBE, TURNS = "_heads", "_data", "_probe", "_turns"
+HEADS, DATA, GROUPS, PROBE, TURNS = "_heads", "_data", "_groups", "_probe", "_turns"
 
 
 def head_of(job: Job) -> str:
@@ -14,6 +14,10 @@ def head_of(job: Job) -> str:
 
 def data_of(job: Job) -> str:
     return f"{DATA}/{_encoded(job)}"
+
+
+def board_of(namespace: str, name: str) -> str:
+    return f"{GROUPS}/{_encoded(Job(namespace, name))}"
 
 
 def job_of(key: str) -> Job | None:

@@ -36,6 +36,11 @@ class BucketStore(InBucket, Store):
         return [BucketJobStore(self.base, self.timeout, job) for job in sorted(filter(None, found))]
 
     @with_deadline
+    def groups(self) -> list[tuple[str, str]]:
+        found = {layout.job_of(each.key) for each in self.objects.below(layout.GROUPS)}
+        return [(each.namespace, each.name) for each in sorted(filter(None, found))]
+
+    @with_deadline
     def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             return list(pool.map(work, items))

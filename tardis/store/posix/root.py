@@ -10,7 +10,7 @@ from tardis import files
 from tardis.bundle.job import Job
 from tardis.store.deadline import bounded, on_store, with_deadline
 from tardis.store.interface import JobStore, Store
-from tardis.store.posix import layout
+from tardis.store.posix import board, layout
 from tardis.store.posix.job import PosixJobStore
 
 T = TypeVar("T")
@@ -21,6 +21,10 @@ class PosixStore(Store):
     @with_deadline
     def jobs(self) -> list[JobStore]:
         return [PosixJobStore(self.base, self.timeout, it.job) for it in layout.jobs_in(self.base.directory)]
+
+    @with_deadline
+    def groups(self) -> list[tuple[str, str]]:
+        return board.boards_in(self.base.directory)
 
     def each(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return on_store(self, lambda: list(map(work, items)))

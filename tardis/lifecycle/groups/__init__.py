@@ -1,0 +1,1 @@
+"""A container's part in its group: joining, rounds, waiting for the others, and leaving."""
