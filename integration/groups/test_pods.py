@@ -50,9 +50,15 @@ def dask():
     return cache.cached("dask", long_jobs.PACKAGES, build) / "dask"
 
 
+def on_node(path):
+    """A worker has a tmpfs on /opt."""
+    return path.replace("/opt/", "/srv/")
+
+
 @pytest.fixture(scope="module")
 def cluster():
-    with scenes.started(binds=long_jobs.binds() | {dask(): "/opt/dask"}) as cluster:
+    binds = {host: on_node(path) for host, path in (long_jobs.binds() | {dask(): "/opt/dask"}).items()}
+    with scenes.started(binds=binds) as cluster:
         cluster.install_chart()
         yield cluster
 
@@ -71,7 +77,9 @@ def indexed(name, count):
         {"name": f"v{n}", "mountPath": it, "readOnly": True} for n, it in enumerate(paths)
     ]
     template = workloads.stateful_set(name, worker)["spec"]["template"]
-    template["spec"]["volumes"] += [{"name": f"v{n}", "hostPath": {"path": it}} for n, it in enumerate(paths)]
+    template["spec"]["volumes"] += [
+        {"name": f"v{n}", "hostPath": {"path": on_node(it)}} for n, it in enumerate(paths)
+    ]
     spread = {"maxSkew": 1, "topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway"}
     template["spec"]["topologySpreadConstraints"] = [
         spread | {"labelSelector": {"matchLabels": {"app": name}}}
@@ -272,18 +280,7 @@ def test_distributed_programs_end_as_if_never_moved_after_drains_and_a_nodes_dea
         cluster.kubectl("uncordon", worker)
     each(lambda it: it.reach(2))
     cluster.workers["b"].run(
-        "/opt/tardis-node/bin/tardis",
-        "checkpoint",
-        "--leave-running",
-        *(
-            next(
-                line["job"]
-                for line in logged(cluster, "b", it.name)
-                if line.get("pod_name") == name_of(on("b", it)[0])
-            )
-            for it in programs
-        ),
-        timeout=900,
+        "/opt/tardis-node/bin/tardis", "checkpoint", "--leave-running", "--all", timeout=900
     )
     each(lambda it: it.reach(3))
     survivors = [pod for it in programs for pod in on("b", it)]
