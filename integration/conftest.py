@@ -30,8 +30,8 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all", default=False) and "slow" not in config.getoption("markexpr"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
-    # The soak mostly waits, and would otherwise go on long after all others.
-    items.sort(key=lambda item: item.path.name != "test_soak.py")
+    # The soaks mostly wait, and would otherwise go on long after all others.
+    items.sort(key=lambda item: not item.path.name.endswith("soak.py"))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -21,6 +21,7 @@ from tardis.layer.apply import apply
 from tardis.lifecycle import claims
 from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.request import Request
+from tardis.lifecycle.save.subject import Subject
 from tardis.linux.process import Deadline
 from tardis.linux.worker import Worker
 from tardis.node.context import Node
@@ -87,7 +88,8 @@ class Simulation:
         scratch, deadline = Path(tempfile.mkdtemp(dir=self.root)), Deadline(120)
         request = Request(trigger, 120, leave_running=trigger == Trigger.INTERVAL)
         to = commit.begin(self.record, self.settings)
-        with contextlib.closing(commit.saver(to, self.record, request, scratch, self.settings)) as saver:
+        subject = Subject(self.record, request, None, self.settings, None, None, None, scratch)
+        with contextlib.closing(commit.saver(to, subject)) as saver:
             saver.prepare({"layer": self.tree}, deadline, LATE)
             with saver.starting_criu() as (_, inherited):
                 if inherited:

@@ -62,6 +62,17 @@ def test_members_that_swap_their_addresses_with_full_and_half_closed_connections
     assert group.complaints() == []
 
 
+def test_a_successor_at_the_same_address_is_not_looked_for_where_the_last_container_was(docker, name):
+    group = Group(docker, name)
+    group.stop(0)
+    group.containers[1].reload()
+    pid, address = group.containers[1].attrs["State"]["Pid"], group.ring.addresses[0]
+    docker.node.sh(f"nsenter -n -t {pid} ip neighbour replace {address} lladdr 02:00:00:00:00:09 dev eth0")
+    group.start(0)
+    assert group.address(0) == address
+    group.ring.check()
+
+
 def test_after_a_crash_all_go_back_with_their_own_writes_undone(docker, name):
     group = Group(docker, name, TARDIS_WORKDIR_CONTAINER_PATH="/work")
     for job in group.jobs:

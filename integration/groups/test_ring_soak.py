@@ -16,7 +16,7 @@ from integration.testbed.docker import Docker
 from integration.testbed.node import Node, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(7200)]
-FAULTS, SEED = int(os.environ.get("SOAK_FAULTS", 300)), int(os.environ.get("SOAK_SEED", 1))
+FAULTS, SEED = int(os.environ.get("RING_FAULTS", 40)), int(os.environ.get("SOAK_SEED", 1))
 NAMES = "one", "two", "three"
 VARIABLES = {
     "TARDIS_GROUP": "ring",

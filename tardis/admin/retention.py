@@ -80,8 +80,9 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         for job, item in candidates:
             is_over = max_size is not None and size > max_size and item.path not in spared
             part_of = item.id if item.group and item == _best(job) else None
-            if reason := "expired" if is_old(item) else "over_size" if is_over else broken.get(part_of):
-                broken |= {part_of: reason} if part_of else {}
+            if is_old(item) or is_over or part_of in broken:
+                reason = "expired" if is_old(item) else "over_size"
+                reason = broken.setdefault(part_of, reason) if part_of else reason
                 freed = freed_by(item, left[job.store])
                 removals.append(Removal(job, item, reason, freed))
                 left[job.store].remove(item)

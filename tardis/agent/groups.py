@@ -31,7 +31,7 @@ class _Sentry(threading.Thread):
 
     def __init__(self, record: Record, node: Node) -> None:
         super().__init__(daemon=True)
-        self.record, self._node, self.done = record, node, threading.Event()
+        self.record, self.node, self.done = record, node, threading.Event()
         # The group's latest state, while the container is a member or has been dismissed.
         self.group: Group | None = None
         self.child: subprocess.Popen[bytes] | None = None
@@ -45,7 +45,7 @@ class _Sentry(threading.Thread):
         while not self.done.is_set():
             record = self.record
             try:
-                finder = finder or Finder(record, self._node, in_thread=True)
+                finder = finder or Finder(record, self.node, in_thread=True)
                 if not record.standstill and time.monotonic() - found_at >= _FINDING:
                     found_at = time.monotonic()
                     with log.about(**record.log_fields()):
@@ -121,7 +121,7 @@ class Groups:
                 self._sentries[run].on_node = records
                 self._sentries[run].start()
             sentry = self._sentries[run]
-            sentry.record, sentry.on_node = record, records
+            sentry.record, sentry.on_node, sentry.node = record, records, node
             if not sentry.child and time.monotonic() >= sentry.start_at and _is_needed(record, sentry.group):
                 sentry.child = task.start(record, "attend")
 

@@ -10,7 +10,7 @@ import pytest
 from tardis import records
 from tardis.linux.process import Process
 from tardis.node import state, transitions
-from tardis.node.record import Operation, OperationKind, Pace, Phase
+from tardis.node.record import Operation, OperationKind, Pace, Phase, Standstill
 from tests import stored
 
 ME = Process.current()
@@ -40,6 +40,11 @@ STEPS = {
     "exec_failed": partial(transitions.exec_ended, began=1, is_good=False, is_last=True),
     "exec_left_work": partial(transitions.exec_ended, began=1, is_good=True, is_last=False),
     "late_exec_ended": partial(transitions.exec_ended, began=5, is_good=True, is_last=True),
+    "joined": partial(transitions.joined, group="ring"),
+    "standing_still": partial(transitions.standing_still, group="ring", standstill=Standstill("ab", 4)),
+    "made_ready": partial(transitions.made_ready, now=5),
+    "routed": partial(transitions.routed, digest="cd"),
+    "standstill_ended": partial(transitions.standstill_ended, now=6),
     "killed": partial(transitions.exited, code=137, now=9),
     "exited": partial(transitions.exited, code=0, now=9),
 }
@@ -76,6 +81,9 @@ LIVES = [
     ("started timed exec_failed exec_ended killed", Phase.EXITED, ""),
     ("started timed exec_left_work late_exec_ended killed", Phase.EXITED, ""),
     ("started exec_ended killed", Phase.EXITED, ""),
+    ("started joined standing_still made_ready routed standstill_ended", Phase.RUNNING, "has_process"),
+    ("started standing_still committed killed", Phase.EXITED, "was_asked_to_end"),
+    ("joined standing_still restoring rolled_back operation_ended gone_alone", Phase.CREATING, ""),
     ("claimed started exited", Phase.EXITED, "holds_claim finished"),
     ("claimed started exited released detached", Phase.RELEASED, "finished"),
 ]

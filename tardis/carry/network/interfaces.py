@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import ipaddress
+import itertools
 import re
 import socket
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from tardis.carry.network.socket_images import Address
@@ -15,7 +16,7 @@ from tardis.carry.process.namespaces import set_sysctls
 from tardis.linux import netlink
 
 # From the kernel's rtnetlink.h and if_addr.h.
-_NEW_ADDRESS, _DELETE_ADDRESS, _NEW_ROUTE, _DELETE_ROUTE = 20, 21, 24, 25
+_NEW_ADDRESS, _DELETE_ADDRESS, _NEW_ROUTE, _DELETE_ROUTE, _DELETE_NEIGHBOUR = 20, 21, 24, 25, 29
 _LOCAL, _LIFETIMES, _NO_DUPLICATE_CHECK, _HOST_SCOPE, _FOREVER = 2, 6, 0x2, 254, 0xFFFFFFFF
 _DESTINATION, _DEVICE, _MAIN_TABLE, _BY_HAND, _UNICAST = 1, 4, 254, 3, 1
 _LOOPBACK = 1
@@ -43,6 +44,17 @@ def with_interfaces(pid: int) -> list[tuple[Address, int]]:
     with netlink.connect(pid, socket.NETLINK_ROUTE) as kernel:
         found = [(ipaddress.ip_address(text), index) for text, index, _ in netlink.addresses(kernel)]
     return sorted(found, key=lambda each: each[1])
+
+
+def forget_neighbours(pid: int, texts: Iterable[str]) -> None:
+    """Have the container ask anew which link-layer address each of these IPv4 addresses has."""
+    indexes = {index for _, index in with_interfaces(pid)} - {_LOOPBACK}
+    with netlink.connect(pid, socket.NETLINK_ROUTE) as kernel:
+        for text, index in itertools.product(texts, indexes):
+            body = struct.pack("=B3xi4x", socket.AF_INET, index)
+            body += netlink.attribute(_DESTINATION, ipaddress.IPv4Address(text).packed)
+            with contextlib.suppress(FileNotFoundError):
+                netlink.ask(kernel, _DELETE_NEIGHBOUR, netlink.ACKNOWLEDGE, body)
 
 
 def parse_end(text: str) -> tuple[Address, int]:

@@ -46,6 +46,8 @@ def route(pid: int, me: GroupMember, members: Sequence[GroupMember], links: Iter
         set_sysctls(pid, {"net.ipv4.conf.all.accept_local": "1", "net.ipv4.conf.all.rp_filter": "2"})
     with contextlib.closing(interfaces.Loopback(pid)) as loopback:
         loopback.send_out(sorted(own & known.keys()), _MARK * bool(crossed))
+    # A new container may have an address that the last one had, and a stale entry can last for a minute.
+    interfaces.forget_neighbours(pid, [each.address for each in others])
     places = {each.job: each.address for each in members if each.network != me.network}
     flows = [
         (Flow(*link[:4]), Flow(me.address, link.outer_port, address, link.outer_peer_port))

@@ -11,6 +11,7 @@ from tardis.bundle import config
 from tardis.carry.network import host_names, interfaces
 from tardis.carry.process.namespaces import has_own_network
 from tardis.checkpoint.manifest import GroupMember
+from tardis.errors import CheckpointError, Reason
 from tardis.group import state
 from tardis.group.ledger import Ledger
 from tardis.group.state import Group
@@ -78,6 +79,11 @@ class Finder:
             if group.has(record.run) or record.run in group.dismissed:
                 self._note(record, scope)
                 return ledger, group
+            if found and len(group.members) >= state.MAX_MEMBERS:
+                message = (
+                    f"the group {scope.name} has {state.MAX_MEMBERS} members already, which is the limit"
+                )
+                raise CheckpointError(message, hint="Split it with TARDIS_GROUP", reason=Reason.UNSUPPORTED)
         return None
 
     def latest(self, ledger: Ledger) -> Group:

@@ -8,6 +8,7 @@ import pytest
 from tardis.checkpoint import manifest
 from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.request import Request
+from tardis.lifecycle.save.subject import Subject
 from tardis.linux.process import Deadline
 from tardis.node.record import Trigger
 from tardis.store.model import ClaimPhase
@@ -37,7 +38,8 @@ def test_a_stored_draft_counts_only_after_its_commit_and_takes_its_images_along(
     job = Simulation(tmp_path, monkeypatch, compression="auto")
     record, node = replace(job.record, shared=False), job.settings
     to = commit.begin(record, node)
-    with contextlib.closing(commit.saver(to, record, Request(Trigger.STOP, 60), tmp_path, node)) as saver:
+    subject = Subject(record, Request(Trigger.STOP, 60), None, node, None, None, None, tmp_path)
+    with contextlib.closing(commit.saver(to, subject)) as saver:
         saver.start_storing()
         (saver.images / "pages-1.img").write_bytes(b"memory")
         taken = saver.finish(manifest.of_files(stored.JOB, record.run), Deadline(60), LATE)
