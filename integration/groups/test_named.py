@@ -92,6 +92,29 @@ def test_after_a_crash_all_go_back_with_their_own_writes_undone(docker, name):
     assert f"{group.names[0]} has ended" in group.log(1, "group.restarting")[0]["message"]
 
 
+def test_one_timer_saves_all_and_dockers_restart_policy_brings_all_back(docker, name, monkeypatch):
+    monkeypatch.setattr(Group, "options", {"restart_policy": {"Name": "on-failure"}})
+    group = Group(docker, name, TARDIS_CHECKPOINT_INTERVAL="12s")
+    wait_for(lambda: all(group.log(each, "checkpoint.succeeded") for each in (0, 1)), "the timer")
+    first, second = (group.log(each, "checkpoint.succeeded")[0] for each in (0, 1))
+    assert (first["checkpoint"], first["trigger"]) == (second["checkpoint"], second["trigger"])
+    group.containers[0].reload()
+
+    docker.node.run("kill", "-9", group.containers[0].attrs["State"]["Pid"])
+
+    wait_for(lambda: all(group.log(each, "group.resumed") for each in (0, 1)), "both to be restored")
+    group.ring.check()
+
+
+def test_more_members_than_slots_leave_one_node_at_once(docker, name):
+    group = Group(docker, name, 4)
+    group.tardis("checkpoint", *group.names)
+    group.remove(0, 1, 2, 3)
+    group.start(3, 1, 0, 2)
+    group.ring.check()
+    assert group.complaints() == []
+
+
 def test_a_group_that_cannot_be_restored_whole_starts_afresh_whole_and_is_recovered_whole(docker, name):
     group = Group(docker, name)
     group.stop(0)

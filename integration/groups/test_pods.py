@@ -180,6 +180,23 @@ def test_a_pods_containers_are_a_group_with_no_setting_and_pods_that_do_not_talk
     cluster.kubectl("delete", "job", "apart", "--wait=false")
 
 
+def test_a_container_does_not_wait_for_one_that_its_pod_will_never_restart(cluster):
+    manifest = indexed("halved", 1)
+    manifest["spec"]["backoffLimitPerIndex"] = 1
+    manifest["spec"]["template"]["spec"]["containers"].append(container("halved.b", "b"))
+    cluster.apply(manifest)
+    [pod] = running(cluster, "halved", 1)
+    ring = Ring([cluster.job("halved.0"), cluster.job("halved.b")], "10.88.0.1", ports=[7000, 7001])
+
+    cluster.workers[pod["spec"]["nodeName"]].run(
+        "/opt/tardis-node/bin/tardis", "checkpoint", scenes.id_of(pod)
+    )
+
+    ring.check(200)
+    assert "of its pod has failed" in told(cluster, pod)["GroupMemberEnded"]
+    cluster.kubectl("delete", "job", "halved", "--wait=false")
+
+
 def on_all(cluster, name, event):
     return [line for worker in cluster.workers for line in logged(cluster, worker, name, event)]
 

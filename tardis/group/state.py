@@ -166,7 +166,7 @@ def lost(group: Group, run: str, cause: Setback, *, has_ended: bool) -> Group:
         return _without(group, run, cause)
     if group.is_waiting:
         group = _with_run(group, member.job, "")
-        return group if has_ended else _dismissing(group, [run])
+        return group if has_ended else replace(_dismissing(group, [run]), cause=cause)
     return _gone_back(group, cause._replace(network=member.network * has_ended), spared=run * has_ended)
 
 

@@ -29,10 +29,19 @@ class Questions:
         pod = records.load(Pod, question := files.parse_json(raw))
         if question.get(questions.COMMANDS):
             answer = json.dumps(commands_of(self._api.pod(_id(pod)) or {}, pod.container)).encode()
+        elif question.get(questions.FAILING):
+            answer = questions.YES if is_failing(self._api.pod(_id(pod)) or {}) else questions.NO
         else:
-            answer = questions.DELETED if self._api.is_being_deleted(_id(pod)) else questions.NOT_DELETED
+            answer = questions.YES if self._api.is_being_deleted(_id(pod)) else questions.NO
         with contextlib.suppress(OSError):
             self._socket.sendto(answer, socket.MSG_DONTWAIT, sender)
+
+
+def is_failing(pod: dict[str, Any]) -> bool:
+    ends = (
+        each["state"].get("terminated", {}) for each in pod.get("status", {}).get("containerStatuses", ())
+    )
+    return pod.get("spec", {}).get("restartPolicy") == "Never" and any(each.get("exitCode") for each in ends)
 
 
 def commands_of(pod: dict[str, Any], container: str) -> list[list[str]]:

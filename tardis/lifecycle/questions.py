@@ -11,16 +11,21 @@ from tardis.node.context import Node
 from tardis.node.record import Record
 
 SOCKET = "questions.sock"
-DELETED, NOT_DELETED = b"yes", b"no"
-# A question without this key asks whether the pod is being deleted.
-COMMANDS = "commands"
+YES, NO = b"yes", b"no"
+# A question with neither of these keys asks whether the pod is being deleted.
+COMMANDS, FAILING = "commands", "failing"
 # An engine gives `delete` five seconds in all.
 _ANSWER_WAIT = 1.5
 
 
 def is_being_deleted(record: Record, node: Node) -> bool | None:
     """None if there is no reporter, or it cannot tell."""
-    return answer == DELETED if (answer := _ask(record, node, {})) else None
+    return answer == YES if (answer := _ask(record, node, {})) else None
+
+
+def is_failing(record: Record, node: Node) -> bool:
+    """Whether a container of the pod has failed, and comes again only in another pod."""
+    return _ask(record, node, {FAILING: True}) == YES
 
 
 def commands_of(record: Record, node: Node) -> list[list[str]]:

@@ -18,3 +18,20 @@ from tardis.kubernetes import stops
 def test_a_probe_is_blamed_for_a_failed_pod_only_if_nothing_else_is(container, status, failed):
     pod = {"spec": {"containers": [{"name": "main", **container}]}, "status": status}
     assert stops.failed_a_probe(pod, "main") == failed
+
+
+@pytest.mark.parametrize(
+    ("policy", "state", "failing"),
+    [
+        ("Never", {"terminated": {"exitCode": 128}}, True),
+        ("Never", {"terminated": {"exitCode": 0}}, False),
+        ("Never", {"waiting": {}}, False),
+        ("OnFailure", {"terminated": {"exitCode": 1}}, False),
+    ],
+)
+def test_a_pod_is_failing_once_a_container_has_failed_that_it_does_not_restart(policy, state, failing):
+    statuses = [{"state": {"running": {}}}, {"state": state}]
+    assert (
+        stops.is_failing({"spec": {"restartPolicy": policy}, "status": {"containerStatuses": statuses}})
+        == failing
+    )

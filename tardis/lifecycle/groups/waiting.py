@@ -13,13 +13,13 @@ from tardis.errors import CheckpointError, Reason
 from tardis.group import state
 from tardis.group.ledger import Ledger
 from tardis.group.state import Group, GroupStep, Post, Setback
-from tardis.lifecycle import claims
+from tardis.lifecycle import claims, questions
 from tardis.lifecycle.groups import joining, probes, scopes, standstill
 from tardis.node.context import Node
 from tardis.node.record import Record, Standstill
 from tardis.store.model import MAX_FAILURES
 
-_TURN, _LOOK_FOR_CHECKPOINTS = 5, 20
+_TURN, _DOUBT_EVERY = 5, 20
 
 
 class WaitEnd(enum.Enum):
@@ -55,8 +55,8 @@ def wait(record: Record, ledger: Ledger, node: Node) -> tuple[WaitEnd, Group]:
                 group = _give_up(record, ledger, group, node)
                 continue
             elif not (group.number and all(each.run for each in group.members)):
-                if time.monotonic() - looked_at > _LOOK_FOR_CHECKPOINTS:
-                    group, looked_at = _unless_removed(record, ledger, group), time.monotonic()
+                if time.monotonic() - looked_at > _DOUBT_EVERY:
+                    group, looked_at = _unless_in_vain(record, ledger, group, node), time.monotonic()
             elif posted != group.nonce and record.standstill.is_ready:
                 if not standstill.is_intact(record, node):
                     cause = Setback("a connection has not lasted through the wait", Reason.MEMBER_ENDED)
@@ -111,8 +111,15 @@ def _give_up(record: Record, ledger: Ledger, group: Group, node: Node) -> Group:
     return ledger.change(edit)
 
 
-def _unless_removed(record: Record, ledger: Ledger, group: Group) -> Group:
-    """Nobody waits for a member whose checkpoint has been removed. One member looks for all."""
+def _unless_in_vain(record: Record, ledger: Ledger, group: Group, node: Node) -> Group:
+    """Nobody waits for a member that cannot come."""
+    # Kubernetes replaces a pod only once all of its containers have ended.
+    if record.pod and questions.is_failing(record, node):
+        own = Setback("another container of its pod has failed", Reason.MEMBER_ENDED, record.pod.sandbox)
+        return ledger.change(
+            lambda old: state.lost(old, record.run, own, has_ended=False) if old == group else old
+        )
+    # One member looks at the checkpoints for all.
     if next((each.run for each in group.members if each.run), None) == record.run:
         for job in (each.job for each in group.members if not each.run):
             head = store.open_job(record.storage.store, job, ledger.timeout).head()
