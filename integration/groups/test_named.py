@@ -38,6 +38,33 @@ def test_the_others_wait_for_a_member_that_moves_and_all_keep_their_connections(
     assert not group.log(1, "restore.succeeded") and group.complaints() == []
 
 
+def test_the_connections_of_a_restored_member_outlast_its_wait(docker, name):
+    group = Group(docker, name)
+    group.jobs[0].do("impatient(ring['in']); impatient(ring['out'])")
+    group.stop(0, 1)
+    group.start(0)
+    with pytest.raises(TimeoutError):
+        group.jobs[0].token(14)
+    group.start(1)
+    group.ring.check(30)
+    assert group.jobs[0].ask("ring['out'].getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE)") == 2
+    wait_for(lambda: group.jobs[0].ask("ring['out'].getsockopt(1, socket.SO_KEEPALIVE)"), "its keepalive")
+    assert group.complaints() == []
+
+
+def test_a_member_that_was_thawed_behind_tardiss_back_is_restored_too(docker, name):
+    group = Group(docker, name)
+    group.stop(0)
+    wait_for(lambda: group.log(1, "group.waiting"), "it to wait")
+    docker.node.run("runc", "--root=/run/docker/runtime-runc/moby", "resume", group.containers[1].id)
+    group.jobs[1].do("has_run_on = True")
+    group.start(0)
+    group.remove(1)
+    group.start(1)
+    group.ring.check()
+    assert not group.jobs[1].ask("'has_run_on' in globals()")
+
+
 def test_members_that_swap_their_addresses_with_full_and_half_closed_connections(docker, name):
     group = Group(docker, name)
     (one, other), (first, second) = group.jobs, group.ring.addresses

@@ -311,4 +311,7 @@ def test_distributed_programs_end_as_if_never_moved_after_drains_and_a_nodes_dea
     )
     each(Program.is_back)
     assert each(Program.result) == expected
+    assert not [
+        it for it in cluster.workers["b"].log(event="group.restarting") if "silent" not in it["message"]
+    ]
     assert not [it for it in cluster.get("jobs")["items"] if it["status"].get("failed")]

@@ -40,13 +40,18 @@ def begin(record: Record, group: str, checkpoint: str, links: tuple[Carried, ...
     return record
 
 
+def suspend_timeouts(record: Record, node: Node) -> None:
+    """For a restored container, once it has its sockets' options back."""
+    if running := record.status():
+        directory = node.state.directory(record.container)
+        patience.suspend(running.init.pid, member_links.read(directory), directory)
+
+
 def is_intact(record: Record, node: Node) -> bool:
-    """Whether the job is as its checkpoint has it. From now on its connections do not time out."""
+    """Whether the job is as its checkpoint has it."""
     if not ((running := record.status()) and running.paused()):
         return False
-    links = member_links.read(directory := node.state.directory(record.container))
-    patience.suspend(running.init.pid, links, directory)
-    return patience.are_open(running.init.pid, links)
+    return patience.are_open(running.init.pid, member_links.read(node.state.directory(record.container)))
 
 
 def digest(group: Group) -> str:

@@ -59,8 +59,7 @@ def wait(record: Record, ledger: Ledger, node: Node) -> tuple[WaitEnd, Group]:
                     group, looked_at = _unless_in_vain(record, ledger, group, node), time.monotonic()
             elif posted != group.nonce and record.standstill.is_ready:
                 if not standstill.is_intact(record, node):
-                    cause = Setback("a connection has not lasted through the wait", Reason.MEMBER_ENDED)
-                    group = ledger.change(lambda old: state.lost(old, record.run, cause, has_ended=False))  # noqa: B023
+                    group = _start_over(record, ledger)
                     continue
                 if group.step == GroupStep.ROUTING:
                     standstill.route(record, group, node)
@@ -100,13 +99,24 @@ def call_off(record: Record, ledger: Ledger, group: Group) -> Group:
 def _give_up(record: Record, ledger: Ledger, group: Group, node: Node) -> Group:
     absent = [each.job for each in group.members if not each.run] or ledger.absent(group)
     message = f"{', '.join(map(str, absent[:5])) or 'a member'} did not come within {node.group_wait:.0f}s"
-    cause, policy = Setback(message, Reason.MEMBER_ABSENT), record.options.restore
+    tries = 1 if record.options.restore == "auto" else MAX_FAILURES
+    return _count_miss(record, ledger, Setback(message, Reason.MEMBER_ABSENT), tries)
 
+
+def _start_over(record: Record, ledger: Ledger) -> Group:
+    """A restore mends a member that has stayed. If it has not mended this one, the next may not either."""
+    cause = Setback(f"a connection of {record.job} has not lasted through the wait", Reason.MEMBER_ENDED)
+    if record.standstill and record.standstill.is_restored:
+        return _count_miss(record, ledger, cause, MAX_FAILURES)
+    return ledger.change(lambda old: state.lost(old, record.run, cause, has_ended=False))
+
+
+def _count_miss(record: Record, ledger: Ledger, cause: Setback, tries: int) -> Group:
     def edit(old: Group) -> Group:
         if not (old.is_waiting and old.has(record.run)):
             return old
-        is_patient = policy == "required" or (policy == "patient" and old.misses + 1 < MAX_FAILURES)
-        return state.missed(old, cause) if is_patient else state.abandoned(old, cause)
+        has_more = record.options.restore == "required" or old.misses + 1 < tries
+        return state.missed(old, cause) if has_more else state.abandoned(old, cause)
 
     return ledger.change(edit)
 

@@ -60,6 +60,10 @@ def run(record: Record, node: Node) -> None:
         finally:
             release(record, node)
     if record.standstill:
+        from tardis.lifecycle.groups import standstill
+
+        with log.tolerated("group.failed", "the job's connections may time out while it waits"):
+            standstill.suspend_timeouts(record, node)
         node.state.apply(record, transitions.made_ready, time.time())
     else:
         run_commands(record, node)
