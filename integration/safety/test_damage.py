@@ -93,7 +93,7 @@ def test_a_newer_format_is_left_as_it_is(containerd, node, name):
     token = containerd.start_job(name).token()
     checkpoint(containerd, name)
     manifest = node.path(f"{STORE}/default/{name}/manifest.json")
-    newer = manifest.read_text().replace('"version": 1', '"version": 3', 1)
+    newer = manifest.read_text().replace('"version": 1', '"version": 99', 1)
     manifest.write_text(newer)
     assert "Upgrade Tardis" in create(containerd, name, {"TARDIS_RESTORE": "required"}).stderr
     job = containerd.start_job(name)
