@@ -55,6 +55,12 @@ def memory_file(name: str, data: bytes) -> int:
     return fd
 
 
+def copy_range(source: int, target: int, size: int, offset: int) -> int:
+    """To the same offset. Python may lack this call too."""
+    offsets = (ctypes.byref(ctypes.c_long(offset)) for _ in range(2))
+    return call("copy_file_range", source, next(offsets), target, next(offsets), size, 0)
+
+
 def adopt_orphans(adopts: bool) -> None:
     call("prctl", _PR_SET_CHILD_SUBREAPER, adopts, 0, 0, 0)
 

@@ -8,6 +8,7 @@ import os
 import zlib
 from collections.abc import Callable
 
+from tardis.linux import libc
 from tardis.linux.file_systems import data_ranges
 
 CHUNK = 1 << 20
@@ -45,7 +46,7 @@ def copy(source: int, target: int, parts: Ranges, pulse: Callable[[], None]) -> 
         while start < end:
             size = min(end - start, 32 * CHUNK)
             try:
-                done = os.copy_file_range(source, target, size, start, start)
+                done = libc.copy_range(source, target, size, start)
             except OSError as error:
                 if error.errno not in (errno.EXDEV, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL):
                     raise
