@@ -34,6 +34,8 @@ def drain(cluster: Cluster) -> int:
         show(cluster, "apply", "-f", "/src/deploy/helm/example-job.yaml")
         before = [show(cluster, "logs", f"--tail={LINES}", pod)[-1] for pod in counting(cluster, "a")]
 
+    show_checkpoints(cluster, "a")
+
     say("Draining node a.")
     show(cluster, "drain", "a", "--ignore-daemonsets")
 
@@ -47,6 +49,7 @@ def drain(cluster: Cluster) -> int:
                 file=sys.stderr,
             )
             return 1
+    show_checkpoints(cluster, "b")
     show(
         cluster,
         "get",
@@ -71,6 +74,15 @@ def counting(cluster: Cluster, worker: str) -> list[str]:
     names = cluster.wait(found, f"the workers to count on {worker}", 300)
     show(cluster, "get", "pods", SELECTOR, "-o", "custom-columns=POD:.metadata.name,NODE:.spec.nodeName")
     return names
+
+
+def show_checkpoints(cluster: Cluster, worker: str) -> None:
+    def count() -> int:
+        found = (each.get("status", {}) for each in cluster.get("checkpoints")["items"])
+        return sum((each.get("workload"), each.get("node")) == ("Job/count", worker) for each in found)
+
+    cluster.wait(lambda: count() == 2, f"the Checkpoints to name {worker}")
+    show(cluster, "get", "checkpoints")
 
 
 def show(cluster: Cluster, *arguments: str) -> list[str]:

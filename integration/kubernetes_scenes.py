@@ -31,6 +31,12 @@ def start(cluster, manifest, worker="a", count=1):
         )
 
 
+def clear(cluster, namespace="default"):
+    """Delete every workload. The standard job ignores its stop signal, and no test is to wait for that."""
+    what = "jobs,deployments,statefulsets,pods"
+    cluster.kubectl("delete", what, "--all", "--wait=false", "--grace-period=1", f"--namespace={namespace}")
+
+
 def name_of(thing):
     return thing["metadata"]["name"]
 

@@ -7,7 +7,7 @@ import errno
 
 
 class Reason(enum.StrEnum):
-    """The reason codes that Tardis itself acts on. The others, in cli/remedies.py, are only shown."""
+    """The reason codes that Tardis itself acts on. The others, in admin/remedies.py, are only shown."""
 
     BUCKET_DENIED = "bucket_denied"
     BUSY = "busy"

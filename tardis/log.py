@@ -18,6 +18,8 @@ from tardis import reports
 from tardis.errors import TardisError, reason_of
 from tardis.settings import Settings
 
+Line = dict[str, Any]
+
 VERSION = 1
 CALL_VARIABLE = "TARDIS_CALL"
 _SUBJECT = "namespace", "container", "job", "pod_namespace", "pod_name", "pod_uid"

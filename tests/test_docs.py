@@ -42,7 +42,7 @@ def test_the_source_files_that_a_page_names_exist(page):
     modules = {name for name in mentioned(page) if re.fullmatch(r"[\w/]+\.py", name)}
     assert [name for name in modules if not any(each.endswith(f"/{name}") for each in sources)] == []
     paths = {name for name in mentioned(page) if re.fullmatch(rf"({'|'.join(TOPS)})/[\w/.-]*", name)}
-    labels = {"tardis/", "tardis/not-ready"}
+    labels = {f"tardis/{each}" for each in ("", "not-ready", "ready", "cpu-level", "errand")}
     assert [
         name for name in paths - labels if not any((top / name).exists() for top in (ROOT, ROOT / "tardis"))
     ] == []

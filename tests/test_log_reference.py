@@ -6,7 +6,7 @@ import re
 import jsonschema
 import pytest
 
-from tardis.cli.remedies import REMEDIES
+from tardis.admin.remedies import REMEDIES
 from tests import log_vocabulary
 from tests.log_vocabulary import ROOT
 
@@ -26,7 +26,7 @@ PLACES = {
         SOURCE.events,
         SCHEMA["properties"]["event"]["meta:enum"],
     ),
-    "REMEDIES of tardis/cli/remedies.py": (SOURCE.reasons, REMEDIES),
+    "REMEDIES of tardis/admin/remedies.py": (SOURCE.reasons, REMEDIES),
 }
 
 

@@ -12,8 +12,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 ORDER = (
-    "cli kubernetes install agent wrapper admin lifecycle hooks carry undo lazy execs group node checkpoint "
-    "storage store layer bundle criu runc cloud"
+    "cli controller kubernetes install agent wrapper admin lifecycle hooks carry undo lazy execs group node "
+    "checkpoint storage store layer bundle criu runc cloud"
 )
 
 

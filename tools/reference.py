@@ -15,9 +15,9 @@ from typing import Any, cast
 import click
 import yaml
 
+from tardis.admin.remedies import REMEDIES
 from tardis.agent.metrics import Metrics
 from tardis.cli.main import main as tardis_command
-from tardis.cli.remedies import REMEDIES
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted(ROOT.glob("docs/reference/*.md"))

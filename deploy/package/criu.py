@@ -15,7 +15,7 @@ PATH={HOME}/bin:$PATH CRIU_LIBS_DIR={HOME}/plugins exec {HOME}/bin/criu "$@"
 """
 NOTICE = """\
 criu/ has these packages of Debian's, changed only in where they look for their libraries.
-The image also has busybox-static. `apt-get source NAME=VERSION` gets the source of each.
+The image also has busybox-static, libc6 and libgcc-s1. `apt-get source NAME=VERSION` gets the source of each.
 
 """
 GATHER = f"""
@@ -32,7 +32,8 @@ done
 
 notices=/mnt{PREFIX}/licences/debian
 mkdir -p $notices
-packages=$(dpkg-query --search $(realpath $programs $libraries /usr/bin/busybox) | cut -d: -f1 | sort -u)
+of_image=$(echo /usr/bin/busybox /usr/lib/*/libgcc_s.so.1)
+packages=$(dpkg-query --search $(realpath $programs $libraries $of_image) | cut -d: -f1 | sort -u)
 for package in $packages; do cp -L /usr/share/doc/$package/copyright $notices/$package; done
 cp -rL /usr/share/common-licenses $notices
 {{ printf %s "$NOTICE"; dpkg-query --show $packages; }} >$notices/README

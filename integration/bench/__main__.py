@@ -9,7 +9,18 @@ from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-from integration.bench import buckets, contestants, crowd, groups, incremental, overhead, sizes, volumes
+from integration.bench import (
+    baseline,
+    buckets,
+    contestants,
+    crowd,
+    fleet,
+    groups,
+    incremental,
+    overhead,
+    sizes,
+    volumes,
+)
 from integration.bench.contestants import LIMITED, SHARED
 from integration.bench.stage import LARGE, REFERENCE, SPOT, TINY, Stage
 from integration.testbed import bucket
@@ -19,6 +30,7 @@ SUITES = (
     *("tiny", "reference", "large", "limited", "spot", "chain", "encrypted", "bucket", "listing"),
     *("lazy", "ahead", "unchanged", "forked", "huge"),
     *("writes", "reads", "pass-through", "execs", "agent", "crowd", "group", "traffic"),
+    *("baseline", "fleet"),
 )
 DELAYS = {"Tardis": 0, "Tardis, 50 ms more": 0.05}
 LINKS = {f"{name}, 1 Gbit/s": delay for name, delay in DELAYS.items()}
@@ -76,6 +88,8 @@ def entrants(stage: Stage, suite: str) -> dict:
         return {
             name: partial(groups.frozen, stage, name != "alone") for name in ("a group of eight", "alone")
         }
+    if suite == "baseline":
+        return {level: partial(baseline.work, stage, level) for level in ("off", "x86-64-v3")}
     if suite == "traffic":
         return {name: partial(groups.traffic, stage, name == "moved") for name in ("moved", "never moved")}
     if suite == "writes":
@@ -180,7 +194,7 @@ def measure(stage: Stage, suite: str, rounds: int, only: list[str]) -> dict:
 def cell(figure: str, values: list[float]) -> str:
     if not values:
         return ""
-    has_its_unit = figure.endswith(("MiB", "containers", "transfer")) or "%" in figure
+    has_its_unit = figure.endswith(("MiB", "containers", "transfer", "requests")) or "%" in figure
     scale, unit = (1e-6, " MB") if figure == "bytes" else (1, "") if has_its_unit else (1, " s")
     if unit == " s" and statistics.median(values) < 0.2:
         scale, unit = 1000, " ms"
@@ -220,6 +234,9 @@ def main() -> None:
     cpu = model[1] if model else os.uname().machine
     print(f"{os.cpu_count()} cores ({cpu}), {memory} GiB, Linux {os.uname().release}")
     for suite in arguments.suites or SUITES:
+        if suite == "fleet":
+            report(suite, fleet.controller())
+            continue
         with Node(
             "bench", layers=[bucket.layer()] if suite in ("bucket", "listing") else [], memory_gib=20
         ) as node:

@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import re
 
 import pytest
 import yaml
@@ -47,13 +48,14 @@ def cluster():
         cluster.unready = cluster.kubectl("describe", "node", "b").stdout
         cluster.workers["b"].run("rm", "/etc/criu/runc.conf")
         cluster.wait_for_daemonset()
+        cluster.wait_for_controller()
         yield cluster
 
 
 @pytest.fixture(autouse=True)
 def tidy(cluster):
     yield
-    cluster.kubectl("delete", "jobs", "--all", "--wait=false")
+    scenes.clear(cluster)
 
 
 def is_ready(cluster, name):
@@ -172,8 +174,11 @@ def test_a_job_at_risk_is_told(cluster):
 def test_jobs_outlast_a_rewritten_configuration_an_upgrade_and_an_uninstall(cluster):
     node = cluster.workers["a"]
     [pod], tokens = start(cluster, workloads.plain_job("steady", backoffLimit=0))
+    pid = node.path("/run/containerd.pid").read_text()
     node.write("/etc/containerd/config.toml", CONTAINERD)
-    cluster.wait(lambda: "tardis-runc" in node.path("/etc/containerd/config.toml").read_text(), "the runtime")
+    cluster.wait(lambda: node.path("/run/containerd.pid").read_text() != pid, "containerd's restart")
+    cluster.wait(lambda: not node.run("ctr", "version", check=False).returncode, "containerd")
+    assert "tardis-runc" in node.path("/etc/containerd/config.toml").read_text()
 
     build, keys = (node.path(each).read_text() for each in ("/opt/tardis-node/build-id", "/etc/tardis/keys"))
     cluster.load_node_image("next")
@@ -201,4 +206,7 @@ def test_jobs_outlast_a_rewritten_configuration_an_upgrade_and_an_uninstall(clus
 
 def test_the_demo_shows_the_drain(cluster, capsys):
     assert demo_kubernetes.drain(cluster) == 0
-    assert "node/a drained" in capsys.readouterr().out
+    before, after = capsys.readouterr().out.split("node/a drained")
+    assert re.search(r"Job/count +running +a ", before) and re.search(
+        r"Job/count +running +b +\d+s .* MiB", after
+    )

@@ -1,11 +1,13 @@
 """A real two-node cluster, set up by the Helm chart."""
 
+import ast
 import json
 import re
 
 import pytest
 
 from integration import kubernetes_scenes as scenes
+from integration.kubernetes_owner import Owner
 from integration.kubernetes_scenes import (
     config_of,
     counting,
@@ -21,6 +23,7 @@ from integration.kubernetes_scenes import (
 )
 from integration.moves import HOLDINGS, serve_sockets
 from integration.testbed import workloads
+from integration.testbed.cache import CHECKOUT
 from integration.testbed.cluster import ADDRESSES, SCRATCH, STORE
 from integration.testbed.node import wait_for
 
@@ -53,9 +56,8 @@ def cluster():
 
 @pytest.fixture(autouse=True)
 def tidy(cluster):
-    """A job that is told to go is checkpointed meanwhile, so no test waits for it."""
     yield
-    cluster.kubectl("delete", "jobs,statefulsets,pods", "--all", "--wait=false")
+    scenes.clear(cluster)
 
 
 def test_jobs_with_only_the_runtime_class_and_the_switch_survive_a_drain(cluster):
@@ -76,12 +78,55 @@ def test_jobs_with_only_the_runtime_class_and_the_switch_survive_a_drain(cluster
         assert "failed" not in cluster.get("job", name)["status"]
         assert told(cluster, old_pods[0]).keys() == {"StartedAfresh", "Saved"}
         assert re.search(r"Restored .* tardis", cluster.kubectl("describe", "pod", name_of(pods[0])).stdout)
-    cluster.kubectl("delete", "jobs", *manifests)
+    scenes.clear(cluster)
     with cluster.only("a"):
         cluster.apply(manifests["indexed"])
         assert set(counting(cluster, "indexed", "a", 2)[1].values()) == {0}
     assert "tardis_restores_total" in cluster.control.run("curl", "-sSm30", f"{ADDRESSES['b']}:9479").stdout
     assert cluster.get("node", "a")["metadata"]["labels"]["tardis/x86-64-v2"] == "true"
+
+
+def test_an_owner_sees_and_steers_a_job_with_kubectl_alone(cluster):
+    owner = Owner(cluster)
+    pod, job, token = owner.start(owner.manifest("Job", "train"))
+    name = name_of(owner.checkpoint("train", state="running", node="a", workload="Job/train", atRisk=False))
+    assert owner.ask("train", "check")["message"] == "The job would survive a move"
+    for step in 1, 2:
+        job.do(f"steps.append({step})")
+        assert owner.ask("train", "save")["state"] == "Done"
+    status = owner.checkpoint("train", lambda it: len(it.get("checkpoints", ())) == 2)["status"]
+    row = owner.kubectl("get", "checkpoints").stdout.splitlines()[1]
+    assert re.fullmatch(rf"{name} +Job/train +running +a +\d+s +[\d.]+ MiB +false +Done", row)
+    assert "first_start" in owner.kubectl("describe", "checkpoint", name).stdout
+    for mistake, cause in (
+        ("sav\x1be", "is none of check, save"),
+        ("recover=gen-99", "has no checkpoint gen-99"),
+    ):
+        answer = owner.ask("train", mistake)
+        assert answer["state"] == "Failed" and cause in answer["message"] and answer["asked"].isprintable()
+
+    assert owner.ask("train", f"recover={status['checkpoints'][1]['name']}")["state"] == "Done"
+    pod = owner.pod("train", after=pod)
+    assert job.ask("token, steps") == (token, [1])
+    owner.checkpoint("train", pod=name_of(pod), node=pod["spec"]["nodeName"])
+    assert owner.ask("train", "afresh")["state"] == "Done"
+    pod = owner.pod("train", after=pod)
+    assert name_of(owner.checkpoint("train", pod=name_of(pod))) == name
+    assert job.token() != token and "failed" not in owner.get("job", "train")["status"]
+
+    def refusal(user, *words):
+        return cluster.kubectl(f"--as={user}", *words, check=False).stderr
+
+    here = f"--namespace={owner.namespace}"
+    assert not refusal("viewer", "get", "checkpoints", here)
+    assert "forbidden" in refusal("viewer", "annotate", "checkpoint", name, "tardis/request=afresh", here)
+    assert "forbidden" in refusal(owner.namespace, "get", "checkpoints", "--namespace=default")
+    other = json.dumps({"status": {"job": "k8s.io/default_set-0_worker"}})
+    change = "patch", "checkpoint", name, "--subresource=status", "--type=merge", "--patch", other, here
+    assert "forbidden" in refusal(owner.namespace, *change)
+    job.exit(0)
+    cluster.wait(lambda: "completionTime" in owner.get("job", "train")["status"], "the Job to complete")
+    owner.leave()
 
 
 def test_a_fresh_install_has_a_key_and_takes_no_checkpoint_in_the_clear(cluster):
@@ -91,8 +136,19 @@ def test_a_fresh_install_has_a_key_and_takes_no_checkpoint_in_the_clear(cluster)
         assert node.path("/etc/tardis/keys").stat().st_mode & 0o77 == 0
 
 
+def test_the_packages_python_has_every_call_that_the_source_makes(cluster):
+    """It is built for old systems, and lacks some that the Python of the other tests has."""
+    trees = (ast.parse(path.read_text()) for path in CHECKOUT.glob("tardis/**/*.py"))
+    calls = {ast.unparse(it.func) for tree in trees for it in ast.walk(tree) if isinstance(it, ast.Call)}
+    modules = "os", "fcntl", "select", "signal", "socket", "time"
+    used = [each for each in calls if re.fullmatch(rf"({'|'.join(modules)})\.\w+", each)]
+    assert len(used) > 50
+    script = f"import {', '.join(modules)}; {', '.join(used)}"
+    cluster.workers["a"].run("/opt/tardis-node/bin/python", "-c", script)
+
+
 def test_a_reporter_is_held_to_its_own_node(cluster):
-    pods = {each["spec"]["nodeName"]: name_of(each) for each in cluster.pods("--namespace=tardis")}
+    pods = {each["spec"]["nodeName"]: name_of(each) for each in cluster.reporters()}
     token = ["create", "token", "tardis", "--namespace=tardis"]
     of_a = cluster.kubectl(*token, "--bound-object-kind=Pod", f"--bound-object-name={pods['a']}").stdout
 
@@ -237,7 +293,7 @@ def test_a_container_that_restarts_resumes_from_its_last_checkpoint(cluster):
     [pod] = start(cluster, workloads.pod("crash", restartPolicy="OnFailure"))
     job = cluster.job("crash")
     token = job.token()
-    [agent] = cluster.pods("--namespace=tardis", "--field-selector=spec.nodeName=a")
+    [agent] = cluster.reporters("--field-selector=spec.nodeName=a")
     tardis = ["exec", "--namespace=tardis", name_of(agent), "--", "tardis-node", "tardis"]
     for step in ("first", "last", "lost"):
         job.do(f"step = {step!r}; Path('/step').write_text(step); Path('/dev/shm/step').write_text(step)")

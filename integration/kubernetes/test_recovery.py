@@ -40,7 +40,13 @@ def cluster():
 @pytest.fixture(autouse=True)
 def tidy(cluster):
     yield
-    cluster.kubectl("delete", "jobs,statefulsets,deployments,services,pods", "--selector=app", "--wait=false")
+    cluster.kubectl(
+        "delete",
+        "jobs,statefulsets,deployments,services,pods",
+        "--selector=app",
+        "--wait=false",
+        "--grace-period=1",
+    )
 
 
 def worker(handle, env=(), **fields):

@@ -58,7 +58,7 @@ def test_the_daemonset_is_upgraded_and_removed_under_a_running_job(cluster):
     assert job.token() == token
 
     cluster.kubectl("label", "node", "a", "tardis-")
-    cluster.wait(lambda: len(cluster.pods("-n", "tardis")) == 1, "the DaemonSet to leave")
+    cluster.wait(lambda: len(cluster.reporters()) == 1, "the DaemonSet to leave")
     cluster.wait(
         lambda: not node.run("tardis", "uninstall", "--restart", check=False).returncode, "uninstall"
     )

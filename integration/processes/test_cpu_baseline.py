@@ -5,17 +5,19 @@ import itertools
 import pytest
 
 from integration.scenes import checkpoint, create, reasons
-from integration.testbed import bucket
+from integration.testbed import bucket, cpuid
 from integration.testbed.containerd import Containerd
 from integration.testbed.machine import Rack
-from tardis.bundle import cpu
+from tardis.bundle import cpu, cpuid_trap
 
-# None of it has run before the first move, so its symbols are bound and its code is chosen after one.
+# Little of it has run before the first move, so its symbols are bound and its code is chosen after one.
 WORK = """
-import hashlib, math, zlib
+import hashlib, lzma, math, zlib
+lzma.compress(b'liblzma has now asked the CPU which CRC to use')
 def work(seed):
     data = bytearray(hashlib.shake_128(bytes([seed])).digest(1 << 16)) * 8
     sums = hashlib.sha256(data).hexdigest(), zlib.crc32(zlib.decompress(zlib.compress(data)))
+    assert lzma.decompress(lzma.compress(data, preset=0)) == data
     return [*sums, data.rfind(b'abc'), round(math.exp(math.sin(seed)), 9)]
 """
 ACTIVE = "/lib64/ld-linux-x86-64.so.2 --help | grep -o 'x86-64-v. (supported'"
@@ -60,29 +62,27 @@ def test_only_a_job_that_started_under_it_is_held_and_an_older_cpu_is_refused(co
 @pytest.mark.slow
 @pytest.mark.alone
 @pytest.mark.timeout(3000)
-def test_a_job_moves_between_an_older_and_a_newer_cpu_both_ways():
+def test_a_job_goes_to_an_older_cpu_only_if_the_newer_one_was_hidden_from_it():
+    """Emulated CPUs cannot trap CPUID. The rack's own node has the real one."""
     exec(WORK, expected := {})
     with Rack([bucket.layer()]) as rack:
         machines = rack.boot("old", "Nehalem"), rack.boot("new", "Haswell")
         bucket.serve(rack.node)
         bucket.Proxy(rack.node, rack.address)
-        for machine in machines:
+        for machine in rack.node, *machines:
             access = bucket.give_access(machine, rack.address)
             machine.configure(**access, store_url=bucket.URL, restore_timeout=900, claim_lease=120)
-        old, new = (Containerd(machine).start() for machine in machines)
+        cpuid.install(rack.node)
+        real, old, new = (Containerd(machine).start() for machine in (rack.node, *machines))
         env = {"TARDIS_CPU_BASELINE": "x86-64-v2", "TARDIS_RESTORE": "required"}
-        for name, route in {"down": (new, old, new), "up": (old, new, old)}.items():
-            token = (job := route[0].start_job(name, env)).token()
-            job.do(WORK, 300)
-            for seed, (here, there) in enumerate(itertools.pairwise(route)):
-                checkpoint(here, name)
-                assert there.start_job(name, env).ask(f"token, work({seed})", 300) == (
-                    token,
-                    expected["work"](seed),
-                )
-            route[-1].remove(name)
+        route = (real, old, new) if cpuid_trap.is_possible() else (old, new)
+        token = (job := route[0].start_job("job", env)).token()
+        job.do(WORK, 300)
+        for seed, (here, there) in enumerate(itertools.pairwise(route)):
+            checkpoint(here, "job")
+            found = there.start_job("job", env).ask(f"token, work({seed})", 300)
+            assert found == (token, expected["work"](seed))
 
-        new.start_job("free")
-        checkpoint(new, "free")
-        assert create(old, "free", {"TARDIS_RESTORE": "required"}).returncode
-        assert reasons(old.node, "free", "restore.failed") == ["mismatch"]
+        checkpoint(new, "job")
+        assert create(old, "job", env).returncode
+        assert reasons(old.node, "job", "restore.failed") == ["mismatch"]

@@ -133,6 +133,7 @@ class Cluster:
         self.load_node_image()
         self.helm_install(**values)
         self.wait_for_daemonset()
+        self.wait_for_controller()
 
     def helm_install(self, **values: object) -> str:
         """Or upgrade. The store is a bucket on the control plane's node."""
@@ -174,6 +175,17 @@ class Cluster:
             return current and counts == {len(self.workers)}
 
         self.wait(rolled_out, "the DaemonSet", 300)
+
+    def wait_for_controller(self) -> None:
+        def is_up() -> bool:
+            found = self.get("deployment", "tardis-controller", "--namespace=tardis")
+            counts = {found["status"].get(key) for key in ("replicas", "readyReplicas", "updatedReplicas")}
+            return counts == {found["spec"]["replicas"]}
+
+        self.wait(is_up, "the controller", 300)
+
+    def reporters(self, *args: object) -> list[dict]:
+        return self.pods("--namespace=tardis", "--selector=app.kubernetes.io/name=tardis", *args)
 
     def kubectl(self, *args: object, **options) -> subprocess.CompletedProcess[str]:
         """Run `kubectl`, with the options of `Node.run`."""
@@ -241,8 +253,14 @@ class Cluster:
         commands = [
             ["get", "nodes,pods", "--all-namespaces", "--output=wide"],
             ["get", "events", "--all-namespaces", "--field-selector=type=Warning"],
-            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=install"],
-            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name", "--container=reporter"],
+            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name=tardis", "--container=install"],
+            [
+                "logs",
+                "--namespace=tardis",
+                "--selector=app.kubernetes.io/name=tardis",
+                "--container=reporter",
+            ],
+            ["logs", "--namespace=tardis", "--selector=app.kubernetes.io/name=tardis-controller"],
         ]
         return "\n".join(self.kubectl(*command, check=False).stdout[-4000:] for command in commands)
 
@@ -263,8 +281,9 @@ class Cluster:
             self.control.sh(f"ip link set to-{name} master eth0 up")
         for node in (self.control, *self.workers.values()):
             node.sh(f"ip address add {ADDRESSES[node.name]}/24 dev eth0; ip link set eth0 up")
-        for node, other in itertools.permutations(self.workers.values(), 2):
-            node.run("ip", "route", "add", _pods_of(ADDRESSES[other.name]), "via", ADDRESSES[other.name])
+        for node, other in itertools.product((self.control, *self.workers.values()), self.workers.values()):
+            if node is not other:
+                node.run("ip", "route", "add", _pods_of(ADDRESSES[other.name]), "via", ADDRESSES[other.name])
 
     def _start_control_plane(self) -> None:
         control, address, token = self.control, self.address, secrets.token_hex(16)
@@ -294,6 +313,7 @@ class Cluster:
             "--etcd-servers=http://127.0.0.1:2379",
             "--watch-cache=false",  # it needs a newer etcd than conda-forge has
             "--allow-privileged",
+            "--enable-aggregator-routing",  # to a webhook's pod, since there is no kube-proxy
             "--authorization-mode=RBAC",
             "--feature-gates=MutatingAdmissionPolicy=true",
             "--runtime-config=admissionregistration.k8s.io/v1beta1=true",
@@ -346,7 +366,8 @@ def _pods_of(address: str) -> str:
 
 
 def pod_network(address: str) -> str:
-    addresses = {"type": "host-local", "subnet": _pods_of(address), "routes": [{"dst": "10.88.0.0/16"}]}
+    routes = [{"dst": "10.88.0.0/16"}, {"dst": f"{ADDRESSES['control']}/32"}]
+    addresses = {"type": "host-local", "subnet": _pods_of(address), "routes": routes}
     bridge = {"type": "bridge", "bridge": "cni0", "isGateway": True, "ipam": addresses}
     return json.dumps({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]})
 

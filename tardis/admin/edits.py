@@ -36,6 +36,7 @@ from tardis.store.model import (
     Kind,
     Location,
     Note,
+    Standing,
 )
 
 T = TypeVar("T")
@@ -70,11 +71,12 @@ def remove(
             lease.annotate(head.aside[-1], Note.now("another checkpoint took its place", reason="superseded"))
         if not head.current_or_refuse():
             claims.stop_keeping(lease)
+            standing = head.history.standing if head.aside or head.kept or head.saved else Standing()
             is_kept = is_expiry and trace and time.time() - trace.time < TRACE_FOR
             if is_kept and head.history.removed != trace:
                 # The disk had no room for it.
                 store.purge()
-            lease.write_history(History(removed=trace if is_kept else None))
+            lease.write_history(History(removed=trace if is_kept else None, standing=standing))
         return chosen
 
     @with_deadline
@@ -138,7 +140,7 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
                 reason="not_found",
             )
         contents.check(store, item := candidates[0], keys.load(node))
-        displaced = _make_current(item, lease, f"{item.name} was recovered in its place")
+        displaced = make_current(item, lease, f"{item.name} was recovered in its place")
         message = f"{item.name} is current again"
         log.info("checkpoint.recovered", message, checkpoint=item.id, path=store.location)
         return item, displaced
@@ -197,7 +199,7 @@ def import_(
                 reason="exists",
             )
         lease.write(draft := lease.begin(), unpack, source.fd)
-        displaced = _make_current(draft, lease, "another was imported in its place")
+        displaced = make_current(draft, lease, "another was imported in its place")
         message = f"imported {units.show_size(found.size)}, taken of {found.job} on {found.node or 'a node'}"
         log.info("checkpoint.imported", message, checkpoint=found.id, bytes=found.size, path=store.location)
         return displaced
@@ -218,7 +220,7 @@ def purge(base: Location, node: Node, job: Job | None = None) -> None:
     stores.open_store(base, node.store_timeout).purge(node.checkpoint_timeout, job)
 
 
-def _make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Location]:
+def make_current(checkpoint: Draft | Named, lease: Lease, why: str) -> list[Location]:
     before = {entry.name for entry in lease.store.head().aside}
     lease.commit(checkpoint, keep=Note.now(why, reason="superseded"))
     claims.stop_keeping(lease)

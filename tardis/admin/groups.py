@@ -6,7 +6,7 @@ import contextlib
 from dataclasses import replace
 
 from tardis import store as stores
-from tardis.admin import edits, inventory
+from tardis.admin import edits, inventory, worth
 from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item
 from tardis.bundle.job import Job
@@ -77,6 +77,9 @@ def sweep(base: Location, found: Inventory, node: Node) -> None:
         return not (head.current or holder) if with_checkpoint else not holder or holder.run != member.run
 
     for namespace, name in stores.open_store(base, node.store_timeout).groups():
+        if (namespace, name) == worth.BOARD:
+            worth.expire(base, node.store_timeout)
+            continue
         # Only a node that has the key can tell.
         with contextlib.suppress(keys.EncryptionError):
             ledger = Ledger(stores.open_board(base, namespace, name, node.store_timeout), keys.load(node))

@@ -13,7 +13,7 @@ from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item, freed_by, size_of
 from tardis.errors import ClaimError, Reason, TardisError
 from tardis.node.context import Node
-from tardis.store.model import Kind
+from tardis.store.model import KEPT_AFTER_DELETION, Kind, WorkloadState
 
 # A job whose node has been silent for less than this may be frozen there, or about to be started elsewhere.
 ABANDONED_AFTER = 3600
@@ -36,7 +36,8 @@ class Removal:
 def removable(job: JobStatus, now: float) -> list[Item]:
     """All but a running job's best checkpoint, any left behind, results, and any that is not understood."""
     summary = job.summary
-    kept = [*summary.left_behind, *summary.of_kind(Kind.RESULTS)]
+    behind = (item for item in summary.left_behind if not _is_given_up(job, item, now))
+    kept = [*behind, *summary.of_kind(Kind.RESULTS)]
     items = [item for item in summary.items if item.reason not in _UNKNOWN and item not in kept]
     if job.held is False or (job.held is None and summary.silence > ABANDONED_AFTER):
         return items
@@ -53,8 +54,12 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
     """`max_size` is for each store by itself: freeing one disk does nothing for another."""
     removals = []
 
-    def is_old(item: Item) -> bool:
-        return max_age is not None and now - item.since > max_age
+    def is_old(job: JobStatus, item: Item) -> bool:
+        state, since = job.summary.standing
+        if _is_given_up(job, item, now):
+            return True
+        age = now - max(item.since, since if state == WorkloadState.ACTIVE else 0)
+        return max_age is not None and age > max_age and state != WorkloadState.SUSPENDED
 
     for base in dict.fromkeys(job.store.base for job in jobs):
         here = [job for job in jobs if job.store.base == base]
@@ -63,10 +68,10 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         # A group's checkpoint stays while any member needs its part, and otherwise goes whole.
         needed = {it.id for job in here if (it := _best(job)) and it.group and (job, it) not in candidates}
         candidates = [(job, it) for job, it in candidates if not (it.id in needed and it == _best(job))]
-        candidates.sort(key=lambda pair: (not is_old(pair[1]), pair[1].kind == Kind.CURRENT, pair[1].since))
+        candidates.sort(key=lambda pair: (not is_old(*pair), pair[1].kind == Kind.CURRENT, pair[1].since))
         left = {job.store: list(job.summary.items) for job in here}
         # A job's best checkpoint goes for the sake of size only if it is not recent, and if that helps.
-        best = [(job, item) for job, item in candidates if item == _best(job) and not is_old(item)]
+        best = [(job, item) for job, item in candidates if item == _best(job) and not is_old(job, item)]
         spared = {item.path for job, item in best if _is_recent(job, item, now)}
         going = {item.path for _, item in candidates} - spared
         least = sum(size_of(it for it in job.summary.items if it.path not in going) for job in here)
@@ -80,8 +85,8 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         for job, item in candidates:
             is_over = max_size is not None and size > max_size and item.path not in spared
             part_of = item.id if item.group and item == _best(job) else None
-            if is_old(item) or is_over or part_of in broken:
-                reason = "expired" if is_old(item) else "over_size"
+            if is_old(job, item) or is_over or part_of in broken:
+                reason = "expired" if is_old(job, item) else "over_size"
                 reason = broken.setdefault(part_of, reason) if part_of else reason
                 freed = freed_by(item, left[job.store])
                 removals.append(Removal(job, item, reason, freed))
@@ -122,6 +127,12 @@ def sweep(found: Inventory, node: Node) -> Iterator[TardisError]:
             groups.sweep(base, found, node)
         except TardisError as error:
             yield error
+
+
+def _is_given_up(job: JobStatus, item: Item, now: float) -> bool:
+    """A later checkpoint is that of a workload that has come back, on a node of an earlier release."""
+    state, since = job.summary.standing
+    return state == WorkloadState.DELETED and item.since <= since < now - KEPT_AFTER_DELETION
 
 
 def _best(job: JobStatus) -> Item | None:

@@ -13,7 +13,7 @@ from tardis.errors import Reason, RestoreError, StorageError, TardisError, reaso
 from tardis.store.blobs import Blobs
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore
-from tardis.store.model import ClaimState, Entry, Kind, Location, Note
+from tardis.store.model import ClaimState, Entry, Kind, Location, Note, Standing
 
 T = TypeVar("T")
 _TRIES = 5
@@ -70,6 +70,7 @@ class Summary:
     problem: str | None = None
     # Set if `gc` has removed the job's current checkpoint, and it has had none since.
     removed: Note | None = None
+    standing: Standing = Standing()  # noqa: RUF009
 
     @property
     def current(self) -> Item | None:
@@ -117,6 +118,7 @@ def summarise(store: JobStore) -> Summary:
         head.history.crashes,
         head.obstruction,
         None if head.current else head.history.removed,
+        head.history.standing,
     )
 
 

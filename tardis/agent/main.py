@@ -122,6 +122,8 @@ class Agent:
     def _answer(self, request: dict[str, Any]) -> dict[str, object]:
         if request.get("request") == "count":
             self._metrics.count(request)
+        elif request.get("request") == "tally":
+            self._metrics.tallies.add(request)
         elif request.get("request") == "notice":
             return self._notices.look_again(float(request.get("since", 0)))
         elif request.get("request") == "stop":

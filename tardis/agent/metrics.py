@@ -18,6 +18,7 @@ from prometheus_client.registry import Collector
 import tardis
 from tardis import log
 from tardis.agent.roster import Roster
+from tardis.agent.tallies import Tallies
 from tardis.bundle.job import Job
 from tardis.errors import TardisError
 from tardis.lifecycle.save import forecast
@@ -73,6 +74,8 @@ class Metrics:
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         registry.register(_Jobs(roster, left_behind))
+        self.tallies = Tallies()
+        registry.register(self.tallies)
         counter = functools.partial(Counter, registry=registry)
         histogram = functools.partial(Histogram, buckets=_SECONDS, registry=registry)
         labels = ["outcome", "reason"]

@@ -19,6 +19,7 @@ PARTS = {
     "process.waits.TimedWaits": ALWAYS,
     "process.timers.Timers": "alarms.json",
     "process.scheduling.Scheduling": "scheduling.json",
+    "process.cpuid.CpuidTrap": "cpuid.json",
     "process.epolls.SharedEpolls": "epolls.json",
     "process.semaphores.EventSemaphores": "semaphores.json",
     "process.terminals.Terminals": "terminals.json",

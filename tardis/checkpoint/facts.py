@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from tardis.bundle import config, cpu, seccomp
+from tardis.bundle import config, cpu, cpuid_trap, seccomp
 from tardis.bundle.config import Bundle
 from tardis.checkpoint import own_names, variables
 from tardis.records import stored
@@ -20,12 +20,12 @@ _X86_INSTRUCTIONS = re.compile(
 )
 # The x86 flags that add registers to the XSAVE area. glibc measures that area once, when a process starts,
 # and saves all that the CPU has in so many bytes of the stack whenever it binds a symbol.
-_REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
+REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 
 @stored(
     "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
-    "register_sets baseline own_names cwd image_id"
+    "register_sets baseline own_names cwd image_id first_cpu"
 )
 @dataclass(frozen=True)
 class Facts:
@@ -46,7 +46,8 @@ class Facts:
     criu: str = ""
     # None in a checkpoint of the first release, whose `cpu_features` name most of them.
     register_sets: tuple[str, ...] | None = None
-    # The level that the job has been held to since its first start. `cpu_features` are then that level's.
+    # The level that the job has been held to since its first start. `cpu_features` are that level's, if
+    # the job could see no others.
     baseline: str | None = None
     # The container's, pod's and node's names and addresses that its variables had in them, with their kinds.
     # This and `cwd` are None in a checkpoint of an earlier release.
@@ -54,6 +55,8 @@ class Facts:
     cwd: str | None = None
     # What the engine calls the image's content. If it is the same at a restore, so is `image`.
     image_id: str | None = None
+    # The features of the CPU on which a job with a baseline started.
+    first_cpu: tuple[str, ...] = ()
 
 
 def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Facts:
@@ -68,11 +71,11 @@ def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Fa
         },
         terminal=bool(bundle.process.get("terminal")),
         privileges=tuple(sorted(set(_privileges(bundle)))),
-        variables=variables.digests(bundle.variables),
+        variables=variables.digests(cpuid_trap.as_given(bundle.variables)),
         architecture=os.uname().machine,
-        cpu_features=cpu.features(baseline) if baseline in cpu.LEVELS else cpu_features(),
+        cpu_features=cpu_features(),
         kernel=os.uname().release,
-        register_sets=tuple(sorted(_register_sets())),
+        register_sets=tuple(sorted(register_sets())),
         baseline=baseline,
         own_names=own_names.in_use(bundle),
         cwd=str(bundle.process.get("cwd") or "/"),
@@ -85,8 +88,8 @@ def cpu_features() -> tuple[str, ...]:
     return tuple(sorted(kept))
 
 
-def _register_sets() -> frozenset[str]:
-    return _REGISTER_SETS.intersection(cpu.flags()[1])
+def register_sets() -> frozenset[str]:
+    return REGISTER_SETS.intersection(cpu.flags()[1])
 
 
 def _privileges(bundle: Bundle) -> Iterator[str]:
@@ -105,14 +108,19 @@ def _privileges(bundle: Bundle) -> Iterator[str]:
             yield f"write access to {config.destination_of(mount)}"
 
 
+def lacking(features: Iterable[str]) -> str:
+    """Names those that this CPU does not have."""
+    return _some(set(features) - set(cpu_features()))
+
+
 def machine_differences(then: Facts) -> list[str]:
     if then.architecture != os.uname().machine:
         return [f"the architecture was {then.architecture} and is {os.uname().machine}"]
-    if missing := set(then.cpu_features) - set(cpu_features()):
-        return [f"this CPU lacks features that the job may use: {_some(missing)}"]
+    if missing := lacking(then.cpu_features):
+        return [f"this CPU lacks features that the job may use: {missing}"]
     if then.baseline:
         return []
-    had, has = then.register_sets, _register_sets()
+    had, has = then.register_sets, register_sets()
     if had is None:
         had, has = then.cpu_features, has.intersection(cpu_features())
     if then.cpu_features and (added := has.difference(had)):
@@ -121,8 +129,8 @@ def machine_differences(then: Facts) -> list[str]:
 
 
 def compare_variables(then: Facts, bundle: Bundle, ignored: tuple[str, ...]) -> variables.Comparison:
-    names_now = own_names.in_use(bundle)
-    return variables.Comparison(then.variables, then.own_names, bundle.variables, names_now, ignored)
+    now, names_now = cpuid_trap.as_given(bundle.variables), own_names.in_use(bundle)
+    return variables.Comparison(then.variables, then.own_names, now, names_now, ignored)
 
 
 def changes(then: Facts, now: Facts, compared: variables.Comparison) -> list[str]:

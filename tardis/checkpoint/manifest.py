@@ -83,7 +83,7 @@ class GroupMember(NamedTuple):
 
 @stored(
     "id job run created node tardis trigger left_running options ran_on processes open_files files "
-    "progress findings contents key sealed group members"
+    "progress findings contents key sealed group members cpu_seconds"
 )
 @dataclass(frozen=True)
 class Manifest:
@@ -113,6 +113,8 @@ class Manifest:
     # The name of the group that it was taken with. Each of `members` has a checkpoint of the same id.
     group: str | None = None
     members: tuple[GroupMember, ...] = ()
+    # What the container that took it had used.
+    cpu_seconds: float = 0
 
     def is_state_of(self, run: str, restored: str | None) -> bool:
         """Whether the container of that run took this checkpoint, or has its id as `restored`."""

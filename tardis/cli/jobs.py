@@ -16,7 +16,7 @@ from tardis import log, units
 from tardis.admin import inventory
 from tardis.admin.inventory import Inventory, JobStatus
 from tardis.admin.summary import Item
-from tardis.bundle.job import Job
+from tardis.bundle.job import KUBERNETES, Job
 from tardis.cli import output
 from tardis.errors import StorageError, TardisError, nearest
 from tardis.node.context import Node
@@ -96,6 +96,11 @@ def spellings(job: Job) -> tuple[set[str], set[str]]:
 
 def find(names: Sequence[str], store: str | None, node: Node, *, to_change: bool) -> list[JobStatus]:
     found = look_around(store, node, lambda job: not set(names).isdisjoint(set.union(*spellings(job))))
+    known = {name for job in found.jobs for name in set.union(*spellings(job.store.job))}
+    if not found.failures and {*names} - known and any(job.namespace == KUBERNETES for job in found.names):
+        # Only a job's claim says which pod has had it last.
+        wanted = {job.store.job for job in found.jobs}
+        found = look_around(store, node, lambda job: job.namespace == KUBERNETES or job in wanted)
     if found.failures and to_change:
         raise StorageError(
             "nothing was changed, since the job may be in a store that cannot be read",
@@ -119,6 +124,7 @@ def _one(name: str, found: Inventory) -> JobStatus:
     present = [job for job in found.jobs if not job.is_empty or job.summary.removed]
     matches = [job for job in present if name in spellings(job.store.job)[0]]
     matches = matches or [job for job in present if name in spellings(job.store.job)[1]]
+    matches = matches or [job for job in present if name in _pod_names(job)]
     if len(matches) == 1:
         return matches[0]
     if matches:
@@ -127,9 +133,16 @@ def _one(name: str, found: Inventory) -> JobStatus:
         raise TardisError(f"{name} could be any of {choices}", hint=hint, reason="ambiguous")
     if found.failures:
         raise StorageError(f"{name} is in no store that could be read", reason=found.failures[0].reason)
-    others = sorted(str(job) for job in found.names - {job.store.job for job in found.jobs})
+    others = sorted(
+        str(job) for job in found.names - {job.store.job for job in found.jobs if job not in present}
+    )
     hint = f"Did you mean {nearest(name[:255], others)}?" if others else "`tardis list` shows the jobs"
     raise TardisError(f"no job {name} is stored here", hint=hint, reason="not_found")
+
+
+def _pod_names(job: JobStatus) -> set[str]:
+    pod = job.summary.claim.holder.pod if job.summary.claim and job.summary.claim.holder else ""
+    return {pod, pod.partition("/")[2]} - {""}
 
 
 def checkpoint_of(job: JobStatus, name: str | None) -> Item | None:

@@ -18,8 +18,7 @@ from typing import IO, Any
 import zstandard
 
 from tardis import files
-
-Line = dict[str, Any]
+from tardis.log import Line
 
 _START = b'{"time": "'
 _LONGEST = 16 << 20

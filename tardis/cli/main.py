@@ -15,8 +15,8 @@ from tardis.cli import exits, output
 from tardis.errors import TardisError, nearest
 
 _COMMANDS = (
-    "list inspect why check checkpoint verify recover results rm gc export import encrypt doctor install "
-    "uninstall agent"
+    "list inspect why check checkpoint verify recover results report rm gc export import encrypt doctor "
+    "install uninstall agent"
 )
 
 
@@ -51,5 +51,5 @@ class _Commands(click.Group):
 def main() -> None:
     """Containers that outlive their machine.
 
-    A JOB is NAMESPACE/JOB, or its name alone where that is unique.
+    A JOB is NAMESPACE/JOB, its name alone where that is unique, or its pod's NAME or NAMESPACE/NAME.
     """

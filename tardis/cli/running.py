@@ -18,8 +18,9 @@ def choose(names: tuple[str, ...], node: Node) -> list[Record]:
 
 
 def _names(record: Record) -> set[str]:
-    container = record.container
-    return {str(record.job), record.job.name, str(container), container.id, container.id[:_SHORT_ID]}
+    container, pod = record.container, record.pod
+    of_pod = {pod.name, f"{pod.namespace}/{pod.name}"} if pod else set()
+    return {str(record.job), record.job.name, str(container), container.id, container.id[:_SHORT_ID], *of_pod}
 
 
 def _running(node: Node) -> list[Record]:

@@ -11,11 +11,12 @@ from pathlib import Path
 import click
 
 from tardis import log, units
+from tardis.admin import remedies, story
+from tardis.admin.story import Happening
 from tardis.checkpoint import left_behind
-from tardis.cli import jobs, log_files, output, remedies, story
-from tardis.cli.log_files import Line
-from tardis.cli.story import Happening
+from tardis.cli import jobs, log_files, output
 from tardis.errors import TardisError
+from tardis.log import Line
 from tardis.node.context import Node
 
 _SHOWN = 25
@@ -98,7 +99,11 @@ def _lines_of(name: str, sources: tuple[Path, ...], everything: bool) -> tuple[s
         output.note(complaint)
     if not seen:
         return name, []
-    job = _job_named(name, {job for job, _ in seen if job})
+    # A container's first lines may come before it knows which job it carries on.
+    last = {container: job for job, container in sorted(seen, key=seen.__getitem__) if job}
+    job = _job_named(
+        name, {job for job, container in seen if job and (job == last[container] or not container[1])}
+    )
     if job and name not in (job, job.partition("/")[2]):
         for line in (line for line in scan(whole(job)) if line.get("job") == job):
             seen[job, _container(line)] = min(line["time"], seen.get((job, _container(line)), "~"))

@@ -8,11 +8,14 @@ import re
 import socket
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from tardis import files, log, reports
 from tardis.kubernetes.api import Api, PodId
+from tardis.kubernetes.objects import WRONG_NODE
+from tardis.log import Line
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -25,6 +28,7 @@ _REASONS = {
     "restore.trying_earlier": "RestoringEarlier",
     "job.fresh_start": "StartedAfresh",
     "job.at_risk": "AtRisk",
+    "job.reset": "Reset",
     "claim.frozen": "Frozen",
     "claim.lost": "TakenOver",
     "create.refused": "Refused",
@@ -61,8 +65,8 @@ _SAY_AGAIN = 600
 
 
 class Events:
-    def __init__(self, api: Api, state_dir: Path) -> None:
-        self._api = api
+    def __init__(self, api: Api, state_dir: Path, hear: Callable[[Line], None] = lambda _: None) -> None:
+        self._api, self._hear = api, hear
         self._lines = queue.Queue[dict[str, Any]](_BACKLOG)
         # For each call, the line that says why its restore failed. A fresh start may follow in that call.
         self._causes: dict[str, dict[str, Any]] = {}
@@ -75,6 +79,9 @@ class Events:
         raw, sender = self._socket.recvfrom(1 << 18)
         with contextlib.suppress(ValueError, queue.Full):
             line = files.parse_json(raw)
+            self._hear(line)
+            if line["event"] == "restore.failed":
+                _remember(self._causes, line.get("call_id", ""), line)
             if sender:
                 threading.Thread(target=self._excuse, args=(line, sender), daemon=True).start()
             self._lines.put_nowait(line)
@@ -83,9 +90,7 @@ class Events:
         line = self._lines.get()
         event, message, call = line["event"], line["message"], line.get("call_id", "")
         is_warning, hint = line["level"] != "INFO", line.get("hint")
-        if event == "restore.failed":
-            _remember(self._causes, call, line)
-        elif event == "job.fresh_start" and (cause := self._causes.pop(call, None)):
+        if event == "job.fresh_start" and (cause := self._causes.pop(call, None)):
             is_warning, message, hint = True, cause["message"], cause.get("hint")
         elif event == "job.fresh_start" and not is_warning:
             message += f", since {line.get('path')} has no checkpoint of {line.get('job')}"
@@ -102,7 +107,9 @@ class Events:
         """The wrapper waits for this, and only then lets the container fail."""
         with log.tolerated("cluster.failed", "a refused pod may count as a failure"):
             if line.get("reason") in SECOND_TRY or line["event"] in ("restore.crashed", "group.restarting"):
-                self._api.mark_disrupted(_pod(line), "TardisSecondTry", line["message"])
+                cause = self._causes.get(line.get("call_id", ""), line).get("reason")
+                reason = WRONG_NODE if cause in ("mismatch", "illegal_instruction") else "TardisSecondTry"
+                self._api.mark_disrupted(_pod(line), reason, line["message"])
         if line.get("reason") == "node_doomed":
             self.turned_away.put(_pod(line))
         with contextlib.suppress(OSError):

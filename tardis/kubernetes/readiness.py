@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import json
 import subprocess
+import time
 from pathlib import Path
 
 from tardis import log
 from tardis.bundle import cpu
+from tardis.checkpoint import facts
 from tardis.errors import TardisError
 from tardis.install import engines, host
 from tardis.kubernetes.api import Api
+from tardis.kubernetes.objects import CPU_FEATURE, CPU_LEVEL, Object
 from tardis.node.context import Node
 
-READY, CPU_LEVEL = "tardis/ready", "tardis/cpu-level"
+READY = "tardis/ready"
 # For an autoscaler to put on new nodes, since it has to promise their labels in advance.
-STARTUP_TAINT = "tardis/not-ready"
+# Cluster Autoscaler takes only the second for one that will go.
+STARTUP_TAINTS = "tardis/not-ready", "startup-taint.cluster-autoscaler.kubernetes.io/tardis"
+# Karpenter may add its taint after the doctor has passed. On an older node, it is looked for less often.
+_YOUNG, _SELDOM = 900, 300
 _TIMEOUT = 900
 
 
@@ -23,6 +29,7 @@ class Readiness:
     def __init__(self, api: Api, node: Node, ready_file: Path) -> None:
         self._api, self._state, self._ready_file = api, node.state, ready_file
         self._has_passed, self._said = False, ""
+        self._started, self._looked_at = time.monotonic(), 0.0
 
     def tick(self) -> None:
         if any(each.engine == "containerd" and not each.registered for each in engines.registrations()):
@@ -32,6 +39,9 @@ class Readiness:
                 self._has_passed = False
                 log.error("cluster.failed", install.stderr[-500:], reason="install_failed")
         if self._has_passed:
+            if (now := time.monotonic()) - self._started < _YOUNG or now - self._looked_at > _SELDOM:
+                self._untaint(self._api.change_node({}))
+                self._looked_at = now
             return
         try:
             checks = json.loads((doctor := _tardis("doctor", "--json")).stdout)["checks"]
@@ -50,12 +60,20 @@ class Readiness:
         levels = cpu.levels_here()
         labels = {CPU_LEVEL: levels[-1] if levels else None}
         labels |= {f"tardis/{level}": "true" if level in levels else None for level in cpu.LEVELS}
+        # A machine that is stopped may come back with another CPU.
+        had = self._api.change_node({})["metadata"].get("labels", {})
+        labels |= {label: None for label in had if label.startswith(CPU_FEATURE)}
+        labels |= {CPU_FEATURE + flag: "true" for flag in (*facts.cpu_features(), *facts.register_sets())}
         # A kubelet that restarts would end the pods whose selector no longer fits.
         if passed or not self._state.records():
             labels[READY] = str(passed).lower()
         node = self._api.change_node({"metadata": {"labels": labels}})
+        if passed:
+            self._untaint(node)
+
+    def _untaint(self, node: Object) -> None:
         taints = node["spec"].get("taints", [])
-        if passed and (others := [each for each in taints if each["key"] != STARTUP_TAINT]) != taints:
+        if (others := [each for each in taints if each["key"] not in STARTUP_TAINTS]) != taints:
             unchanged = {"resourceVersion": node["metadata"]["resourceVersion"]}
             self._api.change_node({"metadata": unchanged, "spec": {"taints": others}})
 

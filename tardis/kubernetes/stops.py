@@ -12,7 +12,7 @@ from typing import Any
 from tardis import files, records, store
 from tardis.bundle.job import Pod
 from tardis.checkpoint import manifest
-from tardis.kubernetes import events
+from tardis.kubernetes import events, owners
 from tardis.kubernetes.api import Api, PodId
 from tardis.lifecycle import questions, restarts
 from tardis.lifecycle.restarts import Stop
@@ -31,6 +31,11 @@ class Questions:
             answer = json.dumps(commands_of(self._api.pod(_id(pod)) or {}, pod.container)).encode()
         elif question.get(questions.FAILING):
             answer = questions.YES if is_failing(self._api.pod(_id(pod)) or {}) else questions.NO
+        elif question.get(questions.UNWANTED):
+            answer = questions.YES if owners.is_unwanted(self._api, _id(pod)) else questions.NO
+        elif question.get(questions.EXCUSE):
+            owners.excuse(self._api, _id(pod), pod.container, is_reset=bool(question.get(questions.RESET)))
+            answer = questions.YES
         else:
             answer = questions.YES if self._api.is_being_deleted(_id(pod)) else questions.NO
         with contextlib.suppress(OSError):

@@ -19,6 +19,7 @@ from tardis import files, log
 from tardis.errors import TardisError
 from tardis.linux import process
 from tardis.node.context import Node
+from tardis.node.record import Record
 from tardis.runc import binary
 
 # The agent's exit code after a bug of its own.
@@ -116,3 +117,11 @@ def watch(node: Node) -> None:
 def count(node: Node, operation: str, outcome: str, **fields: object) -> None:
     """Add a checkpoint or restore to the metrics."""
     ask(node, "count", timeout=0, operation=operation, outcome=outcome, **fields)
+
+
+def tally(node: Node, record: Record, *, is_shared: bool = False, **seconds: float) -> None:
+    """Add to what Tardis has been worth to a pod's workload. The keywords are the fields of `worth.Worth`."""
+    if record.pod:
+        store = record.storage.store if is_shared or record.shared else ""
+        whose = record.pod.namespace, record.workload or f"Pod/{record.pod.name}"
+        ask(node, "tally", timeout=0, store=store, whose=whose, seconds=seconds)

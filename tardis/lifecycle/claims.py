@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import time
+from dataclasses import replace
 from pathlib import Path
 
 from tardis import log, storage, store
 from tardis.checkpoint import left_behind
 from tardis.errors import TardisError
-from tardis.lifecycle import succession
+from tardis.lifecycle import agent_link, succession
 from tardis.linux import process
 from tardis.linux.process import Process
 from tardis.node import transitions
@@ -22,7 +24,7 @@ from tardis.storage.base import Reach
 from tardis.store import renewal
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Lease
-from tardis.store.model import ClaimPhase, Holder, Note
+from tardis.store.model import ClaimPhase, Holder, Note, Standing, WorkloadState
 
 # A stop and the next create are often sent together, so a running holder gets a moment to start leaving.
 _GRACE = 3
@@ -47,7 +49,8 @@ def holder(run: str, node: Node, record: Record | None = None) -> Holder:
             raise
         node_id = os.uname().nodename
     host, created = os.uname().nodename, succession.pod_created(record) if record else 0
-    return Holder(run, host, node_id, Process.current(), node.claim_lease, *names, pod, created)
+    since = record.created if record and record.pod else 0
+    return Holder(run, host, node_id, Process.current(), node.claim_lease, *names, pod, created, since)
 
 
 def lives(other: Holder, me: Holder, shared: bool, exclusive: bool, node: Node) -> bool | None:
@@ -85,7 +88,8 @@ def _acquire(job_store: JobStore, record: Record, me: Holder, node: Node) -> tup
     """The epoch, whether the store is shared, whether it has a checkpoint, and when the claim was renewed."""
     # Kubernetes creates a pod's successor as soon as it has asked the old one to stop.
     grace = node.claim_wait if record.pod and not record.is_interchangeable else _GRACE
-    job_store.head().current_or_refuse()
+    (seen := job_store.head()).current_or_refuse()
+    heard_at = time.time() - seen.silence
     shared, exclusive = is_shared(record, node), storage.reach(record.storage) is Reach.ONE_AT_A_TIME
     with succession.taking_turns(record, job_store, me, node) as may_go:
         lease, before = job_store.acquire(
@@ -97,6 +101,12 @@ def _acquire(job_store: JobStore, record: Record, me: Holder, node: Node) -> tup
     if before and before.phase == ClaimPhase.FINISHED:
         remove_finished(lease)
     left_behind.warn(head := job_store.head())
+    if head.history.standing.state != WorkloadState.ACTIVE or head.history.is_reset:
+        lease.write_history(replace(head.history, standing=Standing(since=time.time()), is_reset=False))
+    if before and not before.free and before.holder and before.holder.since:
+        # Its node has died, and cannot count this itself.
+        saved_at = head.current.modified if head.current else 0
+        agent_link.tally(node, record, is_shared=shared, lost=heard_at - max(before.holder.since, saved_at))
     any_checkpoint = bool(head.current or head.aside or head.history.removed)
     if (
         shared

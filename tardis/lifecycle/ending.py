@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+import signal
 import time
 from dataclasses import replace
 
 from tardis import log
-from tardis.checkpoint import left_behind, manifest
+from tardis.checkpoint import facts, left_behind, manifest
 from tardis.errors import TardisError
-from tardis.lifecycle import claims, results
+from tardis.lifecycle import agent_link, claims, results
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import NO_MANIFEST, Record
 from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore, Lease
-from tardis.store.model import CRASH_WINDOW, ClaimPhase
+from tardis.store.model import CRASH_WINDOW, ClaimPhase, WorkloadState
 
 
 def release_claim(record: Record, node: Node) -> Record:
@@ -37,7 +38,7 @@ def release_claim(record: Record, node: Node) -> Record:
 @with_deadline
 def _release(lease: Lease, record: Record, node: Node) -> None:
     if lease.is_held():
-        count_crash(record, lease)
+        account_for(record, lease, node)
         results.settle(record, lease, node)
         if record.finished:
             left_behind.catch_up(lease, math.inf)
@@ -59,18 +60,39 @@ def _has_crashed(record: Record) -> bool:
     return bool(record.restored_at and has_failed and not record.was_asked_to_end)
 
 
+def _lacked_features(record: Record) -> str:
+    """Names what this CPU lacks of the job's first, if the job has died of an illegal instruction."""
+    is_illegal = _has_crashed(record) and record.exit_code == 128 + signal.SIGILL
+    return facts.lacking(record.first_cpu) if is_illegal else ""
+
+
 def _lasted(record: Record) -> float:
     return (record.exited_at or time.time()) - (record.restored_at or 0)
 
 
-def count_crash(record: Record, lease: Lease) -> None:
+def account_for(record: Record, lease: Lease, node: Node) -> None:
+    """Once for each container that has ended, while the job is still its own."""
+    _count_crash(record, lease)
+    if (
+        record.pod
+        and record.init
+        and not (record.finished or record.ended_by_checkpoint or record.standstill)
+    ):
+        since = max(record.checkpoint_time or 0, record.restored_at or record.created)
+        if lease.store.head().history.standing.state != WorkloadState.DELETED:
+            agent_link.tally(node, record, lost=(record.exited_at or time.time()) - since)
+
+
+def _count_crash(record: Record, lease: Lease) -> None:
     """Note in the job's history whether this container failed soon after its restore."""
     if record.restored_at is None:
         return
     before, is_patient = lease.store.head().history, record.options.restore == "patient"
     # With no later checkpoint the next restore leads to the same failure, however long that takes to come.
     is_early = _lasted(record) < CRASH_WINDOW or (is_patient and record.checkpoint == before.restored)
-    if _has_crashed(record) and (is_early or record.fetcher):
+    if _lacked_features(record):
+        lease.write_history(replace(before, needs_first_cpu=True))
+    elif _has_crashed(record) and (is_early or record.fetcher):
         lease.write_history(replace(before, crashes=before.crashes + 1))
     elif is_patient and _lasted(record) < CRASH_WINDOW:
         # When one rank of a distributed job fails, the others are stopped before they can fail too.
@@ -80,6 +102,14 @@ def count_crash(record: Record, lease: Lease) -> None:
 
 
 def warn_of_crash(record: Record) -> None:
-    if record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
+    if missing := _lacked_features(record):
+        message = (
+            f"the job died of an illegal instruction, and this CPU lacks features of its first: {missing}"
+        )
+        hint = "Its checkpoint stays, and is now restored only on a CPU that has them"
+        log.error(
+            "restore.crashed", message, reason="illegal_instruction", hint=hint, exit_code=record.exit_code
+        )
+    elif record.options.restore == "patient" and _has_crashed(record) and _lasted(record) < CRASH_WINDOW:
         message = f"the job exited {record.exit_code} within {CRASH_WINDOW}s of its restore"
         log.warning("restore.crashed", message, exit_code=record.exit_code, checkpoint=record.checkpoint)

@@ -12,8 +12,8 @@ from tardis.node.record import Record
 
 SOCKET = "questions.sock"
 YES, NO = b"yes", b"no"
-# A question with neither of these keys asks whether the pod is being deleted.
-COMMANDS, FAILING = "commands", "failing"
+# A question with none of these keys asks whether the pod is being deleted.
+COMMANDS, FAILING, UNWANTED, EXCUSE, RESET = "commands", "failing", "unwanted", "excuse", "reset"
 # An engine gives `delete` five seconds in all.
 _ANSWER_WAIT = 1.5
 
@@ -26,6 +26,16 @@ def is_being_deleted(record: Record, node: Node) -> bool | None:
 def is_failing(record: Record, node: Node) -> bool:
     """Whether a container of the pod has failed, and comes again only in another pod."""
     return _ask(record, node, {FAILING: True}) == YES
+
+
+def is_unwanted(record: Record, node: Node) -> bool:
+    """Whether the pod's workload has been deleted or rolled out, so that no pod will replace it."""
+    return _ask(record, node, {UNWANTED: True}) == YES
+
+
+def excuse(record: Record, node: Node, *, is_reset: bool = False) -> None:
+    """Have the pod's Job not count it, if it ends for a move or, with `is_reset`, by its owner's wish."""
+    _ask(record, node, {EXCUSE: True, RESET: is_reset})
 
 
 def commands_of(record: Record, node: Node) -> list[list[str]]:

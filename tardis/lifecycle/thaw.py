@@ -34,6 +34,10 @@ def resume(record: Record, running: Status, node: Node, *, stay_frozen: bool = F
     """For a container that CRIU has let go of. One that waits for its group stays as it is."""
     if record.standstill:
         return
+    if record.cpu_baseline:
+        from tardis.lifecycle import retrap
+
+        retrap.if_due(record, running, node)
     file = waits.path(record, node)
     with log.tolerated("job.waits_restarted", "the job's sleeps and timeouts may have started over"):
         if not running.paused():

@@ -17,6 +17,7 @@ from tardis.linux import libc, process
 from tardis.linux.process import Deadline
 
 _CONT, _GETREGS, _SETREGS, _DETACH, _SYSCALL, _SEIZE, _INTERRUPT = 7, 12, 13, 17, 24, 0x4206, 0x4207
+_GETSIGMASK, _SETSIGMASK, _CALL_PATIENCE = 0x420A, 0x420B, 5
 _MARK_SYSCALL_STOPS, _SYSCALL_STOP, _ALL_CHILDREN = 1, signal.SIGTRAP | 0x80, 0x40000000
 _REGISTERS = (
     "r15 r14 r13 r12 bp bx r11 r10 r9 r8 ax cx dx si di orig_ax ip cs flags sp ss fs_base gs_base ds es fs gs"
@@ -74,6 +75,29 @@ class Tracee:
     def set_registers(self, registers: Registers) -> None:
         self._ask(_SETREGS, ctypes.addressof(registers))
 
+    def make_call(self, instruction: int, number: int, first: int, second: int) -> int | None:
+        """Have a halted thread make a call that does not block, and halt as it was. None if it did not."""
+        if not (self.place == Whereabouts.HALTED and (before := self.registers())):
+            return None
+        mask, every, changed = ctypes.c_long(), ctypes.c_long(-1), Registers.from_buffer_copy(before)
+        changed.ip, changed.orig_ax, changed.ax, changed.di, changed.si = (
+            instruction,
+            -1,
+            number,
+            first,
+            second,
+        )
+        self._ask(_GETSIGMASK, ctypes.addressof(mask), ctypes.sizeof(mask))
+        self._ask(_SETSIGMASK, ctypes.addressof(every), ctypes.sizeof(mask))
+        self.set_registers(changed)
+        has_returned = self._step_to_call() and self._step_to_call()
+        after = self.registers()
+        self.halt()
+        settle([self], _CALL_PATIENCE)
+        self.set_registers(before)
+        self._ask(_SETSIGMASK, ctypes.addressof(mask), ctypes.sizeof(mask))
+        return after.ax if has_returned and after else None
+
     def has_stopped(self) -> bool:
         if self.place != Whereabouts.RUNNING:
             return True
@@ -103,6 +127,10 @@ class Tracee:
         process.read(self.id, "syscall")
         return process.times_blocked(self.id)
 
+    def _step_to_call(self) -> bool:
+        self.run_to_call()
+        return settle([self], _CALL_PATIENCE) and self.place == Whereabouts.AT_CALL
+
     def _halt_after(self, signal_number: int) -> None:
         self._is_to_halt = True
         self._ask(_INTERRUPT)
@@ -110,10 +138,10 @@ class Tracee:
             self.place = Whereabouts.RUNNING
             self._ask(_CONT, signal_number)
 
-    def _ask(self, request: int, data: int = 0) -> None:
+    def _ask(self, request: int, data: int = 0, address: int = 0) -> None:
         if self.place != Whereabouts.GONE:
             try:
-                libc.call("ptrace", request, self.id, 0, data)
+                libc.call("ptrace", request, self.id, address, data)
             except (ProcessLookupError, PermissionError):
                 self.place = Whereabouts.GONE
 

@@ -203,7 +203,7 @@ class Pace(NamedTuple):
     "operation checkpoint checkpoint_time restored_at skip_start skip_resume stop_requested "
     "signalled_at fenced exit_code exited_at released detached stays_paused progress_before "
     "start_due at_risk cpu_baseline is_interchangeable stop_lapses_at has_unseen_hook thawed_at "
-    "is_on_probation fetcher pace image_id work scopes group standstill routing",
+    "is_on_probation fetcher pace image_id work scopes group standstill routing first_cpu workload is_owned",
     skip_resume="ended_by_checkpoint",
     volume="storage",
     lease="lease_seconds",
@@ -255,7 +255,7 @@ class Record:
     at_risk: tuple[str, ...] = ()
     # The level that the job's processes were started under, which a later container's variable cannot change.
     cpu_baseline: str | None = None
-    # It is a worker of a Kubernetes Job that is not indexed, so any new pod of that Job may carry it on.
+    # It is a Deployment's replica or a Job's worker without an index, so any new one may carry it on.
     is_interchangeable: bool = False
     # When the request to stop ends, if it came by a signal that the job may well outlive.
     stop_lapses_at: float | None = None
@@ -277,6 +277,12 @@ class Record:
     standstill: Standstill | None = None
     # The digest of the members' addresses that its network translates.
     routing: str = ""
+    # The features of the CPU on which a job with a baseline started.
+    first_cpu: tuple[str, ...] = ()
+    # Of a pod, such as Job/train.
+    workload: str = ""
+    # The job is named after that workload, so no pod of another one carries it on.
+    is_owned: bool = False
 
     @property
     def job(self) -> Job:

@@ -15,8 +15,8 @@ def claimed(record: Record, epoch: int, lease_seconds: float, *, shared: bool) -
     return replace(record, epoch=epoch, lease_seconds=lease_seconds, shared=shared, released=False)
 
 
-def held_to(record: Record, cpu_baseline: str | None) -> Record:
-    return replace(record, cpu_baseline=cpu_baseline)
+def held_to(record: Record, cpu_baseline: str | None, first_cpu: tuple[str, ...] = ()) -> Record:
+    return replace(record, cpu_baseline=cpu_baseline, first_cpu=first_cpu)
 
 
 def started(record: Record, init: Process) -> Record:
@@ -72,6 +72,7 @@ def rolled_back(record: Record) -> Record:
         checkpoint_time=None,
         progress_before=0,
         cpu_baseline=None,
+        first_cpu=(),
         exit_code=None,
         exited_at=None,
         fetcher=None,

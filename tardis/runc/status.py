@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Status(NamedTuple):
     # Created and not started.
     waits_for_start: bool
     cpuset: Path | None = None
+    cpu_cgroup: Path | None = None
 
     def pids(self) -> list[int]:
         """Every process of the container, exec'd ones included."""
@@ -77,6 +79,16 @@ class Status(NamedTuple):
         ranges = ([*map(int, each.split("-"))] for each in text.replace(",", " ").split())
         return {cpu for ends in ranges for cpu in range(ends[0], ends[-1] + 1)}
 
+    def cpu_seconds(self) -> float:
+        """What the container has used, or 0 if that is not known."""
+        with contextlib.suppress(OSError):
+            if self.cpu_cgroup and (version_1 := self.cpu_cgroup / "cpuacct.usage").exists():
+                return int(version_1.read_text()) / 1e9
+            if self.cpu_cgroup:
+                lines = (self.cpu_cgroup / "cpu.stat").read_text().splitlines()
+                return int(dict(map(str.split, lines)).get("usage_usec", 0)) / 1e6
+        return 0
+
     def memory(self) -> int:
         """Roughly how many bytes a dump will hold, or 0 if that is not known."""
         try:
@@ -103,6 +115,7 @@ def read(root: Path, container_id: str) -> Status | None:
         Path(labels[CRIU_CONFIG]) if CRIU_CONFIG in labels else None,
         (root / container_id / "exec.fifo").exists(),
         cgroups.get("cpuset") or cgroups.get(""),
+        cgroups.get("cpuacct") or cgroups.get(""),
     )
 
 

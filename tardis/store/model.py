@@ -40,7 +40,7 @@ class ClaimPhase(enum.StrEnum):
     FINISHED = "finished"
 
 
-@stored("run host node process lease root container pod pod_created", lease="lease_seconds")
+@stored("run host node process lease root container pod pod_created since", lease="lease_seconds")
 @dataclass(frozen=True)
 class Holder:
     run: str
@@ -55,6 +55,8 @@ class Holder:
     pod: str = ""
     # When that pod came to its node, or 0. It tells which pod of a Deployment replaces which.
     pod_created: float = 0
+    # When its container was created, or 0.
+    since: float = 0
 
     def __str__(self) -> str:
         who = f"container {self.container}" if self.container else "a tardis command"
@@ -111,7 +113,24 @@ class Note:
 KEPT = Note("it is kept in case a later one cannot be restored", reason="kept")
 
 
-@stored("restored crashes removed progress failures unhealthy")
+class WorkloadState(enum.StrEnum):
+    ACTIVE = "active"
+    SUSPENDED = "suspended"
+    DELETED = "deleted"
+
+
+@stored("state since")
+class Standing(NamedTuple):
+    """What has become of a pod's workload. That decides when the job's checkpoints expire."""
+
+    state: WorkloadState = WorkloadState.ACTIVE
+    since: float = 0
+
+
+KEPT_AFTER_DELETION = 86400
+
+
+@stored("restored crashes removed progress failures unhealthy standing needs_first_cpu is_reset")
 @dataclass(frozen=True)
 class History:
     """How a job's restores have gone. It is kept with the job, since the next may be on another node."""
@@ -128,6 +147,11 @@ class History:
     failures: int = 0
     # The id of a checkpoint of a pod that was ended for failing a probe, which asks for a fresh process.
     unhealthy: str | None = None
+    standing: Standing = Standing()  # noqa: RUF009
+    # It has died of an illegal instruction on a CPU that lacks features of the one that it started on.
+    needs_first_cpu: bool = False
+    # Its owner has had it start afresh, and it has had no container since.
+    is_reset: bool = False
 
 
 MAX_CRASHES = 3

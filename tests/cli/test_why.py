@@ -7,8 +7,8 @@ import json
 import pytest
 import zstandard
 
+from tardis.admin.remedies import REMEDIES
 from tardis.cli import exits
-from tardis.cli.remedies import REMEDIES
 from tests.cli_rig import Rig
 
 _ticks = itertools.count()

@@ -11,7 +11,7 @@ from tardis.bundle import config, job, options
 from tardis.bundle.job import KUBERNETES, Job, Pod
 from tardis.errors import ClaimError
 from tardis.lifecycle.create import job_pods
-from tardis.store.model import ClaimPhase
+from tardis.store.model import ClaimPhase, History, Standing, WorkloadState
 from tests import stored
 from tests.store.test_contract import draft
 
@@ -92,3 +92,15 @@ def test_it_waits_for_one_that_is_being_saved_and_never_starts_afresh_beside_it(
         workers.choose()
     threading.Timer(0.5, lease.announce, [ClaimPhase.RELEASED]).start()
     assert workers.choose() == "count.1234.wa"
+
+
+def test_a_deployments_new_pod_waits_for_a_replica_that_has_yet_to_say_that_it_leaves(workers):
+    lease = workers.add("count.1234.wa", ClaimPhase.RUNNING, beats=True)
+    threading.Timer(1, lease.announce, [ClaimPhase.RELEASED]).start()
+    assert job_pods.interchangeable("count.1234", POD, workers.store, workers.settings, 30) == "count.1234.wa"
+
+
+def test_a_replica_of_a_past_rollout_is_not_carried_on(workers):
+    lease = workers.add("count.1234.wa", ClaimPhase.RELEASED)
+    lease.write_history(History(standing=Standing(WorkloadState.DELETED, 1)))
+    assert workers.choose() != "count.1234.wa"

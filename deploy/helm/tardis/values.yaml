@@ -33,13 +33,21 @@ defaults:
 
 # Any other node settings. See docs/reference/settings.md.
 settings:
-  # A Job that is deleted leaves its checkpoints behind.
+  # For jobs that have no workload to go by, such as a bare pod's.
   gc_max_age: 30d
 
 jobs:
   # Give each new Job of this runtime class a podFailurePolicy that ignores disruptions, unless it has one.
-  # This needs a cluster that serves MutatingAdmissionPolicy.
   ignoreDisruptions: true
+
+controller:
+  replicas: 2
+  # How long a pod waits while no node has a CPU that its checkpoint fits. It then starts afresh on any.
+  cpuWait: 1h
+  # It needs no node of Tardis's. Keep it off a pool that is to scale to zero.
+  nodeSelector:
+    kubernetes.io/os: linux
+  tolerations: []
 
 metrics:
   # On all of the node's addresses. Otherwise only on its loopback.
@@ -51,6 +59,9 @@ metrics:
   rules:
     enabled: false
     labels: {}
+  # A ConfigMap with a dashboard for Grafana.
+  dashboard:
+    enabled: true
 
 # The nodes that get Tardis. containerd is restarted once on each.
 nodeSelector:

@@ -41,6 +41,8 @@ class NewContainer(NamedTuple):
     is_interchangeable: bool = False
     # The name of its pod's Job.
     owner: str | None = None
+    workload: str = ""
+    is_owned: bool = False
 
     @property
     def pod(self) -> job.Pod | None:
@@ -52,7 +54,7 @@ class NewContainer(NamedTuple):
 
 
 def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
-    """Like `register`, but a pod of a Kubernetes Job first gets the name of the job that it carries on."""
+    """Like `register`, but a pod of a Job or a Deployment first gets the name of its predecessor's job."""
     if not (node.kubernetes_jobs and (pod := new.pod)):
         return register(new, node)
     from tardis.lifecycle.create import job_pods
@@ -60,26 +62,30 @@ def under_its_name(new: NewContainer, node: Node) -> tuple[Record, bool]:
     if new.options.job:
         # Such a job outlasts its Job, and so does its group. It is also the way round a missing `ctr`.
         with contextlib.suppress(RefusedError):
-            if owner := job_pods.owner(pod, new.bundle, node):
-                new = new._replace(owner=owner.name.rpartition(".")[0])
+            found = job_pods.workload(pod, new.bundle, node)
+            new = new._replace(workload=str(found), owner=found.name if found.kind == "Job" else None)
         return register(new, node)
 
     def named(name: str, *, is_interchangeable: bool = False) -> NewContainer:
-        found = new._replace(options=replace(new.options, job=name), is_interchangeable=is_interchangeable)
-        log.bind(job=found.job)
-        return found
+        renamed = new._replace(options=replace(new.options, job=name), is_owned=True)
+        log.bind(job=renamed.job)
+        return renamed._replace(is_interchangeable=is_interchangeable)
 
-    if not (owner := job_pods.owner(pod, new.bundle, node)):
+    found = job_pods.workload(pod, new.bundle, node)
+    new = new._replace(workload=str(found), owner=found.stem if found.kind == "Job" else None)
+    if not found.stem:
         return register(new, node)
-    new = new._replace(owner=owner.name)
-    if owner.completion_index:
-        return register(named(f"{owner.name}.{owner.completion_index}"), node)
+    if found.completion_index:
+        return register(named(f"{found.stem}.{found.completion_index}"), node)
     if storage.reach(place := _locate(new, node)) is Reach.ONE_AT_A_TIME:
+        if found.kind == "Deployment":
+            return register(new, node)
         hint = "Give the Job `completionMode: Indexed`"
         raise StorageError("a pod cannot find its predecessor's EBS volume", hint=hint, reason="bad_variable")
     wait, pool = Deadline(node.claim_wait), open_store(place.store, node.store_timeout)
+    doubt = job_pods.NOTICED_WITHIN * (found.kind == "Deployment")
     while True:
-        name = job_pods.interchangeable(owner.name, pod, pool, node)
+        name = job_pods.interchangeable(found.stem, pod, pool, node, doubt)
         # Another new pod may have chosen the same worker.
         with contextlib.suppress(*[ClaimError] * bool(wait.left)):
             return register(named(name, is_interchangeable=True), node)
@@ -106,6 +112,8 @@ def register(new: NewContainer, node: Node) -> tuple[Record, bool]:
         containerd=engine.containerd_address(),
         progress_before=0,
         is_interchangeable=new.is_interchangeable,
+        workload=new.workload,
+        is_owned=new.is_owned,
         scopes=scopes.of(new.options, new.pod, new.owner) if can_meet else (),
     )
     retire.release_ended(record.job, node)

@@ -18,7 +18,6 @@ from tardis.lifecycle.create.register import NewContainer
 from tardis.lifecycle.create.supervise import never_fatal
 from tardis.lifecycle.teardown import retire
 from tardis.linux import process
-from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Container, Record
 from tardis.runc import call, status, stdin
@@ -77,8 +76,11 @@ def afresh(record: Record, bundle: Bundle, original: Invocation, any_checkpoint:
     fresh_files.prepare(record, config.read(record.bundle), node)
     _mark_as_run(record, bundle)
     log.info("job.fresh_start", "the job starts from the beginning", path=record.storage.store)
-    level = record.options.cpu_baseline
-    return node.state.apply(record, transitions.held_to, level) if level else record
+    if not (level := record.options.cpu_baseline):
+        return record
+    from tardis.lifecycle.create import baseline
+
+    return baseline.hold(record, level, bundle, node)
 
 
 def from_own_images(record: Record, bundle: Bundle, any_checkpoint: bool, node: Node) -> None:

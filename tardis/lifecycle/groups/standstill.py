@@ -15,7 +15,7 @@ from tardis.carry.network import host_names, member_links, patience, routing
 from tardis.carry.network.member_links import Carried
 from tardis.checkpoint.manifest import GroupMember
 from tardis.group.state import Group
-from tardis.lifecycle import repair, thaw
+from tardis.lifecycle import agent_link, repair, thaw
 from tardis.lifecycle.groups import probes
 from tardis.linux import process
 from tardis.node import transitions
@@ -83,6 +83,7 @@ def release(record: Record, node: Node) -> Record:
     thaw.resume(replace(record, standstill=None), running, node, stay_frozen=is_paused)
     time.sleep(_CATCHING_UP * patience.are_suspended(directory))
     patience.reinstate(pid, directory)
+    agent_link.tally(node, record, frozen=time.time() - record.standstill.since)
     return node.state.apply(record, transitions.standstill_ended, time.time())
 
 

@@ -50,7 +50,7 @@ def commit(
 
     settle(claims.lease_of(record, node))
     if found and found.ran_on.baseline:
-        node.state.apply(record, transitions.held_to, found.ran_on.baseline)
+        node.state.apply(record, transitions.held_to, found.ran_on.baseline, found.ran_on.first_cpu)
     record = node.state.apply(
         record,
         transitions.restored,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ from tardis.bundle.config import Bundle
 from tardis.bundle.options import Options
 from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.files.plan import LayerMode
-from tardis.checkpoint import manifest, reading
+from tardis.checkpoint import facts, manifest, reading
 from tardis.checkpoint.keys import Keys
 from tardis.checkpoint.manifest import Manifest
 from tardis.errors import Reason, RestoreError
 from tardis.lifecycle import claims, restarts
+from tardis.lifecycle.restore.matching import WrongMachineError
 from tardis.lifecycle.restore.verdicts import Failures, next_kept
 from tardis.linux import process
 from tardis.node.context import Node
@@ -99,7 +101,15 @@ def accept(
         log.warning("restore.no_manifest", "the checkpoint has no manifest, so only its dump.log is checked")
     elif not failures:
         restarts.check(record, found, head.history, node)
-    history = _next_history(record, head, found, failures)
+    if found and head.history.needs_first_cpu and (missing := facts.lacking(found.ran_on.first_cpu)):
+        message = (
+            f"this CPU lacks features without which the job has died of an illegal instruction: {missing}"
+        )
+        hint = "Create the container on a node like the one that it started on"
+        raise WrongMachineError(message, hint=hint, reason=Reason.MISMATCH)
+    history = replace(
+        _next_history(record, head, found, failures), needs_first_cpu=head.history.needs_first_cpu
+    )
     is_first_try = not (failures or history.crashes or head.history.failures)
     return Selection(entry, found, _layer_mode(record, mark, found), history, is_first_try)
 

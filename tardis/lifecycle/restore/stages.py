@@ -9,6 +9,7 @@ from dataclasses import replace
 from tardis import log
 from tardis.bundle import config, edits
 from tardis.carry.files import container_files
+from tardis.carry.process import cpuid
 from tardis.carry.situation import Restoring
 from tardis.checkpoint import keys
 from tardis.checkpoint.manifest import Manifest
@@ -47,6 +48,7 @@ def restore(record: Record, original: Invocation, node: Node) -> subprocess.Pope
             return runc
         repair.after_restore(operating, node)
         scratch.drop_fetched(record.job, record.storage.store, node)
+        cpuid.forget(record, node)
         if any(isinstance(each, _LazyError) for each in failure.values()):
             node = replace(node, lazy_restore=False)
             continue
@@ -94,6 +96,10 @@ def _try_next(
         hand_over.clear_up(record, original, armed.undo_dir, node)
         if start.is_due and not start.follows:
             launch.run(record, node)
+        if found and found.id != (before := candidate.head.history).restored:
+            # What an earlier restore has kept is not counted again.
+            kept = (found.progress or 0) - (before.progress or 0)
+            agent_link.tally(node, record, kept=kept, cpu_kept=found.cpu_seconds)
         _report(record, found, time.monotonic() - started, node)
         return waiting.call.runc, {}
     except RefusedError:

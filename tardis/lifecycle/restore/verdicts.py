@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from dataclasses import replace
+from functools import partial
 
 from tardis import log
 from tardis.checkpoint import manifest
 from tardis.checkpoint.manifest import NewerFormatError
-from tardis.errors import Reason, RefusedError, RestoreError
+from tardis.errors import Reason, RefusedError, RestoreError, StorageError
 from tardis.lifecycle import agent_link, claims, restarts
 from tardis.lifecycle.restore.matching import WrongMachineError
 from tardis.node.context import Node
@@ -71,7 +73,7 @@ def try_earlier(record: Record, failures: Failures, policy: str, node: Node) -> 
         raise RefusedError(message, hint=first.hint, reason=first.reason)
     _report(first, "the job starts afresh", node)
     if not isinstance(first, NewerFormatError):
-        _set_aside(lease, first, node)
+        agent_link.tally(node, record, lost=_set_aside(lease, first, node))
     restarts.forget(record, node)
     return False
 
@@ -116,23 +118,28 @@ def _report(error: RestoreError, consequence: str, node: Node) -> None:
 
 
 @with_deadline
-def _set_aside(lease: Lease, error: RestoreError, node: Node) -> None:
+def _set_aside(lease: Lease, error: RestoreError, node: Node) -> float:
+    """Returns the progress that the job loses."""
+    lost = 0.0
+    with contextlib.suppress(StorageError):
+        lost = _progress(lease, current) if (current := lease.store.head().current) else 0
     if error.reason == Reason.RESTARTED:
         _thin_out(lease)
     claims.stop_keeping(lease)
     lease.set_aside(note_for(error, node))
     lease.write_history(History())
+    return lost
+
+
+def _progress(lease: Lease, entry: Entry) -> float:
+    found = lease.store.read(entry, manifest.load_if_usable)
+    return (found and found.progress) or 0
 
 
 def _thin_out(lease: Lease) -> None:
     """A probe can restart a container every few minutes for ever, and each time leaves a checkpoint."""
-
-    def progress(entry: Entry) -> float:
-        found = lease.store.read(entry, manifest.load_if_usable)
-        return (found and found.progress) or 0
-
     head = lease.store.head()
     earlier = [each for each in head.aside if each.note and each.note.reason == Reason.RESTARTED]
     if len(earlier) >= _KEPT_AFTER_RESTARTS:
-        for entry in *sorted(earlier, key=progress)[:-_KEPT_AFTER_RESTARTS], *head.kept:
+        for entry in *sorted(earlier, key=partial(_progress, lease))[:-_KEPT_AFTER_RESTARTS], *head.kept:
             lease.remove(entry)

@@ -14,11 +14,11 @@ from typing import Any
 
 import tardis
 from tardis import log
-from tardis.bundle import config
+from tardis.bundle import config, cpu
 from tardis.carry.departure import Departure
 from tardis.carry.files import marks, trees
 from tardis.carry.files.marks import Mark, MarkState
-from tardis.carry.process import waits
+from tardis.carry.process import cpuid, waits
 from tardis.carry.situation import Saving
 from tardis.checkpoint import facts
 from tardis.checkpoint.manifest import GroupMember, Manifest
@@ -70,12 +70,15 @@ def describe(job: Subject, image: str | None) -> Manifest:
         left_running=job.request.leave_running,
         options=(),
         ran_on=replace(
-            facts.gather(job.bundle, image, job.record.cpu_baseline), image_id=job.record.image_id
+            facts.gather(job.bundle, image, job.record.cpu_baseline),
+            image_id=job.record.image_id,
+            first_cpu=job.record.first_cpu,
         ),
         processes=(),
         open_files={},
         files={},
         progress=job.record.progress,
+        cpu_seconds=job.running.cpu_seconds(),
         group=job.round.name if job.round else None,
         members=tuple(each._replace(run="") for each in job.round.group.members) if job.round else (),
     )
@@ -159,6 +162,8 @@ def dump(job: Subject, criu: Dump, frozen: Departure, draft: Manifest) -> Manife
         saving.result(job.deadline.left, job.late)
     frozen.save_again()
     ran_on = replace(draft.ran_on, criu=criu.version())
+    if ran_on.baseline and cpuid.has_hidden_all(frozen.saving.images):
+        ran_on = replace(ran_on, cpu_features=cpu.features(ran_on.baseline))
     return replace(draft, ran_on=ran_on, processes=names, options=criu.options, findings=frozen.findings)
 
 

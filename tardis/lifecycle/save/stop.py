@@ -5,16 +5,18 @@ from __future__ import annotations
 import contextlib
 import signal
 import time
+from dataclasses import replace
 
 from tardis import log
 from tardis.errors import TardisError
-from tardis.lifecycle import claims, engine_notes, node_fate, restarts
+from tardis.lifecycle import claims, engine_notes, node_fate, questions, restarts
 from tardis.lifecycle.save.request import Request
 from tardis.linux import process
 from tardis.linux.process import Deadline
 from tardis.node import transitions
 from tardis.node.context import Node
 from tardis.node.record import Record, Trigger
+from tardis.store.model import Standing, WorkloadState
 
 # These end most programs, and only make a JVM list its threads, or a notebook interrupt a cell.
 # A job that is still there after so many seconds has not been told to stop.
@@ -37,7 +39,9 @@ def ended_by_checkpoint(record: Record, number: int, node: Node) -> bool:
     record = node.state.apply(record, transitions.told_to_stop, time.time(), lapse)
     if number == signal.SIGKILL:
         return False
-    return _save(record, node, is_wanted=is_stop_signal and (record.options.checkpoint_on_stop or is_waiting))
+    is_unwanted = is_stop_signal and record.is_owned and not is_waiting and _gives_up(record, node)
+    saves = is_waiting or (record.options.checkpoint_on_stop and not is_unwanted)
+    return _save(record, node, is_wanted=is_stop_signal and saves)
 
 
 def note_delivered(record: Record, number: int, node: Node) -> None:
@@ -59,6 +63,20 @@ def hand_over(record: Record, node: Node) -> None:
     record.runc.run("kill", record.container.id, str(number))
     if not process.wait_until(lambda: not record.alive(), grace):
         record.runc.run("kill", record.container.id, "KILL")
+
+
+def _gives_up(record: Record, node: Node) -> bool:
+    """If no pod will carry the job on, have its checkpoints expire, and no other waited for."""
+    if not questions.is_unwanted(record, node):
+        return False
+    from tardis.lifecycle.save import take
+
+    take.hurry_timed(record, node.state)
+    log.info("checkpoint.skipped", "no pod will carry the job on, so it is not saved", trigger=Trigger.STOP)
+    with contextlib.suppress(TardisError):
+        before = (lease := claims.lease_of(record, replace(node, store_timeout=2))).store.head().history
+        lease.write_history(replace(before, standing=Standing(WorkloadState.DELETED, time.time())))
+    return True
 
 
 def _meaning(record: Record, number: int, node: Node) -> tuple[bool, float | None]:

@@ -16,7 +16,7 @@ from tardis.checkpoint import findings
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.errors import CheckpointError, Reason, TardisError, reason_of
 from tardis.lazy import watch
-from tardis.lifecycle import agent_link, claims, repair, restarts
+from tardis.lifecycle import agent_link, claims, questions, repair, restarts
 from tardis.lifecycle.save import forecast, progress, slots
 from tardis.lifecycle.save.request import FreezeClock, Request, checkpointable, not_running
 from tardis.lifecycle.save.retries import Retries
@@ -57,6 +57,8 @@ def take(record: Record, request: Request, node: Node) -> Manifest:
         if found := findings.behind(error):
             _note_risks(record, found, node)
         raise
+    if record.pod and not taken.left_running:
+        questions.excuse(record, node)
     slowness = forecast.findings(node.state.latest(record), node) if taken.left_running else ()
     _note_risks(record, (*taken.findings, *slowness), node)
     fate = "runs on" if taken.left_running else "ended"
@@ -247,6 +249,7 @@ def _try(record: Record, request: Request, deadline: Deadline, node: Node) -> tu
                         state.apply(record, transitions.measured, pace)
                 return taken, clock.seconds
             finally:
+                agent_link.tally(node, record, frozen=clock.seconds)
                 if clock.seconds >= restarts.LONG_FREEZE:
                     with contextlib.suppress(TardisError, OSError):
                         state.apply(record, transitions.thawed, time.time())

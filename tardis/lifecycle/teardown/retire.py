@@ -102,7 +102,7 @@ def _settle(lease: Lease, record: Record, node: Node) -> None:
         return
     lease.abandon()
     if not record.released:
-        ending.count_crash(record, lease)
+        ending.account_for(record, lease, node)
     if record.finished:
         if ending.has_our_checkpoint(record, lease.store):
             claims.remove_finished(lease)

@@ -78,7 +78,7 @@ def variables(prefix: str, given: Mapping[str, str], node: Settings, *, may_ask:
     if not (has_login or any(map(_OTHER_WAYS.fullmatch, known))):
         wanted.append({"AWS_": _aws, "GOOGLE_": _google, "AZURE_": _azure}[prefix])
     is_placed = any(re.fullmatch("AWS_(DEFAULT_)?(REGION|ENDPOINT.*)", name) for name in known)
-    if prefix == "AWS_" and node.cloud == "aws" and not is_placed:
+    if prefix == "AWS_" and (node.cloud == "aws" or wanted) and not is_placed:
         wanted.append(_aws_region)
     found: dict[str, str] = {}
     for fetch in wanted:

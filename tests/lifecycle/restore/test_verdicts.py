@@ -52,7 +52,7 @@ class Tries(Scene):
         """A container that was restored from `id` ends."""
         now = time.time()
         fields = {"checkpoint": id, "restored_at": now - seconds, "exited_at": now, "exit_code": code}
-        ending.count_crash(replace(self.record, **fields | changes), self.lease)
+        ending.account_for(replace(self.record, **fields | changes), self.lease, self.settings)
 
     @contextlib.contextmanager
     def _restored(self, restoring, found, *_):

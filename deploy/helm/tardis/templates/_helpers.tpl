@@ -31,9 +31,25 @@ app.kubernetes.io/instance: {{ .Release.Name }}
 {{- end }}
 {{ end }}
 
-{{- define "tardis.container" -}}
+{{- define "tardis.controllerLabels" -}}
+app.kubernetes.io/name: tardis-controller
+app.kubernetes.io/instance: {{ .Release.Name }}
+{{- end }}
+
+{{- define "tardis.apiServer" -}}
+{{- with .Values.apiServer -}}
+- { name: KUBERNETES_SERVICE_HOST, value: {{ splitList ":" . | first | quote }} }
+- { name: KUBERNETES_SERVICE_PORT, value: {{ splitList ":" . | last | quote }} }
+{{- end }}
+{{- end }}
+
+{{- define "tardis.image" -}}
 image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
+{{- end }}
+
+{{- define "tardis.container" -}}
+{{ include "tardis.image" . }}
 securityContext:
   privileged: true
 terminationMessagePolicy: FallbackToLogsOnError

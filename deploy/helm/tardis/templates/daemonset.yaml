@@ -33,10 +33,7 @@ spec:
             - name: NODE_NAME
               valueFrom:
                 fieldRef: { fieldPath: spec.nodeName }
-            {{- with .Values.apiServer }}
-            - { name: KUBERNETES_SERVICE_HOST, value: {{ splitList ":" . | first | quote }} }
-            - { name: KUBERNETES_SERVICE_PORT, value: {{ splitList ":" . | last | quote }} }
-            {{- end }}
+            {{- include "tardis.apiServer" . | nindent 12 }}
           {{- if .Values.metrics.enabled }}
           ports:
             - { name: metrics, containerPort: {{ .Values.metrics.port }} }

@@ -6,6 +6,7 @@
 {{- end }}
 {{- if and $version .Values.jobs.ignoreDisruptions }}
 # A container that a checkpoint ends exits 137. Without this, each move counts against the Job's backoffLimit.
+# The controller's webhook does the same on any cluster, but only while it is up.
 apiVersion: admissionregistration.k8s.io/{{ $version }}
 kind: MutatingAdmissionPolicy
 metadata:

@@ -24,3 +24,15 @@ metadata:
   labels: {{ merge (include "tardis.labels" . | fromYaml) .Values.metrics.rules.labels | toJson }}
 spec: {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
 {{- end }}
+{{- if dig "dashboard" "enabled" false .Values.metrics }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: tardis-dashboard
+  namespace: {{ .Release.Namespace }}
+  # Grafana's sidecar looks for this label.
+  labels: {{ merge (include "tardis.labels" . | fromYaml) (dict "grafana_dashboard" "1") | toJson }}
+data:
+  tardis.json: {{ .Files.Get "files/dashboard.json" | quote }}
+{{- end }}

@@ -17,6 +17,8 @@ spec:
   variables:
     - name: own
       expression: request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([])
+    - name: ours
+      expression: "['tardis/not-ready', 'startup-taint.cluster-autoscaler.kubernetes.io/tardis']"
     - name: kind
       expression: request.resource.resource
     - name: node
@@ -37,9 +39,9 @@ spec:
     {{- end }}
     - expression: >-
         variables.kind != 'nodes' ||
-        object.spec.?taints.orValue([]).filter(each, each.key != 'tardis/not-ready') ==
-        oldObject.spec.?taints.orValue([]).filter(each, each.key != 'tardis/not-ready')
-      message: Tardis's reporter may change only the taint tardis/not-ready
+        object.spec.?taints.orValue([]).filter(each, !(each.key in variables.ours)) ==
+        oldObject.spec.?taints.orValue([]).filter(each, !(each.key in variables.ours))
+      message: Tardis's reporter may change only the taints that wait for Tardis
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

@@ -116,6 +116,8 @@ REMEDIES = {
     "ebs_failed": "Mend what EC2 said, and create the container again.",
     # The node and its settings.
     "node_doomed": "Create the container on another node: the cloud is taking this one.",
+    "illegal_instruction": "None: the job is now restored only on a CPU with the features of its first. For "
+    "it to run on any, build it for its TARDIS_CPU_BASELINE.",
     "cpu_too_old": "Keep the job on nodes of its TARDIS_CPU_BASELINE, or lower that for a new job.",
     "metadata_failed": "Check the settings cloud and metadata_url, and that the node can reach that service.",
     "api_failed": "Check the chart's service account, and that the node can reach the API server.",

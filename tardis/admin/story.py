@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from tardis.cli.log_files import Line
+from tardis.log import Line
 
 _STARTS = "job.fresh_start", "restore.succeeded", "create.refused"
 _CREATES = {"create", "run", "restore"}
