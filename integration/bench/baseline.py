@@ -14,8 +14,8 @@ def seconds(work, times):
     return time.monotonic() - began
 """
 _FIGURES = {
-    "SHA-256 of 512 MiB": "seconds(lambda: hashlib.sha256(data).digest(), 512)",
-    "xz of 8 MiB": "seconds(lambda: lzma.compress(data, preset=0), 8)",
+    "SHA-256": "seconds(lambda: hashlib.sha256(data).digest(), 512)",
+    "xz": "seconds(lambda: lzma.compress(data, preset=0), 8)",
     "a loop in Python": "seconds(lambda: sum(i * i for i in range(100_000)), 100)",
     "200 commands": "seconds(lambda: subprocess.run(['true']), 200)",
 }
