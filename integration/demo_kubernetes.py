@@ -39,7 +39,7 @@ def drain(cluster: Cluster) -> int:
     say("Draining node a.")
     show(cluster, "drain", "a", "--ignore-daemonsets")
 
-    say("Kubernetes makes new pods on node b, after its usual pause.")
+    say("Kubernetes makes new pods on node b.")
     after = [show(cluster, "logs", pod)[0] for pod in counting(cluster, "b")]
 
     for old, new in zip(map(str.split, sorted(before)), map(str.split, sorted(after)), strict=True):

@@ -92,12 +92,14 @@ class Owner:
 
     def ask(self, name, request):
         """Returns how the request has gone."""
-        before = self.checkpoint(name)
+        before = self.checkpoint(name, lambda it: it["job"].endswith("_worker"))
         self.kubectl("annotate", "checkpoint", name_of(before), f"tardis/request={request}")
         earlier = before["status"].get("request", {}).get("id")
 
         def is_answered(status):
-            return status.get("request", {}).get("id") != earlier and status["request"]["state"] in (
+            return status.get("request", {}).get("id") not in (None, earlier) and status["request"][
+                "state"
+            ] in (
                 "Done",
                 "Failed",
             )

@@ -34,7 +34,7 @@ __asm__(".text; nop; return_from_signal: movq $15, %rax; syscall");
 static const word SEGV_BIT = 1ul << (SEGV - 1);
 /* What the program has asked for SIGSEGV, unless that is the default. */
 static struct action wanted;
-static int is_preloaded;
+static int is_preloaded, is_glibc_held;
 
 static long call(long number, long a, long b, long c, long d, long e) {
   register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = 0;
@@ -124,6 +124,12 @@ static int starts_with(const char *text, const char *start) {
   return !*start;
 }
 
+static int has(const char *variable, const char *name, const char *part) {
+  for (const char *at = variable; *at && starts_with(variable, name); at++)
+    if (starts_with(at, part)) return 1;
+  return 0;
+}
+
 __attribute__((constructor)) static void start(int count, char **words, char **variables) {
   if (__errno_location) {
     /* musl has no auditors, and no indirect functions either. */
@@ -132,16 +138,18 @@ __attribute__((constructor)) static void start(int count, char **words, char **v
     /* A program without libc, such as a position-independent one in Go, takes SIGSEGV without asking. */
     clear_trap();
   } else {
-    /* This is the auditor. A script may have replaced LD_PRELOAD, and then nothing would guard SIGSEGV. */
-    for (; *variables; variables++)
-      for (const char *at = *variables; *at && starts_with(*variables, "LD_PRELOAD="); at++)
-        is_preloaded |= starts_with(at, PATH);
+    /* This is the auditor. A script may have replaced the variable that guards SIGSEGV, or the one that holds
+     * the loader, which has asked the CPU by now. */
+    for (; *variables; variables++) {
+      is_preloaded |= has(*variables, "LD_PRELOAD=", PATH);
+      is_glibc_held |= has(*variables, "GLIBC_TUNABLES=", "glibc.cpu.hwcaps=-RTM,");
+    }
   }
 }
 
 /* Declining spares each call of the program's the loader's slow path. */
 EXPORTED unsigned la_version(unsigned version) {
-  if (is_preloaded) set_trap();
+  if (is_preloaded && is_glibc_held) set_trap();
   return 0;
 }
 

@@ -208,5 +208,5 @@ def test_the_demo_shows_the_drain(cluster, capsys):
     assert demo_kubernetes.drain(cluster) == 0
     before, after = capsys.readouterr().out.split("node/a drained")
     assert re.search(r"Job/count +running +a ", before) and re.search(
-        r"Job/count +running +b +\d+s .* MiB", after
+        r"Job/count +running +b +\d+s .*iB", after
     )

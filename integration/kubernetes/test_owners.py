@@ -8,7 +8,7 @@ import urllib.parse
 import pytest
 
 from integration import kubernetes_scenes as scenes
-from integration.kubernetes_owner import Owner
+from integration.kubernetes_owner import BEGIN, Owner
 from integration.kubernetes_scenes import name_of, status_of
 from integration.testbed import conda, images
 from integration.testbed.cache import CHECKOUT
@@ -150,6 +150,45 @@ def test_a_stateful_set_is_steered_while_it_rests_and_expires_only_once_it_is_de
     owner.checkpoint("set", lambda it: "expires" not in it, state="running")
 
 
+def test_a_running_group_goes_back_and_starts_afresh_whole(owner):
+    manifest = owner.manifest("Job", "pair")
+    [second] = owner.manifest("Job", "second", container={"name": "second"})["spec"]["template"]["spec"][
+        "containers"
+    ]
+    manifest["spec"]["template"]["spec"]["containers"].append(second)
+    pod, job, _ = owner.start(manifest)
+    (jobs := [job, owner.job("second")])[1].do(BEGIN)
+    tokens = [each.token() for each in jobs]
+    for step in 1, 2:
+        for each in jobs:
+            each.do(f"steps.append({step})")
+        assert owner.ask("pair", "save")["state"] == "Done"
+
+    found = owner.checkpoint("pair", lambda it: it["job"].endswith("_worker") and len(it["checkpoints"]) == 2)
+    assert owner.ask("pair", f"recover={found['status']['checkpoints'][1]['name']}")["state"] == "Done"
+    pod = owner.pod("pair", after=pod)
+    assert [each.ask("token, steps") for each in jobs] == [(token, [1]) for token in tokens]
+
+    owner.checkpoint("pair", lambda it: it["job"].endswith("_worker"), pod=name_of(pod), state="running")
+    assert owner.ask("pair", "afresh")["state"] == "Done"
+    owner.pod("pair", after=pod)
+    assert {each.token(120) for each in jobs}.isdisjoint(tokens)
+    assert "failed" not in owner.get("job", "pair")["status"]
+
+
+def test_a_job_is_saved_and_restored_while_the_api_server_is_down(owner, cluster):
+    _, job, token = owner.start(owner.manifest("Deployment", "alone"))
+    job.do("steps.append(1)")
+    server = cluster.control.run("pgrep", "-x", "kube-apiserver").stdout.strip()
+    cluster.control.run("kill", "-STOP", server)
+    try:
+        cluster.workers["a"].run("tardis", "checkpoint", "--all")
+        assert job.ask("token, steps", 120) == (token, [1]) and owner.logged("restore.succeeded")
+    finally:
+        cluster.control.run("kill", "-CONT", server)
+    owner.checkpoint("alone", lambda it: "savedAt" in it, state="running")
+
+
 def test_the_next_pod_gets_its_checkpoints_image_until_the_owner_rolls_out(owner, cluster):
     def push(version, node):
         """As a pull leaves it: by its tag, and by its digest."""
@@ -165,7 +204,9 @@ def test_the_next_pod_gets_its_checkpoints_image_until_the_owner_rolls_out(owner
     tag, (a, b) = "tardis.test/floating", cluster.workers.values()
     first = push("1", a)
     push("1", b), push("2", b)
-    pod, job, token = owner.start(owner.manifest("StatefulSet", "pinned", container={"image": f"{tag}:1"}))
+    pod, job, token = owner.start(
+        owner.manifest("StatefulSet", "pinned", container={"image": f"{tag}:1", "imagePullPolicy": "Never"})
+    )
     owner.checkpoint("pinned", lambda it: it.get("successor", {}).get("digest") == first)
     pod = move(owner, "pinned", pod, "b")
     assert (job.token(), pod["spec"]["containers"][0]["image"]) == (token, f"{tag}:1@{first}")
@@ -173,6 +214,11 @@ def test_the_next_pod_gets_its_checkpoints_image_until_the_owner_rolls_out(owner
         owner.kubectl("rollout", "restart", "statefulset/pinned")
         owner.pod("pinned", after=pod)
     assert job.token() != token and job.ask("open('/version').read()") == "2"
+
+    # Node a has never had the second image, as if the registry had dropped it.
+    owner.checkpoint("pinned", lambda it: it["successor"].get("digest") not in (None, first))
+    move(owner, "pinned", owner.pod("pinned"), "a")
+    assert job.ask("open('/version').read()") == "1" and owner.events("ImageGone")
 
 
 def test_a_pod_waits_for_a_cpu_that_fits_and_is_not_stranded_once_there_is_none(owner, cluster):

@@ -8,7 +8,7 @@ import pytest
 
 from integration.scenes import checkpoint, create, reasons
 from integration.testbed import cpuid
-from tardis.bundle import cpuid_trap
+from tardis.bundle import cpu, cpuid_trap
 
 ENV = {"TARDIS_CPU_BASELINE": "x86-64-v2", "TARDIS_RESTORE": "patient"}
 CAN_TRAP = cpuid_trap.is_possible()
@@ -76,10 +76,11 @@ def test_a_job_goes_to_a_lesser_cpu_only_if_it_has_never_seen_more(containerd, n
     assert containerd.remove(name) == 128 + signal.SIGSEGV
 
 
-def test_a_process_without_the_library_ties_the_job_to_its_cpu(containerd, node, name):
+@pytest.mark.parametrize("cleared", ["LD_PRELOAD", "GLIBC_TUNABLES"])
+def test_a_process_without_its_variables_ties_the_job_to_its_cpu(containerd, node, name, cleared):
     job = containerd.start_job(name, ENV)
     job.do(ASKS)
-    job.do("other = subprocess.Popen(['env', 'LD_PRELOAD=', 'python3', '-c', 'input()'], stdin=-1)")
+    job.do(f"other = subprocess.Popen(['env', '{cleared}=', 'python3', '-c', 'input()'], stdin=-1)")
     [checked] = json.loads(node.run("tardis", "check", name, "--json").stdout)
     assert [(each["kind"], each["verdict"]) for each in checked["findings"]] == [("cpu", "note")]
     checkpoint(containerd, name)
@@ -132,5 +133,10 @@ def test_a_job_that_dies_of_an_illegal_instruction_keeps_its_checkpoint_for_a_cp
 )
 def test_programs_that_handle_faults_themselves_run_under_it(node, script, said):
     node.run("cp", "/opt/tardis/lib/tardis/x86-64-v2.so", path := cpuid_trap.inside("x86-64-v2"))
-    found = node.run("sh", "-c", script, env={"LD_AUDIT": path, "LD_PRELOAD": path}).stdout.strip()
+    env = {
+        "LD_AUDIT": path,
+        "LD_PRELOAD": path,
+        "GLIBC_TUNABLES": cpu.variables("x86-64-v2")["GLIBC_TUNABLES"],
+    }
+    found = node.run("sh", "-c", script, env=env).stdout.strip()
     assert found == said or (said == "0" and found.isdigit() and not CAN_TRAP)

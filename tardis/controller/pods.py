@@ -41,7 +41,7 @@ class PodCare:
         cares = [
             (self._warn, 0, seen["is_doubtful"] and seen["is_pending"]),
             (self._move_on, _LEAST_AGE, seen["is_misplaced"]),
-            (self._unpin, _IMAGE_WAIT, seen["lacks_image"]),
+            (self._unpin, min(_IMAGE_WAIT, self._cpu_wait), seen["lacks_image"]),
             (self._stop_waiting, self._cpu_wait, seen["is_steered"]),
         ]
         for care, after, is_needed in cares:

@@ -33,6 +33,7 @@ CPU_LEVEL, CPU_FEATURE = "tardis/cpu-level", "tardis/has-"
 INSTANCE_TYPE = "node.kubernetes.io/instance-type"
 # The reason of the condition of a pod that was refused by a node that does not fit.
 WRONG_NODE = "TardisWrongNode"
+_NO_IMAGE = "ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull"
 _INDEX = "batch.kubernetes.io/job-completion-index"
 _NAME = re.compile(r"[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*")
 
@@ -82,7 +83,7 @@ def statuses_of(pod: Object) -> list[Object]:
 def lacking_images(pod: Object) -> set[str]:
     """The containers whose images the kubelet has failed to pull."""
     reasons = {it["name"]: it.get("state", {}).get("waiting", {}).get("reason") for it in statuses_of(pod)}
-    return {name for name, reason in reasons.items() if reason in ("ErrImagePull", "ImagePullBackOff")}
+    return {name for name, reason in reasons.items() if reason in _NO_IMAGE}
 
 
 def variable(container: Object, name: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from dataclasses import replace
 
 import pytest
@@ -10,6 +11,7 @@ from tardis import store as stores
 from tardis.bundle import config, job, options
 from tardis.bundle.job import KUBERNETES, Job, Pod
 from tardis.errors import ClaimError
+from tardis.lifecycle import agent_link, claims
 from tardis.lifecycle.create import job_pods
 from tardis.store.model import ClaimPhase, History, Standing, WorkloadState
 from tests import stored
@@ -37,11 +39,11 @@ class Workers:
         self.settings = replace(settings, claim_wait=1.5)
         self.store = stores.open_store(settings.checkpoint_dir, 30)
 
-    def add(self, name, phase, *, beats=False, saved=True, pod="team/old", namespace="team"):
+    def add(self, name, phase, *, beats=False, saved=True, pod="team/old", namespace="team", **holder):
         (
             opened := stores.open_job(self.store.base, Job(KUBERNETES, f"{namespace}_{name}_main"), 30)
         ).prepare()
-        holder = replace(stored.holder("a", lease=60 if beats else 0.3), pod=pod)
+        holder = replace(stored.holder("a", lease=60 if beats else 0.3), pod=pod, **holder)
         lease = opened.acquire(holder, lambda _: False, 0, 0)[0]
         if saved:
             lease.commit(draft(lease, b"saved"), keep=None)
@@ -104,3 +106,25 @@ def test_a_replica_of_a_past_rollout_is_not_carried_on(workers):
     lease = workers.add("count.1234.wa", ClaimPhase.RELEASED)
     lease.write_history(History(standing=Standing(WorkloadState.DELETED, 1)))
     assert workers.choose() != "count.1234.wa"
+
+
+def test_what_a_dead_node_had_run_since_its_checkpoint_is_counted_as_lost(
+    node_settings, tmp_path, monkeypatch
+):
+    (tmp_path / "store").mkdir(0o700)
+    node_settings.state.add(record := replace(stored.record(tmp_path), pod=POD, workload="Job/count"))
+    (opened := claims.store_of(record, node_settings)).prepare()
+    opened.acquire(replace(stored.holder("a", lease=0.1), since=time.time() - 100), lambda _: False, 0, 0)
+    monkeypatch.setattr(claims, "lives", lambda *_: False)
+    monkeypatch.setattr(
+        agent_link, "ask", lambda *_, **told: (tmp_path / "told").write_text(json.dumps(told))
+    )
+    claims.hold(record, node_settings)
+    told = json.loads((tmp_path / "told").read_text())
+    assert told["whose"] == ["team", "Job/count"] and 99 < told["seconds"]["lost"] < 130
+
+
+def test_a_worker_that_a_command_holds_for_a_moment_is_waited_for(workers):
+    lease = workers.add("count.1234.wa", ClaimPhase.RUNNING, beats=True, pod="", root="", container="")
+    threading.Timer(1, lease.announce, [ClaimPhase.RELEASED]).start()
+    assert workers.choose() == "count.1234.wa"

@@ -38,7 +38,7 @@ class CpuidTrap(Check, Repair):
             remedy = "Start it on nodes that have Tardis's package, and the CPU flag cpuid_fault"
             yield Finding("cpu", Verdict.NOTE, f"{message}, since it could see them", remedy)
         elif pids := _untrapped(saving.survey, level):
-            remedy = "Use a program that is linked dynamically, and leave it LD_AUDIT and LD_PRELOAD"
+            remedy = "Use a program that is linked dynamically, and leave it Tardis's variables"
             who = process.name(pids[0]), process.inner_pid(pids[0])
             yield Finding("cpu", Verdict.NOTE, f"{message}, since a process can see them", remedy, "", *who)
 

@@ -124,13 +124,15 @@ def _orphan(
                 continue
             has_beaten = first_beats.setdefault(worker.job, claim.beat) != claim.beat
             is_alive = not claim.free and (lives(claim.holder) if not has_beaten else True)
+            # A command, such as `tardis gc`, has a job only for a moment.
+            runs_on = is_alive and claim.phase == ClaimPhase.RUNNING and claim.holder.container
             if is_alive is False or (is_alive is None and wait.elapsed > claim.holder.lease_seconds):
                 if _has_work(head) and claim.holder.pod == pod:
                     return worker.job
                 free += [(worker, head)] * _has_work(head)
-            elif is_alive and claim.phase == ClaimPhase.RUNNING and wait.elapsed < doubt:
+            elif runs_on and wait.elapsed < doubt:
                 unsure.append(worker)
-            elif not is_alive or claim.phase != ClaimPhase.RUNNING:
+            elif not runs_on:
                 unsure.append(worker)
                 if is_alive and not wait.left:
                     message = (
