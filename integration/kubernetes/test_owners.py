@@ -128,7 +128,7 @@ def test_a_probe_that_fails_still_counts_against_the_job(owner, cluster):
 def test_a_stateful_set_is_steered_while_it_rests_and_expires_only_once_it_is_deleted(owner, cluster):
     pod, job, token = owner.start(manifest := owner.manifest("StatefulSet", "set"))
     job.do("steps.append(1)")
-    owner.ask("set", "save")
+    assert owner.ask("set", "save")["state"] == "Done"
     job.do("steps.append(2)")
     owner.kubectl("scale", "statefulset", "set", "--replicas=0")
     status = owner.checkpoint("set", state="saved", expires="never")["status"]

@@ -74,7 +74,7 @@ class Admission:
             if not seat.startswith("any "):
                 waiting.append(each)
             elif status.get("standing") != "deleted":
-                (others if self._view.has_pod(each) else waiting).append(each)
+                (others if self._view.node_of(each) else waiting).append(each)
         return waiting, others
 
 

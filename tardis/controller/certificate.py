@@ -14,7 +14,8 @@ from lightkube.resources.core_v1 import Secret
 
 from tardis.errors import TardisError
 from tardis.kubernetes.api import Api
-from tardis.kubernetes.objects import WEBHOOKS, Object
+from tardis.kubernetes.kinds import WEBHOOKS
+from tardis.kubernetes.objects import Object
 from tardis.linux import libc
 
 # Of the Secret, the Service and the webhooks' configuration.

@@ -10,11 +10,11 @@ from typing import Any
 from lightkube.resources.core_v1 import Pod
 
 from tardis.controller.agenda import Agenda, Key
-from tardis.kubernetes import objects, steps
+from tardis.kubernetes import kinds, objects, steps
 from tardis.kubernetes.api import Api
 from tardis.kubernetes.objects import Object
 
-KINDS = {"Job": objects.JOBS, "ReplicaSet": objects.REPLICA_SETS, "StatefulSet": objects.STATEFUL_SETS}
+KINDS = {"Job": kinds.JOBS, "ReplicaSet": kinds.REPLICA_SETS, "StatefulSet": kinds.STATEFUL_SETS}
 _UNUSED = "why", "findings", "checkpoints"
 _REPORTER = "app.kubernetes.io/name", "tardis"
 
@@ -79,7 +79,7 @@ class ClusterView:
         self.workloads = {kind: Mirror(_workload, self._wakes(kind)) for kind in KINDS}
 
     def start(self) -> None:
-        self.checkpoints.follow(self._api, objects.CHECKPOINTS)
+        self.checkpoints.follow(self._api, kinds.CHECKPOINTS)
         self.pods.follow(self._api, Pod)
         for kind, mirror in self.workloads.items():
             mirror.follow(self._api, KINDS[kind])
@@ -88,13 +88,13 @@ class ClusterView:
         for each in self.checkpoints, self.pods, *self.workloads.values():
             each.is_listed.wait()
 
-    def has_pod(self, checkpoint: Object, *, or_one_that_leaves: bool = False) -> bool:
-        """A job whose node has died is still said to run, and a StatefulSet's next pod has the same name."""
+    def node_of(self, checkpoint: Object, *, or_one_that_leaves: bool = False) -> str | None:
+        """Where the job's pod runs. A job whose node has died is still said to run."""
         pod = self.pods.get((checkpoint["metadata"]["namespace"], checkpoint["status"].get("pod", "")))
-        is_there = pod and pod["node"] and checkpoint["status"].get("node") in (None, pod["node"])
-        return bool(
-            pod and is_there and not pod["has_ended"] and (or_one_that_leaves or not pod["is_leaving"])
-        )
+        if not pod or pod["has_ended"] or (pod["is_leaving"] and not or_one_that_leaves):
+            return None
+        # A StatefulSet's next pod has the same name.
+        return pod["node"] if checkpoint["status"].get("node") in (None, pod["node"]) else None
 
     def has_reporter(self, node: str) -> bool:
         return bool(self.pods.under(("reporter", node)))

@@ -13,7 +13,8 @@ from tardis.controller.cluster import KINDS, ClusterView
 from tardis.errors import TardisError
 from tardis.kubernetes import objects
 from tardis.kubernetes.api import Api
-from tardis.kubernetes.objects import CHECKPOINTS, Object
+from tardis.kubernetes.kinds import CHECKPOINTS
+from tardis.kubernetes.objects import Object
 from tardis.store.model import WorkloadState
 
 _REQUEST = re.compile(r"(check|save|afresh)|(recover)[= ] *([a-z]+-[A-Za-z0-9-]{1,80})")
@@ -79,8 +80,8 @@ class Dispatch:
             return _errand(None, message=f"{objects.REQUEST} is none of {_CHOICES}")
         if not objects.job_of(checkpoint):
             return _errand(None, message="No node has made this object, so it stands for no job")
-        action, node = found[1] or found[2], checkpoint["status"].get("node")
-        if node and self._view.has_pod(checkpoint, or_one_that_leaves=True):
+        action, node = found[1] or found[2], self._view.node_of(checkpoint, or_one_that_leaves=True)
+        if node:
             if not self._view.has_reporter(node):
                 return _errand(None, message=f"Tardis's pod on {node}, where the job runs, is not ready")
         elif action in ("check", "save"):
@@ -116,7 +117,7 @@ class Dispatch:
     def _standing(self, checkpoint: Object) -> WorkloadState | None:
         """None if there is nothing to note."""
         status, owner = checkpoint["status"], checkpoint["status"].get("owner", {})
-        has_pod = self._view.has_pod(checkpoint, or_one_that_leaves=True)
+        has_pod = self._view.node_of(checkpoint, or_one_that_leaves=True)
         if has_pod or not checkpoint["has_any"] or owner.get("kind") not in KINDS:
             return None
         found = self._view.workloads[owner["kind"]].get((checkpoint["metadata"]["namespace"], owner["name"]))

@@ -14,7 +14,8 @@ from tardis.controller.cluster import ClusterView
 from tardis.errors import TardisError
 from tardis.kubernetes import objects
 from tardis.kubernetes.api import Api, id_of
-from tardis.kubernetes.objects import CHECKPOINTS, Object
+from tardis.kubernetes.kinds import CHECKPOINTS
+from tardis.kubernetes.objects import Object
 
 # Seconds for which a pod tries to pull its checkpoint's image, and between looks at one that waits.
 _IMAGE_WAIT, _LOOK_AGAIN = 600, 30
@@ -72,7 +73,7 @@ class PodCare:
         """If no node at all fits, have the pod replaced by one that may go anywhere."""
         key, seats = objects.key_of(pod), objects.noted(pod, objects.STEERED).values()
         found = [it for seat in seats for it in self._view.checkpoints.under(("seat", key[0], seat))]
-        waiting = [it for it in found if it["status"]["successor"].get("cpu") and not self._view.has_pod(it)]
+        waiting = [it for it in found if it["status"]["successor"].get("cpu") and not self._view.node_of(it)]
         if any(self._has_node(each["status"]["successor"]) for each in waiting):
             self._view.pods_due.add(key, _LOOK_AGAIN * 10)
             return

@@ -9,7 +9,8 @@ from tardis import log, units
 from tardis.errors import TardisError
 from tardis.kubernetes import objects
 from tardis.kubernetes.api import Api, ApiFailure
-from tardis.kubernetes.objects import CHECKPOINTS, Object
+from tardis.kubernetes.kinds import CHECKPOINTS
+from tardis.kubernetes.objects import Object
 from tardis.kubernetes.publisher import Publisher, visit
 
 _AT_ONCE = 4

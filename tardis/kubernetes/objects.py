@@ -8,20 +8,10 @@ import json
 import re
 from typing import Any
 
-from lightkube.generic_resource import create_global_resource, create_namespaced_resource
-
 from tardis.bundle.job import KUBERNETES, Job
 
 Object = dict[str, Any]
 
-CHECKPOINTS = create_namespaced_resource("tardis.internal", "v1alpha1", "Checkpoint", "checkpoints")
-JOBS = create_namespaced_resource("batch", "v1", "Job", "jobs")
-DEPLOYMENTS = create_namespaced_resource("apps", "v1", "Deployment", "deployments")
-REPLICA_SETS = create_namespaced_resource("apps", "v1", "ReplicaSet", "replicasets")
-STATEFUL_SETS = create_namespaced_resource("apps", "v1", "StatefulSet", "statefulsets")
-WEBHOOKS = create_global_resource(
-    "admissionregistration.k8s.io", "v1", "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"
-)
 # The annotation by which an owner asks for something, and the label that calls a node to a Checkpoint.
 REQUEST, ERRAND = "tardis/request", "tardis/errand"
 # The label by which a pod or a namespace opts in.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from lightkube.resources.core_v1 import Namespace
 
-from tardis.kubernetes import objects
+from tardis.kubernetes import kinds, objects
 from tardis.kubernetes.api import Api, PodId
 from tardis.kubernetes.objects import Object
 
-_KINDS = {"Job": objects.JOBS, "ReplicaSet": objects.REPLICA_SETS, "Deployment": objects.DEPLOYMENTS}
+_KINDS = {"Job": kinds.JOBS, "ReplicaSet": kinds.REPLICA_SETS, "Deployment": kinds.DEPLOYMENTS}
 _REVISION = "deployment.kubernetes.io/revision"
 # A Job counts a pod that has failed, towards its backoffLimit and its delay, only while the pod has this.
 _TRACKING = "batch.kubernetes.io/job-tracking"

@@ -18,7 +18,8 @@ from tardis.bundle.job import KUBERNETES, Job
 from tardis.errors import TardisError
 from tardis.kubernetes import objects, successors
 from tardis.kubernetes.api import Api, ApiFailure, PodId, is_namespace_gone
-from tardis.kubernetes.objects import CHECKPOINTS, Object
+from tardis.kubernetes.kinds import CHECKPOINTS
+from tardis.kubernetes.objects import Object
 from tardis.log import Line
 from tardis.node.context import Node
 from tardis.node.record import Record

@@ -5,176 +5,28 @@ It reads one JSON object, which names an action, and prints its outcome.
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
 import sys
-from functools import partial
 from typing import Any
-
-from tardis import log, store, units
-from tardis.admin import inventory, steering
-from tardis.admin.inventory import JobStatus
-from tardis.bundle import cpu
-from tardis.bundle.job import KUBERNETES, Job
-from tardis.carry.process import cpuid
-from tardis.checkpoint import facts, findings, keys, reading
-from tardis.checkpoint.findings import Finding
-from tardis.checkpoint.manifest import Manifest
-from tardis.errors import Reason, TardisError
-from tardis.kubernetes import objects
-from tardis.kubernetes.objects import Object
-from tardis.lifecycle.save import take
-from tardis.lifecycle.save.request import Request
-from tardis.node.context import Node
-from tardis.node.record import Record, Trigger
-from tardis.store.deadline import with_deadline
-from tardis.store.interface import JobStore
-from tardis.store.model import KEPT_AFTER_DELETION, Location, WorkloadState
-
-_SWEEP_EVERY = 3600
-_MOST_SHOWN = 10
-
-
-def look(jobs: list[tuple[str, str]], node: Node) -> list[Object | None]:
-    """For each store and name, what the job's Checkpoint is to say. None if its store cannot be read."""
-
-    def one(base: str, name: str) -> Object | None:
-        with contextlib.suppress(TardisError):
-            return _in_full(store.open_job(Location(base), Job(KUBERNETES, name), node.store_timeout), node)
-        return None
-
-    return [one(*each) for each in jobs]
-
-
-def sweep(node: Node) -> Object:
-    """Every pod's job, in the stores that no other node has gone through within the hour."""
-    found = inventory.take(
-        node, None, lambda job: bool(objects.place_of(job)), chore=("publish", _SWEEP_EVERY)
-    )
-    # Another node has other jobs at that path.
-    shared = [each for each in found.stores if each != Location(node.checkpoint_dir.resolve())]
-    return {"stores": shared, "jobs": [_in_brief(each) for each in found.jobs]}
-
-
-def run(base: str, name: str, action: str, argument: str, node: Node) -> Object:
-    """What an owner or the controller has asked for. Returns fields for the status."""
-    log.bind(job=(job := Job(KUBERNETES, name)))
-    running = next((each for each in node.state.records(job) if each.holds_claim and each.status()), None)
-    if running:
-        log.bind(**running.log_fields())
-    if action in ("check", "save"):
-        if not running:
-            raise TardisError("the job is not running", reason=Reason.NOT_RUNNING)
-        return _check(running, node) if action == "check" else _save(running, node)
-    found = inventory.status_of(store.open_job(Location(base), job, node.store_timeout), node)
-    if action == "afresh":
-        steering.start_afresh(found, running, node)
-        return {"message": "The job's next container starts afresh"}
-    if action == "recover":
-        steering.go_back(found, argument, running, node)
-        return {"message": f"The job's next container carries on from {argument}"}
-    steering.note_workload(found, WorkloadState(argument), node)
-    return {}
-
-
-def _check(record: Record, node: Node) -> Object:
-    risks = findings.risks(found := take.check(record, node.checkpoint_timeout, node))
-    message = f"The job would not survive a move: {risks[0]}" if risks else "The job would survive a move"
-    return {"message": message, "findings": _shown(found)}
-
-
-def _save(record: Record, node: Node) -> Object:
-    try:
-        taken = take.take(record, Request(Trigger.MANUAL, node.checkpoint_timeout, leave_running=True), node)
-    except TardisError as error:
-        return {"error": str(error), **({"findings": _shown(it)} if (it := findings.behind(error)) else {})}
-    return {"message": f"Saved {units.show_size(taken.size)}, and the job runs on"}
-
-
-def _in_brief(job: JobStatus) -> Object:
-    summary, (state, since) = job.summary, job.summary.standing
-    items = [each for each in summary.items if each.kind.is_checkpoint]
-    expiries = {
-        WorkloadState.SUSPENDED: "never",
-        WorkloadState.DELETED: objects.timestamp(since + KEPT_AFTER_DELETION),
-    }
-    shown = (
-        {
-            "name": it.name,
-            "kind": it.kind,
-            "taken": objects.timestamp(it.created),
-            "size": units.show_size(it.size),
-        }
-        | ({"note": note} if (note := it.problem or it.note) else {})
-        for it in items[:_MOST_SHOWN]
-    )
-    holder = summary.claim.holder if summary.claim else None
-    status = {
-        "job": str(job.store.job),
-        "store": job.store.base,
-        "state": job.state,
-        "pod": (job.holder and job.holder.pod.partition("/")[2]) or None,
-        "savedAt": summary.current and objects.timestamp(summary.current.created),
-        "size": summary.current and units.show_size(summary.current.size),
-        "checkpoints": list(shown) or None,
-        "standing": state,
-        "expires": expiries.get(state),
-    }
-    is_empty = job.held is False and not items and not summary.problem
-    return {"name": job.store.job.name, "status": status, "run": holder and holder.run, "is_empty": is_empty}
-
-
-@with_deadline
-def _in_full(job_store: JobStore, node: Node) -> Object:
-    view, head, found = _in_brief(inventory.status_of(job_store, node)), job_store.head(), None
-    with contextlib.suppress(TardisError):
-        opened = partial(reading.open_manifest, job=job_store.job, keys=keys.load(node))
-        found = job_store.read(head.current, opened) if head.current else None
-    running = next(
-        (it for it in node.state.records(job_store.job) if it.run == view["run"] and it.alive()), None
-    )
-    needs = _needs(found, running, node)
-    if found and needs and head.history.needs_first_cpu:
-        needs["features"] = " ".join(sorted({*needs["features"].split(), *found.ran_on.first_cpu}))
-    return view | {
-        "cpu": needs,
-        "current": found and found.id,
-        "findings": _shown(found.findings if found else ()),
-    }
-
-
-def _needs(found: Manifest | None, running: Record | None, node: Node) -> Object | None:
-    """Of the next node's CPU. The replacement of a pod that runs may be made before its last checkpoint."""
-    if found and not (running and running.run != found.run):
-        features, registers, level = (
-            found.ran_on.cpu_features,
-            found.ran_on.register_sets,
-            found.ran_on.baseline,
-        )
-    elif running:
-        level, registers = running.cpu_baseline, tuple(facts.register_sets())
-        features = (
-            cpu.features(level) if level and cpuid.holds(running, node).exists() else facts.cpu_features()
-        )
-    else:
-        return None
-    without = () if level or registers is None else facts.REGISTER_SETS.difference(registers)
-    return {"features": " ".join(sorted(features)), "without": " ".join(sorted(without))}
-
-
-def _shown(found: tuple[Finding, ...]) -> list[Object] | None:
-    return [{"verdict": each.verdict, "message": str(each), "remedy": each.remedy} for each in found] or None
 
 
 def main(order: dict[str, Any]) -> object:
+    # Before the imports, which are most of the work. News comes just when jobs need the cores.
+    os.nice(0 if "run" in order else 10)
+    from tardis import log
+    from tardis.errors import TardisError
+    from tardis.kubernetes import views
+    from tardis.node.context import Node
+
     log.setup(node := Node.load(), "reporter")
-    if "look" in order or "sweep" in order:
-        os.nice(10)
-        return look(order["look"], node) if "look" in order else sweep(node)
+    if "run" not in order:
+        return views.look(order["look"], node) if "look" in order else views.sweep(node)
+    from tardis.kubernetes import actions
+
     try:
         base, name, action, argument = order["run"]
-        return run(base, name, action, argument, node)
+        return actions.run(base, name, action, argument, node)
     except (TardisError, OSError) as error:
         return {"error": str(error)}
 

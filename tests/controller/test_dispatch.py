@@ -45,7 +45,7 @@ def asked(request, **status):
 
 @pytest.mark.parametrize("typed", ["recover=gen-3", " Recover gen-3\n", '"recover=gen-3"'])
 def test_a_request_goes_to_the_node_that_runs_the_job(typed):
-    [patch] = patches(asked(typed, pod="old", node="b"), pod("old", node="b"), reporter("a"), reporter("b"))
+    [patch] = patches(asked(typed, pod="old"), pod("old", node="b"), reporter("a"), reporter("b"))
     assert {"node": "b", "action": "recover", "argument": "gen-3"}.items() <= patch["status"][
         "request"
     ].items()
