@@ -60,6 +60,8 @@ def test_a_busy_job_is_right_after_its_nodes_death(tmp_path, name, where):
         a, b = boot(stack, "a"), boot(stack, "b")
         token = (job := a.start_job(name, env, flags)).token()
         (top / "inbox").mkdir(), (top / "done").mkdir(), (top / "theirs").write_text("1\n")
+        # Made early: with the inode of a file that the job removes unheard, there would be no exact undo.
+        (other := tmp_path / "other").write_text("3\n")
         for number in range(600):
             (top / f"inbox/{number:04}").touch()
         job.do(WRITERS + "threading.Thread(target=work, args=['/vol']).start()")
@@ -68,7 +70,7 @@ def test_a_busy_job_is_right_after_its_nodes_death(tmp_path, name, where):
         goes_on(job)
         with (top / "theirs").open("a") as file:
             file.write("2\n")
-        (top / "their-other").write_text("3\n")
+        other.rename(top / "their-other")
         a.node.kill()
         before = len((top / "results").read_text().split())
 

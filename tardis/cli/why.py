@@ -13,6 +13,7 @@ import click
 from tardis import log, units
 from tardis.admin import remedies, story
 from tardis.admin.story import Happening
+from tardis.bundle.job import KUBERNETES
 from tardis.checkpoint import left_behind
 from tardis.cli import jobs, log_files, output
 from tardis.errors import TardisError
@@ -99,11 +100,10 @@ def _lines_of(name: str, sources: tuple[Path, ...], everything: bool) -> tuple[s
         output.note(complaint)
     if not seen:
         return name, []
-    # A container's first lines may come before it knows which job it carries on.
+    # The first lines of a pod's container may come before it knows which job it carries on.
     last = {container: job for job, container in sorted(seen, key=seen.__getitem__) if job}
-    job = _job_named(
-        name, {job for job, container in seen if job and (job == last[container] or not container[1])}
-    )
+    provisional = {it for it in seen if it[1][0] == KUBERNETES and it[1][1] and it[0] != last.get(it[1])}
+    job = _job_named(name, {job for job, _ in seen.keys() - provisional if job})
     if job and name not in (job, job.partition("/")[2]):
         for line in (line for line in scan(whole(job)) if line.get("job") == job):
             seen[job, _container(line)] = min(line["time"], seen.get((job, _container(line)), "~"))

@@ -33,6 +33,7 @@ class LastMoments:
         self._tree, self._volume, self._pulse = tree, volume, pulse
         self._record, self._is_excluded = record.folder, record.place.is_excluded
         self._since, self._until = journal.complete_until - _EARLIER, end_of(journal)
+        self._has_died = not journal.is_closed
 
     def add_cut_off_calls(self, slack: float) -> None:
         """A server carries out a call whose caller is killed meanwhile, and no event tells of it.
@@ -173,7 +174,11 @@ class LastMoments:
             self._tree.apply(("made", path, is_directory, found.st_ino, False))
 
     def _moved(self, item: TreeItem, to: str, found: os.stat_result) -> None:
-        if self._is_jobs("move take", to, found.st_ctime, by_name=False, if_unheard_of=None):
+        # No link keeps the inode of a file that the job has just made. Once removed, anybody's may get it.
+        may_be_another = self._has_died and item.is_born and not item.link and found.st_mtime >= self._since
+        if may_be_another and not self._is_habit("job", "move take", to):
+            self._tree.apply(("broken", to, _UNCLEAR))
+        elif self._is_jobs("move take", to, found.st_ctime, by_name=False, if_unheard_of=None):
             self._tree.apply(("moved", item.path, to, item.is_directory, item.inode))
         else:
             self._tree.apply(("lost", item.path))

@@ -123,13 +123,15 @@ def test_many_findings_of_one_kind_hide_no_other():
     assert (found[0], len({*found})) == (last, findings.MAX_FINDINGS)
 
 
-def test_a_job_that_is_held_to_a_level_fits_every_cpu_of_that_level(monkeypatch):
+def test_a_job_that_is_held_to_a_level_fits_every_cpu_of_that_level_once_the_rest_is_hidden(monkeypatch):
     v2, v3, v4 = (list(cpu.features(level)) for level in cpu.LEVELS)
     monkeypatch.setattr(cpu, "flags", lambda: ("flags", [*v3, "aes", "sha_ni"]))
-    then = facts.gather(Bundle(Path(), {}), None, "x86-64-v3")
+    seen = facts.gather(Bundle(Path(), {}), None, "x86-64-v3")
+    then = replace(seen, cpu_features=cpu.features("x86-64-v3"))
     for flags, fits in (v2, False), (v3, True), ([*v4, "amx_tile"], True):
         monkeypatch.setattr(cpu, "flags", lambda flags=flags: ("flags", flags))
         assert (not facts.machine_differences(then)) == fits == ("x86-64-v3" in cpu.levels_here())
+        assert "aes" in facts.machine_differences(seen)[0]
 
 
 def test_holding_a_job_keeps_its_own_tunables_and_can_be_repeated():

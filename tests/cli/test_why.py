@@ -135,6 +135,13 @@ def test_names(rig):
         assert r"\x1b[2J" in rig.run("why", name).stdout
 
 
+def test_a_pod_of_a_job_is_found_though_its_first_line_has_another_name(rig):
+    pod = {"namespace": "k8s.io", "container": "ab", "pod_namespace": "ml", "pod_name": "train-x"}
+    first, then = "k8s.io/ml_train-x_main", "k8s.io/ml_train.1.0_main"
+    rig.settings.log_file.write_bytes(text(FRESH | pod | {"job": first}, FRESH | pod | {"job": then}))
+    assert rig.json("why", "ml/train-x")["job"] == then
+
+
 def test_a_long_story_is_kept_short(rig):
     rig.settings.log_file.write_bytes(text(*[RESTORED, SAVED] * 50, *[SAVED] * 500))
     said = rig.run("why", "job").stdout

@@ -186,6 +186,19 @@ def test_the_last_changes_before_a_nodes_death_are_known_by_the_jobs_habits(rig)
     assert rig.files() == then | {"theirs": (0o644, b"1\n"), "flag": (0o644, b"")}
 
 
+@only("disk")
+def test_anothers_new_file_with_the_inode_of_one_that_the_job_removed_unheard_is_not_taken(rig):
+    rig.start().do("P('state.new').write_text('1'); os.rename('state.new', 'state')")
+    mark, _ = rig.checkpoint()
+    rig.do("P('step').write_text('1')")
+    rig.kill_node()
+    # All that a removal and a reuse of the inode leave to be seen.
+    sh("mv step theirs; echo 2 >theirs", rig.disk)
+    with pytest.raises(RestoreError, match=r"/srv/theirs .* nothing says who"):
+        rig.wind_back(mark)
+    assert (rig.disk / "theirs").read_text() == "2\n"
+
+
 @only("disk", "network")
 def test_a_last_change_that_could_be_anybodys_is_not_guessed(rig):
     rig.start().do("P('result').write_text('1')")
