@@ -15,7 +15,7 @@ from tardis import settings
 from tardis import store as stores
 from tardis.bundle.job import Job
 from tardis.errors import StorageError
-from tardis.store.bucket import access, blobs
+from tardis.store.bucket import access, blobs, instance
 from tardis.store.model import KEPT, Kind
 from tests import stored
 from tests.conftest import node_settings  # noqa: F401
@@ -214,6 +214,16 @@ def test_each_refusal_has_its_cause_and_no_credential(rig):
     rig.give(buckets.env_file())
     rig.env_file.chmod(0o640)
     assert "mode 600" in rig.refusal()[1]
+
+
+def test_the_instances_region_goes_with_its_role_unless_one_is_given(rig):
+    (service := Metadata(rig.proxy.node, "aws").start()).set(key="ROLEKEY")
+    rig.add_settings(f'metadata_url = "{service.url}"')
+
+    def region(**given):
+        return instance.variables("AWS_", given, settings.load(), may_ask=True).get("AWS_REGION")
+
+    assert region() and not region(AWS_REGION="eu-west-3") and not region(AWS_ACCESS_KEY_ID="own")
 
 
 def test_the_instances_role_is_used_and_its_absence_named(rig):
