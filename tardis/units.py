@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import signal
+import time
 from collections.abc import Sequence
 
 from tardis.errors import nearest
@@ -114,3 +115,7 @@ def show_text(value: object) -> str:
 
 def _escaped(char: str) -> str:
     return f"\\x{ord(char) & 0xFF:02x}" if ord(char) in _UNDECODED else ascii(char)[1:-1]
+
+
+def timestamp(moment: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))

@@ -99,7 +99,7 @@ def remove(
 
 
 def _trace(reason: str) -> Note:
-    when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    when = units.timestamp(time.time())
     host, why = os.uname().nodename, _EXPIRIES[reason]
     return Note.now(f"`tardis gc` on {host} removed its checkpoint at {when}, since {why}", reason=reason)
 

@@ -93,7 +93,7 @@ def _show(job: JobStatus, item: Item | None, found: Examined, all_files: bool) -
     if manifest := found.manifest:
         ran_on, counts = manifest.ran_on, collections.Counter(manifest.processes)
         facts |= {
-            "Taken": f"{output.timestamp(manifest.created)}, {output.age(manifest.created)} ago",
+            "Taken": f"{units.timestamp(manifest.created)}, {output.age(manifest.created)} ago",
             "Trigger": manifest.trigger,
             "Group": manifest.group
             and f"{manifest.group}: {', '.join(str(it.job) for it in manifest.members)}",

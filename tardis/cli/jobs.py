@@ -206,7 +206,7 @@ def describe_item(item: Item) -> dict[str, object]:
         "kind": item.kind,
         "path": item.path,
         "id": item.id,
-        "created": output.timestamp(item.created),
+        "created": units.timestamp(item.created),
         "bytes": item.size,
         "encrypted": item.is_encrypted,
         "note": item.note,

@@ -68,7 +68,3 @@ def findings(found: Iterable[Finding]) -> None:
 
 def age(since: float) -> str:
     return units.show_duration(max(round(time.time() - since), 0))
-
-
-def timestamp(moment: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(moment))

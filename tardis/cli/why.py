@@ -150,7 +150,7 @@ def _left_behind(name: str, store: str | None, node: Node) -> dict[str, list[Hap
     for job in jobs.look_around(store, node, lambda job: name in set.union(*jobs.spellings(job))).jobs:
         for item in job.summary.left_behind:
             cause = left_behind.describe(item.name, item.left_behind_on or "", item.note or "")
-            finding = Happening(output.timestamp(item.since), _BEHIND, reason="left_behind", cause=cause)
+            finding = Happening(units.timestamp(item.since), _BEHIND, reason="left_behind", cause=cause)
             found.setdefault(log.plain(job.store.job), []).append(finding)
     return found
 

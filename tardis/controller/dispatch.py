@@ -149,7 +149,7 @@ def _errand(
     """Without a node it has failed. Every field is named, so that none of the last errand's stays."""
     named = {
         "id": os.urandom(8).hex(),
-        "time": objects.timestamp(time.time()),
+        "time": units.timestamp(time.time()),
         "action": action,
         "argument": argument,
     }

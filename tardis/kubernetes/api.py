@@ -102,7 +102,7 @@ class Api:
     ) -> None:
         """About a pod, or else about this node. With `once`, a pod gets one Event of that reason."""
         now, (namespace, name, uid) = (
-            objects.timestamp(time.time()),
+            units.timestamp(time.time()),
             about or ("default", self.node, self.node),
         )
         subject = {"apiVersion": "v1", "kind": "Pod" if about else "Node", "name": name, "uid": uid}
@@ -132,7 +132,7 @@ class Api:
     def mark_disrupted(self, pod: PodId, reason: str, message: str) -> None:
         """A Job's podFailurePolicy can then tell its end from a failure of the job's."""
         condition = {"type": "DisruptionTarget", "status": "True", "reason": reason}
-        condition |= {"lastTransitionTime": objects.timestamp(time.time())}
+        condition |= {"lastTransitionTime": units.timestamp(time.time())}
         condition |= {"message": units.show_text(message)[:_MAX_MESSAGE]}
         self._change_status(pod, "mark a pod as disrupted", {}, {"status": {"conditions": [condition]}})
 

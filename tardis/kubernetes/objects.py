@@ -111,9 +111,5 @@ def noted(thing: Object, annotation: str) -> dict[str, str]:
         return {}
 
 
-def timestamp(moment: float) -> str:
-    return datetime.datetime.fromtimestamp(moment, datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
 def moment(timestamp: str) -> float:
     return datetime.datetime.fromisoformat(timestamp).timestamp()

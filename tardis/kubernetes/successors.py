@@ -20,7 +20,7 @@ def describe(record: Record, pod: Object, cpu: Object | None) -> Object:
         "image": asked if asked and image.startswith(f"{asked}@") else image,
         "digest": digest(image, _image_id(pod, container["name"])),
         "restore": record.options.restore,
-        "isNamed": bool(record.options.job) and not record.is_owned,
+        "isNamed": record.is_named,
         "architecture": {"x86_64": "amd64", "aarch64": "arm64"}.get(os.uname().machine),
         "cpu": cpu,
     }

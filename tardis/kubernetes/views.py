@@ -52,13 +52,13 @@ def _in_brief(job: JobStatus) -> Object:
     items = [each for each in summary.items if each.kind.is_checkpoint]
     expiries = {
         WorkloadState.SUSPENDED: "never",
-        WorkloadState.DELETED: objects.timestamp(since + KEPT_AFTER_DELETION),
+        WorkloadState.DELETED: units.timestamp(since + KEPT_AFTER_DELETION),
     }
     shown = (
         {
             "name": it.name,
             "kind": it.kind,
-            "taken": objects.timestamp(it.created),
+            "taken": units.timestamp(it.created),
             "size": units.show_size(it.size),
         }
         | ({"note": note} if (note := it.problem or it.note) else {})
@@ -70,7 +70,7 @@ def _in_brief(job: JobStatus) -> Object:
         "store": job.store.base,
         "state": job.state,
         "pod": (job.holder and job.holder.pod.partition("/")[2]) or None,
-        "savedAt": summary.current and objects.timestamp(summary.current.created),
+        "savedAt": summary.current and units.timestamp(summary.current.created),
         "size": summary.current and units.show_size(summary.current.size),
         "checkpoints": list(shown) or None,
         "standing": state,

@@ -73,14 +73,9 @@ def _lasted(record: Record) -> float:
 def account_for(record: Record, lease: Lease, node: Node) -> None:
     """Once for each container that has ended, while the job is still its own."""
     _count_crash(record, lease)
-    if (
-        record.pod
-        and record.init
-        and not (record.finished or record.ended_by_checkpoint or record.standstill)
-    ):
-        since = max(record.checkpoint_time or 0, record.restored_at or record.created)
-        if lease.store.head().history.standing.state != WorkloadState.DELETED:
-            agent_link.tally(node, record, lost=(record.exited_at or time.time()) - since)
+    is_lost = record.init and not (record.finished or record.ended_by_checkpoint or record.standstill)
+    if record.pod and is_lost and lease.store.head().history.standing.state != WorkloadState.DELETED:
+        agent_link.tally(node, record, lost=(record.exited_at or time.time()) - record.unsaved_since)
 
 
 def _count_crash(record: Record, lease: Lease) -> None:

@@ -28,8 +28,7 @@ _PRECEDENCE = 120
 
 
 def applies_to(record: Record) -> bool:
-    is_named = record.options.job and not record.is_owned
-    return bool(is_named and record.pod and _revision(f"{record.pod.namespace}/{record.pod.name}"))
+    return bool(record.is_named and record.pod and _revision(f"{record.pod.namespace}/{record.pod.name}"))
 
 
 def requests(record: Record, timeout: float | None) -> JobStore:

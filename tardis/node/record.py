@@ -343,6 +343,16 @@ class Record:
         return None if self.progress_before is None else self.progress_before + here
 
     @property
+    def unsaved_since(self) -> float:
+        """When the job began the work that no checkpoint has."""
+        return max(self.checkpoint_time or 0, self.restored_at or self.created)
+
+    @property
+    def is_named(self) -> bool:
+        """By its own TARDIS_JOB, and not after its pod or its workload."""
+        return bool(self.options.job) and not self.is_owned
+
+    @property
     def stop_signals(self) -> set[int]:
         return {signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM, self.options.stop_signal}
 

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from tardis import units
 from tardis.controller.dispatch import Dispatch
 from tardis.kubernetes import objects
 from tests.controller.scene import checkpoint, pod, view_of
@@ -75,7 +76,7 @@ def test_one_that_cannot_be_done_names_the_cause_and_is_taken_off(found, cause):
     ("state", "nodes", "fails"), [("Pending", "a", True), ("Running", "a", False), ("Running", "", True)]
 )
 def test_an_errand_that_no_node_does_is_given_up(state, nodes, fails):
-    errand = {"state": state, "node": "a", "time": objects.timestamp(time.time() - 100), "asked": "save"}
+    errand = {"state": state, "node": "a", "time": units.timestamp(time.time() - 100), "asked": "save"}
     [patch] = patches(checkpoint(pod(), request=errand), *map(reporter, nodes))
     assert ("status" in patch) == fails
 

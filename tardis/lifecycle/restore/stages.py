@@ -9,7 +9,6 @@ from dataclasses import replace
 from tardis import log
 from tardis.bundle import config, edits
 from tardis.carry.files import container_files
-from tardis.carry.process import cpuid
 from tardis.carry.situation import Restoring
 from tardis.checkpoint import keys
 from tardis.checkpoint.manifest import Manifest
@@ -48,6 +47,8 @@ def restore(record: Record, original: Invocation, node: Node) -> subprocess.Pope
             return runc
         repair.after_restore(operating, node)
         scratch.drop_fetched(record.job, record.storage.store, node)
+        from tardis.carry.process import cpuid
+
         cpuid.forget(record, node)
         if any(isinstance(each, _LazyError) for each in failure.values()):
             node = replace(node, lazy_restore=False)

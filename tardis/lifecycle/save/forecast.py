@@ -90,16 +90,12 @@ def measure(before: Record, taken: Manifest, frozen: float, seconds: float, node
             files.make_private_directory((path := _rate_file(before, node)).parent)
             rate = taken.written / max(seconds - frozen, seconds / 2)
             files.write_json(path, {"version": 1, "rate": rate}, durable=False)
-    span = max(taken.created - _since(before), 1)
+    span = max(taken.created - before.unsaved_since, 1)
     return Pace(memory, taken.size, taken.written / span if before.checkpoint else None, frozen, seconds)
 
 
-def _since(record: Record) -> float:
-    return max(record.checkpoint_time or 0, record.restored_at or record.created)
-
-
 def _age(record: Record) -> float:
-    return max(time.time() - _since(record), 0)
+    return max(time.time() - record.unsaved_since, 0)
 
 
 def _shortest_interval(record: Record) -> float:
