@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 ORDER = (
     "cli controller kubernetes install agent wrapper admin lifecycle hooks carry undo lazy execs group node "
-    "checkpoint storage store layer bundle criu runc cloud"
+    "checkpoint storage store layer bundle criu runc gpu cloud"
 )
 
 
@@ -120,3 +120,16 @@ def test_the_wrapper_loads_no_heavy_library_up_front(call):
         "tomlkit",
         "obstore",
     } & {*loaded.stdout.split()}
+
+
+def test_a_node_without_a_gpu_loads_nothing_of_the_drivers():
+    script = (
+        "import sys, tardis.lifecycle.save.attempt, tardis.lifecycle.restore.stages, tardis.agent.main\n"
+        "from tardis.carry import registry\n"
+        "[*map(registry.make, registry.PARTS)]; print(*sys.modules)"
+    )
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=ROOT
+    )
+    assert "tardis.gpu" in loaded.stdout.split()
+    assert re.findall(r"\s(cuda|pynvml|tardis\.gpu\.\w+|tardis\.carry\.gpu)\b", loaded.stdout) == []

@@ -60,6 +60,9 @@ REMEDIES = {
     "rollback_failed": "Mend what the message names, and create the container again. That ends the rollback.",
     "layer_gone": "Create the container again, on the same writable layer or on a new one.",
     # Why a checkpoint was not taken, or either failed.
+    "gpu_busy": "Try again. Give the GPU its work in shorter pieces, and let nothing else lock the job.",
+    "gpu_failed": "Run `tardis doctor` and `nvidia-smi` on that node, and look for Xid in the kernel's log.",
+    "gpu_unavailable": "Give the job a GPU of the kind that it had, with enough of its memory free.",
     "unsupported": "Have the job do without what the message names, or close it before a checkpoint.",
     "listing_unfinished": "Try again. If it keeps failing, have the job read a whole listing at once.",
     "hook_failed": "Mend the hook that the message names. A hook of the job's own costs no checkpoint.",

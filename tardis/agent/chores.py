@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import subprocess
 import sys
 import threading
 import time
 from dataclasses import dataclass
 
+from tardis import gpu
 from tardis.carry.files import watchers
 from tardis.errors import TardisError
 from tardis.lazy import watch
@@ -32,6 +34,7 @@ _SUCCESSORS_EVERY = 4
 _FORECAST_PAUSE = 15
 _SHUTDOWN = 300
 _SOON = 5
+_GPU_EVERY = 60
 # For so long a probe gets to judge a job that Tardis leaves alone.
 _PROBATION = 300
 
@@ -45,6 +48,7 @@ class _Schedule:
     retry_at: float = 0
     look_at: float = 0
     forecast_at: float = 0
+    measure_at: float = 0
     action: str = ""
     child: subprocess.Popen[bytes] | None = None
     started_at: float = 0
@@ -163,6 +167,10 @@ class Chores:
             elif not plan.digested and time.time() - record.created > 5 and not self._busy("digest", now):
                 plan.digested = True
                 self._start(record, plan, now, "digest")
+            elif plan.digested and plan.measure_at <= now and not self._busy("measuring", now):
+                plan.measure_at = now + _GPU_EVERY
+                if record.init and os.path.lexists(f"/proc/{record.init.pid}/root{gpu.CONTROL}"):
+                    self._start(record, plan, now, "measuring")
 
     @staticmethod
     def _is_pressing(record: Record, plan: _Schedule, node: Node, now: float) -> bool:

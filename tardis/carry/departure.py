@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from tardis import log
+from tardis import gpu, log
 from tardis.bundle import binds
 from tardis.bundle.config import Bundle
 from tardis.carry import registry
@@ -37,7 +37,8 @@ class Departure:
         """`late` is raised by a step that outlasts the checkpoint's deadline."""
         self.saving, self._late, self._writes = saving, late, Writes()
         self.findings: tuple[Finding, ...] = ()
-        self._parts = {"files.writes.Writes": self._writes, **{n: registry.make(n) for n in registry.EARLY}}
+        early = *registry.EARLY, *(registry.FOR_GPUS if gpu.is_present() else ())
+        self._parts = {"files.writes.Writes": self._writes, **{name: registry.make(name) for name in early}}
         self._has_pauses, self._during_dump = False, contextlib.ExitStack()
 
     def await_pause(self) -> None:
@@ -61,7 +62,8 @@ class Departure:
         from tardis.carry.network import interfaces  # noqa: F401
         from tardis.layer import archive  # noqa: F401
 
-        self._parts = {name: self._parts.get(name) or registry.make(name) for name in registry.PARTS}
+        early = self._parts
+        self._parts = {name: early.get(name) or registry.make(name) for name in registry.PARTS} | early
 
     def before_freeze(self) -> None:
         """CRIU is ready and the job still runs. A stop waits for this, so it takes a second at most."""

@@ -48,6 +48,12 @@ PARTS = {
     "files.deleted_directories.DeletedDirectories": _NEVER,
     "files.unnamed_files.UnnamedFiles": "unnamed-files.json",
 }
+# A checkpoint loads these only on a node with a GPU, and before CRIU starts.
+FOR_GPUS = {
+    "gpu.obstacles.GpuInUse": _NEVER,
+    "gpu.hook_mounts.HookMounts": "gpu-mounts.json",
+    "gpu.devices.GpuDevices": "gpu-devices.json",
+}
 # Those with options for the dump. CRIU is started once they have answered, and the rest load meanwhile.
 EARLY = (
     *("files.watches.Watches", "mounts.nested_mounts.NestedMounts", "network.connections.Connections"),
@@ -57,7 +63,8 @@ EARLY = (
 
 def repairs_for(names: Collection[str]) -> list[Repair]:
     """Those that files of these names call for."""
-    wanted = (make(part) for part, files in PARTS.items() if any(each in names for each in files.split()))
+    parts = (PARTS | FOR_GPUS).items()
+    wanted = (make(part) for part, files in parts if any(each in names for each in files.split()))
     return [each for each in wanted if isinstance(each, Repair)]
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from tardis.bundle import config, cpu, cpuid_trap, seccomp
 from tardis.bundle.config import Bundle
-from tardis.checkpoint import own_names, variables
+from tardis.checkpoint import gpu_facts, own_names, variables
+from tardis.checkpoint.gpu_facts import GpuFacts
 from tardis.records import stored
 
 # The x86 flags that stand for instructions of a user's program. The rest describe the kernel's side.
@@ -25,7 +26,7 @@ REGISTER_SETS = frozenset({"avx", "avx512f", "amx_tile", "mpx", "apx"})
 
 @stored(
     "command user image mounts terminal privileges variables architecture cpu_features kernel criu "
-    "register_sets baseline own_names cwd image_id first_cpu"
+    "register_sets baseline own_names cwd image_id first_cpu gpu"
 )
 @dataclass(frozen=True)
 class Facts:
@@ -57,6 +58,7 @@ class Facts:
     image_id: str | None = None
     # The features of the CPU on which a job with a baseline started.
     first_cpu: tuple[str, ...] = ()
+    gpu: GpuFacts | None = None
 
 
 def gather(bundle: Bundle, image: str | None, baseline: str | None = None) -> Facts:
@@ -114,6 +116,20 @@ def lacking(features: Iterable[str]) -> str:
 
 
 def machine_differences(then: Facts) -> list[str]:
+    return [*_cpu_differences(then), *(gpu_facts.differences(then.gpu) if then.gpu else ())]
+
+
+def driver_differences(then: Facts, now: Facts) -> list[str]:
+    """The container toolkit mounts what the node's driver has."""
+    changed = {point for point in _changed_mounts(then, now) if then.gpu and gpu_facts.is_the_drivers(point)}
+    return [f"the files of the GPU's driver differ at {_some(changed, 3)}"] if changed else []
+
+
+def _changed_mounts(then: Facts, now: Facts) -> set[str]:
+    return {point for point, _ in then.mounts.items() ^ now.mounts.items() if not gpu_facts.is_request(point)}
+
+
+def _cpu_differences(then: Facts) -> list[str]:
     if then.architecture != os.uname().machine:
         return [f"the architecture was {then.architecture} and is {os.uname().machine}"]
     if missing := lacking(then.cpu_features):
@@ -148,11 +164,13 @@ def changes(then: Facts, now: Facts, compared: variables.Comparison) -> list[str
         found.append(f"the user was {then.user} and is {now.user}")
     if then.image and now.image and then.image != now.image:
         found.append("the image's content differs")
-    if changed := {point for point, _ in then.mounts.items() ^ now.mounts.items()}:
+    if changed := {
+        it for it in _changed_mounts(then, now) if not (then.gpu and gpu_facts.is_the_drivers(it))
+    }:
         found.append(f"the mounts differ at {_some(changed)}")
     if then.terminal != now.terminal:
         found.append(f"the job had {'a' if then.terminal else 'no'} terminal")
-    gone = {f"write access to {point}" for point in changed}
+    gone = {f"write access to {point}" for point, _ in then.mounts.items() ^ now.mounts.items()}
     if lost := set(then.privileges) - set(now.privileges) - gone:
         found.append(f"the job had privileges that this container does not: {_some(lost)}")
     return found

@@ -25,7 +25,8 @@ def command(as_json: bool, store: str | None = None) -> None:
     """Check this node, by checkpointing and restoring a tiny process.
 
     It also checks the settings, the stores, the log, the agent and each engine's registration. It needs no
-    image and changes nothing. The exit code is 1 if a check failed; a warning does not count.
+    image. On a node with a GPU it tries a CUDA process too, and notes whether GPU jobs may be saved there.
+    It changes nothing else. The exit code is 1 if a check failed; a warning does not count.
     """
     for number in (signal.SIGTERM, signal.SIGHUP):
         # So that the trial's container is removed on the way out.

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import tardis
-from tardis import files, units
+from tardis import files, gpu, units
 from tardis import settings as node_settings
 from tardis.bundle import options
 from tardis.checkpoint import keys
@@ -53,7 +53,9 @@ def examine(node: Node) -> Iterator[Diagnosis]:
         yield Diagnosis("root", FAILED, "the other checks need root", "Run `sudo tardis doctor`")
         return
     if all(diagnosis.status != FAILED for diagnosis in programs):
-        yield _trial(node)
+        yield (trial := _trial(node))
+        if trial.status == OK and gpu.is_present():
+            yield _gpu(node)
     checks: dict[str, Callable[[Node], Iterator[Diagnosis]]] = {
         "node": _node,
         "store": _stores,
@@ -118,6 +120,18 @@ def _trial(node: Node) -> Diagnosis:
         return Diagnosis("checkpoint", FAILED, message, remedy or _NEWER_CRIU)
     message = "a process was checkpointed, and came back with its memory and its files"
     return Diagnosis("checkpoint", OK, message)
+
+
+def _gpu(node: Node) -> Diagnosis:
+    """A failure is a warning, since the node can save all other jobs."""
+    from tardis.cli import doctor_gpu
+
+    try:
+        return Diagnosis("gpu", OK, doctor_gpu.prove(node))
+    except (TardisError, OSError) as error:
+        message, remedy = (error.message, error.hint) if isinstance(error, TardisError) else (str(error), "")
+        remedy = remedy or "Put that right, and run `tardis doctor` again"
+        return Diagnosis("gpu", WARNING, f"this node saves no GPU jobs: {message}", remedy)
 
 
 def _node(node: Node) -> Iterator[Diagnosis]:

@@ -13,7 +13,7 @@ import select
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,8 +39,9 @@ _REINSTALL = "Install the tardis-runc package again"
 
 def run(node: Node) -> None:
     """Raises TardisError, whose hint is empty if CRIU is the likely cause."""
-    with _private_directory() as directory, contextlib.ExitStack() as stack:
-        trial, token = _Trial(directory, node, stack), os.urandom(8).hex()
+    with begun(node) as trial:
+        token = os.urandom(8).hex()
+        trial.write_bundle(["/bin/sh", "-c", _SHELL])
         trial.mount_new_layer("first")
         first = trial.start()
         if trial.ask(first, f"token={token}; echo {token[::-1]} >/file; echo set") != "set":
@@ -53,7 +54,13 @@ def run(node: Node) -> None:
             raise trial.failure("a process was checkpointed, but did not come back")
 
 
-class _Trial:
+@contextlib.contextmanager
+def begun(node: Node) -> Iterator[Trial]:
+    with _private_directory() as directory, contextlib.ExitStack() as stack:
+        yield Trial(directory, node, stack)
+
+
+class Trial:
     def __init__(self, directory: Path, node: Node, stack: contextlib.ExitStack) -> None:
         self.directory, self.stack = directory, stack
         self.id = f"tardis-doctor-{os.urandom(4).hex()}"
@@ -66,7 +73,7 @@ class _Trial:
         values |= {"compression": node.compression, "checkpoint_timeout": f"{_TIMEOUT // 2}s"}
         (directory / "config.toml").write_text(tomlkit.dumps({k: str(v) for k, v in values.items() if v}))
         self.environment = {"PATH": binary.search_path(), "TARDIS_CONFIG": str(directory / "config.toml")}
-        self._make_bundle()
+        self.state_dir = own["state_dir"]
         self._start_agent(replace(node, state_dir=own["state_dir"]))
 
     def mount_new_layer(self, name: str) -> None:
@@ -107,15 +114,18 @@ class _Trial:
         causes += _lines(self.directory / "errors")[-1:]
         return TardisError(f"{what}: {causes[0] if causes else 'it gave no answer'}", hint=hint)
 
-    def _make_bundle(self) -> None:
-        (image := self.directory / "image").mkdir()
-        binds = []
-        for path in (Path("/", name) for name in _SYSTEM):
-            if path.is_symlink():
-                (image / path.name).symlink_to(path.readlink())
-            elif path.is_dir():
-                binds.append({"destination": str(path), "source": str(path), "options": ["bind", "ro"]})
-        files.write_json(self.directory / "config.json", _spec(binds), durable=False)
+    def write_bundle(
+        self, command: list[str], more: Mapping[str, Path] | None = None, devices: Iterable[Path] = ()
+    ) -> None:
+        """The container has the node's programs, `more` directories by where it sees them, and devices."""
+        (image := self.directory / "image").mkdir(exist_ok=True)
+        system = [Path("/", name) for name in _SYSTEM]
+        for link in filter(Path.is_symlink, system):
+            (image / link.name).unlink(missing_ok=True)
+            (image / link.name).symlink_to(link.readlink())
+        directories = {str(each): each for each in system if each.is_dir() and not each.is_symlink()}
+        spec = _spec(command, directories | dict(more or {}), devices)
+        files.write_json(self.directory / "config.json", spec, durable=False)
 
     def _start_agent(self, node: Node) -> None:
         """The wrapper would start one that stays."""
@@ -147,13 +157,21 @@ class _Trial:
             self.runc.run("delete", "--force", self.id)
 
 
-def _spec(binds: list[Spec]) -> Spec:
+def _spec(command: list[str], directories: dict[str, Path], devices: Iterable[Path]) -> Spec:
+    binds = (
+        {"destination": at, "source": str(it), "options": ["bind", "ro"]} for at, it in directories.items()
+    )
+    numbers = {
+        str(path): {"type": "c", "major": os.major(number), "minor": os.minor(number)}
+        for path in devices
+        for number in [path.stat().st_rdev]
+    }
     return {
         "ociVersion": "1.0.2",
         "root": {"path": "rootfs"},
         "process": {
             "user": {"uid": 0, "gid": 0},
-            "args": ["/bin/sh", "-c", _SHELL],
+            "args": command,
             "env": ["TARDIS_ENABLE=1", "TARDIS_RESTORE=required"],
             "cwd": "/",
             "noNewPrivileges": True,
@@ -163,7 +181,11 @@ def _spec(binds: list[Spec]) -> Spec:
             {"destination": "/dev", "type": "tmpfs", "source": "tmpfs"},
             *binds,
         ],
-        "linux": {"namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")]},
+        "linux": {
+            "namespaces": [{"type": kind} for kind in ("pid", "network", "ipc", "uts", "mount")],
+            "devices": [{"path": path, **number} for path, number in numbers.items()],
+            "resources": {"devices": [{"allow": True, "access": "rw", **each} for each in numbers.values()]},
+        },
     }
 
 

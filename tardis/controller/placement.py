@@ -1,4 +1,4 @@
-"""The node affinity that takes a pod to a CPU on which its job can be restored."""
+"""The node affinity that takes a pod to a CPU and a GPU on which its job can be restored."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ def labels_for(successor: Object) -> dict[str, str | None]:
         found[f"tardis/{levels[-1]}"] = "true"
         features -= {*cpu.features(levels[-1])}
     found |= {objects.CPU_FEATURE + each: "true" for each in sorted(features)}
+    if gpu := needs.get("gpu"):
+        found |= objects.gpu_labels(gpu["driver"], gpu["models"])
     return found | {objects.CPU_FEATURE + each: None for each in needs["without"].split()}
 
 

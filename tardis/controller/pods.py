@@ -77,8 +77,13 @@ class PodCare:
         if any(self._has_node(each["status"]["successor"]) for each in waiting):
             self._view.pods_due.add(key, _LOOK_AGAIN * 10)
             return
+        what = (
+            "a CPU and a GPU"
+            if any(it["status"]["successor"]["cpu"].get("gpu") for it in waiting)
+            else "a CPU"
+        )
         message = (
-            f"No node has had a CPU that the job's checkpoint fits for {units.show_duration(self._cpu_wait)}"
+            f"No node has had {what} that the job's checkpoint fits for {units.show_duration(self._cpu_wait)}"
         )
         if not objects.owner_of(pod) or any(
             it["status"]["successor"]["restore"] == "required" for it in waiting

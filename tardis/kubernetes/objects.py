@@ -6,6 +6,7 @@ import datetime
 import hashlib
 import json
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from tardis.bundle.job import KUBERNETES, Job
@@ -20,6 +21,7 @@ ENABLE = "tardis/enable"
 PINNED, STEERED = "tardis/pinned", "tardis/steered"
 # On a node. The last is followed by a flag of /proc/cpuinfo.
 CPU_LEVEL, CPU_FEATURE = "tardis/cpu-level", "tardis/has-"
+GPU = "tardis/gpu-"
 INSTANCE_TYPE = "node.kubernetes.io/instance-type"
 # The reason of the condition of a pod that was refused by a node that does not fit.
 WRONG_NODE = "TardisWrongNode"
@@ -113,3 +115,9 @@ def noted(thing: Object, annotation: str) -> dict[str, str]:
 
 def moment(timestamp: str) -> float:
     return datetime.datetime.fromisoformat(timestamp).timestamp()
+
+
+def gpu_labels(driver: str, models: Iterable[str]) -> dict[str, str]:
+    """Those of a node that has proven itself with that driver and those GPUs."""
+    names = (re.sub("[^A-Za-z0-9]+", "-", each)[:50].strip("-") for each in models)
+    return {f"{GPU}driver": driver} | {GPU + name: "true" for name in names}

@@ -7,13 +7,13 @@ import subprocess
 import time
 from pathlib import Path
 
-from tardis import log
+from tardis import gpu, log
 from tardis.bundle import cpu
 from tardis.checkpoint import facts
 from tardis.errors import TardisError
 from tardis.install import engines, host
 from tardis.kubernetes.api import Api
-from tardis.kubernetes.objects import CPU_FEATURE, CPU_LEVEL, Object
+from tardis.kubernetes.objects import CPU_FEATURE, CPU_LEVEL, GPU, Object, gpu_labels
 from tardis.node.context import Node
 
 READY = "tardis/ready"
@@ -22,14 +22,16 @@ READY = "tardis/ready"
 STARTUP_TAINTS = "tardis/not-ready", "startup-taint.cluster-autoscaler.kubernetes.io/tardis"
 # Karpenter may add its taint after the doctor has passed. On an older node, it is looked for less often.
 _YOUNG, _SELDOM = 900, 300
+_GPU_RETRY = 60
 _TIMEOUT = 900
 
 
 class Readiness:
     def __init__(self, api: Api, node: Node, ready_file: Path) -> None:
-        self._api, self._state, self._ready_file = api, node.state, ready_file
+        self._api, self._node, self._ready_file = api, node, ready_file
         self._has_passed, self._said = False, ""
         self._started, self._looked_at = time.monotonic(), 0.0
+        self._examined_at, self._gpu_labels = 0.0, dict[str, str]()
 
     def tick(self) -> None:
         if any(each.engine == "containerd" and not each.registered for each in engines.registrations()):
@@ -38,11 +40,14 @@ class Readiness:
             if (install := _tardis("install", "--engine=containerd", "--restart")).returncode:
                 self._has_passed = False
                 log.error("cluster.failed", install.stderr[-500:], reason="install_failed")
-        if self._has_passed:
+        if self._has_passed and not self._has_untried_gpus():
+            if self._proven_gpus() != self._gpu_labels:
+                self._label(passed=True)
             if (now := time.monotonic()) - self._started < _YOUNG or now - self._looked_at > _SELDOM:
                 self._untaint(self._api.change_node({}))
                 self._looked_at = now
             return
+        self._examined_at = time.monotonic()
         try:
             checks = json.loads((doctor := _tardis("doctor", "--json")).stdout)["checks"]
         except ValueError:
@@ -56,18 +61,37 @@ class Readiness:
         if self._has_passed:
             self._ready_file.touch()
 
+    def _has_untried_gpus(self) -> bool:
+        """A driver is often installed or replaced after Tardis."""
+        if not gpu.is_present() or time.monotonic() - self._examined_at < _GPU_RETRY:
+            return False
+        from tardis.gpu import proof
+
+        return not (found := proof.read(self._node.state_dir)) or found.module != proof.module()
+
+    def _proven_gpus(self) -> dict[str, str]:
+        if not gpu.is_present():
+            return {}
+        from tardis.gpu import proof
+
+        found = proof.read(self._node.state_dir)
+        is_good = found and not found.problem and found.module == proof.module()
+        return gpu_labels(found.driver, found.models) if found and is_good else {}
+
     def _label(self, *, passed: bool) -> None:
         levels = cpu.levels_here()
         labels = {CPU_LEVEL: levels[-1] if levels else None}
         labels |= {f"tardis/{level}": "true" if level in levels else None for level in cpu.LEVELS}
         # A machine that is stopped may come back with another CPU.
         had = self._api.change_node({})["metadata"].get("labels", {})
-        labels |= {label: None for label in had if label.startswith(CPU_FEATURE)}
+        labels |= {label: None for label in had if label.startswith((CPU_FEATURE, GPU))}
+        labels |= (gpus := self._proven_gpus())
         labels |= {CPU_FEATURE + flag: "true" for flag in (*facts.cpu_features(), *facts.register_sets())}
         # A kubelet that restarts would end the pods whose selector no longer fits.
-        if passed or not self._state.records():
+        if passed or not self._node.state.records():
             labels[READY] = str(passed).lower()
         node = self._api.change_node({"metadata": {"labels": labels}})
+        self._gpu_labels = gpus
         if passed:
             self._untaint(node)
 

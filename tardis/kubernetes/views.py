@@ -100,16 +100,15 @@ def _in_full(job_store: JobStore, node: Node) -> Object:
 
 
 def _needs(found: Manifest | None, running: Record | None, node: Node) -> Object | None:
-    """Of the next node's CPU. The replacement of a pod that runs may be made before its last checkpoint."""
+    """Of the next node. The replacement of a pod that runs may be made before its last checkpoint."""
     if found and not (running and running.run != found.run):
-        features, registers, level = (
-            found.ran_on.cpu_features,
-            found.ran_on.register_sets,
-            found.ran_on.baseline,
-        )
+        then = found.ran_on
+        features, registers, level, gpu = then.cpu_features, then.register_sets, then.baseline, then.gpu
     elif running:
         from tardis.carry.process import cpuid
+        from tardis.lifecycle.gpu import notes
 
+        gpu = use.facts if (use := notes.use(running, node)) else None
         level, registers = running.cpu_baseline, tuple(facts.register_sets())
         features = (
             cpu.features(level) if level and cpuid.holds(running, node).exists() else facts.cpu_features()
@@ -117,7 +116,8 @@ def _needs(found: Manifest | None, running: Record | None, node: Node) -> Object
     else:
         return None
     without = () if level or registers is None else facts.REGISTER_SETS.difference(registers)
-    return {"features": " ".join(sorted(features)), "without": " ".join(sorted(without))}
+    needs: Object = {"features": " ".join(sorted(features)), "without": " ".join(sorted(without))}
+    return needs | ({"gpu": {"driver": gpu.driver, "models": sorted({*gpu.models})}} if gpu else {})
 
 
 def shown_findings(found: tuple[Finding, ...]) -> list[Object] | None:

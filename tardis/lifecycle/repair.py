@@ -66,7 +66,7 @@ def thaw_after_dump(record: Record, node: Node) -> None:
     elif operation and operation.step == Step.DUMPING:
         from tardis.lifecycle import thaw
 
-        thaw.resume(record, running, node, stay_frozen=operation.was_paused or record.fenced)
+        thaw.resume(record, running, node, stay_frozen=operation.was_paused)
 
 
 def thaw_if_ended(record: Record) -> None:
@@ -137,7 +137,7 @@ def after_restore(record: Record, node: Node) -> Record:
     elif (running := record.status()) and not record.start_due:
         from tardis.lifecycle import thaw
 
-        thaw.resume(record, running, node, stay_frozen=record.fenced)
+        thaw.resume(record, running, node)
     if link.is_symlink():
         link.unlink()
         files.remove_tree(undo_dir)

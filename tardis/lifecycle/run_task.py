@@ -49,6 +49,11 @@ def _perform(record: Record, node: Node, action: str, *arguments: str) -> dict[s
             with contextlib.suppress(TardisError):
                 node.state.apply(record, transitions.identified, engine_notes.image_id(record, node))
                 image_digest(config.read(record.bundle), node)
+        elif action == "measuring":
+            from tardis.lifecycle.gpu import taking
+
+            with contextlib.suppress(TardisError, OSError):
+                taking.measure(record, node)
         elif action == "handover":
             stop.hand_over(record, node)
         elif action == "watch":

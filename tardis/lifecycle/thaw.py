@@ -16,6 +16,7 @@ from tardis.carry.process import wait_calls, waits
 from tardis.carry.process.wait_calls import Call
 from tardis.carry.process.waits import Wait
 from tardis.errors import Reason, TardisError
+from tardis.lifecycle.gpu import notes
 from tardis.lifecycle.halt import PATIENCE, Threads, enter_call, put_to_sleep
 from tardis.linux import process, ptrace, worker
 from tardis.linux.ptrace import Tracee, Whereabouts
@@ -31,14 +32,23 @@ _LONGEST = 2**31 - 1
 
 
 def resume(record: Record, running: Status, node: Node, *, stay_frozen: bool = False) -> None:
-    """For a container that CRIU has let go of. One that waits for its group stays as it is."""
+    """For a container that CRIU has let go of. One that is fenced, or waits for its group, stays frozen."""
     if record.standstill:
         return
     if record.cpu_baseline:
         from tardis.lifecycle import retrap
 
         retrap.if_due(record, running, node)
-    file = waits.path(record, node)
+    if debt := notes.debt(record, node):
+        from tardis.lifecycle.gpu import giving
+
+        if stay_frozen and not running.paused():
+            # It was let run for its GPU to be locked.
+            running.freeze()
+        giving.give_or_end(record, running, node, debt)
+        if not (record := node.state.latest(record)).alive():
+            return
+    file, stay_frozen = waits.path(record, node), stay_frozen or record.fenced
     with log.tolerated("job.waits_restarted", "the job's sleeps and timeouts may have started over"):
         if not running.paused():
             # The job has run since, so its threads may be anywhere.

@@ -56,10 +56,10 @@ def proportional(pid: int, kind: str) -> int:
     return _kib(process.read(pid, "smaps_rollup"), f"Pss_{kind}")
 
 
-def available() -> int:
-    """Bytes that this process can still take, on the node and in its own cgroup."""
+def available(cgroup: Path | None = None) -> int:
+    """Bytes that can still be taken, on the node and in that cgroup, or else in this process's own."""
     room = _kib(Path("/proc/meminfo").read_text(), "MemAvailable")
-    for directory in _own_cgroups():
+    for directory in (cgroup, *cgroup.parents) if cgroup else _own_cgroups():
         for limit, taken in ("memory.max", "anon|shmem"), ("memory.limit_in_bytes", "total_rss|total_shmem"):
             with contextlib.suppress(OSError, ValueError):
                 most = int((directory / limit).read_text())
@@ -70,7 +70,7 @@ def available() -> int:
 
 def _own_cgroups() -> Iterator[Path]:
     points = [each.point for each in mounts.table() if each.type in ("cgroup", "cgroup2")]
-    for name, path in process.own_cgroups().items():
+    for name, path in process.cgroups_of(os.getpid()).items():
         if name in ("", "memory"):
             own = path.relative_to("/")
             yield from (point / each for point in points for each in (own, *own.parents))

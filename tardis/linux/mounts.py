@@ -70,5 +70,16 @@ def holding(path: Path) -> Mount:
     raise FileNotFoundError(f"{path} is on no mount of this namespace")
 
 
+def cgroup_directory(controller: str, path: Path) -> Path | None:
+    """Where a cgroup that /proc names is mounted. The controller of v2 has the empty name."""
+    for each in table():
+        is_its = (
+            each.type == "cgroup" and controller in each.options if controller else each.type == "cgroup2"
+        )
+        if is_its and path.is_relative_to(each.root):
+            return each.point / path.relative_to(each.root)
+    return None
+
+
 def unescape(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))

@@ -120,9 +120,9 @@ def read(thread: int, name: str) -> str:
         return ""
 
 
-def own_cgroups() -> dict[str, Path]:
-    """The path of this process's cgroup for each controller. That of v2 has the empty name."""
-    rows = (line.split(":", 2) for line in read(os.getpid(), "cgroup").splitlines())
+def cgroups_of(pid: int) -> dict[str, Path]:
+    """The path of the process's cgroup for each controller. That of v2 has the empty name."""
+    rows = (line.split(":", 2) for line in read(pid, "cgroup").splitlines())
     return {name: Path(path) for _, names, path in rows for name in names.split(",")}
 
 

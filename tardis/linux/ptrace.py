@@ -22,6 +22,7 @@ _MARK_SYSCALL_STOPS, _SYSCALL_STOP, _ALL_CHILDREN = 1, signal.SIGTRAP | 0x80, 0x
 _REGISTERS = (
     "r15 r14 r13 r12 bp bx r11 r10 r9 r8 ax cx dx si di orig_ax ip cs flags sp ss fs_base gs_base ds es fs gs"
 )
+_ARGUMENTS = "di", "si", "dx", "r10", "r8", "r9"
 _64_BIT_CODE = 0x33
 
 
@@ -75,18 +76,14 @@ class Tracee:
     def set_registers(self, registers: Registers) -> None:
         self._ask(_SETREGS, ctypes.addressof(registers))
 
-    def make_call(self, instruction: int, number: int, first: int, second: int) -> int | None:
+    def make_call(self, instruction: int, number: int, *arguments: int) -> int | None:
         """Have a halted thread make a call that does not block, and halt as it was. None if it did not."""
         if not (self.place == Whereabouts.HALTED and (before := self.registers())):
             return None
         mask, every, changed = ctypes.c_long(), ctypes.c_long(-1), Registers.from_buffer_copy(before)
-        changed.ip, changed.orig_ax, changed.ax, changed.di, changed.si = (
-            instruction,
-            -1,
-            number,
-            first,
-            second,
-        )
+        changed.ip, changed.orig_ax, changed.ax = instruction, -1, number
+        for name, argument in zip(_ARGUMENTS, arguments, strict=False):
+            setattr(changed, name, argument)
         self._ask(_GETSIGMASK, ctypes.addressof(mask), ctypes.sizeof(mask))
         self._ask(_SETSIGMASK, ctypes.addressof(every), ctypes.sizeof(mask))
         self.set_registers(changed)

@@ -26,12 +26,13 @@ def loaded_for(*names):
 
 
 def test_every_check_and_repair_is_listed():
-    assert {type(registry.make(name)) for name in registry.PARTS} == parts()
+    assert {type(registry.make(name)) for name in registry.PARTS | registry.FOR_GPUS} == parts()
 
 
 def test_the_parts_with_options_for_the_dump_are_loaded_before_criu_starts():
     asked = {it for it in parts() if getattr(it, "dump_options", Repair.dump_options) != Repair.dump_options}
-    assert {type(registry.make(name)) for name in registry.EARLY} == asked
+    early = {type(registry.make(name)) for name in registry.EARLY}
+    assert early <= asked <= early | {type(registry.make(name)) for name in registry.FOR_GPUS}
 
 
 def test_a_repair_is_loaded_for_the_files_that_it_writes():

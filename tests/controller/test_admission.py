@@ -48,6 +48,15 @@ def test_it_goes_to_a_node_that_fits_and_keeps_its_own_terms(labels, expected):
     assert spec["containers"][0]["image"] == "app:1@sha256:aa"
 
 
+def test_a_job_with_a_gpu_goes_to_that_model_and_that_driver():
+    needs = CPU | {"gpu": {"driver": "580.1", "models": ["NVIDIA H100 80GB HBM3"]}}
+    spec = admitted(pod(), checkpoint(pod(), successor={"cpu": needs}))
+    cpu, gpu = V2 | {"tardis/has-aes": "true"}, {"tardis/gpu-NVIDIA-H100-80GB-HBM3": "true"}
+    assert fits(spec, cpu | gpu | {"tardis/gpu-driver": "580.1"})
+    assert not fits(spec, cpu | gpu | {"tardis/gpu-driver": "590.2"})
+    assert not fits(spec, cpu | {"tardis/gpu-driver": "580.1", "tardis/gpu-NVIDIA-H200": "true"})
+
+
 def test_a_further_worker_gets_the_others_image_and_any_cpu_unless_one_is_leaving():
     running, held = pod("old", node="a"), checkpoint(pod(), pod="old", node="a")
     spec = admitted(pod(), running, held)

@@ -63,6 +63,16 @@ def enter(pid: int, *kinds: str) -> None:
             os.setresuid(0, 0, 0)
 
 
+def show_root_at(pid: int, path: Path) -> None:
+    """For a worker: go to a mount namespace like the node's, with that process's mounts at `path`."""
+    with open("/proc/self/ns/mnt", "rb", buffering=0) as nodes:
+        enter(pid, "mnt")
+        root = libc.clone_mount(Path("/"), recursive=True)
+        libc.join_namespace(nodes.fileno())
+    libc.unshare_mounts()
+    libc.attach_mount(root, path)
+
+
 def share(pid: int, other: int | str, kind: str) -> bool:
     return os.readlink(f"/proc/{pid}/ns/{kind}") == os.readlink(f"/proc/{other}/ns/{kind}")
 

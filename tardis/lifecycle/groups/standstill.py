@@ -79,8 +79,7 @@ def release(record: Record, node: Node) -> Record:
     directory, pid = node.state.directory(record.container), running.init.pid
     probes.stop_answering(record)
     member_links.unlock(pid, record.job, member_links.read(directory))
-    is_paused = record.standstill.stays_paused or record.fenced
-    thaw.resume(replace(record, standstill=None), running, node, stay_frozen=is_paused)
+    thaw.resume(replace(record, standstill=None), running, node, stay_frozen=record.standstill.stays_paused)
     time.sleep(_CATCHING_UP * patience.are_suspended(directory))
     patience.reinstate(pid, directory)
     agent_link.tally(node, record, frozen=time.time() - record.standstill.since)

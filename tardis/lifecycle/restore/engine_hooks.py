@@ -11,7 +11,7 @@ from tardis.bundle.config import Bundle, Spec
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring
 from tardis.errors import Reason, RestoreError, TardisError
-from tardis.linux import libc, worker
+from tardis.linux import worker
 from tardis.node.context import Node
 from tardis.node.record import Record
 
@@ -21,10 +21,10 @@ _PATIENCE = 60
 
 def run_before_start(restoring: Restoring, pid: int) -> None:
     """Once the processes are whole, and before they run. A failure fails the restore."""
-    for stage, run in ("createContainer", _beside_root), ("startContainer", _inside):
+    for stage, call in ("createContainer", _beside_root), ("startContainer", _inside):
         for hook in _hooks(restoring.bundle, stage):
             try:
-                run(hook, restoring, pid)
+                call(hook, restoring, pid)
             except (TardisError, OSError) as error:
                 message = f"the {stage} hook {hook['path']} failed: {error}"
                 raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
@@ -38,22 +38,22 @@ def run_poststart(record: Record, bundle: Bundle, node: Node) -> None:
     scratch = node.state.directory(record.container)
     for hook in _hooks(bundle, "poststart"):
         with log.tolerated("hook.failed", f"the poststart hook {hook['path']} failed"):
-            _run(hook, _state("running", record, bundle, record.init.pid if record.init else 0), scratch)
+            run(hook, state("running", record, bundle, record.init.pid if record.init else 0), scratch)
 
 
 def _hooks(bundle: Bundle, stage: str) -> list[Spec]:
     return (bundle.spec.get("hooks") or {}).get(stage) or []
 
 
-def _state(status: str, record: Record, bundle: Bundle, pid: int) -> bytes:
-    state = {
+def state(status: str, record: Record, bundle: Bundle, pid: int) -> bytes:
+    known = {
         "ociVersion": bundle.spec.get("ociVersion"),
         "id": record.container.id,
         "status": status,
         "pid": pid,
     }
     return json.dumps(
-        state | {"bundle": str(bundle.path.absolute()), "annotations": bundle.annotations}
+        known | {"bundle": str(bundle.path.absolute()), "annotations": bundle.annotations}
     ).encode()
 
 
@@ -61,27 +61,22 @@ def _timeout(hook: Spec) -> float:
     return float(hook.get("timeout") or _PATIENCE)
 
 
-def _run(hook: Spec, state: bytes, scratch: Path) -> None:
+def run(hook: Spec, told: bytes, scratch: Path) -> None:
     from tardis.runc import call, exec
 
     variables = dict(each.partition("=")[::2] for each in hook.get("env") or ()) or call.environment()
-    exec.run(hook["path"], hook.get("args") or [hook["path"]], variables, _timeout(hook), scratch, state)
+    exec.run(hook["path"], hook.get("args") or [hook["path"]], variables, _timeout(hook), scratch, told)
 
 
 def _beside_root(hook: Spec, restoring: Restoring, pid: int) -> None:
     """Such a hook expects the node's files, with the container's mounts at its root's path."""
-    rootfs, state = restoring.bundle.rootfs, _state("creating", restoring.record, restoring.bundle, pid)
+    rootfs, told = restoring.bundle.rootfs, state("creating", restoring.record, restoring.bundle, pid)
 
     def work() -> None:
-        with open("/proc/self/ns/mnt", "rb", buffering=0) as nodes:
-            namespaces.enter(pid, "mnt")
-            root = libc.clone_mount(Path("/"), recursive=True)
-            libc.join_namespace(nodes.fileno())
-        libc.unshare_mounts()
-        libc.attach_mount(root, rootfs)
+        namespaces.show_root_at(pid, rootfs)
         os.chdir(rootfs)
         namespaces.enter(pid, "net", "ipc", "uts", "cgroup", "pid", "user")
-        _run(hook, state, rootfs / "dev")
+        run(hook, told, rootfs / "dev")
 
     worker.bounded(work, _timeout(hook) + 10, TardisError("it did not end", reason="timeout"))
 
@@ -91,8 +86,8 @@ def _inside(hook: Spec, restoring: Restoring, pid: int) -> None:
 
     record, process = restoring.record, restoring.bundle.process
     words, variables = [hook["path"], *(hook.get("args") or [])[1:]], hook.get("env") or process.get("env")
-    state, spec = (
-        _state("created", record, restoring.bundle, pid),
+    told, spec = (
+        state("created", record, restoring.bundle, pid),
         process | {"args": words, "env": variables},
     )
-    exec.inside(record.runc, record.container.id, spec, _timeout(hook), restoring.scratch, state)
+    exec.inside(record.runc, record.container.id, spec, _timeout(hook), restoring.scratch, told)

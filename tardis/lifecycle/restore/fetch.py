@@ -82,6 +82,8 @@ def _may_be_lazy(selected: Selection, found: Manifest, bundle: Bundle, node: Nod
         and bundle.namespaces.get("pid") == ""
         # The repair of SQLite searches the job's memory.
         and "databases.json" not in found.restored_sizes
+        # The driver reads a GPU's memory back at once, and pins pages.
+        and "gpu.json" not in found.restored_sizes
         and userfaultfd.is_available()
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from tardis.bundle.config import Bundle
 from tardis.carry import arrival
 from tardis.carry.network import connected
 from tardis.lifecycle import job_commands, thaw
+from tardis.lifecycle.gpu import notes
 from tardis.lifecycle.restore import engine_hooks
 from tardis.linux import mounts, process
 from tardis.node import transitions
@@ -48,9 +50,23 @@ def hold(record: Record) -> None:
             running.freeze()
 
 
+def give_gpus(record: Record, node: Node) -> None:
+    """CRIU has let go of the processes. If this raises, they have been ended before they ran."""
+    if (debt := notes.debt(record, node)) and (running := record.status()):
+        from tardis.lifecycle import retrap
+        from tardis.lifecycle.gpu import giving
+
+        try:
+            retrap.if_due(record, running, node)
+            giving.give(record, running, node, debt)
+        except BaseException:
+            running.kill()
+            raise
+
+
 def release(record: Record, node: Node) -> None:
     if running := record.status():
-        thaw.resume(record, running, node, stay_frozen=record.fenced)
+        thaw.resume(record, running, node)
 
 
 def run(record: Record, node: Node) -> None:
@@ -78,5 +94,5 @@ def run_commands(record: Record, node: Node) -> None:
 
 def _own_cgroup_beside(cgroup: Path) -> Path:
     mount = mounts.holding(cgroup)
-    path = process.own_cgroups()["" if mount.type == "cgroup2" else "freezer"]
+    path = process.cgroups_of(os.getpid())["" if mount.type == "cgroup2" else "freezer"]
     return mount.point / path.relative_to(mount.root) if path.is_relative_to(mount.root) else mount.point

@@ -47,8 +47,8 @@ def after_fetch(
 
 def _match(found: Manifest, record: Record, bundle: Bundle, image: str | None) -> Comparison:
     compared = facts.compare_variables(found.ran_on, bundle, record.options.ignore_variables)
-    changes = facts.changes(found.ran_on, facts.gather(bundle, image), compared)
-    lacks = facts.machine_differences(found.ran_on)
+    changes = facts.changes(found.ran_on, now := facts.gather(bundle, image), compared)
+    lacks = facts.machine_differences(found.ran_on) or facts.driver_differences(found.ran_on, now)
     if f"{trees.LAYER}.json" in found.restored_sizes and not overlay.locate(bundle.rootfs):
         lacks.append("the root file system was an overlay and is not")
     message = f"the checkpoint is not this container's: {'; '.join([*lacks, *changes])}"

@@ -15,7 +15,7 @@ from tardis.carry.files import plan, standby
 from tardis.carry.situation import Restoring
 from tardis.checkpoint.manifest import Manifest
 from tardis.criu import explain, program, steering
-from tardis.errors import Reason, RefusedError, RestoreError
+from tardis.errors import Reason, RefusedError, RestoreError, TardisError
 from tardis.lifecycle.restore import engine_hooks, launch
 from tardis.lifecycle.restore.fetch import Fetched
 from tardis.linux import libc, process
@@ -106,7 +106,15 @@ def restored(
             if server:
                 server.confirm(max(deadline.left, 1))
             arrival.processes_made(repairs, restoring, pid)
+            if (restoring.images / "gpu-mounts.json").exists():
+                from tardis.lifecycle.restore import gpu_hook
+
+                gpu_hook.run(restoring, pid)
             engine_hooks.run_before_start(restoring, pid)
+            if (restoring.images / "gpu.json").exists():
+                from tardis.lifecycle.gpu import giving
+
+                giving.assign(restoring, pid)
         yield WaitingJob(pid, under_way, gate, relay, modified.detached)
 
 
@@ -119,8 +127,14 @@ def resume(waiting: WaitingJob, record: Record, *, stay_frozen: bool) -> None:
             arrival.before_resume(restoring, waiting.pid)
         launch.hold(record)
         gate.open()
-        if gate.wait(runc, max(deadline.left, 10)) is not None and not stay_frozen:
-            launch.release(record, restoring.node)
+        if gate.wait(runc, max(deadline.left, 10)) is not None:
+            try:
+                launch.give_gpus(record, restoring.node)
+            except (TardisError, OSError):
+                plan.rearm(undo_dir)
+                raise
+            if not stay_frozen:
+                launch.release(record, restoring.node)
         gate.open()
     if not waiting.is_detached:
         process.wait_until(lambda: runc.poll() is not None or record.status(), deadline.left)

@@ -38,7 +38,7 @@ _FOR_GOOD = (
 _MAY_PASS = (
     *(Reason.NEWER_FORMAT, Reason.DISK_FULL, Reason.READ_ONLY, Reason.BUCKET_DENIED),
     *(Reason.STORAGE_MISSING, Reason.STORAGE_STALLED, Reason.STORAGE_UNAVAILABLE),
-    *("criu_missing", "criu_too_old", "no_iptables"),
+    *("criu_missing", "criu_too_old", "no_iptables", Reason.GPU_UNAVAILABLE),
 )
 # After any other failure the checkpoint is still good, and is what the user would want.
 _NOT_FOR_THE_NODES_SAKE = *_ASKED_FOR, Reason.DAMAGED, Reason.MISMATCH, Reason.LAYER_NEWER, "forged"

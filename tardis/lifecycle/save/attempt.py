@@ -53,7 +53,7 @@ def checkpoint(
             try:
                 # Freeze.
                 record, criu, carried = stages.start_criu(job, saver, held)
-                stages.freeze(job, carried)
+                stages.freeze(job, carried, stages.lock_gpus(job, carried, clock))
                 clock.start()
                 stages.seize(job, criu, carried, held)
 
@@ -65,8 +65,8 @@ def checkpoint(
                     round.saved(held)
                 if request.leave_running:
                     criu.finish(carried, logs)
-                    clock.stop()
                     record = stages.thaw(record, node)
+                    clock.stop()
 
                 # Store.
                 taken = stages.store(job, saver, carried, dumped)
@@ -104,7 +104,7 @@ def rehearse(
             job = stages.inspect(record, request, deadline, node)
             sink, draft = Sink(job.scratch / "images"), stages.describe(job, None)
             record, criu, carried = stages.start_criu(job, sink, held)
-            stages.freeze(job, carried)
+            stages.freeze(job, carried, stages.lock_gpus(job, carried, clock))
             clock.start()
             stages.seize(job, criu, carried, held)
             dumped = stages.dump(job, criu, carried, draft)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from tardis import files, units
 from tardis.checkpoint.findings import Finding, Verdict
+from tardis.lifecycle.gpu import notes
 from tardis.node.context import Node
 from tardis.node.record import Pace, Record
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # Until they are measured: bytes a second to the store, and seconds for comparing a byte of memory.
 _RATE, _SCAN = 125 * units.MIB, 0.5 / units.GIB
+# And seconds in which the driver moves a byte off a GPU.
+_EMPTYING = 0.6 / units.GIB
 # Seconds that any checkpoint takes.
 _FIXED = 1
 # The time of a smaller upload says little of the link.
@@ -37,13 +40,15 @@ class Forecast(NamedTuple):
 
 def of(record: Record, node: Node, age: float | None = None) -> Forecast:
     """For a last checkpoint that begins `age` seconds after the latest one, or else now."""
-    memory, pace, rate = _memory(record), record.pace, _rate(record, node)
+    memory, pace, rate = _memory(record, node), record.pace, _rate(record, node)
     age = _age(record) if age is None else age
     new: float = memory
     if pace:
         new = pace.size + max(memory - pace.memory, 0)
         new = new if pace.change is None else min(new, pace.change * age + max(memory - pace.memory, 0))
     scan = pace.frozen * max(memory / max(pace.memory, 1), 1) if pace else _SCAN * memory
+    # A measured freeze has the GPU's time in it.
+    scan = max(scan, _SCAN * memory + _EMPTYING * on_gpu) if (on_gpu := _on_gpu(record, node)) else scan
     is_known = not record.options.checkpoint_interval or bool(pace and pace.change is not None)
     return Forecast(_FIXED + scan + new / (rate or _RATE), bool(rate) and is_known)
 
@@ -82,7 +87,7 @@ def findings(record: Record, node: Node) -> tuple[Finding, ...]:
 
 def measure(before: Record, taken: Manifest, frozen: float, seconds: float, node: Node) -> Pace:
     """Learn from a checkpoint. `before` is the container's record as that began."""
-    memory = _memory(before) or taken.memory
+    memory = _memory(before, node) or taken.memory
     # A longer freeze has waited for the store.
     frozen = min(frozen, _FIXED + 3 * _SCAN * memory)
     if taken.written >= _TELLING:
@@ -103,8 +108,12 @@ def _shortest_interval(record: Record) -> float:
     return max(_SHORTEST, _PAUSES * record.pace.seconds if record.pace and record.pace.change else 0)
 
 
-def _memory(record: Record) -> int:
-    return running.memory() if (running := record.status()) else 0
+def _memory(record: Record, node: Node) -> int:
+    return running.memory() + _on_gpu(record, node) if (running := record.status()) else 0
+
+
+def _on_gpu(record: Record, node: Node) -> int:
+    return use.size if (use := notes.use(record, node)) else 0
 
 
 def _rate_file(record: Record, node: Node) -> Path:

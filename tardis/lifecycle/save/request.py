@@ -37,7 +37,7 @@ class FreezeClock:
         self._ended: float | None = None
 
     def start(self) -> None:
-        self._began = time.monotonic()
+        self._began = self._began or time.monotonic()
 
     def stop(self) -> None:
         self._ended = time.monotonic()

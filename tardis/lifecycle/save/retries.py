@@ -14,6 +14,7 @@ _CAN_PASS = (
     Reason.BUCKET_DENIED,
     Reason.CONNECTION_BUSY,
     Reason.FREEZE_TIMEOUT,
+    Reason.GPU_BUSY,
     Reason.KILLED,
     Reason.LISTING_UNFINISHED,
     Reason.MEMBER_ABSENT,

@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import tardis
-from tardis import log
+from tardis import gpu, log
 from tardis.bundle import config, cpu
 from tardis.carry.departure import Departure
 from tardis.carry.files import marks, trees
@@ -21,15 +21,17 @@ from tardis.carry.files.marks import Mark, MarkState
 from tardis.carry.process import cpuid, waits
 from tardis.carry.situation import Saving
 from tardis.checkpoint import facts
+from tardis.checkpoint.gpu_facts import GpuFacts
 from tardis.checkpoint.manifest import GroupMember, Manifest
 from tardis.criu import steering
 from tardis.errors import Reason, StorageError
 from tardis.execs import locks
 from tardis.lifecycle import attachment, claims, ending, job_commands, repair
+from tardis.lifecycle.gpu.notes import Debt
 from tardis.lifecycle.save import commit
 from tardis.lifecycle.save.dump import Dump
 from tardis.lifecycle.save.freeze import at_rest
-from tardis.lifecycle.save.request import Request, checkpointable
+from tardis.lifecycle.save.request import FreezeClock, Request, checkpointable
 from tardis.lifecycle.save.savers import Saver, Sink
 from tardis.lifecycle.save.subject import Subject
 from tardis.linux import process
@@ -73,6 +75,7 @@ def describe(job: Subject, image: str | None) -> Manifest:
             facts.gather(job.bundle, image, job.record.cpu_baseline),
             image_id=job.record.image_id,
             first_cpu=job.record.first_cpu,
+            gpu=_gpu_facts(job),
         ),
         processes=(),
         open_files={},
@@ -127,13 +130,32 @@ def start_criu(job: Subject, sink: Sink, held: ExitStack) -> tuple[Record, Dump,
     return _advance(record, job.node, was_paused=is_paused_by_engine()), criu, carried
 
 
-def freeze(job: Subject, carried: Departure) -> None:
-    """Freeze the container, once all others of its group are as far."""
+def lock_gpus(job: Subject, carried: Departure, clock: FreezeClock) -> Debt | None:
+    """Returns what the job is owed, if it uses a GPU. From then on it blocks in its CUDA calls."""
+    if not gpu.is_present():
+        return None
+    from tardis.lifecycle.gpu import taking
+
+    if debt := taking.plan(carried.saving, job.late):
+        clock.start()
+        taking.lock(carried.saving, debt, job.late)
+    return debt
+
+
+def freeze(job: Subject, carried: Departure, debt: Debt | None) -> None:
+    """Empty the GPUs and freeze the container, once all others of its group are as far."""
     carried.before_freeze()
     if job.round:
         job.round.meet()
+    if debt:
+        from tardis.lifecycle.gpu import heirs, taking
+
+        taking.empty(carried.saving, debt, job.late)
+        carried.before_freeze()
     found = at_rest(job.running, waits.path(job.record, job.node), job.deadline.left)
     waits.add_to_checkpoint(carried.saving.images, job.running.init.pid, found)
+    if debt:
+        heirs.disinherit(carried.saving, debt, job.late)
 
 
 def seize(job: Subject, criu: Dump, carried: Departure, held: ExitStack) -> None:
@@ -223,6 +245,14 @@ def _prepare(job: Subject, sink: Sink) -> Departure:
     job_commands.before_checkpoint(saving)
     carried.prepare()
     return carried
+
+
+def _gpu_facts(job: Subject) -> GpuFacts | None:
+    if not gpu.is_present():
+        return None
+    from tardis.lifecycle.gpu import taking
+
+    return use.facts if (use := taking.measure(job.record, job.node)) else None
 
 
 def _members(job: Subject) -> tuple[GroupMember, ...]:

@@ -100,6 +100,11 @@ spec:
                         features: { type: string }
                         without: { type: string }
                         instanceType: { type: string }
+                        gpu:
+                          type: object
+                          properties:
+                            driver: { type: string }
+                            models: { type: array, items: { type: string } }
 {{- range $role, $verbs := dict "view" "get, list, watch" "edit" "patch, update" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
