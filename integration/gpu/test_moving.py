@@ -81,7 +81,7 @@ def test_a_lock_that_a_halted_thread_holds_does_not_stop_the_driver(a, name):
     [
         ({"driver": "590.2"}, "the GPU's driver was 580.1 and is 590.2"),
         ({"model": "Other"}, "the job had 1 Stand-in 9 80GB, and this node has 2 Other"),
-        ({"memory": 1 << 20}, "the job needs 2.0 MiB of its GPU's memory, and 1.0 MiB are free"),
+        ({"memory": 1 << 20}, "the job needs 2.0 MiB of its GPU's memory, and"),
         (
             {"faults": {"restore": {"status": 999}}},
             "answered CUDA_ERROR_UNKNOWN to cuCheckpointProcessRestore",

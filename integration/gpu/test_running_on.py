@@ -96,7 +96,8 @@ def test_a_paused_container_stays_paused(a, name):
     training = Training(job := a.start(name))
     a.containerd.ctr("tasks", "pause", name)
     assert "the container is paused" in a.tardis("checkpoint", "--leave-running", name, check=False).stderr
-    a.node.run(*RUNC, "checkpoint", "--leave-running", name)
+    with a.gpus.changed(faults={"checkpoint": {"status": 999}}):
+        assert "CUDA_ERROR_UNKNOWN" in a.node.run(*RUNC, "checkpoint", name, check=False).stderr
     assert json.loads(a.node.run(*RUNC, "state", name).stdout)["status"] == "paused"
     a.containerd.ctr("tasks", "resume", name)
     training.check(job)
@@ -126,9 +127,9 @@ def test_a_job_that_cannot_have_its_gpu_back_is_ended_with_its_checkpoint(a, nam
 def test_a_kill_while_the_driver_is_at_work(a, name, call):
     training = Training(job := a.start(name))
     with a.gpus.changed(faults={call: {"seconds": 2}}):
-        saving = a.node.spawn(*RUNC, "checkpoint", "--leave-running", name)
+        a.node.spawn("tardis", "checkpoint", "--leave-running", name)
         a.gpus.await_call(call)
-        saving.kill()
+        a.node.run("kill", "-9", a.node.log(name, "call.modified")[-1]["pid"])
     training.check(job)
 
 
@@ -140,8 +141,8 @@ def test_a_kill_at_any_step(a, name, stride):
     training, tripwire = Training(job := a.start(name)), Tripwire(a.node)
     job.do("import multiprocessing; loader = multiprocessing.get_context('fork').Pool(1)")
     for step in itertools.count(min(stride, 4), stride):
-        tripwire.arm("tardis-runc-python", "checkpoint", step, "")
-        a.node.run(*RUNC, "checkpoint", "--leave-running", name, check=False)
+        tripwire.arm("-P", "checkpoint", step)  # as the process of a checkpoint is started
+        a.tardis("checkpoint", "--leave-running", name, check=False)
         fired = tripwire.disarm()
         training.check(job)
         if not fired:

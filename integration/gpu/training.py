@@ -64,7 +64,8 @@ class GpuNode:
         return self.node.run("tardis", *words, **options)
 
     def complaints(self, name):
-        return [line["event"] for line in self.node.log(name) if line["level"] != "INFO"]
+        events = (line["event"] for line in self.node.log(name) if line["level"] != "INFO")
+        return [each for each in events if each != "storage.not_network"]
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from integration.testbed import debian, images
 from integration.testbed.cache import CHECKOUT
 from integration.testbed.containerd import Containerd
 from integration.testbed.docker import CONFIG
+from integration.testbed.gpu import Gpus
 from integration.testbed.node import Node, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
@@ -91,4 +92,13 @@ def test_every_part_has_its_licence_notice(node):
     notices = {path.name for path in node.path("/opt/tardis-node/licences").glob("*/*")}
     assert {"criu", "libc6", "tar", "iproute2"} <= notices and any(
         name.startswith("python-3") for name in notices
+    )
+
+
+def test_the_package_has_all_that_a_gpus_trial_needs(node):
+    """This gives the node a stand-in driver, so it comes last."""
+    node.configure()
+    Gpus(node, python="/opt/tardis-node/bin/python")
+    assert (
+        "a CUDA process came back with its GPU's memory" in node.run("tardis", "doctor", check=False).stdout
     )

@@ -8,11 +8,14 @@ import urllib.parse
 import pytest
 
 from integration import kubernetes_scenes as scenes
+from integration.gpu.training import Training
 from integration.kubernetes_owner import BEGIN, Owner
 from integration.kubernetes_scenes import name_of, status_of
 from integration.testbed import conda, images
 from integration.testbed.cache import CHECKOUT
 from integration.testbed.cluster import ADDRESSES, ctr
+from integration.testbed.gpu import LIBRARIES, Gpus
+from integration.testbed.waiting import wait_for
 from tardis.kubernetes import objects
 
 pytestmark = [pytest.mark.slow, scenes.PATIENCE]
@@ -43,6 +46,11 @@ def move(owner, name, pod, there):
     with owner.cluster.only(there):
         owner.cluster.drain(pod["spec"]["nodeName"], f"--pod-selector=app={name}")
         return owner.pod(name, after=pod)
+
+
+def is_waiting(owner, name):
+    conditions = (it for pod in owner.pods(name) for it in pod["status"].get("conditions", ()))
+    return any("affinity" in it.get("message", "") for it in conditions)
 
 
 def restart_reporter(cluster, worker):
@@ -183,7 +191,8 @@ def test_a_job_is_saved_and_restored_while_the_api_server_is_down(owner, cluster
     cluster.control.run("kill", "-STOP", server)
     try:
         cluster.workers["a"].run("tardis", "checkpoint", "--all")
-        assert job.ask("token, steps", 120) == (token, [1]) and owner.logged("restore.succeeded")
+        assert job.ask("token, steps", 120) == (token, [1])
+        wait_for(lambda: owner.logged("restore.succeeded"), "the restore to be logged")
     finally:
         cluster.control.run("kill", "-CONT", server)
     owner.checkpoint("alone", lambda it: "savedAt" in it, state="running")
@@ -227,17 +236,10 @@ def test_a_pod_waits_for_a_cpu_that_fits_and_is_not_stranded_once_there_is_none(
         "picky", lambda it: "rdrand" in it.get("successor", {}).get("cpu", {}).get("features", "")
     )
 
-    def waits():
-        return any(
-            "affinity" in it.get("message", "")
-            for pod in owner.pods("picky")
-            for it in pod["status"].get("conditions", ())
-        )
-
     with lacking(cluster, "b", "rdrand"):
         with cluster.only("b"):
             cluster.drain("a", "--pod-selector=app=picky")
-            cluster.wait(waits, "the pod to wait for a fitting node")
+            cluster.wait(lambda: is_waiting(owner, "picky"), "the pod to wait for a fitting node")
         pod = owner.pod("picky", after=pod)
         assert (job.token(), pod["spec"]["nodeName"]) == (token, "a") and not owner.logged("create.refused")
 
@@ -370,3 +372,31 @@ def test_the_dashboard_and_the_report_show_what_restores_have_kept(owner, cluste
             == shown[f"{title}, by workload"]
             == [pytest.approx(sums[f"{figure}_seconds"], abs=0.01)]
         )
+
+
+def test_a_gpu_job_waits_for_a_node_whose_gpus_are_proven(owner, cluster):
+    """This gives the nodes a stand-in driver, so it comes last."""
+
+    def install_driver(worker, numbers):
+        Gpus(cluster.workers[worker], numbers)
+        labels = {"tardis/gpu-driver": "580.1", "tardis/gpu-Stand-in-9-80GB": "true"}.items()
+        cluster.wait(
+            lambda: labels <= cluster.get("node", worker)["metadata"]["labels"].items(), "labels", 300
+        )
+
+    install_driver("a", (0, 1))
+    manifest = owner.manifest("Job", "cuda", container={"securityContext": {"privileged": True}})
+    spec = manifest["spec"]["template"]["spec"]
+    spec["volumes"].append({"name": "driver", "hostPath": {"path": LIBRARIES}})
+    spec["containers"][0]["volumeMounts"].append({"name": "driver", "mountPath": LIBRARIES, "readOnly": True})
+    pod, job, _ = owner.start(manifest)
+    training = Training(job)
+    assert owner.ask("cuda", "save")["state"] == "Done"
+    owner.checkpoint("cuda", lambda it: it.get("successor", {}).get("cpu", {}).get("gpu", {}).get("models"))
+    with cluster.only("b"):
+        cluster.drain("a", "--pod-selector=app=cuda")
+        cluster.wait(lambda: is_waiting(owner, "cuda"), "the pod to wait for a fitting node")
+        install_driver("b", (5, 3))
+        owner.pod("cuda", after=pod)
+    training.check(job)
+    assert not owner.logged("create.refused")

@@ -28,7 +28,7 @@ def libraries() -> Path:
 class Gpus:
     """`numbers` are the N of /dev/nvidiaN. The cards get UUIDs that no other node has."""
 
-    def __init__(self, node, numbers=(0, 1)) -> None:
+    def __init__(self, node, numbers=(0, 1), python="python3") -> None:
         self.node, self.numbers = node, numbers
         self._cards = dict(zip(numbers, _CARDS, strict=True))
         gpus = [
@@ -46,7 +46,8 @@ class Gpus:
         node.run("mount", "-t", "tmpfs", "tmpfs", "/proc/driver")
         for number in numbers:
             node.write(f"/proc/driver/nvidia/gpus/bus-{number}/information", f"Device Minor: {number}\n")
-        node.spawn("python3", "/src/integration/testbed/gpu_daemon.py", f"{LIBRARIES}/gpu.sock", _SETTINGS)
+        node.write("/run/gpu/daemon.py", (HERE / "gpu_daemon.py").read_text())
+        node.spawn(python, "/run/gpu/daemon.py", f"{LIBRARIES}/gpu.sock", _SETTINGS)
         wait_for(node.path(f"{LIBRARIES}/gpu.sock").exists, "the GPUs")
         node.write("/etc/ld.so.preload", f"{LIBRARIES}/module.so\n")
 

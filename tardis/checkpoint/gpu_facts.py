@@ -12,7 +12,7 @@ from tardis.errors import TardisError
 from tardis.records import stored
 
 if TYPE_CHECKING:
-    from tardis.gpu.inventory import Inventory
+    from tardis.gpu.inventory import Hardware
 
 
 @stored("driver models")
@@ -47,7 +47,7 @@ def show(models: tuple[str, ...]) -> str:
 
 
 @functools.cache
-def _this_node() -> Inventory | str:
+def _this_node() -> Hardware | str:
     if not gpu.is_present():
         return "this node has none"
     from tardis.gpu import inventory

@@ -11,7 +11,7 @@ from tardis import gpu, units
 from tardis.cli import doctor_trial
 from tardis.errors import Reason, TardisError
 from tardis.gpu import inventory, libraries, proof
-from tardis.gpu.inventory import Gpu, Inventory
+from tardis.gpu.inventory import Gpu, Hardware
 from tardis.gpu.libraries import GpuError
 from tardis.gpu.proof import Proof
 from tardis.linux import worker
@@ -62,7 +62,7 @@ def prove(node: Node) -> str:
     return shown
 
 
-def _try(found: Inventory, node: Node) -> str:
+def _try(found: Hardware, node: Node) -> str:
     if found.is_too_old:
         raise GpuError(
             f"the driver, {found.driver}, is older than {inventory.OLDEST_DRIVER}", hint="Upgrade it"
@@ -80,7 +80,7 @@ def _try(found: Inventory, node: Node) -> str:
     return f"a CUDA process came back with its GPU's memory, on {' and '.join(moves)}, under {found.driver}"
 
 
-def _move(source: Gpu, target: Gpu, library: Path, found: Inventory, node: Node) -> None:
+def _move(source: Gpu, target: Gpu, library: Path, found: Hardware, node: Node) -> None:
     token = os.urandom(8).hex()
     expected = hashlib.sha256(hashlib.shake_128(token.encode()).digest(_SIZE)).hexdigest()
     directories = {"/python": (prefix := Path(sys.base_prefix).resolve()), "/driver": library.parent}

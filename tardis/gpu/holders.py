@@ -16,7 +16,7 @@ _GRAPHICS = re.compile(r"/libnvidia-e?glcore\.so")
 _RESERVED = 1 << 40
 
 
-class Holder(NamedTuple):
+class DeviceUser(NamedTuple):
     pid: int
     # All of its descriptors of anything in /dev.
     devices: tuple[Descriptor, ...]
@@ -33,13 +33,13 @@ class Holder(NamedTuple):
         return any(name == "/dev/nvidia-uvm" and at.start >= _RESERVED for at, name in self.mappings)
 
 
-def among(pids: Iterable[int]) -> list[Holder]:
+def among(pids: Iterable[int]) -> list[DeviceUser]:
     return [each for each in map(_look_at, pids) if each.descriptors or each.mappings]
 
 
-def _look_at(pid: int) -> Holder:
+def _look_at(pid: int) -> DeviceUser:
     maps = process.read(pid, "maps")
-    return Holder(
+    return DeviceUser(
         pid,
         tuple(each for each in descriptors.of(pid) if each.target.startswith("/dev/")),
         tuple((range(int(start, 16), int(end, 16)), name) for start, end, name in _MAPPING.findall(maps)),

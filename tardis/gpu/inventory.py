@@ -30,7 +30,7 @@ class Gpu(NamedTuple):
     mps_clients: frozenset[int]
 
 
-class Inventory(NamedTuple):
+class Hardware(NamedTuple):
     driver: str
     # By number.
     gpus: tuple[Gpu, ...]
@@ -48,7 +48,7 @@ class Inventory(NamedTuple):
         return tuple(each for each in self.gpus if each.number in numbers)
 
 
-def take(pids: Iterable[int] = ()) -> Inventory:
+def take(pids: Iterable[int] = ()) -> Hardware:
     """Raises GpuError."""
     return worker.bounded(lambda: _read([*pids]), _PATIENCE, GpuError("the GPU's driver does not answer"))
 
@@ -57,7 +57,7 @@ def used_by(pids: Iterable[int], gpus: Iterable[Gpu]) -> int:
     return sum(gpu.users.get(pid, 0) for gpu in gpus for pid in pids)
 
 
-def _read(pids: list[int]) -> Inventory:
+def _read(pids: list[int]) -> Hardware:
     libraries.load(libraries.MANAGEMENT)
     try:
         import pynvml as nvml
@@ -69,7 +69,7 @@ def _read(pids: list[int]) -> Inventory:
         driver = nvml.nvmlSystemGetDriverVersion()
     except nvml.NVMLError as error:
         raise GpuError(f"the GPU's driver said: {error}", hint="See whether `nvidia-smi` works") from None
-    return Inventory(driver, tuple(sorted(gpus, key=lambda each: each.number)), imports.importers(pids))
+    return Hardware(driver, tuple(sorted(gpus, key=lambda each: each.number)), imports.importers(pids))
 
 
 def _gpu(nvml: Any, handle: object) -> Gpu:

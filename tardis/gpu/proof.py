@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tardis import files, records
-from tardis.gpu.inventory import Inventory
+from tardis.gpu.inventory import Hardware
 from tardis.records import stored
 
 _VERSION = 1
@@ -23,7 +23,7 @@ class Proof(NamedTuple):
     problem: str = ""
 
     @classmethod
-    def of(cls, found: Inventory, problem: str = "") -> Proof:
+    def of(cls, found: Hardware, problem: str = "") -> Proof:
         return cls(found.driver, tuple(sorted({each.model for each in found.gpus})), module(), problem)
 
 
@@ -46,7 +46,7 @@ def write(state_dir: Path, proof: Proof) -> None:
     files.write_json(_path(state_dir), {"version": _VERSION, **records.dump(proof)})
 
 
-def doubt(state_dir: Path, found: Inventory) -> str:
+def doubt(state_dir: Path, found: Hardware) -> str:
     """Why this node, with those GPUs and that driver, is not to save GPU jobs. Empty if it is."""
     proof, now = read(state_dir), Proof.of(found)
     if not proof:

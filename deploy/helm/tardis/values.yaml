@@ -42,7 +42,7 @@ jobs:
 
 controller:
   replicas: 2
-  # How long a pod waits while no node has a CPU that its checkpoint fits. It then starts afresh on any.
+  # How long a pod waits while no node has a CPU and a GPU that its checkpoint fits. It then starts afresh on any.
   cpuWait: 1h
   # It needs no node of Tardis's. Keep it off a pool that is to scale to zero.
   nodeSelector:

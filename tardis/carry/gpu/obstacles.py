@@ -10,10 +10,9 @@ from tardis.carry.base import Check
 from tardis.carry.situation import Saving
 from tardis.checkpoint.findings import Finding, Verdict
 from tardis.gpu import holders, inventory, proof
-from tardis.gpu.holders import Holder
-from tardis.gpu.inventory import Inventory
+from tardis.gpu.holders import DeviceUser
+from tardis.gpu.inventory import Hardware
 from tardis.linux import memory, process
-from tardis.node.record import Trigger
 
 _REFUSED = Verdict.REFUSED
 _DO_WITHOUT = "Have the job do without it"
@@ -33,12 +32,12 @@ class GpuInUse(Check):
                 yield blame.on_holder(held, "gpu", _REFUSED, message, remedy, may_pass=True)
 
 
-def of_node(holder: Holder, problem: str, remedy: str) -> Finding:
+def of_node(holder: DeviceUser, problem: str, remedy: str) -> Finding:
     message = f"the container uses a GPU, and {problem}"
     return blame.on_process(holder.pid, "gpu_node", _REFUSED, message, remedy)
 
 
-def by_the_node(holder: Holder, found: Inventory, saving: Saving) -> Iterator[Finding]:
+def by_the_node(holder: DeviceUser, found: Hardware, saving: Saving) -> Iterator[Finding]:
     """If there are any, the driver is not to be asked anything else."""
     if found.is_too_old:
         problem = f"its driver, {found.driver}, is older than {inventory.OLDEST_DRIVER}"
@@ -49,7 +48,7 @@ def by_the_node(holder: Holder, found: Inventory, saving: Saving) -> Iterator[Fi
         yield of_node(holder, doubt, "Run `tardis doctor` on this node")
 
 
-def by_the_job(all: list[Holder], users: list[int], found: Inventory, saving: Saving) -> Iterator[Finding]:
+def by_the_job(all: list[DeviceUser], users: list[int], found: Hardware, saving: Saving) -> Iterator[Finding]:
     """`users` are those of `all` that the driver knows as CUDA processes."""
     for holder in all:
         for kind, message, remedy in _of_process(holder, users, found):
@@ -57,7 +56,7 @@ def by_the_job(all: list[Holder], users: list[int], found: Inventory, saving: Sa
     if found.importers is None and sum(pid in each.users for each in found.gpus for pid in users) > 1:
         message = "the job has several GPU contexts, and the driver does not say whether they share memory"
         yield blame.on_process(users[0], "gpu_shared", _REFUSED, message, "Have the job use only one")
-    if saving.running.paused() and saving.leaves_running and saving.trigger != Trigger.ENGINE:
+    if saving.running.paused() and saving.leaves_running:
         message = "the container is paused, and a job has to run for its GPU to be saved"
         yield blame.on_process(all[0].pid, "gpu_paused", Verdict.REFUSED, message, "Let it run first")
     size, room = inventory.used_by(users, found.gpus), memory.available(saving.running.memory_cgroup)
@@ -78,7 +77,7 @@ def is_heir(pid: int, users: list[int]) -> bool:
     return pid not in users and bool(parent and (parent in users or is_heir(parent, users)))
 
 
-def _of_process(holder: Holder, users: list[int], found: Inventory) -> Iterator[tuple[str, str, str]]:
+def _of_process(holder: DeviceUser, users: list[int], found: Hardware) -> Iterator[tuple[str, str, str]]:
     pid = holder.pid
     if holder.draws or not (pid in users or is_heir(pid, users)):
         yield "gpu_not_cuda", "the job uses a GPU for graphics, or in another way than by CUDA", _DO_WITHOUT

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 
 from tardis import log, units
@@ -104,7 +105,7 @@ def _supervise(record: Record, running: Status, node: Node, debt: Debt, late: Gp
     threads, was_frozen, idle, used = Threads(running), False, Deadline(_STUCK), 0.0
     try:
         with Worker(lambda: _make_running(debt)) as calls:
-            while not calls.has_ended():
+            while not calls.has_ended() and running.init.alive():
                 if running.paused():
                     was_frozen = True
                     threads.halt_all(PATIENCE)
@@ -122,7 +123,7 @@ def _supervise(record: Record, running: Status, node: Node, debt: Debt, late: Gp
                 time.sleep(0.005)
             calls.result(1, late)
     finally:
-        if was_frozen:
+        if was_frozen and running.init.alive():
             threads.freeze()
 
 
@@ -132,9 +133,10 @@ def _make_running(debt: Debt) -> None:
     emptied = [pid for pid in pids if _settled_state(pid) == CudaState.CHECKPOINTED]
     if emptied:
         cuda.wake()
-    # A restore that finds no room cannot be tried again. Those that have their memory are in the count.
+    # A restore that finds no room cannot be tried again. What the rest need is not known once some are back.
     if emptied == pids:
-        _await_room(debt, _ROOM_PATIENCE)
+        with contextlib.suppress(GpuError):
+            _await_room(debt, _ROOM_PATIENCE)
     for pid in emptied:
         cuda.restore(pid, {card.uuid: new for card, new in zip(debt.cards, debt.onto, strict=True)})
     for pid in pids:

@@ -15,7 +15,7 @@ from tardis.carry.process import wait_calls, waits
 from tardis.carry.situation import Saving
 from tardis.errors import CheckpointError
 from tardis.gpu import holders
-from tardis.gpu.holders import Holder
+from tardis.gpu.holders import DeviceUser
 from tardis.lifecycle.gpu.notes import Debt
 from tardis.lifecycle.halt import PATIENCE, Threads
 from tardis.linux import process, ptrace
@@ -46,7 +46,7 @@ def disinherit(saving: Saving, debt: Debt, late: CheckpointError) -> None:
         Worker(work, detached=True).result(8 * PATIENCE + len(heirs), late)
 
 
-def _take_from(heir: Holder, thread: Tracee) -> None:
+def _take_from(heir: DeviceUser, thread: Tracee) -> None:
     if (at := _instruction(heir.pid)) is None or (spare := thread.make_call(at, _EVENTFD, 0, 0) or 0) <= 0:
         return
     for held in heir.descriptors:

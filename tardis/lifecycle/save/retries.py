@@ -15,6 +15,7 @@ _CAN_PASS = (
     Reason.CONNECTION_BUSY,
     Reason.FREEZE_TIMEOUT,
     Reason.GPU_BUSY,
+    Reason.GPU_FAILED,
     Reason.KILLED,
     Reason.LISTING_UNFINISHED,
     Reason.MEMBER_ABSENT,

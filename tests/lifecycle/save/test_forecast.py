@@ -19,7 +19,7 @@ def node(node_settings):
 
 @pytest.fixture
 def record(tmp_path, node_settings, monkeypatch):
-    monkeypatch.setattr(forecast, "_memory", lambda _: 8 * GIB)
+    monkeypatch.setattr(forecast, "_memory", lambda *_: 8 * GIB)
     return replace(Simulation(tmp_path, monkeypatch).record, created=time.time() - 100)
 
 
