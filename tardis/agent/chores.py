@@ -44,6 +44,7 @@ class _Schedule:
     checkpoint_at: float
     digested: bool = False
     ended_at: float | None = None
+    abandoned_by: process.Process | None = None
     tries: int = 0
     retry_at: float = 0
     look_at: float = 0
@@ -136,6 +137,9 @@ class Chores:
                 # A job whose checkpoints take longer than its interval still gets to run.
                 plan.checkpoint_at = max(plan.checkpoint_at, now + min(interval, now - plan.started_at))
         elif record.operation and not record.operation.owner.alive():
+            if plan.abandoned_by != record.operation.owner:
+                # The pause after one operation's repair must not keep the next one's job frozen.
+                plan.abandoned_by, plan.tries, plan.retry_at = record.operation.owner, 0, 0
             self._retrying(record, plan, "release", now)
         elif record.has_exited or not (record.init or record.alive()):
             plan.ended_at = plan.ended_at or now
