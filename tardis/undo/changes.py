@@ -253,6 +253,9 @@ class NameChanges:
             tracker.unwatch(self._before_change(to, is_directory, is_certain=False))
         tracker.log("moved", path, to, is_directory, item.inode or self._inode(to))
         tracker.use(item)
+        if not event.to and item.home and item.facts:
+            # Its new directory was not watched yet, so a change of its mode there has gone unheard.
+            self._attributes(to)
         if is_directory:
             inner = [each for each in tracker.read if each.startswith(f"{path}/")]
             tracker.read |= {to + each[len(path) :]: tracker.read.pop(each) for each in inner}

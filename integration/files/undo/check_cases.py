@@ -80,6 +80,20 @@ def test_a_mode_comes_back_whatever_followed_its_change_at_once(rig, after):
     assert rig.files() == then
 
 
+@pytest.mark.parametrize("name", ["file", "d"])
+@pytest.mark.parametrize("after", ["pass", "sh('rm -r new')"])
+def test_a_mode_that_is_changed_in_a_directory_too_new_to_be_watched_comes_back(rig, name, after):
+    rig.start().do("os.mkdir('d'); P('d/inner').write_text('1'); P('file').write_text('1')")
+    mark, then = rig.checkpoint()
+    with rig.heard_at_once():
+        rig.do(f"os.mkdir('new'); os.rename('{name}', 'new/moved'); os.chmod('new/moved', 0o700)")
+    rig.ask("ping")
+    rig.do(after)
+    rig.kill_job()
+    rig.wind_back(mark)
+    assert rig.files() == then
+
+
 @only("disk", "network")
 @pytest.mark.parametrize("after", ["os.rename('d/theirs', 'd/other')", "os.rename('d', 'e')"])
 def test_an_unknown_mode_that_was_changed_is_not_hidden_by_a_rename(rig, after):
