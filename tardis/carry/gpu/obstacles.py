@@ -13,6 +13,7 @@ from tardis.gpu import holders, inventory, proof
 from tardis.gpu.holders import DeviceUser
 from tardis.gpu.inventory import Hardware
 from tardis.linux import memory, process
+from tardis.linux.process import Process
 
 _REFUSED = Verdict.REFUSED
 _DO_WITHOUT = "Have the job do without it"
@@ -79,7 +80,8 @@ def is_heir(pid: int, users: list[int]) -> bool:
 
 def _of_process(holder: DeviceUser, users: list[int], found: Hardware) -> Iterator[tuple[str, str, str]]:
     pid = holder.pid
-    if holder.draws or not (pid in users or is_heir(pid, users)):
+    # A loader's workers come and go, and one that has gone has no parent.
+    if holder.draws or not (pid in users or is_heir(pid, users) or Process.of(pid).is_exiting()):
         yield "gpu_not_cuda", "the job uses a GPU for graphics, or in another way than by CUDA", _DO_WITHOUT
     if pid not in users:
         return
