@@ -258,7 +258,7 @@ def test_one_node_takes_a_turn_for_all(rig):
 def test_incremental_checkpoints_restore_and_leave_no_garbage(rig, tmp_path, monkeypatch, encrypted):
     chosen = {"encryption_key_file": key_file(tmp_path / "key")} if encrypted else {}
     simulation = Simulation(tmp_path / "job", monkeypatch, base=rig.base, **chosen)
-    simulation.fill(0, 2000)
+    simulation.fill(1000, 2000)  # No process has memory at address 0, where an index has its map.
     taken = []
     for number, share in enumerate([0, 0.01, 0.3, 0.3, 0.01]):
         (simulation.tree / f"file-{number % 3}").write_bytes(os.urandom(70_000))
