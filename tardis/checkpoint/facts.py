@@ -120,13 +120,17 @@ def machine_differences(then: Facts) -> list[str]:
 
 
 def driver_differences(then: Facts, now: Facts) -> list[str]:
-    """The container toolkit mounts what the node's driver has."""
-    changed = {point for point in _changed_mounts(then, now) if then.gpu and gpu_facts.is_the_drivers(point)}
+    changed = _drivers_among(_changed_mounts(then, now), then)
     return [f"the files of the GPU's driver differ at {_some(changed, 3)}"] if changed else []
 
 
 def _changed_mounts(then: Facts, now: Facts) -> set[str]:
     return {point for point, _ in then.mounts.items() ^ now.mounts.items() if not gpu_facts.is_request(point)}
+
+
+def _drivers_among(points: set[str], then: Facts) -> set[str]:
+    """The container toolkit mounts what the node's driver has."""
+    return set(filter(gpu_facts.is_the_drivers, points)) if then.gpu else set()
 
 
 def _cpu_differences(then: Facts) -> list[str]:
@@ -164,9 +168,8 @@ def changes(then: Facts, now: Facts, compared: variables.Comparison) -> list[str
         found.append(f"the user was {then.user} and is {now.user}")
     if then.image and now.image and then.image != now.image:
         found.append("the image's content differs")
-    if changed := {
-        it for it in _changed_mounts(then, now) if not (then.gpu and gpu_facts.is_the_drivers(it))
-    }:
+    points = _changed_mounts(then, now)
+    if changed := points - _drivers_among(points, then):
         found.append(f"the mounts differ at {_some(changed)}")
     if then.terminal != now.terminal:
         found.append(f"the job had {'a' if then.terminal else 'no'} terminal")

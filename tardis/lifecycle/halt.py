@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
-from tardis.carry.process import wait_calls
+from tardis.carry.process import wait_calls, waits
 from tardis.linux import libc, process, ptrace
 from tardis.linux.process import Deadline
 from tardis.linux.ptrace import Tracee, Whereabouts
@@ -69,6 +70,18 @@ class Threads:
     def _outside_vfork(self) -> list[int]:
         pids = (pid for pid in self.running.pids() if not _is_vforked(pid))
         return [thread for pid in pids for thread in process.threads(pid)]
+
+
+@contextlib.contextmanager
+def out_of_the_freezer(running: Status, waits_file: Path) -> Iterator[Threads]:
+    """Inside this block a frozen container's threads are halted instead, so that they can make calls."""
+    with waits.locked(waits_file):
+        threads = Threads(running)
+        try:
+            threads.halt_all(PATIENCE)
+            yield threads
+        finally:
+            threads.freeze()
 
 
 def enter_call(interrupted: Iterable[Tracee]) -> list[Tracee]:

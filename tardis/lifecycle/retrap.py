@@ -5,7 +5,7 @@ from __future__ import annotations
 from tardis import log
 from tardis.carry.process import cpuid, wait_calls, waits
 from tardis.errors import Reason, TardisError
-from tardis.lifecycle.halt import PATIENCE, Threads
+from tardis.lifecycle.halt import PATIENCE, Threads, out_of_the_freezer
 from tardis.linux import process, ptrace
 from tardis.linux.worker import Worker
 from tardis.node.context import Node
@@ -25,13 +25,8 @@ def if_due(record: Record, running: Status, node: Node) -> None:
     )
 
     def work() -> bool:
-        with waits.locked(waits.path(record, node)):
-            threads = Threads(running)
-            try:
-                threads.halt_all(PATIENCE)
-                return all(_trap(pid, level, threads) for pid in running.pids())
-            finally:
-                threads.freeze()
+        with out_of_the_freezer(running, waits.path(record, node)) as threads:
+            return all(_trap(pid, level, threads) for pid in running.pids())
 
     with log.tolerated("restore.start_failed", "the job now needs a CPU with all of this one's features"):
         due.unlink()

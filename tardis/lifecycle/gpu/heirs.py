@@ -17,7 +17,7 @@ from tardis.errors import CheckpointError
 from tardis.gpu import holders
 from tardis.gpu.holders import DeviceUser
 from tardis.lifecycle.gpu.notes import Debt
-from tardis.lifecycle.halt import PATIENCE, Threads
+from tardis.lifecycle.halt import PATIENCE, out_of_the_freezer
 from tardis.linux import process, ptrace
 from tardis.linux.ptrace import Tracee
 from tardis.linux.worker import Worker
@@ -32,14 +32,9 @@ def disinherit(saving: Saving, debt: Debt, late: CheckpointError) -> None:
     heirs = [each for each in holders.among(process.tree(saving.pid)) if obstacles.is_heir(each.pid, users)]
 
     def work() -> None:
-        with waits.locked(waits.path(saving.record, saving.node)):
-            threads = Threads(saving.running)
-            try:
-                threads.halt_all(PATIENCE)
-                for heir in (each for each in heirs if not each.draws and each.pid in threads.held):
-                    _take_from(heir, threads.held[heir.pid])
-            finally:
-                threads.freeze()
+        with out_of_the_freezer(saving.running, waits.path(saving.record, saving.node)) as threads:
+            for heir in (each for each in heirs if not each.draws and each.pid in threads.held):
+                _take_from(heir, threads.held[heir.pid])
 
     if heirs and saving.running.paused():
         # A tracer that is killed between two calls would leave a thread with our registers.

@@ -67,12 +67,9 @@ def lock(saving: Saving, debt: Debt, late: CheckpointError) -> None:
     """A thread that is in a CUDA call has to leave it, so a paused container is let run."""
     pids = [each.pid for each in debt.processes]
 
-    def check() -> None:
+    def work() -> None:
         if any(cuda.state(pid) != CudaState.RUNNING for pid in pids):
             raise CheckpointError("another program has locked the job's GPU", reason=Reason.GPU_BUSY)
-
-    def work() -> None:
-        check()
         notes.owe(saving.record, saving.node, debt)
         patience = Deadline(min(saving.deadline.left / 2, _LOCK_PATIENCE))
         for pid in pids:

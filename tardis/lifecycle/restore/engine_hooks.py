@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from tardis import log
@@ -23,11 +25,17 @@ def run_before_start(restoring: Restoring, pid: int) -> None:
     """Once the processes are whole, and before they run. A failure fails the restore."""
     for stage, call in ("createContainer", _beside_root), ("startContainer", _inside):
         for hook in _hooks(restoring.bundle, stage):
-            try:
+            with failing_the_restore(stage, hook):
                 call(hook, restoring, pid)
-            except (TardisError, OSError) as error:
-                message = f"the {stage} hook {hook['path']} failed: {error}"
-                raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
+
+
+@contextlib.contextmanager
+def failing_the_restore(stage: str, hook: Spec) -> Iterator[None]:
+    try:
+        yield
+    except (TardisError, OSError) as error:
+        message = f"the {stage} hook {hook['path']} failed: {error}"
+        raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
 
 
 def has_poststart(bundle: Bundle) -> bool:

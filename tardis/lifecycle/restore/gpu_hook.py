@@ -15,7 +15,7 @@ from tardis.bundle.config import Spec
 from tardis.carry.gpu import hook_mounts
 from tardis.carry.process import namespaces
 from tardis.carry.situation import Restoring
-from tardis.errors import Reason, RestoreError, TardisError
+from tardis.errors import TardisError
 from tardis.lifecycle.restore import engine_hooks
 from tardis.linux import libc, mounts, process, worker
 
@@ -24,12 +24,9 @@ _PATIENCE = 120
 
 def run(restoring: Restoring, pid: int) -> None:
     for hook in hook_mounts.hooks(restoring.bundle):
-        try:
+        with engine_hooks.failing_the_restore("prestart", hook):
             late = TardisError("it did not end", reason="timeout")
             worker.bounded(partial(_run, hook, restoring, pid), _PATIENCE, late)
-        except (TardisError, OSError) as error:
-            message = f"the prestart hook {hook['path']} failed: {error}"
-            raise RestoreError(message, reason=Reason.HOOK_FAILED) from None
 
 
 def _run(hook: Spec, restoring: Restoring, pid: int) -> None:
