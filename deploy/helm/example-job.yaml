@@ -18,10 +18,10 @@ spec:
             - { name: TARDIS_ENABLE, value: "1" }
           command:
             - python3
-            - -uc
+            - -c
             - |
               import os, time
               token = os.urandom(8).hex()  # only in memory: a fresh start would print another
               for count in range(600):
-                  print(token, count)
+                  print(token, count, flush=True)  # in one write, which no checkpoint splits
                   time.sleep(1)

@@ -108,12 +108,16 @@ def test_a_job_with_no_retries_completes_through_three_notices(cluster):
     [pod], tokens = start(cluster, manifest)
     for here, there in "ab", "ba", "ab":
         cluster.clouds[here].preempt()
-        old, ([pod], now) = pod, counting(cluster, "spot", there, timeout=240)
-        assert now.keys() == tokens.keys() and cluster.get("node", here)["spec"]["unschedulable"]
-        assert "(notice)" in told(cluster, old)["Saved"]
-        # As if the machine had been stopped and started again.
-        cluster.clouds[here].set(events=[])
-        cluster.workers[here].sh("rm /var/lib/tardis/state/doomed; systemctl restart tardis-agent.service")
+        try:
+            old, ([pod], now) = pod, counting(cluster, "spot", there, timeout=240)
+            assert now.keys() == tokens.keys() and cluster.get("node", here)["spec"]["unschedulable"]
+            assert "(notice)" in told(cluster, old)["Saved"]
+        finally:
+            # As if the machine had been stopped and started again. The later tests need it too.
+            cluster.clouds[here].set(events=[])
+            cluster.workers[here].sh(
+                "rm /var/lib/tardis/state/doomed; systemctl restart tardis-agent.service"
+            )
         cluster.wait(lambda: not cluster.get("node", here)["spec"].get("unschedulable"), "an uncordon")  # noqa: B023
     cluster.kubectl("exec", name_of(pod), "--", "touch", "/end")
     wait_for_completion(cluster, "spot")

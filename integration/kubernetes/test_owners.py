@@ -185,12 +185,12 @@ def test_a_running_group_goes_back_and_starts_afresh_whole(owner):
 
 
 def test_a_job_is_saved_and_restored_while_the_api_server_is_down(owner, cluster):
-    _, job, token = owner.start(owner.manifest("Deployment", "alone"))
+    pod, job, token = owner.start(owner.manifest("Deployment", "alone"))
     job.do("steps.append(1)")
     server = cluster.control.run("pgrep", "-x", "kube-apiserver").stdout.strip()
     cluster.control.run("kill", "-STOP", server)
     try:
-        cluster.workers["a"].run("tardis", "checkpoint", "--all")
+        cluster.workers["a"].run("tardis", "checkpoint", scenes.id_of(pod))
         assert job.ask("token, steps", 120) == (token, [1])
         wait_for(lambda: owner.logged("restore.succeeded"), "the restore to be logged")
     finally:
