@@ -2,6 +2,7 @@
 
 import pytest
 
+from integration.cycles import user_namespace
 from integration.gpu.training import CUDA, SIZE, Training
 from integration.moves import Mover
 from integration.scenes import checkpoint, create, reasons
@@ -119,22 +120,44 @@ def test_a_job_that_has_yet_to_use_its_gpu_finds_the_new_one(a, b, name):
     assert Training(b.start(name, env=SHARED)).token == token
 
 
-def hooked(here, name, number):
+def hooked(here, name, number, *, is_remapped=False):
     bundle = Bundle(here.node, name, SHARED | {"NVIDIA_VISIBLE_DEVICES": str(number)})
     with bundle.editing() as config:
         config["hooks"] = {"prestart": [{"path": HOOK, "args": [HOOK, "prestart", LIBRARIES]}]}
         config["linux"]["resources"]["devices"] += here.gpus.rules(number)
+        if is_remapped:
+            user_namespace(here.node)
+            mapping = [{"containerID": 0, "hostID": 100000, "size": 65536}]
+            config["linux"] |= {"uidMappings": mapping, "gidMappings": mapping}
+            config["linux"]["namespaces"].append({"type": "user"})
+            here.node.run("chown", "100000:100000", f"{bundle.path}/rootfs", f"{bundle.path}/control")
     bundle.detach()
     return bundle
+
+
+def save_and_delete(bundle):
+    bundle.runc("checkpoint", bundle.id)
+    bundle.runc("delete", bundle.id)
+    bundle.node.sh(f"umount {bundle.path}/rootfs; rm -r {bundle.path}")
+
+
+@pytest.mark.parametrize("is_remapped", [False, True], ids=["plain", "user namespace"])
+def test_the_older_hook_is_not_blamed_for_what_runc_has_mounted(a, name, is_remapped):
+    bundle = hooked(a, name, 0, is_remapped=is_remapped)
+    training = Training(bundle.job, libraries="/driver")
+    bundle.job.do("import glob; noise = open('/dev/urandom', 'rb', 0)")
+    look = "sorted(glob.glob('/dev/*') + glob.glob('/sys/fs/cgroup/**/cgroup.procs', recursive=True))"
+    before = bundle.job.ask(look)
+    save_and_delete(bundle)
+    training.check(job := hooked(a, name, 0, is_remapped=is_remapped).job)
+    assert job.ask(f"{look}, len(noise.read(8))") == (before, 8)
 
 
 def test_with_the_toolkits_older_hook(a, b, name):
     bundle = hooked(a, name, 0)
     training = Training(bundle.job, libraries="/driver")
     for there, number in (b, 3), (a, 1):
-        bundle.runc("checkpoint", bundle.id)
-        bundle.runc("delete", bundle.id)
-        bundle.node.sh(f"umount {bundle.path}/rootfs; rm -r {bundle.path}")
+        save_and_delete(bundle)
         training.check((bundle := hooked(there, name, number)).job)
         gpus, cgroups = bundle.job.ask(
             "os.listdir('/proc/driver/nvidia/gpus'), Path('/proc/driver/nvidia/cgroup').read_text()"

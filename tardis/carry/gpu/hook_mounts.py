@@ -53,8 +53,9 @@ class HookMounts(Repair):
         declared = {config.destination_of(each) for each in saving.bundle.mounts}
         root = next(each.device for each in saving.survey.mounts.values() if each.point == Path("/"))
         for mount in saving.survey.mounts.values():
-            is_the_engines = (point := str(mount.point)) in declared or binds.innermost(point, saving.binds)
-            if not is_the_engines and mount.device != root and (source := _on_the_node(mount, nodes)):
+            if (point := str(mount.point)) in declared or binds.innermost(point, saving.binds):
+                continue
+            if mount.device != root and not _is_runcs(mount) and (source := _on_the_node(mount, nodes)):
                 sources[point] = str(source)
         directories = tuple(each for each in sources if os.path.isdir(f"/proc/{saving.pid}/root{each}"))
         details.write(saving.images, _DETAILS, Hooked(sources, directories))
@@ -93,6 +94,12 @@ class HookMounts(Repair):
                 libc.detach_mount(Path(_PROC))
 
         worker.bounded(work, 10, RestoreError("the old GPU's mounts could not be removed", reason="timeout"))
+
+
+def _is_runcs(mount: Mount) -> bool:
+    """Unasked, it mounts each cgroup of v1, and in a user namespace it binds the node's usual devices."""
+    is_gpu = str(mount.point).startswith(("/dev/nvidia", "/dev/dri/"))
+    return mount.type == "cgroup" or (mount.point.is_relative_to("/dev") and not is_gpu)
 
 
 def _on_the_node(mount: Mount, nodes: list[Mount]) -> Path | None:
