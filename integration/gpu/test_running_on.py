@@ -1,5 +1,6 @@
 """A job that is not to end, or whose checkpoint fails, has its GPU afterwards. The driver is a stand-in."""
 
+import functools
 import itertools
 import json
 
@@ -163,11 +164,30 @@ def test_the_estimate_of_a_last_checkpoint_has_the_gpu_in_it(a, name):
     a.containerd.remove(name)
 
 
-def test_a_member_that_has_waited_for_its_group(a, name):
+@pytest.fixture(scope="module")
+def on_gpus(a):
     class OnGpus(Group):
         options = {"volumes": [f"{LIBRARIES}:{LIBRARIES}:ro"], "devices": a.gpus.devices(0)}  # noqa: RUF012
 
-    group = OnGpus(Docker(a.node).start(), name)
+    return functools.partial(OnGpus, Docker(a.node).start())
+
+
+@pytest.mark.slow
+def test_a_member_without_a_gpu_waits_for_one_that_is_slow_to_empty(a, on_gpus, name):
+    group = on_gpus(name)
+    training = Training(group.jobs[0])
+    with a.gpus.changed(faults={"checkpoint": {"seconds": 35}}):
+        group.save(1, timeout=200)
+    group.kill(0)
+    group.remove(1)
+    group.neighbour()
+    group.start(0, 1)
+    group.ring.check()
+    training.check(group.jobs[0])
+
+
+def test_a_member_that_has_waited_for_its_group(on_gpus, name):
+    group = on_gpus(name)
     trainings = [Training(each) for each in group.jobs]
     group.stop(0)
     group.neighbour()

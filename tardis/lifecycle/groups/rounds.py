@@ -23,8 +23,8 @@ from tardis.linux.process import Deadline
 from tardis.node.context import Node
 from tardis.node.record import Record
 
-# For how many seconds the others are waited for at steps that take no time of their own.
-_PATIENCE = {GroupStep.CALLED: 30, GroupStep.FREEZING: 30}
+# For how many seconds the others are waited for to answer a call. Any later step may be long for one of them.
+_CALL_PATIENCE = 30
 
 
 class Wish(NamedTuple):
@@ -54,10 +54,8 @@ class Round:
 
     def meet(self, ends: tuple[End, ...] = ()) -> None:
         """Say that this member has done the present step, and wait until all have."""
-        before, seconds = (
-            self.group,
-            min(_PATIENCE.get(self.group.step, self._deadline.left), self._deadline.left),
-        )
+        before, left = self.group, self._deadline.left
+        seconds = min(left, _CALL_PATIENCE) if before.step == GroupStep.CALLED else left
         self.group = self._ledger.meet(before, self._post._replace(ends=ends), seconds)
         if self.group == before:
             absent = self._ledger.absent(before)
