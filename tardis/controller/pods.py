@@ -103,7 +103,7 @@ class PodCare:
 
     def _has_node(self, successor: Object) -> bool:
         wanted = {key: it or operators.not_exists() for key, it in placement.labels_for(successor).items()}
-        return next(self._api.find(Node, None, labels=wanted | {"tardis/ready": "true"}), None) is not None
+        return next(self._api.find(Node, None, labels=wanted | {objects.READY: "true"}), None) is not None
 
 
 def mistake_in(pod: Object, *, enables_all: bool) -> str | None:

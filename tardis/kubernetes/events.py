@@ -49,6 +49,7 @@ SECOND_TRY = frozenset(
         "ebs_no_device",
         "ebs_pending",
         "ebs_unreachable",
+        "gpu_unavailable",
         "held_back",
         "io_error",
         "killed",

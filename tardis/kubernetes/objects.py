@@ -21,10 +21,12 @@ ENABLE = "tardis/enable"
 PINNED, STEERED = "tardis/pinned", "tardis/steered"
 # On a node. The last is followed by a flag of /proc/cpuinfo.
 CPU_LEVEL, CPU_FEATURE = "tardis/cpu-level", "tardis/has-"
-GPU = "tardis/gpu-"
+READY, GPU = "tardis/ready", "tardis/gpu-"
 INSTANCE_TYPE = "node.kubernetes.io/instance-type"
 # The reason of the condition of a pod that was refused by a node that does not fit.
 WRONG_NODE = "TardisWrongNode"
+# Seconds between two looks at all the jobs of a store.
+SWEEP_EVERY = 3600
 _NO_IMAGE = "ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull"
 _INDEX = "batch.kubernetes.io/job-completion-index"
 _NAME = re.compile(r"[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*")
@@ -118,6 +120,6 @@ def moment(timestamp: str) -> float:
 
 
 def gpu_labels(driver: str, models: Iterable[str]) -> dict[str, str]:
-    """Those of a node that has proven itself with that driver and those GPUs."""
+    """Those of a node that has that driver, and has proven those GPUs."""
     names = (re.sub("[^A-Za-z0-9]+", "-", each)[:50].strip("-") for each in models)
     return {f"{GPU}driver": driver} | {GPU + name: "true" for name in names}

@@ -24,7 +24,7 @@ def is_unwanted(api: Api, id: PodId) -> bool:
     if owner["kind"] == "ReplicaSet" and _is_owned(owner):
         deployment = _owner(api, owner)
         # A rollout may be paused, and its old pods are then replaced like any others.
-        if not deployment or (_revision(owner) != _revision(deployment) and not _is_disrupted(pod)):
+        if not deployment or (_revision(owner) != _revision(deployment) and not is_disrupted(pod)):
             return True
     # A namespace's pods are deleted before their owners.
     return bool((api.get(Namespace, None, id.namespace) or {}).get("metadata", {}).get("deletionTimestamp"))
@@ -36,7 +36,7 @@ def excuse(api: Api, id: PodId, container: str, *, is_reset: bool) -> None:
         return
     is_needed = any(each["name"] == container for each in pod["spec"]["containers"])
     # A probe or a deadline stops a container in the same way, and is the job's own failure.
-    is_move = is_reset or pod["metadata"].get("deletionTimestamp") or _is_disrupted(pod)
+    is_move = is_reset or pod["metadata"].get("deletionTimestamp") or is_disrupted(pod)
     if not (is_needed and is_move and _is_owned(pod) and _ignores_disruptions(_owner(api, pod))):
         return
     if pod["metadata"].get("annotations", {}).get(_INDEX_FAILURES, "0") == "0":
@@ -63,7 +63,7 @@ def _revision(thing: Object) -> str | None:
     return (thing["metadata"].get("annotations") or {}).get(_REVISION)
 
 
-def _is_disrupted(pod: Object) -> bool:
+def is_disrupted(pod: Object) -> bool:
     conditions = pod["status"].get("conditions") or ()
     return any(each["type"] == "DisruptionTarget" and each["status"] == "True" for each in conditions)
 

@@ -29,7 +29,7 @@ _LINES, _HAPPENINGS = 100, 5
 _SHOWN = "why", "findings", "checkpoints", "group"
 # Seconds before a job is looked at again, at first and at most, and before it is forgotten.
 _RETRY, _LONGEST_RETRY, _FORGET_AFTER = 1, 60, 600
-_VISIT_TIMEOUT, _SWEEP_EVERY = 600, 3600
+_VISIT_TIMEOUT = 600
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Publisher:
         self._seen: dict[str, tuple[str, object]] = {}
         self._instance_type: str | None = None
         # Nodes that start together do not all go through the store at once.
-        self._sweep_at = time.monotonic() + random.uniform(60, _SWEEP_EVERY)
+        self._sweep_at = time.monotonic() + random.uniform(60, objects.SWEEP_EVERY)
 
     def hear(self, line: Line) -> None:
         if name := line.get("job", "").partition("/")[2]:
@@ -91,7 +91,7 @@ class Publisher:
         """Catch up with what no reporter has seen, such as `tardis rm`, expiry or the loss of an object."""
         if time.monotonic() < self._sweep_at:
             return
-        self._sweep_at = time.monotonic() + _SWEEP_EVERY
+        self._sweep_at = time.monotonic() + objects.SWEEP_EVERY
         catch_up(self._api)
 
     def _notice_changes(self) -> None:

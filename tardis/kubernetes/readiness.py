@@ -13,10 +13,9 @@ from tardis.checkpoint import facts
 from tardis.errors import TardisError
 from tardis.install import engines, host
 from tardis.kubernetes.api import Api
-from tardis.kubernetes.objects import CPU_FEATURE, CPU_LEVEL, GPU, Object, gpu_labels
+from tardis.kubernetes.objects import CPU_FEATURE, CPU_LEVEL, GPU, READY, Object, gpu_labels
 from tardis.node.context import Node
 
-READY = "tardis/ready"
 # For an autoscaler to put on new nodes, since it has to promise their labels in advance.
 # Cluster Autoscaler takes only the second for one that will go.
 STARTUP_TAINTS = "tardis/not-ready", "startup-taint.cluster-autoscaler.kubernetes.io/tardis"
@@ -74,9 +73,10 @@ class Readiness:
             return {}
         from tardis.gpu import proof
 
-        found = proof.read(self._node.state_dir)
-        is_good = found and not found.problem and found.module == proof.module()
-        return gpu_labels(found.driver, found.models) if found and is_good else {}
+        if not (found := proof.read(self._node.state_dir)) or found.module != proof.module():
+            return {}
+        # A job that has the driver's files and uses no GPU needs no more than that driver.
+        return gpu_labels(found.driver, () if found.problem else found.models)
 
     def _label(self, *, passed: bool) -> None:
         levels = cpu.levels_here()

@@ -12,7 +12,7 @@ from typing import Any
 from tardis import files, records, store
 from tardis.bundle.job import Pod
 from tardis.checkpoint import manifest
-from tardis.kubernetes import events, owners
+from tardis.kubernetes import events, objects, owners
 from tardis.kubernetes.api import Api, PodId
 from tardis.lifecycle import questions, restarts
 from tardis.lifecycle.restarts import Stop
@@ -51,7 +51,7 @@ def is_failing(pod: dict[str, Any]) -> bool:
 
 def commands_of(pod: dict[str, Any], container: str) -> list[list[str]]:
     """Those of the container's probes and hooks."""
-    specs = (each for kind in ("initContainers", "containers") for each in pod.get("spec", {}).get(kind, ()))
+    specs = objects.containers_of(pod) if pod else []
     spec: dict[str, Any] = next((each for each in specs if each["name"] == container), {})
     probes = (spec.get(f"{kind}Probe", {}) for kind in ("startup", "liveness", "readiness"))
     hooks = (spec.get("lifecycle", {}).get(kind, {}) for kind in ("postStart", "preStop"))
@@ -84,8 +84,7 @@ class FailedProbes:
 
 def failed_a_probe(pod: dict[str, Any], container: str) -> bool:
     """For a failed pod in which the kubelet stopped that container. Any other cause leaves a trace."""
-    status, conditions = pod["status"], pod["status"].get("conditions") or []
-    if status.get("reason") or any(each["type"] == "DisruptionTarget" for each in conditions):
+    if pod["status"].get("reason") or owners.is_disrupted(pod):
         return False
     specs = (each for each in pod["spec"]["containers"] if each["name"] == container)
     return any(each.get("livenessProbe") or each.get("startupProbe") for each in specs)

@@ -22,7 +22,6 @@ from tardis.store.deadline import with_deadline
 from tardis.store.interface import JobStore
 from tardis.store.model import KEPT_AFTER_DELETION, Location, WorkloadState
 
-_SWEEP_EVERY = 3600
 _MOST_SHOWN = 10
 
 
@@ -40,7 +39,7 @@ def look(jobs: list[tuple[str, str]], node: Node) -> list[Object | None]:
 def sweep(node: Node) -> Object:
     """Every pod's job, in the stores that no other node has gone through within the hour."""
     found = inventory.take(
-        node, None, lambda job: bool(objects.place_of(job)), chore=("publish", _SWEEP_EVERY)
+        node, None, lambda job: bool(objects.place_of(job)), chore=("publish", objects.SWEEP_EVERY)
     )
     # Another node has other jobs at that path.
     shared = [each for each in found.stores if each != Location(node.checkpoint_dir.resolve())]
@@ -117,7 +116,8 @@ def _needs(found: Manifest | None, running: Record | None, node: Node) -> Object
         return None
     without = () if level or registers is None else facts.REGISTER_SETS.difference(registers)
     needs: Object = {"features": " ".join(sorted(features)), "without": " ".join(sorted(without))}
-    return needs | ({"gpu": {"driver": gpu.driver, "models": sorted({*gpu.models})}} if gpu else {})
+    # The status is patched, so only a null takes away the GPU of an earlier job of this name.
+    return needs | {"gpu": gpu and {"driver": gpu.driver, "models": sorted({*gpu.models})}}
 
 
 def shown_findings(found: tuple[Finding, ...]) -> list[Object] | None:

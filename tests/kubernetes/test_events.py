@@ -60,7 +60,12 @@ def test_a_fresh_start_is_told_by_its_event_whatever_the_words(reporter):
 
 @pytest.mark.parametrize(
     ("event", "reason", "marked"),
-    [("create.refused", "held_back", 1), ("create.refused", "bad_option", 0), ("restore.crashed", None, 1)],
+    [
+        ("create.refused", "held_back", 1),
+        ("create.refused", "gpu_unavailable", 1),
+        ("create.refused", "bad_option", 0),
+        ("restore.crashed", None, 1),
+    ],
 )
 def test_a_pod_that_deserves_another_try_is_marked_before_the_call_returns(reporter, event, reason, marked):
     reporter.hears(log.warning, event, "no", reason=reason)

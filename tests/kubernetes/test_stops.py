@@ -4,6 +4,8 @@ import pytest
 
 from tardis.kubernetes import stops
 
+DISRUPTION = {"type": "DisruptionTarget"}
+
 
 @pytest.mark.parametrize(
     ("container", "status", "failed"),
@@ -12,7 +14,8 @@ from tardis.kubernetes import stops
         ({"startupProbe": {"exec": {}}}, {"conditions": [{"type": "Ready"}]}, True),
         ({"readinessProbe": {"exec": {}}}, {}, False),
         ({"livenessProbe": {"exec": {}}}, {"reason": "Evicted"}, False),
-        ({"livenessProbe": {"exec": {}}}, {"conditions": [{"type": "DisruptionTarget"}]}, False),
+        ({"livenessProbe": {"exec": {}}}, {"conditions": [DISRUPTION | {"status": "True"}]}, False),
+        ({"livenessProbe": {"exec": {}}}, {"conditions": [DISRUPTION | {"status": "False"}]}, True),
     ],
 )
 def test_a_probe_is_blamed_for_a_failed_pod_only_if_nothing_else_is(container, status, failed):
