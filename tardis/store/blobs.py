@@ -44,8 +44,8 @@ class Blobs(Protocol):
         They keep their tags, and stay for as long as any checkpoint has them.
         """
 
-    def remove(self, name: str) -> None:
-        """One that was created in this draft."""
+    def remove(self, names: Collection[str]) -> None:
+        """Some that were created in this draft."""
 
     def create(self, name: str) -> AbstractContextManager[Callable[[Bytes], None]]:
         """Yields the function that appends to a new blob. It is durable once the block has ended."""

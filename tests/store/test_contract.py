@@ -137,6 +137,17 @@ def test_saved_files_and_the_history_outlast_the_lease(job):
     assert job.head().saved == ()
 
 
+def test_blobs_are_removed_from_a_draft_together(job):
+    def fill(blobs):
+        for name in "abc":
+            blobs.put(name, b"bytes")
+        blobs.remove({"a", "c"})
+
+    lease = acquire(job, "a")
+    lease.write(made := lease.begin(), fill)
+    assert job.read(lease.commit(made, keep=None), lambda blobs: blobs.names()) == ["b"]
+
+
 def test_what_is_shared_stays_for_as_long_as_any_checkpoint_has_it(job):
     lease = acquire(job, "a")
     entry = lease.commit(draft(lease, b"first"), keep=None)

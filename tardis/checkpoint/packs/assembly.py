@@ -62,8 +62,8 @@ class Assembly:
         packs = {name: pack for index in indexes for name, pack in index.packs.items()}
         name, written = index_blob.write(indexes, self._sections.key, blobs)
         tags = blobs.tags()
-        # Files that were read ahead, and have changed since, may have filled whole packs.
-        for unused in tags.keys() - packs.keys() - {name}:
+        # Files and memory that were sent ahead, and have changed since, may have filled whole packs.
+        if unused := tags.keys() - packs.keys() - {name}:
             blobs.remove(unused)
         if self._base and (shared := packs.keys() & old.keys()):
             blobs.share(self._base.blobs, shared)

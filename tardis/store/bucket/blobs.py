@@ -91,8 +91,9 @@ class BucketBlobs:
         self.borrowed = {name: source.borrowed.get(name, source._entry) for name in sorted(names)}
         self.put(BORROWED, json.dumps({"version": VERSION, "blobs": self.borrowed}).encode())
 
-    def remove(self, name: str) -> None:
-        self._objects.delete([part.key for part in self._listed()[name]])
+    def remove(self, names: Collection[str]) -> None:
+        listed = self._listed()
+        self._objects.delete([part.key for name in names for part in listed[name]])
 
     @contextlib.contextmanager
     def create(self, name: str) -> Iterator[Callable[[Bytes], None]]:

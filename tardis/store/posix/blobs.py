@@ -91,8 +91,9 @@ class DirectoryBlobs(NamedTuple):
             list(pool.map(link, names))
         files.sync(self.directory)
 
-    def remove(self, name: str) -> None:
-        (self.directory / name).unlink()
+    def remove(self, names: Collection[str]) -> None:
+        for name in names:
+            (self.directory / name).unlink()
 
     @contextlib.contextmanager
     def create(self, name: str) -> Iterator[Callable[[Bytes], None]]:
