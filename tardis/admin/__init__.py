@@ -1,1 +1,1 @@
-"""What an operator does to stored jobs: inventory, edits and retention."""
+"""What an operator does to stored jobs: inventory, edits, retention, encryption, requests and sums."""

@@ -71,8 +71,9 @@ def remove(
             lease.annotate(head.aside[-1], Note.now("another checkpoint took its place", reason="superseded"))
         if not head.current_or_refuse():
             claims.stop_keeping(lease)
-            standing = head.history.standing if head.aside or head.kept or head.saved else Standing()
             is_kept = is_expiry and trace and time.time() - trace.time < TRACE_FOR
+            has_more = head.aside or head.kept or head.saved or is_kept
+            standing = head.history.standing if has_more else Standing()
             if is_kept and head.history.removed != trace:
                 # The disk had no room for it.
                 store.purge()
@@ -127,9 +128,7 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
 
     def work(lease: Lease) -> tuple[Item | None, list[Location]]:
         summary = summarise(store)
-        history = store.head().history
-        is_held_back = history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or history.unhealthy
-        if not name and summary.current and is_held_back:
+        if not name and summary.current and is_held_back(store):
             forget_failures(lease)
             log.info("checkpoint.recovered", "the count of crashes was reset", checkpoint=summary.current.id)
             return None, []
@@ -147,6 +146,11 @@ def recover(found: JobStatus, name: str | None, node: Node) -> tuple[Item | None
 
     with log.about(job=store.job):
         return with_lease(store, found.summary, node, work)
+
+
+def is_held_back(store: JobStore) -> bool:
+    history = store.head().history
+    return history.crashes >= MAX_CRASHES or history.failures >= MAX_FAILURES or bool(history.unhealthy)
 
 
 def recoverable(summary: Summary, name: str | None) -> list[Item]:

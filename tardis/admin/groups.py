@@ -25,7 +25,9 @@ _GONE_AFTER = 86400
 
 def recover(job: JobStatus, name: str | None, node: Node) -> tuple[Item | None, list[Location]]:
     """Like `edits.recover`. A group's checkpoint is recovered for all of its members, or for none."""
-    item = next(iter(edits.recoverable(job.summary, name)), None if name else job.summary.current)
+    item = None if name else job.summary.current
+    if not (item and edits.is_held_back(job.store)):
+        item = next(iter(edits.recoverable(job.summary, name)), item)
     if not (item and item.group and item.id):
         return edits.recover(job, name, node)
     members, parts = members_of(job.store, item, node), []

@@ -14,7 +14,8 @@ REMEDIES = {
     "TARDIS_NETWORKFS_HOST_PATH.",
     "checkpoint_gone": "Check that the store is mounted, and run `tardis why JOB` on the other nodes.",
     "finished": "None: a job that exits 0 has finished. One that has more to do must exit with another code.",
-    "expired": "Raise gc_max_age, if jobs wait that long to be started again.",
+    "expired": "Raise gc_max_age, if jobs wait that long to be started again. A deleted workload's "
+    "checkpoints go after a day in any case.",
     "over_size": "Raise gc_max_size, or remove the jobs that you no longer need.",
     "removed": "None: someone ran `tardis rm`.",
     # Why a checkpoint was not restored.

@@ -67,7 +67,7 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
         candidates = [(job, item) for job in here for item in removable(job, now)]
         # A group's checkpoint stays while any member needs its part, and otherwise goes whole.
         needed = {it.id for job in here if (it := _best(job)) and it.group and (job, it) not in candidates}
-        candidates = [(job, it) for job, it in candidates if not (it.id in needed and it == _best(job))]
+        candidates = [(job, it) for job, it in candidates if it.id not in needed]
         candidates.sort(key=lambda pair: (not is_old(*pair), pair[1].kind == Kind.CURRENT, pair[1].since))
         left = {job.store: list(job.summary.items) for job in here}
         # A job's best checkpoint goes for the sake of size only if it is not recent, and if that helps.
@@ -81,7 +81,7 @@ def plan(jobs: list[JobStatus], max_age: float | None, max_size: int | None, now
             {item.id for _, item in best if item.group and item.path in spared},
             dict[object, str](),
         )
-        spared |= {item.path for _, item in best if item.id in recent}
+        spared |= {item.path for _, item in candidates if item.id in recent}
         for job, item in candidates:
             is_over = max_size is not None and size > max_size and item.path not in spared
             part_of = item.id if item.group and item == _best(job) else None

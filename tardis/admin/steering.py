@@ -30,7 +30,7 @@ def start_afresh(job: JobStatus, running: Record | None, node: Node) -> None:
     def work(lease: Lease) -> None:
         if (head := lease.store.head()).current_or_refuse():
             claims.stop_keeping(lease)
-            lease.set_aside(Note.now("its owner had the job start afresh", reason=Reason.RESTARTED))
+            lease.set_aside(Note.now("its owner had the job start afresh", reason="superseded"))
         lease.write_history(History(standing=head.history.standing, is_reset=True))
 
     if running:
@@ -43,7 +43,9 @@ def go_back(job: JobStatus, name: str, running: Record | None, node: Node) -> No
     """To any checkpoint that is kept or was set aside. The current one is set aside for it."""
     item = _named(job, name)
     if not running:
-        if item.kind != Kind.CURRENT:
+        if item.kind == Kind.CURRENT:
+            edits.with_lease(job.store, job.summary, node, edits.forget_failures)
+        else:
             groups.recover(job, name, node)
         return
     contents.check(job.store, item, keys.load(node))

@@ -80,7 +80,9 @@ def _start_without_checkpoint(before: list[Line], start: Line) -> Happening:
         event, when = line["event"], line["time"][:19] + "Z"
         if event == "container.retired" and line["message"] == "the job finished":
             return because(reason="finished", cause=f"its last run finished at {when}")
-        if event == "checkpoint.removed" or (event == "restore.failed" and "afresh" in line["message"]):
+        is_reset = event == "checkpoint.set_aside" and line.get("reason") == "superseded"
+        is_lost = event == "restore.failed" and "afresh" in line["message"]
+        if is_reset or is_lost or event == "checkpoint.removed":
             since = _last(before[position:], "checkpoint.failed")
             return blame(since or line, "it has had no checkpoint since this")
         if event in _GAINS:

@@ -64,6 +64,7 @@ STORIES = {
     "expired": ([FRESH, SAVED, EXPIRED, FRESH], ["expired"]),
     "expired, and not started yet": ([RESTORED, EXPIRED], [None, "expired"]),
     "another store": ([SAVED, FRESH | {"path": "/sto"}], ["other_store"]),
+    "reset by its owner": ([SAVED, line("checkpoint.set_aside", reason="superseded"), FRESH], ["superseded"]),
     "vanished": ([SAVED, FRESH], ["checkpoint_gone"]),
     "refused": ([line("create.refused", "not created: held", reason="claim_held")], ["claim_held"]),
     "plain runc, before the job was known": (

@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from tardis.admin import worth
+from tardis.admin import inventory, steering, worth
 from tardis.admin.worth import Worth
-from tardis.store.model import ClaimPhase, History, Location, Standing, WorkloadState
+from tardis.store.model import MAX_CRASHES, ClaimPhase, History, Location, Standing, WorkloadState
 from tardis.store.posix import history
 from tests.cli_rig import DAY, Rig
 
@@ -35,6 +35,35 @@ def test_a_checkpoint_expires_by_what_has_become_of_its_workload(rig, state, day
     history.write(claim := rig.hold(JOB), History(standing=standing))
     claim.announce(ClaimPhase.RELEASED)
     assert bool(rig.json("gc", "--max-age=30d")["removed"]) == goes
+
+
+def test_a_deleted_workloads_job_stays_given_up_once_its_checkpoint_has_gone(rig):
+    """Or a pod of a Deployment that is rolled back would take it, and report the loss."""
+    rig.save(JOB, age=3 * DAY)
+    standing = Standing(WorkloadState.DELETED, time.time() - 2 * DAY)
+    history.write(claim := rig.hold(JOB), History(standing=standing))
+    claim.announce(ClaimPhase.RELEASED)
+    rig.run("gc", "--max-age=30d")
+    assert rig.contents() == {} and history.read(rig.store(JOB)).standing == standing
+
+
+def status(rig):
+    [found] = inventory.take(rig.settings, None).jobs
+    return found
+
+
+def test_an_owners_reset_is_not_taken_for_a_failed_probe(rig):
+    rig.save(JOB)
+    steering.start_afresh(status(rig), None, rig.settings)
+    assert [item.note.reason for item in status(rig).summary.items] == ["superseded"]
+
+
+def test_an_owner_who_asks_for_the_current_checkpoint_has_it_tried_again(rig):
+    rig.save(JOB)
+    history.write(claim := rig.hold(JOB), History("a", MAX_CRASHES))
+    claim.announce(ClaimPhase.RELEASED)
+    steering.go_back(status(rig), "gen-1", None, rig.settings)
+    assert history.read(rig.store(JOB)).crashes == 0
 
 
 def test_a_job_is_found_by_the_pod_that_had_it_last(rig):
