@@ -72,7 +72,4 @@ def _stand_still(record: Record, node: Node) -> None:
 @contextlib.contextmanager
 def _exclusive(record: Record, node: Node) -> Iterator[Record]:
     with node.state.exclusive(record.container, node.checkpoint_timeout):
-        if not node.state.refresh(record):
-            # Locking has made the container's directory again.
-            node.state.remove(record.container, record.run)
-        yield repair.if_abandoned(node.state.latest(record), node)
+        yield repair.if_abandoned(node.state.refresh_locked(record) or record, node)

@@ -107,6 +107,12 @@ class State:
         current = self.load(record.container)
         return current if current and current.run == record.run else None
 
+    def refresh_locked(self, record: Record) -> Record | None:
+        """Under `exclusive`, which has made the directory again if the container has gone."""
+        if not (current := self.refresh(record)):
+            self.remove(record.container, record.run)
+        return current
+
     def remove(self, container: Container, run: str | None = None) -> None:
         with self._locked(container):
             current = self.load(container)

@@ -6,6 +6,7 @@ from tardis.bundle import config, edits
 from tardis.carry.files import container_files, plan
 from tardis.carry.files.plan import LayerMode
 from tardis.lifecycle import repair
+from tardis.lifecycle.teardown import retire
 from tardis.linux.process import Process
 from tardis.node import transitions
 from tardis.node.record import OperationKind, Phase
@@ -39,3 +40,10 @@ def test_a_restore_that_was_cut_off_is_rolled_back(scene, dead):
     repaired = repair.if_abandoned(record, it.settings)
     assert (repaired.phase, repaired.skip_start, undo.exists()) == (Phase.CREATING, False, False)
     assert (work / "results").read_text() == "1\n2\n"
+
+
+def test_the_second_of_two_that_retire_a_container_leaves_no_directory(scene):
+    it = scene()
+    it.state.remove(it.record.container, it.record.run)
+    retire.retire(it.record, it.settings)
+    assert not it.state.directory(it.record.container).exists()

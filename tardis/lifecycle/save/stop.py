@@ -108,9 +108,7 @@ def _save(record: Record, node: Node, *, is_wanted: bool) -> bool:
         return ended()
     # A signal sent during a dump would be saved with the process, and stop it again after the restore.
     with contextlib.suppress(TardisError), state.exclusive(record.container, deadline.left):
-        if not state.refresh(record):
-            # Locking has made the container's directory again.
-            state.remove(record.container, record.run)
+        state.refresh_locked(record)
     if ended():
         return True
     if record.has_claimed and not record.stop_lapses_at:

@@ -142,9 +142,7 @@ def _exclusive(record: Record, request: Request, deadline: Deadline, node: Node)
             except TardisError:
                 if not deadline.left:
                     raise
-        if not (current := state.refresh(record)):
-            # Locking has made the container's directory again.
-            state.remove(record.container, record.run)
+        if not (current := state.refresh_locked(record)):
             raise _NeedlessError(not_running(record).message)
         yield repair.if_abandoned(current, node)
 

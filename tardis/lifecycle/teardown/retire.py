@@ -28,13 +28,10 @@ def release(record: Record, node: Node, wait: float) -> None:
     """For a container that has ended and is not deleted yet: let another one have the job."""
     state = node.state
     with state.exclusive(record.container, wait):
-        if current := state.refresh(record):
+        if current := state.refresh_locked(record):
             current = _repaired(current, node)
             if not current.alive():
                 ending.release_claim(_with_exit_code(current, node), node)
-        else:
-            # Locking has made the container's directory again.
-            state.remove(record.container, record.run)
 
 
 def release_ended(job: Job, node: Node) -> None:
@@ -69,7 +66,7 @@ def _retire(record: Record, node: Node, patience: float | None) -> bool:
         # It would go on to publish the state of a job that may have finished since.
         operation.owner.kill()
     with state.exclusive(record.container, wait):
-        if not (current := state.refresh(record)):
+        if not (current := state.refresh_locked(record)):
             return True
         record = _with_exit_code(_repaired(current, node), node)
         if results.are_due(record) and not (
