@@ -7,7 +7,7 @@ import errno
 
 
 class Reason(enum.StrEnum):
-    """The reason codes that Tardis itself acts on. The others, in admin/remedies.py, are only shown."""
+    """Reason codes that several modules share. admin/remedies.py lists all of them."""
 
     BUCKET_DENIED = "bucket_denied"
     BUSY = "busy"

@@ -1,1 +1,1 @@
-"""The node's long-running part: exit codes, notices, intervals, claims and metrics."""
+"""The node's long-running part: exit codes, notices, intervals, claims, groups and metrics."""

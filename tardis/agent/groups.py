@@ -9,6 +9,7 @@ import threading
 import time
 
 from tardis import log, store
+from tardis.agent.leases import FREEZE_AFTER
 from tardis.errors import Reason, TardisError
 from tardis.group import state
 from tardis.group.ledger import Ledger
@@ -21,8 +22,6 @@ from tardis.node.record import Record
 from tardis.store.model import ClaimPhase
 
 _HEARING, _FINDING, _NEIGHBOUR_EVERY = 0.5, 3, 2
-# A member has been frozen by its own node once this part of its lease has gone by.
-_SILENT_AFTER = 0.6
 _RETRY = 1
 
 
@@ -79,7 +78,8 @@ class _Sentry(threading.Thread):
             self._heard, self._since = heard, now
         self._until = now
         if claim and claim.holder and claim.holder.run == other.run and not claim.free:
-            if self.record.shared and now - self._since > claim.holder.lease_seconds * _SILENT_AFTER:
+            # By then its own node has frozen it.
+            if self.record.shared and now - self._since > claim.holder.lease_seconds * FREEZE_AFTER:
                 cause = Setback(
                     f"the node of {other.job}, {claim.holder.host}, is silent", Reason.MEMBER_ENDED
                 )

@@ -17,7 +17,7 @@ from tardis.store import renewal
 from tardis.store.deadline import stalled
 
 # As a part of a lease.
-_FREEZE_AFTER = 0.6
+FREEZE_AFTER = 0.6
 # A record that stays locked must not keep this or another container from being frozen.
 _LOCK_TIMEOUT = 0.5
 
@@ -28,7 +28,7 @@ class _Held:
     def __init__(self, record: Record) -> None:
         self._record = record
         # Without a stamp, the claim is taken to have half of its time gone.
-        gone = record.lease_seconds * _FREEZE_AFTER / 2
+        gone = record.lease_seconds * FREEZE_AFTER / 2
         self._before = claims.last_renewal(record) or renewal.clock() - gone
         lease = store.resume(record.lease_id, timeout=None)
         self.renewer = lease.keep_alive(record.lease_seconds, partial(claims.note_renewal, record))
@@ -40,7 +40,7 @@ class _Held:
         silence = renewal.clock() - (self.renewer.renewed_at or self._before)
         # Where the claim is not to be seen, another node would not wait for it.
         is_missing = bool((failure := self.renewer.failure) and failure.reason == Reason.STORAGE_MISSING)
-        return self._record.shared and (is_missing or silence > self._record.lease_seconds * _FREEZE_AFTER)
+        return self._record.shared and (is_missing or silence > self._record.lease_seconds * FREEZE_AFTER)
 
     @property
     def lost(self) -> bool:
@@ -97,7 +97,7 @@ class Leases:
                 if record.standstill:
                     is_paused = record.standstill.stays_paused
                 self._state.apply(record, transitions.fenced, is_paused=is_paused)
-                silence = record.lease_seconds * _FREEZE_AFTER
+                silence = record.lease_seconds * FREEZE_AFTER
                 cause = held.renewer.failure or stalled(record.storage.store, silence)
                 consequence = "the job's claim cannot be renewed, so the container is frozen"
                 log.failure("claim.frozen", consequence, cause)

@@ -43,7 +43,7 @@ class Files:
         """Archive one of the `trees`, in a worker, while the job is frozen."""
 
     def put_in(self, plan: Plan, bundle: Bundle, undo_dir: Path) -> None:
-        """In the prestart hook. Whatever this changes must first be noted in `undo_dir`."""
+        """While the prestart hook waits. Whatever this changes must first be noted in `undo_dir`."""
 
     def displaced(self, plan: Plan, undo_dir: Path, checkpoint: str | None) -> Sequence[Path | Newer]:
         """What `put_in` took out that is newer than that checkpoint. The store keeps it."""
@@ -66,7 +66,7 @@ class Repair:
     """
 
     def dump_options(self, saving: Saving) -> list[str]:
-        """Lines for CRIU's configuration. The job still runs. Only parts in `registry.EARLY` are asked."""
+        """Lines for CRIU's configuration, from the parts in `registry.EARLY` and `FOR_GPUS`. The job runs."""
         return []
 
     def during_dump(self, saving: Saving) -> contextlib.AbstractContextManager[None]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from tardis.criu import image_file
+from tardis.criu import image_file, memory_maps
 from tardis.linux import process
 
-# Fields of CRIU's pstree.proto, core.proto and fdinfo.proto.
-_PID, _TABLE, _FILE, _NUMBER = 1, 2, 1, 4
+# Fields of CRIU's core.proto and fdinfo.proto.
+_TABLE, _FILE, _NUMBER = 2, 1, 4
 
 
 def tables(images: Path) -> dict[int, dict[int, int]]:
     """For each pid in the container, in the order of the dump: the id in files.img of each descriptor."""
-    return {each[_PID]: _table(images, each[_PID]) for each in _entries(images / "pstree.img")}
+    return {pid: _table(images, pid) for pid in memory_maps.parents(images)}
 
 
 def holders(images: Path, pids: Iterable[int], files: Collection[int]) -> Iterator[tuple[int, int, int]]:

@@ -33,7 +33,7 @@ def verify(blobs: Blobs, manifest: Manifest | None, copy_to: Path | None = None)
                     while copy.write(source.read(_CHUNK)):
                         worker.pulse()
         return
-    listed = {name + SUFFIXES[file.encoding] for name, file in manifest.files.items()}
+    listed = manifest.stored_files.keys()
     # CRIU and the hook go by names, and would use these unchecked.
     if unlisted := {name for name in blobs.names() if name.endswith((".img", ".zst"))} - listed:
         raise damaged(f"{min(unlisted)} is not in the manifest")

@@ -21,7 +21,7 @@ import xxhash
 from tardis import units
 from tardis.checkpoint import checksums
 from tardis.checkpoint import manifest as manifests
-from tardis.checkpoint.manifest import SUFFIXES, File, Manifest, damaged
+from tardis.checkpoint.manifest import File, Manifest, damaged
 from tardis.errors import Reason, RestoreError, TardisError, reason_of
 from tardis.linux import worker
 from tardis.linux.process import Deadline
@@ -42,7 +42,7 @@ def export(blobs: Blobs, fd: int, begin: Callable[[], None] = lambda: None) -> M
     manifest = manifests.decode(raw)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with contextlib.ExitStack() as stack:
-        members = _members(manifest).items()
+        members = manifest.stored_files.items()
         sources: Iterable[tuple[str, File, BinaryIO]] = (
             (name, file, stack.enter_context(_opened(blobs, name, file))) for name, file in members
         )
@@ -83,7 +83,7 @@ class Reader:
 
     def unpack_into(self, blobs: Blobs) -> None:
         """Fill the empty `blobs`, durably, or raise. Every byte is checked."""
-        expected = _members(self.manifest)
+        expected = self.manifest.stored_files
         if blobs.directory and self.manifest.size > (free := shutil.disk_usage(blobs.directory).free):
             needed, left = units.show_size(self.manifest.size), units.show_size(free)
             message = f"the checkpoint needs {needed}, and the store has {left}"
@@ -153,10 +153,6 @@ class Output:
         while not self._closed.wait(_PULSE_EVERY):
             if self._writing:
                 worker.pulse()
-
-
-def _members(manifest: Manifest) -> dict[str, File]:
-    return {name + SUFFIXES[file.encoding]: file for name, file in manifest.files.items()}
 
 
 def _opened(blobs: Blobs, name: str, file: File) -> BinaryIO:

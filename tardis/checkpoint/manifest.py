@@ -98,7 +98,7 @@ class Manifest:
     options: tuple[str, ...]
     ran_on: Facts
     processes: tuple[str, ...]
-    # The files of the work directory that were open for writing, and their sizes.
+    # Only in a checkpoint without writes.json: the sizes of the work directory's files open for writing.
     open_files: dict[str, int]
     # As they are stored, by the name that each has once it is decoded. In format 2: the packs and the index.
     files: dict[str, File]
@@ -128,6 +128,11 @@ class Manifest:
     def version(self) -> int:
         """Format 3 is 1 or 2 with a group. A release that would restore a member by itself refuses it."""
         return 3 if self.group else self.format
+
+    @property
+    def stored_files(self) -> dict[str, File]:
+        """By the name that each has in the store."""
+        return {name + SUFFIXES[file.encoding]: file for name, file in self.files.items()}
 
     @property
     def size(self) -> int:

@@ -24,7 +24,7 @@ def unpack(
     blobs: Blobs,
     found: Manifest | None,
     keys: Keys,
-    directory: Path | None,
+    directory: Path,
     only: Collection[str] | None = None,
 ) -> None:
     """Check every byte that a restore needs, and write the files to `directory`. Raises RestoreError.

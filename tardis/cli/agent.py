@@ -12,7 +12,7 @@ from tardis.node.context import Node
 @click.command("agent")
 @click.option("--replace", is_flag=True, help="Take over from an agent that is running.")
 def command(replace: bool) -> None:
-    """Watch this node: exit codes, claims, timers, preemption notices, metrics.
+    """Watch this node: exit codes, claims, timers, preemption notices, groups, metrics.
 
     tardis-runc starts an agent if there is none, so this is for a service manager.
     """

@@ -119,9 +119,9 @@ def failure(log_file: Path, held: Mapping[str, int] | None = None) -> tuple[str,
 def node_fault(
     said: str,
     directory: Path,
+    settings: Settings,
     memory: int = 0,
     memory_limit: int | None = None,
-    settings: Settings | None = None,
 ) -> tuple[str, str] | None:
     """What this node lacks, for a failure that CRIU's log does not explain. runc has `said` its part.
 
@@ -129,7 +129,7 @@ def node_fault(
     """
     import shutil
 
-    if fault := program.fault(settings or Settings()):
+    if fault := program.fault(settings):
         return fault.message, fault.reason
     if re.search("CRIU version", said):
         return f"this node's CRIU cannot be used: {said}", "criu_missing"

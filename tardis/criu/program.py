@@ -11,7 +11,7 @@ from tardis.errors import TardisError
 from tardis.runc import binary
 from tardis.settings import Settings
 
-# The first with `network-lock skip`, which every dump and restore of ours passes.
+# The first with `network-lock skip`, which every restore of ours passes.
 OLDEST = 3, 19
 REMEDY = "Install Tardis's package, which has its own CRIU, or name a newer one with the setting `criu`"
 

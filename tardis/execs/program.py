@@ -1,6 +1,6 @@
 """The keeper's program. It is made for each command, and needs no file of the container's.
 
-It is a table of system calls, and a loop of fifteen x86-64 instructions that makes one after another.
+It is a table of system calls, and a loop of fourteen x86-64 instructions that makes one after another.
 A checkpoint holds running keepers, so a later release must go on understanding the descriptors and the label.
 """
 

@@ -52,10 +52,7 @@ def run(command: Sequence[str | Path], timeout: float) -> subprocess.CompletedPr
 def version_of(root: Path, name: str) -> str:
     """What the program says of its version, if anything."""
     try:
-        command = [find_program(root, name) or os.devnull, "--version"]
-        return subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=30
-        ).stdout
+        return run([find_program(root, name) or os.devnull, "--version"], 30).stdout
     except (OSError, subprocess.TimeoutExpired):
         return ""
 

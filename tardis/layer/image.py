@@ -47,17 +47,14 @@ def identify(overlay: Overlay, cache_dir: Path) -> str | None:
     return f"{SCHEME}:{xxhash.xxh3_128_hexdigest(' '.join(digests).encode())}"
 
 
-def prune(cache_dir: Path) -> int:
-    """Forget the layers that are gone, and return how many. Deleting any file of the cache is safe, too."""
-    count = 0
+def prune(cache_dir: Path) -> None:
+    """Forget the layers that are gone. Deleting any file of the cache is safe, too."""
     for path in cache_dir.glob("*.json"):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             entry = files.read_json(path)
             if entry["stamp"] == _stamp(Path(entry["layer"])):
                 continue
         path.unlink(missing_ok=True)
-        count += 1
-    return count
 
 
 def _cached_digest(layer: Path, cache_dir: Path) -> str:

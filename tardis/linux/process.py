@@ -69,9 +69,7 @@ class Process:
         return exit_code(int(fields[49])) if is_there else None
 
     def is_traced(self) -> bool:
-        with contextlib.suppress(OSError):
-            return b"\nTracerPid:\t0\n" not in Path(f"/proc/{self.pid}/status").read_bytes()
-        return False
+        return is_traced(self.pid)
 
     def kill(self, number: int = signal.SIGKILL) -> None:
         with contextlib.suppress(ProcessLookupError):
@@ -131,6 +129,10 @@ def status(thread: int, key: str) -> str:
     return read(thread, "status").partition(f"\n{key}:")[2].partition("\n")[0].strip()
 
 
+def is_traced(thread: int) -> bool:
+    return status(thread, "TracerPid") not in ("", "0")
+
+
 def state(thread: int) -> str:
     """The letter that ps shows. X if it has gone."""
     return status(thread, "State")[:1] or "X"
@@ -160,9 +162,7 @@ def name(pid: int) -> str:
 
 def inner_pid(pid: int) -> int:
     """What the process's own namespace calls it, or 0 if it is gone."""
-    with contextlib.suppress(OSError, IndexError):
-        return int(Path(f"/proc/{pid}/status").read_bytes().split(b"\nNSpid:")[1].split(b"\n")[0].split()[-1])
-    return 0
+    return int((status(pid, "NSpid").split() or ["0"])[-1])
 
 
 def wait_until(condition: Callable[[], object], timeout: float) -> bool:

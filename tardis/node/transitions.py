@@ -179,7 +179,7 @@ def routed(record: Record, digest: str) -> Record:
 
 
 def standstill_ended(record: Record, now: float) -> Record:
-    """The wait counts neither as progress, nor towards the time in which a restored job's crash is early."""
+    """A restored job's wait counts neither as progress, nor towards the time in which a crash is early."""
     is_restored = record.standstill and record.standstill.is_restored
     return replace(
         record, standstill=None, thawed_at=now, restored_at=now if is_restored else record.restored_at

@@ -49,7 +49,7 @@ def _is_tardis(path: Path) -> bool:
     return head.startswith(b"#!") and (b"# tardis-runc:" in head or b"tardis.wrapper" in head)
 
 
-def hand_over(runc: Path, argv: Sequence[str], **variables: str) -> NoReturn:
+def hand_over(runc: Path, argv: Sequence[str]) -> NoReturn:
     """Become runc, with the environment and signals that we had before Python changed them."""
     if worker := sys.modules.get("tardis.linux.worker"):
         worker.reap()
@@ -57,4 +57,4 @@ def hand_over(runc: Path, argv: Sequence[str], **variables: str) -> NoReturn:
         signal.signal(number, signal.SIG_DFL)
     entries = (entry.partition(b"=") for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
     environment = {os.fsdecode(name): os.fsdecode(value) for name, _, value in entries if name}
-    os.execve(runc, [str(runc), *argv], environment | variables)
+    os.execve(runc, [str(runc), *argv], environment)

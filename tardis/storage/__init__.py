@@ -13,13 +13,13 @@ from tardis.storage.base import JobStorage, Provider, Reach
 from tardis.store.model import Location
 
 
-def kind_for(options: Options, settings: Settings | None = None) -> str:
+def kind_for(options: Options, settings: Settings) -> str:
     """The name of a module of this package. Records hold it, so such a module is never renamed."""
     if options.enable_managed_ebs:
         return "ebs"
     if options.networkfs_host_path:
         return "networkfs"
-    has_url = options.store_url or (settings and settings.store_url)
+    has_url = options.store_url or settings.store_url
     return "bucket" if has_url and not options.checkpoint_host_path else "local"
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from tardis.store.model import LeaseId, Location
 
-# The rootfs hook needs only `model`, so a kind of store is loaded when one is opened.
+# A kind of store is loaded only when one is opened.
 if TYPE_CHECKING:
     from tardis.bundle.job import Job
     from tardis.store.blobs import Blobs

@@ -98,8 +98,7 @@ class Undoing:
             # Nothing may wait in this node's cache for a time when the job is another's.
             os.fsync(file)
 
-    def roll_back(self) -> bool:
-        """False if there was nothing to take back."""
+    def roll_back(self) -> None:
         folder = self.record.folder
         folder.revalidate(self.directory)
         names = [name[len(_BATCH) :] for name in folder.names(self.directory) if name.startswith(_BATCH)]
@@ -112,12 +111,10 @@ class Undoing:
         for _ in folder.removing(self.directory):
             self.confirm()
         self.count = self._slots = self._batches = 0
-        return bool(names)
 
 
-def roll_back(record: UndoRecord, confirm: Callable[[], None]) -> bool:
+def roll_back(record: UndoRecord, confirm: Callable[[], None]) -> None:
     """Take back a restore that did not get as far as its job."""
-    if not record.exists():
-        return False
-    with contextlib.closing(Folder.of(record.place.root)) as volume:
-        return Undoing(record, volume, confirm).roll_back()
+    if record.exists():
+        with contextlib.closing(Folder.of(record.place.root)) as volume:
+            Undoing(record, volume, confirm).roll_back()

@@ -161,14 +161,14 @@ class Tracker:
             if self.directories.get(handle := self.handles.pop(each, b"")) is each:
                 del self.directories[handle]
 
-    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> TreeItem | None:
+    def learn(self, path: str, *, link: bool = True, is_stopped: bool = False) -> None:
         """Note what is at `path` now. A link keeps a file through its removal."""
         item, found = self.tree.find(path), self.volume.stat(path)
         if item and (not found or item.inode not in (0, found.st_ino)):
             if not is_stopped:
                 # The job may have moved it, and that event is still to come.
                 self.doubted[item] = None
-                return None
+                return
             if found and item.is_directory and stat.S_ISDIR(found.st_mode):
                 # A restore makes a directory anew, with the same files in it.
                 self.unwatch(item)
@@ -176,7 +176,7 @@ class Tracker:
             elif not found or item.home or item.is_born or item.link:
                 self.log("lost", path)
         if not found:
-            return None
+            return
         self.directory(path if stat.S_ISDIR(found.st_mode) else parent_of(path))
         item = self.tree.reach(path)
         wants_link = link and not stat.S_ISDIR(found.st_mode)
@@ -184,7 +184,6 @@ class Tracker:
         self.log("known", path, found.st_ino, Attributes.of(found), name, item.is_own)
         if item not in self.used:
             self.use(item, is_stale=False)
-        return item
 
     def link(self, path: str, inode: int) -> str:
         """The file's name in the record, or nothing if it cannot be linked."""

@@ -114,7 +114,7 @@ def _refusal(call: argv.Invocation, error: Exception, node: Node) -> RefusedErro
     elif call.subcommand != "checkpoint" or not os.path.exists(call.root / f".tardis-{call.id}"):
         return None
     elif isinstance(error, LayerError | ConfigError):
-        # The requirement hands runc the original call if the container's config or layer cannot be read.
+        # runc gets the original call if the container's config or layer cannot be read.
         return None
     else:
         refusal = RefusedError(f"no checkpoint was taken: {error}", reason=reason_of(error))

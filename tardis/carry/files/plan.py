@@ -1,4 +1,4 @@
-"""What a restore is to do to a container's files. The wrapper writes it, and the rootfs hook reads it."""
+"""What a restore is to do to a container's files. The standby, or the rootfs hook, carries it out."""
 
 from __future__ import annotations
 

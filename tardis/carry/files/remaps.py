@@ -88,7 +88,7 @@ def ghost_mode(images: Path, ghost: int) -> int:
 def create_ghost(images: Path, ghost: int, attributes: Message) -> BinaryIO:
     """Its image, to which the file's content is to be added."""
     file, entry = (images / _ghost_name(ghost)).open("xb"), image_file.encode(attributes)
-    file.write(_GHOST_MAGIC + struct.pack("=I", len(entry)) + entry)
+    file.write(_GHOST_MAGIC + image_file.sized(entry))
     return file
 
 

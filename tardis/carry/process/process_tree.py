@@ -66,7 +66,7 @@ def _of_process(pid: int, threads: list[int], namespaces: Mapping[str, str]) -> 
             message = "a process's main thread has ended while its others run, which CRIU cannot save"
             yield refused("main_thread", message, "Have the main thread wait for the others", may_pass=True)
         return
-    if any(process.status(each, "TracerPid") not in ("", "0") for each in threads):
+    if any(map(process.is_traced, threads)):
         message = "a process is being traced, as by gdb, strace or PRoot, so CRIU cannot stop it"
         yield refused("traced", message, "Detach the tracer, or run the job without it", may_pass=True)
     own = {_NAMESPACES[kind] for kind, it in _namespaces(pid).items() if it != namespaces.get(kind)}

@@ -44,11 +44,11 @@ class Progress:
 
 
 class Piece(NamedTuple):
-    """So many bytes from a position on, and where they are to go. Without a path they are only checked."""
+    """So many bytes from a position on, and where they are to go."""
 
     position: int
     size: int
-    path: Path | None
+    path: Path
     offset: int = 0
 
 
@@ -56,10 +56,10 @@ def unpack(
     manifest: Manifest,
     key: Key | None,
     blobs: Blobs,
-    directory: Path | None,
+    directory: Path,
     only: Collection[str] | None = None,
 ) -> None:
-    """Write the files, or `only` some, to `directory`. Without one, only check them. Raises RestoreError."""
+    """Write the files, or `only` some, to `directory`. Raises RestoreError."""
     targets = []
     for index in index_blob.read(manifest, key, blobs):
         index.hashes.clear()
@@ -68,9 +68,9 @@ def unpack(
     write(targets, key, blobs, Progress())
 
 
-def whole_files(index: Index, names: Iterable[str], directory: Path | None) -> list[Piece]:
+def whole_files(index: Index, names: Iterable[str], directory: Path) -> list[Piece]:
     starts = index.starts()
-    return [Piece(starts[name], index.files[name], directory and directory / name) for name in names]
+    return [Piece(starts[name], index.files[name], directory / name) for name in names]
 
 
 def write(targets: Iterable[Target], key: Key | None, blobs: Blobs, progress: Progress) -> None:
@@ -158,7 +158,7 @@ class Target:
         self._pieces = sorted(pieces, key=lambda each: each[:2])
         spans = (range(each.position, each.position + pages_in(each.size)) for each in self._pieces)
         self.rows = rows(index, None, spans)
-        for path, size in {it.path: it.offset + it.size for it in self._pieces if it.path}.items():
+        for path, size in {it.path: it.offset + it.size for it in self._pieces}.items():
             with (
                 writing_to(path.parent),
                 open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600), "wb") as file,
@@ -171,8 +171,6 @@ class Target:
     def write(self, number: int, data: memoryview, descriptors: _Descriptors) -> None:
         for position, slot, count in triples(self.rows[number]):
             piece = self._pieces[bisect.bisect(self._pieces, position, key=lambda each: each.position) - 1]
-            if not piece.path:
-                continue
             skipped = (position - piece.position) * PAGE
             rest, offset = (
                 data[slot * PAGE :][: min(count * PAGE, piece.size - skipped)],

@@ -200,6 +200,6 @@ def _failure(failed: RestoreCall) -> RestoreError:
     message, reason = ("hook" not in said and explain.failure(criu_log)) or fallback
     if reason in explain.UNEXPLAINED:
         limit = restoring.bundle.memory_limit
-        fault = explain.node_fault(said, restoring.scratch, needed, limit, restoring.node)
+        fault = explain.node_fault(said, restoring.scratch, restoring.node, needed, limit)
         message, reason = fault or (message, reason)
     return RestoreError(message, hint=hint, reason=reason)

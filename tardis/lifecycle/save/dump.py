@@ -119,7 +119,7 @@ class Dump:
         held = carried.saving.survey.descriptor_names()
         message, reason = explain.failure(logs / "dump.log", held) or fallback
         if reason in explain.UNEXPLAINED:
-            message, reason = explain.node_fault(said, logs, settings=job.node) or (message, reason)
+            message, reason = explain.node_fault(said, logs, job.node) or (message, reason)
         if reason in (Reason.UNSUPPORTED, Reason.CRIU_FAILED, Reason.CONNECTION_BUSY):
             explained = carried.explain()
             if explained or any(each.refuses for each in carried.findings):
