@@ -21,9 +21,13 @@ def mount(source, point, kind=None, flags=0):
 
 
 def bind(source, point):
+    # As the container's root, since the file systems of a user namespace know no other.
+    owner = root.stat()
+    libc.setfsgid(owner.st_gid), libc.setfsuid(owner.st_uid)
     (point if source.is_dir() else point.parent).mkdir(parents=True, exist_ok=True)
     if not point.exists():
         point.touch()
+    libc.setfsuid(0), libc.setfsgid(0)
     mount(source, point, flags=BIND)
     mount("none", point, flags=BIND | REMOUNT | READ_ONLY)
 

@@ -55,7 +55,7 @@ def status(rig):
 def test_an_owners_reset_is_not_taken_for_a_failed_probe(rig):
     rig.save(JOB)
     steering.start_afresh(status(rig), None, rig.settings)
-    assert [item.note.reason for item in status(rig).summary.items] == ["superseded"]
+    assert [entry.note.reason for entry in status(rig).store.head().aside] == ["superseded"]
 
 
 def test_an_owner_who_asks_for_the_current_checkpoint_has_it_tried_again(rig):

@@ -31,13 +31,14 @@ def run(restoring: Restoring, pid: int) -> None:
 
 def _run(hook: Spec, restoring: Restoring, pid: int) -> None:
     rootfs, had = restoring.bundle.rootfs, {each.point for each in mounts.table(pid)}
-    cgroups = list(process.cgroups_of(pid).items())
+    # Before the container's own view of them, which is read-only, is among our mounts.
+    own = (each for each in process.cgroups_of(pid).items() if each[0] in ("", "devices"))
+    cgroups = [found for each in own if (found := mounts.cgroup_directory(*each))]
     namespaces.show_root_at(pid, rootfs)
     dies_with_us = partial(libc.die_with, os.getpid())
     with subprocess.Popen(["/bin/sh", "-c", "read x"], stdin=subprocess.PIPE, preexec_fn=dies_with_us) as it:
-        for controller, path in cgroups:
-            if controller in ("", "devices") and (found := mounts.cgroup_directory(controller, path)):
-                (found / "cgroup.procs").write_text(str(it.pid))
+        for cgroup in cgroups:
+            (cgroup / "cgroup.procs").write_text(str(it.pid))
         before = {each.id for each in mounts.table()}
         state = engine_hooks.state("creating", restoring.record, restoring.bundle, it.pid)
         engine_hooks.run(hook, state, restoring.scratch)
