@@ -67,12 +67,12 @@ class HookMounts(Repair):
         if not (theirs := hooks(restoring.bundle)):
             message = "the checkpoint is not this container's: the job had NVIDIA's hook, and this has none"
             raise RestoreError(message, hint="Create the container as it was", reason=Reason.MISMATCH)
-        (empty := restoring.scratch / "no-gpu").mkdir(exist_ok=True)
         self._stale = []
         for point, source in then.sources.items():
             if point.startswith(("/dev/", f"{_PROC}/")) or not os.path.exists(source):
                 self._stale.append(point)
-                source = str(empty) if point in then.directories else os.devnull
+                # Anything that a user namespace can reach will do, since it goes before the job runs.
+                source = _PROC if point in then.directories else os.devnull
             restoring.options.extend(filter(None, [steering.external_mount(point, source)]))
         # Only runc sees this copy, so the bundle keeps its hook whatever happens to us.
         spec, copy = config.read(restoring.bundle.path).spec, restoring.scratch / "config.json"
